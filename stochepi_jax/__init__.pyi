@@ -1,0 +1,12 @@
+from . import models as models
+from ._analysis.expectation import expectation as expectation
+from ._analysis.simulate import simulate as simulate
+from ._core.about import About as About
+from ._core.errors import AccuracyWarning as AccuracyWarning
+from ._core.errors import InputError as InputError
+from ._core.estimate import Estimate as Estimate
+from ._core.model import Model as Model
+from ._io.models import load_model as load_model
+from ._results.ensemble import Ensemble as Ensemble
+from ._results.load import load_result as load_result
+from ._version import __version__ as __version__

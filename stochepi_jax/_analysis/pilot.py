@@ -1,0 +1,102 @@
+"""A few paths in float64, at the step and at half of it, run before the ensemble.
+
+They measure the step error, show whether `auto` needs a smaller step, and give the ensemble
+something to check float32 against. They are the same for any number of paths, tile or device count.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from .._engine.moments import Moments
+from .._engine.noise import Stream
+from .._engine.trajectories import Program, Trajectories, trajectories
+from .._engine.workers import map_in_order
+from .plan import Plan
+
+# From saved states to the quantities to summarise, both of shape (times, rows, paths).
+View = Callable[[Plan, Any], Any]
+
+_MOST_HALVINGS = 10
+_MOST_REFINED_STEPS = 2_000_000
+# The share of the time span that guards may cost a path, on average, before the step is halved.
+TOLERATED_LOSS = 1e-4
+# From here on float32 cannot resolve a sixteenth of a person.
+_LARGEST_IN_FLOAT32 = 1e6
+
+
+class Pilot(NamedTuple):
+    """`values` and `states` hold the paths numbered `paths`, which are those that did not fail."""
+
+    paths: np.ndarray
+    states: np.ndarray
+    values: np.ndarray
+    step_error: np.ndarray
+    step_error_stderr: np.ndarray
+    needs_float64: bool
+
+    def agrees_with(self, saved: Any, paths: range) -> bool:
+        """Whether a tile's rounding errors are negligible beside the spread of the paths."""
+        shared = (self.paths >= paths.start) & (self.paths < paths.stop)
+        if not shared.any():
+            return True
+        exact = Moments.of(self.states)
+        ours = np.asarray(saved)[..., self.paths[shared] - paths.start]
+        with np.errstate(invalid="ignore", over="ignore"):
+            error = abs(ours - self.states[..., shared]).mean(-1)
+        return bool(np.all(error <= 1e-3 * np.nan_to_num(exact.sd) + 2e-6 * abs(exact.mean)))
+
+
+def fly_pilot(plan: Plan, view: View) -> tuple[Plan, Pilot]:
+    """The pilot, and the plan with the step that it ran at."""
+    count = _size(plan)
+    program = Program(plan.model.equations, plan.scheme, plan.grid.saves)
+
+    def run(job: tuple[Plan, bool]) -> tuple[Trajectories, np.ndarray]:
+        plan, halved = job
+        plan = plan.but(grid=plan.grid.halved() if halved else plan.grid, float64=True)
+        with jax.enable_x64():
+            result = trajectories(program, count, plan.inputs(), Stream.of(plan.seed, 0, halved))
+            return jax.device_get((result, view(plan, result.saved)))
+
+    halvings = 0
+    while True:
+        (coarse, values), (fine, finer) = map_in_order(
+            run, [(plan, False), (plan, True)], plan.devices
+        )
+        if halvings == _MOST_HALVINGS or not _worth_halving(plan, coarse, fine):
+            break
+        plan, halvings = plan.but(grid=plan.grid.halved()), halvings + 1
+
+    alive = ~coarse.health.failed
+    both = alive & ~fine.health.failed
+    with np.errstate(invalid="ignore", over="ignore"):
+        gap = Moments.of(values[..., both] - finer[..., both])
+    states = coarse.saved[..., alive]
+    large = abs(states).max(initial=0) >= _LARGEST_IN_FLOAT32
+    # For a scheme of weak order 1 the error is twice the gap. For higher orders this overstates it.
+    return plan, Pilot(
+        np.flatnonzero(alive),
+        states,
+        values[..., alive],
+        2 * gap.mean,
+        2 * gap.stderr,
+        bool(large or coarse.health.underflowed.any()),
+    )
+
+
+def _size(plan: Plan) -> int:
+    """256 paths, or fewer where each is long, so that a run of one long path stays quick."""
+    saved = plan.grid.saves * len(plan.model.compartments)
+    affordable = min(2**25 // plan.grid.steps, 2**23 // saved)
+    return 256 if affordable >= 256 else 64 if affordable >= 64 else 8
+
+
+def _worth_halving(plan: Plan, coarse: Trajectories, fine: Trajectories) -> bool:
+    if plan.scheme.shortcut is None or 2 * plan.grid.steps > _MOST_REFINED_STEPS:
+        return False
+    span = plan.grid.t_end - plan.grid.t_start
+    lost = np.nan_to_num(coarse.health.lost_time).mean()
+    return lost > TOLERATED_LOSS * span or coarse.health.failed.sum() > 2 * fine.health.failed.sum()

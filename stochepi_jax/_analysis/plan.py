@@ -1,0 +1,106 @@
+"""A run's settings: checked, with defaults filled in from the model and the machine."""
+
+import dataclasses
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, TypedDict
+
+import jax
+import numpy as np
+
+from .._core.errors import InputError
+from .._core.model import Model
+from .._core.numbers import is_traced, whole
+from .._engine.grid import Grid
+from .._engine.schemes import Scheme, scheme_for
+from .._engine.trajectories import Inputs
+from .._engine.workers import choose_devices
+
+Progress = Callable[[int, int], None]
+
+# A tile's state should fit in a core's second-level cache, with room for the step's temporaries.
+_STATE_VALUES_IN_A_TILE = 32_768
+_SAVED_VALUES_IN_A_TILE = 2**23
+_LARGEST_TILE = 8192
+
+
+class Options(TypedDict, total=False):
+    """What every analysis takes. A missing one comes from the model or the machine."""
+
+    t_start: float | None
+    t_end: float | None
+    dt: float | None
+    paths: float | None
+    seed: Any
+    solver: Any
+    float64: bool | None
+    tile: int | None
+    devices: int | None
+    progress: Progress | None
+
+
+@dataclass(frozen=True)
+class Plan:
+    """`float64` is None until the precision is chosen."""
+
+    model: Model
+    scheme: Scheme
+    grid: Grid
+    paths: int
+    seed: Any
+    float64: bool | None
+    tile: int
+    devices: tuple[Any, ...]
+    progress: Progress
+
+    @staticmethod
+    def of(model: Model, options: Options, saves: int | None) -> "Plan":
+        if not isinstance(model, Model):
+            raise InputError(
+                f"expected a Model, such as stochepi_jax.models.siqs(), not {model!r:.60}"
+            )
+        for name in options.keys() - Options.__annotations__.keys():
+            raise TypeError(f"unexpected keyword argument '{name}'")
+        model.start()
+        given = {name: value for name, value in options.items() if value is not None}
+        chosen: dict[str, Any] = {**dataclasses.asdict(model.run), "seed": 0, **given}
+        grid = Grid.of(chosen["t_start"], chosen["t_end"], chosen["dt"], saves)
+        paths, seed = whole(chosen["paths"], "paths", 1), chosen["seed"]
+        devices = choose_devices(chosen.get("devices"))
+        tile = chosen.get("tile", _tile_for(paths, len(model.compartments), grid, len(devices)))
+        return Plan(
+            model=model,
+            scheme=scheme_for(chosen["solver"], model.equations),
+            grid=grid,
+            paths=paths,
+            seed=seed if is_traced(seed) else whole(seed, "seed", 0, 2**63 - 1),
+            float64=chosen.get("float64", jax.enable_x64.value or None),
+            tile=min(whole(tile, "tile", 1, 2**31 - 1), _power_of_two_above(paths)),
+            devices=devices,
+            progress=chosen.get("progress", lambda done, total: None),
+        )
+
+    @property
+    def dtype(self) -> np.dtype:
+        return np.dtype(np.float64 if self.float64 else np.float32)
+
+    def inputs(self) -> Inputs:
+        model = self.model
+        return Inputs(dict(model.parameters), model.start(), self.grid.segments()).astype(
+            self.dtype
+        )
+
+    def but(self, **changes: Any) -> "Plan":
+        return dataclasses.replace(self, **changes)
+
+
+def _tile_for(paths: int, compartments: int, grid: Grid, workers: int) -> int:
+    """A power of two, so that runs of similar size share their compiled code."""
+    in_cache = max(_STATE_VALUES_IN_A_TILE // compartments, 512)
+    in_memory = max(_SAVED_VALUES_IN_A_TILE // (compartments * grid.saves), 1)
+    balanced = max(paths // (4 * workers), 256)
+    return 1 << (min(in_cache, in_memory, balanced, _LARGEST_TILE).bit_length() - 1)
+
+
+def _power_of_two_above(number: int) -> int:
+    return 1 << (number - 1).bit_length()

@@ -1,0 +1,82 @@
+"""`simulate`: an ensemble, summarised over time."""
+
+from typing import Any, Unpack
+
+from .._core.errors import InputError, warn
+from .._core.model import Model
+from .._core.numbers import is_traced, whole
+from .._results.ensemble import Ensemble
+from .._results.record import record_of
+from .diagnosis import notes_for, warnings_for
+from .ensemble_run import check_memory, run_ensemble
+from .plan import Options, Plan
+
+DEFAULT_KEEP = 5
+
+
+def simulate(
+    model: Model,
+    *,
+    saves: int | None = None,
+    keep: int | None = None,
+    per_path: bool = False,
+    **options: Unpack[Options],
+) -> Ensemble:
+    """Run many paths, and summarise each compartment at evenly spaced times.
+
+    Args:
+        saves: how many times, both ends included. The default is 101, or every step if fewer.
+        keep: how many whole paths to keep, the first ones. The default is 5.
+        per_path: also keep every path's final value, peak and time of peak.
+        t_start, t_end, dt, paths, solver: the model's own unless given. `dt` is the largest step;
+            `solver` is "auto", "euler", "milstein", "weak2" or a fixed-step diffrax solver.
+        seed: with a path's number, it fixes that path's noise. The default is 0.
+        float64: the default is float32 where a check shows that it is enough.
+        tile, devices: paths run at once, and cores or devices. They do not change the paths.
+        progress: a function to call with the paths done and the total.
+    """
+    plan = Plan.of(model, options, saves)
+    if is_traced((model, plan.seed)):
+        raise InputError("simulate does not run under jit, vmap or grad; use expectation there")
+    keep = min(DEFAULT_KEEP if keep is None else whole(keep, "keep", 0), plan.paths)
+    names = model.compartments
+    check_memory(plan, len(names), keep, per_path)
+
+    outcome = run_ensemble(plan, _states, keep, per_path)
+
+    warnings = warnings_for(outcome, names)
+    for message in warnings:
+        warn(message)
+    used, moments = outcome.plan, outcome.moments
+    return Ensemble.assemble(
+        record_of(
+            model,
+            paths=used.paths,
+            failed_paths=outcome.tally["failed"],
+            out_of_domain_paths=outcome.tally["left_domain"],
+            seed=used.seed,
+            solver=used.scheme.name,
+            dt=used.grid.dt,
+            precision=used.dtype.name,
+            warnings=warnings,
+            notes=notes_for(plan, options.get("dt") or model.run.dt, outcome),
+        ),
+        used.grid.times,
+        names,
+        summaries={
+            "mean": moments.mean,
+            "sd": moments.sd,
+            "stderr": moments.stderr,
+            "min": moments.min,
+            "max": moments.max,
+            "step_error": outcome.pilot.step_error,
+            "step_error_stderr": outcome.pilot.step_error_stderr,
+        },
+        quantiles=outcome.quantiles,
+        kept=outcome.kept,
+        per_path=outcome.per_path,
+    )
+
+
+def _states(plan: Plan, saved: Any) -> Any:
+    return saved

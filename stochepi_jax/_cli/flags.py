@@ -1,0 +1,91 @@
+"""The flags that commands share."""
+
+import contextlib
+import sys
+from dataclasses import dataclass, field
+from fractions import Fraction
+from typing import TYPE_CHECKING, Annotated, Any
+
+from cyclopts import Parameter
+
+from .._core.errors import InputError
+from .process import prepare_jax
+
+if TYPE_CHECKING:
+    from .._analysis.plan import Options
+    from .._core.model import Model
+
+
+def number(text: str, what: str) -> float:
+    """A number as people type it: 0.5, 1e6 or 1/240."""
+    text = text.replace("−", "-")
+    try:
+        top, _, bottom = text.partition("/")
+        return float(Fraction(float(top)) / Fraction(float(bottom))) if bottom else float(text)
+    except (ValueError, ZeroDivisionError, OverflowError):
+        raise InputError(f"{what} needs a number such as 0.5, 1e6 or 1/240, not '{text}'") from None
+
+
+def _as_number(_: type, tokens: Any) -> float:
+    return number(tokens[0].value, tokens[0].keyword)
+
+
+Number = Annotated[float | None, Parameter(converter=_as_number, allow_leading_hyphen=True)]
+
+
+def assignments(texts: list[str], flag: str) -> dict[str, str]:
+    pairs = [text.partition("=") for text in texts]
+    for name, equals, _ in pairs:
+        if not equals:
+            raise InputError(f"{flag} needs NAME=VALUE, not '{name}'")
+    return {name.strip(): value for name, _, value in pairs}
+
+
+@Parameter(name="*", group="Model")
+@dataclass(kw_only=True)
+class ModelFlags:
+    set: list[str] = field(default_factory=list)
+    "NAME=VALUE: change a parameter. Repeatable."
+    init: list[str] = field(default_factory=list)
+    "NAME=VALUE: change an initial value. Repeatable."
+
+    def load(self, source: str) -> "Model":
+        prepare_jax()
+        from .._io.models import load_model
+
+        def values(texts: list[str], flag: str) -> dict[str, float]:
+            return {k: number(v, f"{flag} {k}") for k, v in assignments(texts, flag).items()}
+
+        # What a user's Python file prints must not end up in our JSON.
+        with contextlib.redirect_stdout(sys.stderr):
+            model = load_model(source)
+        return model.with_parameters(values(self.set, "--set")).with_initial(
+            values(self.init, "--init")
+        )
+
+
+@Parameter(name="*", group="Run")
+@dataclass(kw_only=True)
+class RunFlags:
+    t_start: Number = None
+    "The first time. Default: the model's, usually 0."
+    t_end: Number = None
+    "The last time. Default: the model's."
+    dt: Number = None
+    "The largest step. Default: the model's."
+    paths: Number = None
+    "How many paths, such as 1e6. Default: the model's."
+    seed: int = 0
+    "One seed gives one answer. Default: 0."
+    solver: str | None = None
+    "auto (keeps compartments positive), euler, milstein or weak2. Default: auto."
+    float64: bool = False
+    "Always use double precision. By default it is used where single is too coarse."
+    tile: Number = None
+    "How many paths run at once on a core. It changes only the speed."
+    devices: int | None = None
+    "How many cores or devices to use. Default: all."
+
+    def options(self) -> "Options":
+        options: Any = {**vars(self), "float64": self.float64 or None}
+        return options

@@ -1,0 +1,54 @@
+"""The `stochepi` command. Nothing here may import JAX, so that `--help` is quick."""
+
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any, NoReturn
+
+import cyclopts
+
+from .._core.errors import AccuracyWarning, InputError
+from .._version import __version__
+from .models import models
+from .plot import plot
+from .simulate import simulate
+
+app = cyclopts.App(
+    name="stochepi",
+    help="Stochastic epidemic models: fast ensembles with honest error bars.",
+    version=__version__,
+    default_parameter=cyclopts.Parameter(negative=(), show_default=False),
+    result_action="return_value",
+)
+for order, command in enumerate((models, simulate, plot)):
+    app.command(command, sort_key=order)
+
+
+def run(arguments: Sequence[str]) -> int:
+    """Run one command, and return its exit status."""
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("always", AccuracyWarning)
+            warnings.showwarning = _show_warning
+            app(list(arguments), exit_on_error=False, print_error=False)
+    except (InputError, cyclopts.CycloptsError) as error:
+        print(f"error: {error}", file=sys.stderr)
+        return 2
+    return 0
+
+
+def main() -> NoReturn:
+    try:
+        status = run(sys.argv[1:])
+        sys.stdout.flush()
+    except KeyboardInterrupt:
+        status = 130
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        status = 141
+    sys.exit(status)
+
+
+def _show_warning(message: Warning | str, *details: Any, **named: Any) -> None:
+    print(f"warning: {message}", file=sys.stderr)

@@ -1,0 +1,73 @@
+"""Where a command's result goes."""
+
+import contextlib
+import sys
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+from cyclopts import Parameter
+
+from .._io.files import check_destination
+from .._plots.style import PLOT_SUFFIXES, save_figure
+
+
+@Parameter(name="*", group="Output")
+@dataclass(kw_only=True)
+class OutputFlags:
+    out: str | None = None
+    "Save the result, as .nc (whole), .csv or .json."
+    plot: str | None = None
+    "Draw the result, as .png, .pdf or .svg."
+    json: bool = False
+    "Print one JSON object in place of the table."
+
+    def check(self) -> None:
+        """Fail now, and not after the work."""
+        from .._io.results import RESULT_SUFFIXES
+
+        if self.out is not None:
+            check_destination(self.out, RESULT_SUFFIXES)
+        if self.plot is not None:
+            check_destination(self.plot, PLOT_SUFFIXES)
+
+    def deliver(self, result: Any, conclusion: str, **plot_options: Any) -> None:
+        from .._io.results import to_json
+
+        # The numbers are printed even if a disk is full, and saved even if a pipe is closed.
+        try:
+            print(to_json(result.to_dict()) if self.json else f"{result}\n\n{conclusion}")
+        finally:
+            if self.out is not None:
+                result.save(self.out)
+                print(f"Saved {self.out}", file=sys.stderr)
+            if self.plot is not None:
+                draw(result, self.plot, **plot_options)
+
+
+def draw(result: Any, path: str, **options: Any) -> None:
+    import matplotlib
+
+    matplotlib.use("agg")
+    save_figure(result.plot(**options), path)
+    print(f"Drew {path}", file=sys.stderr)
+
+
+@contextlib.contextmanager
+def progress_bar(label: str) -> Iterator[Callable[[int, int], None]]:
+    """A bar on standard error, if that is a terminal."""
+    from rich import progress
+    from rich.console import Console
+
+    console = Console(stderr=True)
+    with progress.Progress(
+        progress.TextColumn("{task.description}", markup=False),
+        progress.BarColumn(),
+        progress.TaskProgressColumn(),
+        progress.TimeElapsedColumn(),
+        console=console,
+        disable=not console.is_terminal,
+        redirect_stdout=False,
+    ) as bar:
+        task = bar.add_task("Compiling", total=None)
+        yield lambda done, total: bar.update(task, description=label, completed=done, total=total)

@@ -1,0 +1,47 @@
+from typing import Any
+
+from .flags import ModelFlags, Number, RunFlags
+from .output import OutputFlags, progress_bar
+
+
+def simulate(
+    model: str,
+    /,
+    *,
+    saves: Number = None,
+    keep: Number = None,
+    per_path: bool = False,
+    changes: ModelFlags | None = None,
+    run: RunFlags | None = None,
+    output: OutputFlags | None = None,
+) -> None:
+    """Run many paths of a model, and summarise them over time.
+
+    Args:
+        model: A built-in name (see `stochepi models`), or `file.py:name`.
+        saves: How many evenly spaced times to summarise, both ends included. Default: 101.
+        keep: How many whole paths to keep. Default: 5.
+        per_path: Keep every path's final value, peak and time of peak, in .nc and JSON.
+    """
+    output = output or OutputFlags()
+    output.check()
+    loaded = (changes or ModelFlags()).load(model)
+    from .._analysis.simulate import simulate
+
+    own: Any = {"saves": saves, "keep": keep, "per_path": per_path}
+    with progress_bar("Simulating") as progress:
+        result = simulate(loaded, **own, **{**(run or RunFlags()).options(), "progress": progress})
+    output.deliver(result, _conclusion(result, (loaded.infected or result.names)[0]))
+
+
+def _conclusion(result: Any, name: str) -> str:
+    if result.failed_paths == result.paths:
+        return "Every path failed, so there is nothing to summarise."
+    low, high = (result.quantile(level)[name][-1] for level in (0.05, 0.95))
+    start = f"At t = {result.t[-1]:g}, {name}"
+    if low == high:
+        return f"{start} is {low:.4g}."
+    return (
+        f"{start} averages {result.mean[name][-1]:.4g}, "
+        f"and lies between {low:.4g} and {high:.4g} on 90% of paths."
+    )

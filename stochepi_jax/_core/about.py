@@ -1,0 +1,26 @@
+"""What a model says of itself, and how it likes to be run."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+
+@dataclass(frozen=True)
+class About:
+    """Words for people: a title, the equations as text, what each name means, and the source."""
+
+    title: str = ""
+    equations: str = ""
+    meanings: Mapping[str, str] = field(default_factory=dict, hash=False)
+    source: str = ""
+
+
+@dataclass(frozen=True)
+class RunDefaults:
+    """The settings that a run takes unless it is given others."""
+
+    t_start: float = 0.0
+    t_end: float = 100.0
+    dt: float = 0.01
+    paths: int = 10_000
+    solver: str = "auto"
+    time_unit: str | None = None

@@ -1,0 +1,218 @@
+"""A model: equations, with values for their parameters and a place to start."""
+
+import dataclasses
+from collections.abc import Iterable, Mapping
+from typing import TYPE_CHECKING, Any
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from .about import About, RunDefaults
+from .equations import Calculus, Diffusion, Drift, Equations, Formula, Values, Wall
+from .errors import InputError, suggest
+from .inspection import check_drift, noises_of
+from .namespace import Namespace, UnknownNameError
+from .numbers import finite_or_traced, is_traced
+
+if TYPE_CHECKING:
+    import diffrax
+
+
+class _Derived(eqx.Module):
+    """A value that follows the parameters."""
+
+    formula: Formula = eqx.field(static=True)
+
+
+class Model(eqx.Module):
+    """A stochastic differential equation, as an immutable pytree whose leaves are its numbers.
+
+    Args:
+        drift: `drift(t, y, p)` returns `{compartment: rate}`. `y` and `p` hold the compartments
+            and the parameters as attributes.
+        diffusion: `diffusion(t, y, p)` returns `{noise: {compartment: coefficient}}`. What is
+            absent is zero, and each noise is an independent Brownian motion.
+        parameters: `{name: value}`.
+        initial: `{compartment: value}`, in the order for display. A value may be a function of `p`.
+        infected: the compartments that carry the infection.
+        signed: the compartments that may go below zero.
+        ceilings: `{compartment: function of p}`, for one that the equation keeps below a level.
+        calculus: how the noise is read, "ito" or "stratonovich".
+        name: a short name for messages and plots.
+        run: defaults for `t_start`, `t_end`, `dt`, `paths`, `solver` and `time_unit`.
+        about: words for `stochepi models`.
+    """
+
+    _parameters: Values
+    _initial: Values
+    _parameter_names: tuple[str, ...] = eqx.field(static=True)
+    equations: Equations = eqx.field(static=True)
+    infected: tuple[str, ...] = eqx.field(static=True)
+    name: str = eqx.field(static=True)
+    run: RunDefaults = eqx.field(static=True)
+    about: About = eqx.field(static=True)
+
+    def __init__(
+        self,
+        drift: Drift,
+        diffusion: Diffusion | None = None,
+        parameters: Mapping[str, Any] | None = None,
+        initial: Mapping[str, Any] | None = None,
+        *,
+        infected: Iterable[str] = (),
+        signed: Iterable[str] = (),
+        ceilings: Mapping[str, Formula] | None = None,
+        calculus: Calculus = "ito",
+        name: str = "model",
+        run: Mapping[str, Any] | None = None,
+        about: About | None = None,
+    ) -> None:
+        parameters, ceilings, run = parameters or {}, ceilings or {}, run or {}
+        if not isinstance(initial, Mapping) or not initial:
+            raise InputError("a model needs initial values, such as initial={'S': 0.99, 'I': 0.01}")
+        if calculus not in ("ito", "stratonovich"):
+            raise InputError(f"calculus must be 'ito' or 'stratonovich', not {calculus!r}")
+        compartments = tuple(initial)
+        self.name = name
+        self.about = about or About()
+        self.infected = _known(infected, compartments, "compartment", "infected")
+        signed = _known(signed, compartments, "compartment", "signed")
+        _known(ceilings, compartments, "compartment", "ceilings")
+        _known(run, [field.name for field in dataclasses.fields(RunDefaults)], "setting", "run")
+        self.run = RunDefaults(**run)
+        self._parameter_names = tuple(parameters)
+        self._parameters = _parameter_values(parameters)
+        self._initial = _initial_values(initial)
+        check_drift(drift, compartments, self._parameter_names)
+        noises = noises_of(diffusion, compartments, self._parameter_names) if diffusion else []
+        walls = [Wall(name) for name in compartments if name not in signed]
+        walls += [Wall(name, ceiling) for name, ceiling in ceilings.items()]
+        self.equations = Equations(
+            drift, diffusion, compartments, tuple(sorted(noises)), tuple(walls), calculus
+        )
+
+    def __check_init__(self) -> None:
+        self._check_start(only_given=False)
+
+    @property
+    def compartments(self) -> tuple[str, ...]:
+        return self.equations.compartments
+
+    @property
+    def noises(self) -> tuple[str, ...]:
+        return self.equations.noises
+
+    @property
+    def signed(self) -> tuple[str, ...]:
+        walls = self.equations.walls
+        return tuple(name for name in self.compartments if Wall(name) not in walls)
+
+    @property
+    def parameters(self) -> Namespace:
+        values = {name: _plain(self._parameters[name]) for name in self._parameter_names}
+        return Namespace("parameter", values)
+
+    @property
+    def initial(self) -> Namespace:
+        values = {name: self._initial[name] for name in self.compartments}
+        for name, value in values.items():
+            if isinstance(value, _Derived):
+                value = self._follow(value.formula, f"the initial value of {name}")
+            values[name] = _plain(value)
+        return Namespace("compartment", values)
+
+    def with_parameters(self, values: Mapping[str, Any] | None = None, /, **named: Any) -> "Model":
+        """A copy with other parameter values. No code is compiled again for it."""
+        changes = {**(values or {}), **named}
+        _known(changes, self._parameter_names, "parameter", self.name)
+        merged = {**self._parameters, **_parameter_values(changes)}
+        return eqx.tree_at(lambda model: model._parameters, self, merged) if changes else self
+
+    def with_initial(self, values: Mapping[str, Any] | None = None, /, **named: Any) -> "Model":
+        """A copy with other initial values."""
+        changes = {**(values or {}), **named}
+        _known(changes, self.compartments, "compartment", self.name)
+        merged = {**self._initial, **_initial_values(changes)}
+        changed = eqx.tree_at(lambda model: model._initial, self, merged)
+        changed._check_start(only_given=True)
+        return changed
+
+    def start(self) -> Values:
+        """The initial state, checked to lie in the domain."""
+        self._check_start(only_given=False)
+        return dict(self.initial)
+
+    def to_diffrax(
+        self, brownian: "diffrax.AbstractPath | None" = None, calculus: Calculus = "ito"
+    ) -> "tuple[diffrax.AbstractTerm, jax.Array]":
+        """`(terms, y0)` for `diffrax.diffeqsolve`, on a vector in the order of `compartments`.
+
+        Args:
+            brownian: a path of shape `(len(model.noises),)`. A model without noise needs none.
+            calculus: that of the solver you will use. The drift is converted to suit it.
+        """
+        from .handover import plain_terms
+
+        return plain_terms(self.equations, dict(self.parameters), self.start(), brownian, calculus)
+
+    def __repr__(self) -> str:
+        def listed(values: Mapping[str, Any]) -> str:
+            return ", ".join(f"{name}={value}" for name, value in values.items())
+
+        return f"<Model {self.name}: {listed(self.parameters)}; from {listed(self.initial)}>"
+
+    def _follow(self, formula: Formula, what: str) -> Any:
+        p = Namespace("parameter", self._parameters)
+        if is_traced(self._parameters):
+            return formula(p)
+        try:
+            with jax.ensure_compile_time_eval(), jax.enable_x64(), np.errstate(all="ignore"):
+                return finite_or_traced(formula(p), what)
+        except UnknownNameError as error:
+            raise InputError(f"in {what}: {error}") from error
+
+    def _check_start(self, only_given: bool) -> None:
+        """`only_given` skips what follows the parameters, since they may be about to change."""
+        start = self._initial if only_given else self.initial
+        for wall in self.equations.walls:
+            name, value = wall.compartment, start[wall.compartment]
+            if isinstance(value, _Derived) or is_traced(value):
+                continue
+            if wall.ceiling is None and value < 0:
+                raise InputError(
+                    f"the initial value of {name} in {self.name} is {value:g}; make it 0 or more, "
+                    f"or list {name} as signed if it may be negative"
+                )
+            if wall.ceiling is not None and not only_given:
+                ceiling = self._follow(wall.ceiling, f"the ceiling of {name}")
+                if not is_traced(ceiling) and value > ceiling:
+                    raise InputError(
+                        f"the initial value of {name} in {self.name} is {value:g}; "
+                        f"make it no more than its ceiling, {ceiling:g}"
+                    )
+
+
+def _known(names: Iterable[str], known: Iterable[str], kind: str, where: str) -> tuple[str, ...]:
+    names, known = (names,) if isinstance(names, str) else tuple(names), tuple(known)
+    for name in names:
+        if name not in known:
+            raise InputError(f"no {kind} '{name}' in {where}; {suggest(name, known)}")
+    return tuple(dict.fromkeys(names))
+
+
+def _parameter_values(values: Mapping[str, Any]) -> Values:
+    return {name: finite_or_traced(value, f"parameter {name}") for name, value in values.items()}
+
+
+def _initial_values(values: Mapping[str, Any]) -> Values:
+    return {
+        name: _Derived(value)
+        if callable(value)
+        else finite_or_traced(value, f"the initial value of {name}")
+        for name, value in values.items()
+    }
+
+
+def _plain(value: Any) -> Any:
+    return float(value) if isinstance(value, np.floating) else value

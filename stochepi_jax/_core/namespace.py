@@ -1,0 +1,46 @@
+"""The `y` and `p` that a model's functions receive."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from .errors import suggest
+
+
+class UnknownNameError(AttributeError, KeyError):
+    def __str__(self) -> str:
+        return self.args[0]
+
+
+class Namespace(Mapping[str, Any]):
+    """A read-only mapping whose entries are attributes too: `y.S` is `y["S"]`."""
+
+    __slots__ = ("__dict__", "_kind")
+
+    def __init__(self, kind: str, entries: Mapping[str, Any]) -> None:
+        object.__setattr__(self, "_kind", kind)
+        self.__dict__.update(entries)
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        return self[name]
+
+    def __getitem__(self, name: str) -> Any:
+        if name not in self.__dict__:
+            raise UnknownNameError(f"no {self._kind} '{name}'; {suggest(name, self.__dict__)}")
+        return self.__dict__[name]
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        raise AttributeError("a model is immutable; use with_parameters or with_initial")
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.__dict__)
+
+    def __len__(self) -> int:
+        return len(self.__dict__)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Namespace, (self._kind, self.__dict__)
+
+    def __repr__(self) -> str:
+        return repr(self.__dict__)

@@ -1,0 +1,26 @@
+"""`jax.jit` with our compiler options, wherever JAX allows them."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+
+from .._core.numbers import is_traced
+
+_CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512}
+
+
+def compiled(**options: Any) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+    def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
+        # Only the outermost jit may have compiler options.
+        outermost = jax.jit(function, compiler_options=_CPU_OPTIONS, **options)
+        nested = jax.jit(function, **options)
+
+        @functools.wraps(function)
+        def call(*args: Any) -> Any:
+            return (nested if is_traced(args) else outermost)(*args)
+
+        return call
+
+    return decorate

@@ -1,0 +1,172 @@
+"""The time loop: a tile of paths, one array a compartment, through a diffrax solver under vmap."""
+
+import functools
+from typing import Any, NamedTuple, Protocol
+
+import diffrax
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._core.equations import Equations, Values
+from . import underflow
+from .fusion import fused
+from .grid import Segments
+from .noise import Normals, Stream
+from .schemes import Scheme
+from .solvers.splitting import least
+from .terms import Clock, terms_of
+
+# Steps come in pairs, as the normals do. A chunk of pairs is what a shortcut may have to redo.
+_PAIRS_IN_A_CHUNK = 10
+# The variances of W and of the Lévy areas H and K, in units of dt.
+_VARIANCES = (1.0, 1 / 12, 1 / 720)
+
+
+class Watcher(Protocol):
+    """Something to record of one path at every step. It must be hashable."""
+
+    def start(self, t: Array, y: Values, p: Values) -> Any: ...
+
+    def update(self, seen: Any, clock: Clock, y0: Values, y1: Values, p: Values) -> Any: ...
+
+
+class Tile(NamedTuple):
+    """Paths in flight. Each array has one entry a path."""
+
+    y: Values
+    solver_state: Any
+    least_room: Array
+    underflow: Array
+    seen: Any
+
+
+class Health(NamedTuple):
+    """What went wrong on each path."""
+
+    failed: Any
+    left_domain: Any
+    lost_time: Any
+    underflowed: Any
+    rebounded: Any
+
+
+class Loop:
+    """Moves one tile through time. It is built and used while JAX traces."""
+
+    def __init__(
+        self,
+        equations: Equations,
+        scheme: Scheme,
+        p: Values,
+        stream: Stream,
+        paths: int,
+        watcher: Watcher | None = None,
+    ) -> None:
+        self.equations, self.scheme, self.p, self.watcher = equations, scheme, p, watcher
+        self.paths = paths
+        self.normals = Normals.of(stream, len(equations.noises) * scheme.increments, paths)
+
+    def start(self, y0: Values, t: Array, dt: Array) -> Tile:
+        y = {name: jnp.broadcast_to(value, self.paths) for name, value in y0.items()}
+        no_noise = jnp.zeros(len(self.equations.noises) * self.scheme.increments, dt.dtype)
+        terms = self._terms(Clock(t, dt), no_noise)
+
+        def one_path(y: Values) -> tuple[Any, Any]:
+            state = self.scheme.solver.init(terms, jnp.zeros_like(dt), dt, y, self.p)
+            return state, self.watcher and self.watcher.start(t, y, self.p)
+
+        state, seen = jax.vmap(one_path)(y)
+        zeros = jnp.zeros(self.paths, dt.dtype)
+        return Tile(y, state, zeros, jnp.zeros(self.paths, jnp.int32), seen)
+
+    def advance(self, tile: Tile, segment: Segments) -> Tile:
+        """Take the steps of one segment."""
+        first = segment.first_step // 2
+        end = (segment.first_step + segment.steps + 1) // 2
+
+        def chunk(index: Array, before: Tile) -> Tile:
+            start = first + index * _PAIRS_IN_A_CHUNK
+            after = self._chunk(before, segment, start, jnp.minimum(start + _PAIRS_IN_A_CHUNK, end))
+            y, marks = underflow.checked(self.equations.walls, before.y, after.y, after.underflow)
+            return after._replace(y=y, underflow=marks)
+
+        return lax.fori_loop(0, -((first - end) // _PAIRS_IN_A_CHUNK), chunk, tile)
+
+    def health(self, tile: Tile) -> Health:
+        guarded = self.scheme.shortcut is not None
+        return Health(
+            failed=~_finite(tile.y),
+            left_domain=tile.least_room < 0,
+            lost_time=tile.solver_state if guarded else jnp.zeros_like(tile.least_room),
+            underflowed=tile.underflow >= underflow.SUNK,
+            rebounded=tile.underflow == underflow.REBOUNDED,
+        )
+
+    def _chunk(self, tile: Tile, segment: Segments, start: Array, end: Array) -> Tile:
+        def run(solver: Any, tile: Tile) -> Tile:
+            return lax.fori_loop(start, end, functools.partial(self._pair, solver, segment), tile)
+
+        if self.scheme.shortcut is None:
+            return run(self.scheme.solver, tile)
+        trial = run(
+            self.scheme.shortcut, tile._replace(solver_state=jnp.zeros_like(tile.least_room))
+        )
+        # The two agree wherever no guard acts, so a path does not depend on its neighbours.
+        return lax.cond(
+            jnp.all((trial.solver_state >= 0) & _finite(trial.y)),
+            lambda: tile._replace(y=trial.y, seen=trial.seen),
+            lambda: run(self.scheme.solver, tile),
+        )
+
+    def _pair(self, solver: Any, segment: Segments, index: Array, tile: Tile) -> Tile:
+        dtype = segment.dt.dtype
+        both = self.normals.pair(index, dtype) if self.equations.noises else (None, None)
+        for half, normals in enumerate(both):
+            step = 2 * index + half - segment.first_step
+            clock = Clock(segment.t_start + step.astype(dtype) * segment.dt, segment.dt)
+            one_path = functools.partial(self._step, solver, clock)
+            after = jax.vmap(one_path, in_axes=(0, 1))(tile, normals)
+            # A segment may begin or end in the middle of a pair.
+            inside = (step >= 0) & (step < segment.steps)
+            tile = _updated(tile, after, inside)
+        return tile
+
+    def _step(self, solver: Any, clock: Clock, path: Tile, normals: Array | None) -> Tile:
+        terms, t0 = self._terms(clock, normals), jnp.zeros_like(clock.dt)
+        y, _, _, state, result = solver.step(
+            terms, t0, clock.dt, path.y, self.p, path.solver_state, False
+        )
+        if isinstance(solver, diffrax.AbstractImplicitSolver):
+            solved = result == diffrax.RESULTS.successful
+            y = {name: jnp.where(solved, value, jnp.nan) for name, value in y.items()}
+        least_room = path.least_room
+        if solver is not self.scheme.shortcut:
+            rooms = (wall.room(y, self.p) for wall in self.equations.walls)
+            least_room = least(*rooms, least_room)
+        seen = self.watcher and self.watcher.update(path.seen, clock, path.y, y, self.p)
+        return Tile(y, state, least_room, path.underflow, seen)
+
+    def _terms(self, clock: Clock, normals: Any) -> diffrax.AbstractTerm:
+        count = len(self.equations.noises)
+        increments = tuple(
+            tuple(normals[kind * count + k] * jnp.sqrt(variance * clock.dt) for k in range(count))
+            for kind, variance in enumerate(_VARIANCES[: self.scheme.increments])
+        )
+        return terms_of(self.equations, self.scheme.calculus, clock, increments)
+
+
+def _finite(y: Values) -> Array:
+    return functools.reduce(jnp.logical_and, map(jnp.isfinite, y.values()))
+
+
+def _updated(old: Tile, new: Tile, where: Array) -> Tile:
+    """The new tile, or else the old, with all that a step changes computed in one kernel."""
+    leaves, structure = jax.tree.flatten(old)
+    changed = {
+        index: jnp.where(where, after, leaves[index])
+        for index, after in enumerate(jax.tree.leaves(new))
+        if after is not leaves[index]
+    }
+    changed |= fused({i: x for i, x in changed.items() if x.ndim == 1 and x.dtype.kind == "f"})
+    return jax.tree.unflatten(structure, [changed.get(i, leaf) for i, leaf in enumerate(leaves)])

@@ -1,0 +1,50 @@
+"""Means, variances and extremes that merge, in float64."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+
+class Moments(NamedTuple):
+    """Elementwise summaries of `count` samples. `spread` is the root of the summed squares about
+    the mean, which unlike the sum itself cannot underflow."""
+
+    count: int
+    mean: np.ndarray
+    spread: np.ndarray
+    min: np.ndarray
+    max: np.ndarray
+
+    @staticmethod
+    def of(samples: np.ndarray) -> "Moments":
+        """Summarise along the last axis."""
+        if not samples.shape[-1]:
+            return Moments(0, *(np.full(samples.shape[:-1], np.nan) for _ in range(4)))
+        with np.errstate(invalid="ignore", over="ignore"):
+            low, high = samples.min(-1).astype(float), samples.max(-1).astype(float)
+            width = np.where(high > low, high - low, 1.0)
+            scaled = (samples - low[..., None]) / width[..., None]
+            spread = width * np.sqrt(samples.shape[-1] * scaled.var(-1))
+            return Moments(samples.shape[-1], low + width * scaled.mean(-1), spread, low, high)
+
+    def merge(self, other: "Moments") -> "Moments":
+        """Chan, Golub and LeVeque's pairwise update."""
+        if not (self.count and other.count):
+            return self if self.count else other
+        count, gap = self.count + other.count, other.mean - self.mean
+        between = gap * (self.count * other.count / count) ** 0.5
+        return Moments(
+            count,
+            self.mean + gap * (other.count / count),
+            np.hypot(np.hypot(self.spread, other.spread), between),
+            np.minimum(self.min, other.min),
+            np.maximum(self.max, other.max),
+        )
+
+    @property
+    def sd(self) -> np.ndarray:
+        return self.spread / (self.count - 1) ** 0.5 if self.count > 1 else self.spread * np.nan
+
+    @property
+    def stderr(self) -> np.ndarray:
+        return self.sd / max(self.count, 1) ** 0.5

@@ -1,0 +1,27 @@
+"""Each compartment's highest value on a path, and its time."""
+
+from dataclasses import dataclass
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._core.equations import Values
+from .terms import Clock
+
+
+@dataclass(frozen=True)
+class Peaks:
+    """A watcher that sees every step, and not just the saved times."""
+
+    def start(self, t: Array, y: Values, p: Values) -> tuple[Values, Values]:
+        return y, dict.fromkeys(y, t)
+
+    def update(
+        self, seen: tuple[Values, Values], clock: Clock, y0: Values, y1: Values, p: Values
+    ) -> tuple[Values, Values]:
+        peak, when = seen
+        higher = {name: y1[name] > peak[name] for name in y1}
+        return (
+            {name: jnp.where(higher[name], y1[name], peak[name]) for name in y1},
+            {name: jnp.where(higher[name], clock.t + clock.dt, when[name]) for name in y1},
+        )

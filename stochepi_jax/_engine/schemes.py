@@ -1,0 +1,75 @@
+"""From a solver's name, or a diffrax solver, to all that the loop needs to know of it."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import diffrax
+
+from .._core.equations import Calculus, Equations
+from .._core.errors import InputError, suggest
+from .solvers.platen import Platen
+from .solvers.splitting import GuardedSplitting, Splitting
+
+SOLVERS = ("auto", "euler", "milstein", "weak2")
+
+
+@dataclass(frozen=True)
+class Scheme:
+    """A solver. `shortcut` is a cheaper one that agrees with it while its own state is >= 0."""
+
+    name: str
+    solver: Any
+    calculus: Calculus = "ito"
+    shortcut: Any = None
+
+    @property
+    def increments(self) -> int:
+        """How many normals a noise needs each step: W, and perhaps the Lévy areas H and K."""
+        area = getattr(self.solver, "minimal_levy_area", diffrax.AbstractBrownianIncrement)
+        if issubclass(area, diffrax.AbstractSpaceTimeTimeLevyArea):
+            return 3
+        return 2 if issubclass(area, diffrax.AbstractSpaceTimeLevyArea) else 1
+
+    @property
+    def assumes_commuting_noise(self) -> bool:
+        return isinstance(self.solver, diffrax.ItoMilstein | diffrax.StratonovichMilstein)
+
+
+def scheme_for(solver: str | diffrax.AbstractSolver, equations: Equations) -> Scheme:
+    if isinstance(solver, diffrax.AbstractSolver):
+        return _adopted(solver, equations)
+    match solver:
+        case "auto":
+            walls = equations.walls
+            return Scheme(solver, GuardedSplitting(walls), shortcut=Splitting(walls))
+        case "euler":
+            return Scheme(solver, diffrax.Euler())
+        case "milstein":
+            return Scheme(solver, diffrax.ItoMilstein() if equations.noises else diffrax.Euler())
+        case "weak2":
+            return Scheme(solver, Platen())
+        case str():
+            raise InputError(f"no solver '{solver}'; {suggest(solver, SOLVERS)}")
+    raise InputError(
+        f"solver must be one of {', '.join(SOLVERS)} or a diffrax solver such as diffrax.Heun(), "
+        f"not {solver!r}"
+    )
+
+
+def _adopted(solver: Any, equations: Equations) -> Scheme:
+    name = type(solver).__name__
+    if isinstance(solver, diffrax.AbstractWrappedSolver):
+        raise InputError(f"{name} serves adaptive steps, and ours are fixed; pass the solver in it")
+    if not equations.noises:
+        if solver.term_structure is not diffrax.AbstractTerm:
+            raise InputError(f"{name} does not fit a model without noise; try diffrax.Tsit5()")
+        return Scheme(name, solver)
+    if isinstance(solver, diffrax.AbstractFosterLangevinSRK):
+        raise InputError(f"{name} solves Langevin equations alone; try diffrax.Heun()")
+    if isinstance(solver, diffrax.AbstractItoSolver):
+        return Scheme(name, solver, "ito")
+    if isinstance(solver, diffrax.AbstractStratonovichSolver):
+        return Scheme(name, solver, "stratonovich")
+    raise InputError(
+        f"{name} is not a solver for equations with noise; try diffrax.Heun() or solver='auto'"
+    )

@@ -1,0 +1,170 @@
+"""The `auto` solver: half a step of drift, a step of noise, and the other half of the drift.
+
+    y1 = y0 + f(y0) dt/2
+    y2 = y1 + g(y1) dW
+    y3 = y2 + (f(y1) + f(y2) - f(y0)) dt/2
+
+The drift is of second order, so the weak error is O(dt²) + O(σ² dt). Every move is a multiple of f
+or of a column of g, so whatever total the equation conserves, the step conserves to rounding.
+"""
+
+import functools
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array
+
+from ..._core.equations import Values, Wall
+from ..fusion import fused
+from .at_walls import at_walls
+from .base import AbstractScheme, moved, split, stepped
+from .bounded_noise import ABSORBING_SPREAD, LEAST_SHARE, SAFE_SPREAD, bounded_normal
+
+# The share of the room to a wall that the drift must leave.
+_KEPT = 0.5
+
+
+def least(*values: Array) -> Array:
+    """A minimum that need not propagate NaN, and so is one instruction."""
+    return functools.reduce(lambda a, b: jnp.where(a < b, a, b), values)
+
+
+class Splitting(AbstractScheme):
+    """The plain step. Its state is a margin, which turns negative if a guard would have acted."""
+
+    walls: tuple[Wall, ...] = eqx.field(static=True)
+
+    def init(self, terms: Any, t0: Any, t1: Any, y0: Values, args: Any) -> Array:
+        return jnp.zeros_like(t1)
+
+    def step(
+        self, terms: Any, t0: Any, t1: Any, y0: Values, args: Any, solver_state: Any, made_jump: Any
+    ) -> Any:
+        drift, noise = split(terms)
+        dt, middle = t1 - t0, (t0 + t1) / 2
+        y1 = fused(moved(y0, drift.vf(middle, y0, args), dt / 2))
+        rate = drift.vf(middle, y1, args)
+        if noise is None:
+            columns, y3 = (), moved(y0, rate, dt)
+        else:
+            columns = noise.vf(middle, y1, args)
+            shock = noise.prod(columns, noise.contr(t0, t1))
+            rates = moved(rate, drift.vf(middle, moved(y1, shock), args))
+            y3 = moved(y0, moved(shock, rates, dt / 2))
+        margins = [solver_state]
+        for wall in self.walls:
+            before, halfway, after = (wall.room(y, args) for y in (y0, y1, y3))
+            margins.append(least(halfway, after) - _KEPT * before)
+            sizes = [abs(g[wall.compartment]) for g in columns if wall.compartment in g]
+            if sizes:
+                margins.append(halfway - sum(sizes[1:], sizes[0]) * (jnp.sqrt(dt) / SAFE_SPREAD))
+        return stepped(y0, y3, least(*margins))
+
+
+class GuardedSplitting(AbstractScheme):
+    """The same step, kept inside each wall that the equation itself does not cross.
+
+    Noise that could reach a wall is replaced by a bounded variable of mean zero. Drift that would
+    is slowed, which is an error; the state adds up the time that was lost so.
+    """
+
+    walls: tuple[Wall, ...] = eqx.field(static=True)
+
+    def init(self, terms: Any, t0: Any, t1: Any, y0: Values, args: Any) -> Array:
+        return jnp.zeros_like(t1)
+
+    def step(
+        self, terms: Any, t0: Any, t1: Any, y0: Values, args: Any, solver_state: Any, made_jump: Any
+    ) -> Any:
+        drift, noise = split(terms)
+        dt, middle = t1 - t0, (t0 + t1) / 2
+
+        def rates(y: Values) -> Values:
+            return drift.vf(middle, y, args)
+
+        pushes = at_walls(lambda y: {"dt": rates(y)}, self.walls, y0, args)
+        holds = [~(push["dt"] < 0) for push in pushes]
+        rate0 = rates(y0)
+        y1, first_share = self._drift(y0, _scaled(rate0, dt / 2), y0, holds, args)
+        y2 = y1 if noise is None else self._noise(y1, noise, t0, t1, args)
+        # The correction belongs to y1, and would swamp a compartment that the noise has emptied.
+        intact = jnp.asarray(True)
+        for wall in self.walls:
+            before, after = wall.room(y1, args), wall.room(y2, args)
+            intact &= ~((after >= 0) & (after < 0.01 * before))
+        rate1, rate2 = rates(y1), rates(y2)
+        change = moved(rate2, moved(rate1, rate0, -first_share), intact)
+        # An inflow that was still positive at y0 may have changed sign by y2.
+        pushes = at_walls(lambda y: {"dt": rates(y)}, self.walls, y2, args)
+        holds = [hold & ~(push["dt"] < 0) for hold, push in zip(holds, pushes, strict=True)]
+        y3, second_share = self._drift(y2, _scaled(change, dt / 2), y0, holds, args)
+        return stepped(y0, y3, solver_state + (2 - first_share - second_share) * dt / 2)
+
+    def _drift(
+        self, y: Values, change: Values, y0: Values, holds: list[Array], p: Values
+    ) -> tuple[Values, Array]:
+        """Make as large a share of the change as the walls allow; return the state and share."""
+        total = jnp.asarray(sum(abs(value) for value in y.values()))
+        rounding = jnp.finfo(total.dtype).eps * total
+        share, floors = jnp.ones_like(total), []
+        for wall, hold in zip(self.walls, holds, strict=True):
+            room, loss = wall.room(y, p), -wall.inward(change)
+            floor = _KEPT * jnp.clip(wall.room(y0, p), 0, room)
+            floors.append(jnp.where(hold & (room >= 0), floor, -jnp.inf))
+            # An overdraft that is lost in the rounding of the total need not slow the rest.
+            binds = hold & (room >= 0) & (loss > room - floor + rounding)
+            share = jnp.minimum(
+                share, jnp.where(binds, room - floor, 1) / jnp.where(binds, loss, 1)
+            )
+        y = moved(y, change, share)
+        for wall, floor in zip(self.walls, floors, strict=True):
+            y = _raised(y, wall, wall.room(y, p) < floor, floor, p)
+        return y, share
+
+    def _noise(self, y1: Values, noise: Any, t0: Any, t1: Any, p: Values) -> Values:
+        """Apply each noise in turn, along its column at `y1`."""
+        middle, root = (t0 + t1) / 2, jnp.sqrt(t1 - t0)
+        columns, increments = noise.vf(middle, y1, p), noise.contr(t0, t1)
+        at_wall = at_walls(lambda y: dict(enumerate(noise.vf(middle, y, p))), self.walls, y1, p)
+        total_spread = [
+            sum(abs(_spread(wall, columns[k], y1, p, root)) for k in leaks)
+            for wall, leaks in zip(self.walls, at_wall, strict=True)
+        ]
+        y, zero = y1, jnp.zeros_like(root)
+        for k, column in enumerate(columns):
+            below = above = widest = zero
+            guarded = []
+            for wall, leaks, total in zip(self.walls, at_wall, total_spread, strict=True):
+                if k in leaks:
+                    holds = ~(abs(leaks[k]) > 0) & (wall.room(y, p) >= 0)
+                    spread = jnp.where(holds, _spread(wall, column, y, p, root), 0)
+                    below, above = jnp.maximum(below, spread), jnp.maximum(above, -spread)
+                    widest = jnp.maximum(widest, jnp.where(holds, total, 0))
+                    guarded.append((wall, holds, spread, wall.room(y, p)))
+            strength = jnp.clip(widest / SAFE_SPREAD - 1, 0, 1)
+            z = increments[k] / root
+            y = moved(
+                y, column, root * (bounded_normal(z, below, above, strength) if guarded else z)
+            )
+            for wall, holds, spread, before in guarded:
+                after = wall.room(y, p)
+                absorbed = (abs(spread) > ABSORBING_SPREAD) & (after < 2 * LEAST_SHARE * before)
+                y = _raised(y, wall, holds & (absorbed | (after < 0)), 0.0, p)
+        return y
+
+
+def _scaled(values: Values, factor: Any) -> Values:
+    return {name: factor * value for name, value in values.items()}
+
+
+def _spread(wall: Wall, column: Values, y: Values, p: Values, root: Array) -> Array:
+    """The step's standard deviation, signed inwards, as a share of the room."""
+    size, room = wall.inward(column) * root, wall.room(y, p)
+    limit = jnp.maximum(room, abs(size) * 1e-12)
+    return jnp.where(limit > 0, size, 0) / jnp.where(limit > 0, limit, 1)
+
+
+def _raised(y: Values, wall: Wall, where: Array, room: Any, p: Values) -> Values:
+    name = wall.compartment
+    return {**y, name: jnp.where(where, wall.placed(y, p, room)[name], y[name])}

@@ -1,0 +1,108 @@
+"""Result files: netCDF, CSV and JSON."""
+
+import json
+import math
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Protocol
+
+import numpy as np
+
+from .._core.errors import InputError
+from .files import replacing
+
+if TYPE_CHECKING:
+    import pandas
+    import xarray
+
+FORMAT_VERSION = 1
+RESULT_SUFFIXES = (".nc", ".csv", ".json")
+_OWN_ATTRIBUTES = ("format_version", "result", "json_attributes")
+
+
+class Savable(Protocol):
+    def to_xarray(self) -> "xarray.Dataset": ...
+    def to_pandas(self) -> "pandas.DataFrame": ...
+    def to_dict(self) -> dict[str, Any]: ...
+
+
+def save(result: Savable, path: str | os.PathLike[str]) -> None:
+    with replacing(path, RESULT_SUFFIXES) as temporary:
+        match Path(path).suffix.lower():
+            case ".nc":
+                result.to_xarray().to_netcdf(temporary, engine="h5netcdf")
+            case ".csv":
+                _for_spreadsheets(result.to_pandas()).to_csv(temporary, index=False)
+            case _:
+                temporary.write_text(to_json(result.to_dict()) + "\n", encoding="utf-8")
+
+
+def to_json(data: Mapping[str, Any]) -> str:
+    """Strict JSON, in which a missing or infinite number is null."""
+    return json.dumps({"format_version": FORMAT_VERSION, **_plain(data)}, allow_nan=False)
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return {key: _plain(value[key]) for key in value}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    if hasattr(value, "dtype"):
+        array = np.asarray(value)
+        if array.dtype.kind == "f" and not np.isfinite(array).all():
+            array = np.where(np.isfinite(array), array, np.array(None))
+        return array.tolist()
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def _for_spreadsheets(frame: "pandas.DataFrame") -> "pandas.DataFrame":
+    def inert(cell: Any) -> Any:
+        formula = isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@"))
+        return f"'{cell}" if formula else cell
+
+    text = {name: frame[name].map(inert) for name in frame.select_dtypes(exclude="number")}
+    return frame.assign(**text, format_version=FORMAT_VERSION).rename(columns=inert)
+
+
+def attributes(kind: str, record: Mapping[str, Any]) -> dict[str, Any]:
+    """A record as netCDF attributes. What is not a number or a text is stored as JSON."""
+    nested = [key for key, value in record.items() if type(value) not in (str, int, float)]
+    return {
+        "format_version": FORMAT_VERSION,
+        "result": kind,
+        **{key: json.dumps(_plain(v)) if key in nested else v for key, v in record.items()},
+        "json_attributes": " ".join(nested),
+    }
+
+
+def record_in(dataset: "xarray.Dataset") -> dict[str, Any]:
+    nested = dataset.attrs["json_attributes"].split()
+    return {
+        key: json.loads(value) if key in nested else _plain(value)
+        for key, value in dataset.attrs.items()
+        if key not in _OWN_ATTRIBUTES
+    }
+
+
+def read_netcdf(path: str | os.PathLike[str]) -> "xarray.Dataset":
+    import xarray
+
+    file = Path(path).expanduser()
+    if not file.is_file():
+        raise InputError(f"no file '{path}'; save a result first, with --out NAME.nc")
+    try:
+        dataset = xarray.load_dataset(file, engine="h5netcdf")
+    except (OSError, ValueError, KeyError, RuntimeError) as error:
+        raise InputError(
+            f"'{path}' is damaged or is not netCDF; only a result saved as .nc can be read back"
+        ) from error
+    version = dataset.attrs.get("format_version")
+    if not isinstance(version, int | np.integer) or "result" not in dataset.attrs:
+        raise InputError(f"'{path}' is not a stochepi result; save one with --out NAME.nc")
+    if version > FORMAT_VERSION:
+        raise InputError(
+            f"'{path}' has format version {version}, and this release reads up to "
+            f"{FORMAT_VERSION}; upgrade stochepi-jax"
+        )
+    return dataset

@@ -1,0 +1,56 @@
+"""The fan chart of an ensemble."""
+
+from collections.abc import Sequence
+from itertools import cycle
+from typing import Any
+
+from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
+
+from .style import COLOURS, literal, panels, time_label
+
+_MOST_PANELS = 12
+_SAMPLE_PATHS = 5
+_BANDS = ((0.05, 0.95, 0.18, "90% of paths"), (0.25, 0.75, 0.3, "50% of paths"))
+_LINES = {
+    "median": {"linewidth": 1.8},
+    "mean": {"linewidth": 1.2, "linestyle": "--"},
+    "sample paths": {"linewidth": 0.6, "alpha": 0.7},
+}
+
+
+def fan_chart(run: Any, ax: Any, compartments: Sequence[str] | None) -> Any:
+    """Returns `ax` if one is given, and otherwise the new figure."""
+    names = [compartments] if isinstance(compartments, str) else list(compartments or run.names)
+    if ax is not None:
+        medians = [_fan(ax, run, name, colour) for name, colour in zip(names, cycle(COLOURS))]
+        ax.legend(medians, map(literal, names), frameon=False)
+        return ax
+    shown = names if compartments else names[:_MOST_PANELS]
+    axes = panels(len(shown))
+    for panel, name, colour in zip(axes, shown, cycle(COLOURS)):
+        _fan(panel, run, name, colour)
+        panel.set_ylabel(literal(name))
+    key: list[Any] = [Line2D([], [], color="0.2", label=k, **v) for k, v in _LINES.items()]
+    key += [Patch(color="0.2", alpha=alpha, linewidth=0, label=text) for *_, alpha, text in _BANDS]
+    figure = axes[0].figure
+    figure.legend(
+        handles=key, loc="outside lower center", ncols=len(key), frameon=False, fontsize=9
+    )
+    rest = f" (first {len(shown)} of {len(names)} compartments)" if shown != names else ""
+    count = run.paths - run.failed_paths
+    figure.suptitle(f"{literal(run.record['model'])}: {count:,} path{'s' * (count != 1)}{rest}")
+    return figure
+
+
+def _fan(ax: Any, run: Any, name: str, colour: str) -> Any:
+    for low, high, alpha, _ in _BANDS:
+        edges = run.quantile(low)[name], run.quantile(high)[name]
+        ax.fill_between(run.t, *edges, color=colour, alpha=alpha, linewidth=0)
+    for path in run.kept[name][:_SAMPLE_PATHS]:
+        ax.plot(run.t, path, color=colour, **_LINES["sample paths"])
+    (median,) = ax.plot(run.t, run.quantile(0.5)[name], color=colour, **_LINES["median"])
+    ax.plot(run.t, run.mean[name], color="0.15", **_LINES["mean"])
+    ax.set_xlabel(time_label(run.record["time_unit"]))
+    ax.margins(x=0)
+    return median

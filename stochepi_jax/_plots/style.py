@@ -1,0 +1,43 @@
+"""What every figure shares."""
+
+import math
+import os
+from pathlib import Path
+from typing import Any
+
+from .._io.files import replacing
+
+PLOT_SUFFIXES = (".png", ".pdf", ".svg")
+# Okabe and Ito's colours, which colour-blind readers can tell apart.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+
+
+def literal(text: str) -> str:
+    """A user's text, safe from being read as matplotlib's mathematics."""
+    return text.replace("$", r"\$")
+
+
+def time_label(unit: str | None) -> str:
+    return f"time ({literal(unit)}s)" if unit else "time"
+
+
+def panels(count: int) -> list[Any]:
+    """The axes of a new figure, in reading order."""
+    from matplotlib import pyplot
+
+    columns = count if count <= 3 else 2 if count == 4 else 3
+    rows = math.ceil(count / columns)
+    size = (max(3.9 * columns, 6.4), 3.1 * rows + 0.8)
+    figure = pyplot.figure(figsize=size, layout="constrained")
+    axes = [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
+    for ax in axes:
+        ax.spines[["top", "right"]].set_visible(False)
+    return axes
+
+
+def save_figure(figure: Any, path: str | os.PathLike[str]) -> None:
+    from matplotlib import pyplot
+
+    with replacing(path, PLOT_SUFFIXES) as temporary:
+        figure.savefig(temporary, format=Path(path).suffix[1:].lower(), dpi=150)
+    pyplot.close(figure)

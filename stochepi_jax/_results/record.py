@@ -1,0 +1,30 @@
+"""What a result remembers of the model and the run that made it."""
+
+import inspect
+from typing import Any
+
+from .._core.model import Model
+from .._version import __version__
+
+
+def record_of(model: Model, **settings: Any) -> dict[str, Any]:
+    """Plain data, fit for JSON."""
+    return {
+        "model": model.name,
+        "equations": model.about.equations or _python_source(model),
+        "calculus": model.equations.calculus,
+        "infected": list(model.infected),
+        "time_unit": model.run.time_unit,
+        "parameters": dict(model.parameters),
+        "initial": dict(model.initial),
+        **settings,
+        "stochepi_version": __version__,
+    }
+
+
+def _python_source(model: Model) -> str:
+    functions = (model.equations.user_drift, model.equations.user_diffusion)
+    try:
+        return "\n".join(inspect.getsource(function) for function in functions if function)
+    except (OSError, TypeError):
+        return ""

@@ -1,0 +1,78 @@
+"""Xu and Zhang 2019: quarantine, and a contact rate that saturates with the population."""
+
+from typing import Any
+
+import jax.numpy as jnp
+
+from .._core.about import About
+from .._core.equations import Values
+from .._core.model import Model
+
+ABOUT = About(
+    title="SIQS with quarantine and a saturating contact rate",
+    equations="""\
+N = S + I + Q
+F = S*I/(1 + b*N + sqrt(1 + 2*b*N))
+dS = (A - beta*F - mu*S + gamma*I + rho*Q) dt - sigma*F dB
+dI = (beta*F - (mu + mu1 + delta + gamma)*I) dt + sigma*F dB
+dQ = (delta*I - (mu + mu2 + rho)*Q) dt""",
+    meanings={
+        "S": "susceptible",
+        "I": "infected",
+        "Q": "quarantined",
+        "A": "recruitment",
+        "mu": "natural death rate",
+        "beta": "transmission coefficient",
+        "b": "saturation of contacts",
+        "gamma": "recovery rate of the infected",
+        "rho": "recovery rate in quarantine",
+        "mu1": "death rate from the disease, infected",
+        "delta": "quarantine rate",
+        "mu2": "death rate from the disease, in quarantine",
+        "sigma": "noise intensity on beta",
+    },
+    source="Xu and Zhang 2019, Advances in Applied Mathematics, doi:10.12677/aam.2019.811213",
+)
+
+
+def contacts(y: Any, p: Any) -> Any:
+    bN = p.b * (y.S + y.I + y.Q)
+    return y.S * y.I / (1 + bN + jnp.sqrt(1 + 2 * bN))
+
+
+def drift(t: Any, y: Any, p: Any) -> Values:
+    infection = p.beta * contacts(y, p)
+    return {
+        "S": p.A - infection - p.mu * y.S + p.gamma * y.I + p.rho * y.Q,
+        "I": infection - (p.mu + p.mu1 + p.delta + p.gamma) * y.I,
+        "Q": p.delta * y.I - (p.mu + p.mu2 + p.rho) * y.Q,
+    }
+
+
+def diffusion(t: Any, y: Any, p: Any) -> dict[str, Values]:
+    g = p.sigma * contacts(y, p)
+    return {"B": {"S": -g, "I": g}}
+
+
+def siqs(**parameters: Any) -> Model:
+    """SIQS with noisy transmission. The defaults are the paper's Example 6.2, with sigma 0.1."""
+    return Model(
+        drift,
+        diffusion,
+        parameters={
+            "A": 0.9,
+            "mu": 0.05,
+            "beta": 0.5,
+            "b": 0.5,
+            "gamma": 0.1,
+            "rho": 0.3,
+            "mu1": 0.15,
+            "delta": 0.1,
+            "mu2": 0.1,
+            "sigma": 0.1,
+        },
+        initial={"S": 4.0, "I": 1.0, "Q": 1.0},
+        infected=["I"],
+        name="siqs",
+        about=ABOUT,
+    ).with_parameters(parameters)

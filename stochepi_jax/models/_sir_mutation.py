@@ -1,0 +1,70 @@
+"""SIR with a virus that mutates from one strain into another."""
+
+from typing import Any
+
+from .._core.about import About
+from .._core.equations import Values
+from .._core.model import Model
+
+ABOUT = About(
+    title="SIR with a virus that mutates",
+    equations="""\
+dS = (A - mu*S - (beta1*I1 + beta2*I2)*S) dt
+dI1 = (beta1*S - (mu + gamma1 + epsilon))*I1 dt - sigma1*I1 dB1
+dI2 = ((beta2*S - (mu + gamma2))*I2 + epsilon*I1) dt - sigma2*I2 dB2
+dR = (gamma1*I1 + gamma2*I2 - mu*R) dt + sigma1*I1 dB1 + sigma2*I2 dB2""",
+    meanings={
+        "S": "susceptible",
+        "I1": "infected with the original strain",
+        "I2": "infected with the mutant strain",
+        "R": "recovered",
+        "A": "recruitment",
+        "mu": "death rate",
+        "beta1": "transmission of the original strain",
+        "beta2": "transmission of the mutant strain",
+        "gamma1": "recovery rate from the original strain",
+        "gamma2": "recovery rate from the mutant strain",
+        "epsilon": "mutation rate",
+        "sigma1": "noise intensity on gamma1",
+        "sigma2": "noise intensity on gamma2",
+    },
+    source="A paper in Chinese on a stochastic SIR model with virus mutation (authors unknown to us)",
+)
+
+
+def drift(t: Any, y: Any, p: Any) -> Values:
+    return {
+        "S": p.A - p.mu * y.S - (p.beta1 * y.I1 + p.beta2 * y.I2) * y.S,
+        "I1": (p.beta1 * y.S - (p.mu + p.gamma1 + p.epsilon)) * y.I1,
+        "I2": (p.beta2 * y.S - (p.mu + p.gamma2)) * y.I2 + p.epsilon * y.I1,
+        "R": p.gamma1 * y.I1 + p.gamma2 * y.I2 - p.mu * y.R,
+    }
+
+
+def diffusion(t: Any, y: Any, p: Any) -> dict[str, Values]:
+    g1, g2 = p.sigma1 * y.I1, p.sigma2 * y.I2
+    return {"B1": {"I1": -g1, "R": g1}, "B2": {"I2": -g2, "R": g2}}
+
+
+def sir_mutation(**parameters: Any) -> Model:
+    """Two strains, at the paper's Figure 4. R is signed: its noise does not vanish at R = 0."""
+    return Model(
+        drift,
+        diffusion,
+        parameters={
+            "A": 0.2,
+            "mu": 0.2,
+            "beta1": 0.8,
+            "beta2": 0.7,
+            "gamma1": 0.4,
+            "gamma2": 0.3,
+            "epsilon": 0.1,
+            "sigma1": 0.05,
+            "sigma2": 0.1,
+        },
+        initial={"S": 0.4, "I1": 0.3, "I2": 0.2, "R": 0.2},
+        infected=["I1", "I2"],
+        signed=["R"],
+        name="sir_mutation",
+        about=ABOUT,
+    ).with_parameters(parameters)

@@ -1,0 +1,60 @@
+"""Wu and Liao 2016: SIR with noise in proportion to each compartment."""
+
+from typing import Any
+
+from .._core.about import About
+from .._core.equations import Values
+from .._core.model import Model
+
+ABOUT = About(
+    title="SIR with noise proportional to each compartment",
+    equations="""\
+dS = (mu - beta*S*I - mu*S) dt + sigma1*S dB1
+dI = (beta*S*I - (mu + gamma)*I) dt + sigma2*I dB2
+dR = (gamma*I - mu*R) dt + sigma3*R dB3""",
+    meanings={
+        "S": "susceptible",
+        "I": "infected",
+        "R": "recovered",
+        "beta": "transmission coefficient",
+        "mu": "birth and death rate",
+        "gamma": "recovery rate",
+        "sigma1": "noise intensity on S",
+        "sigma2": "noise intensity on I",
+        "sigma3": "noise intensity on R",
+    },
+    source="Wu and Liao 2016, Journal of University of South China (Science and Technology) 2016(1):39-42",
+)
+
+
+def drift(t: Any, y: Any, p: Any) -> Values:
+    infection = p.beta * y.S * y.I
+    return {
+        "S": p.mu - infection - p.mu * y.S,
+        "I": infection - (p.mu + p.gamma) * y.I,
+        "R": p.gamma * y.I - p.mu * y.R,
+    }
+
+
+def diffusion(t: Any, y: Any, p: Any) -> dict[str, Values]:
+    return {"B1": {"S": p.sigma1 * y.S}, "B2": {"I": p.sigma2 * y.I}, "B3": {"R": p.sigma3 * y.R}}
+
+
+def sir_proportional(**parameters: Any) -> Model:
+    """The parameters are those of the paper's Figure 1; the start is ours."""
+    return Model(
+        drift,
+        diffusion,
+        parameters={
+            "beta": 2.0,
+            "mu": 0.6,
+            "gamma": 0.2,
+            "sigma1": 0.1,
+            "sigma2": 0.1,
+            "sigma3": 0.1,
+        },
+        initial={"S": 0.7, "I": 0.2, "R": 0.1},
+        infected=["I"],
+        name="sir_proportional",
+        about=ABOUT,
+    ).with_parameters(parameters)

@@ -1,0 +1,123 @@
+"""Tan and Guo 2014: saturated incidence and seasonal contact, with two kinds of noise."""
+
+from typing import Any
+
+import jax.numpy as jnp
+
+from .._core.about import About
+from .._core.equations import Values
+from .._core.model import Model
+from ._sir_proportional import diffusion as proportional_noise
+
+SOURCE = "Tan and Guo 2014, Advances in Applied Mathematics 3:127-133, doi:10.12677/aam.2014.33019"
+RATES = {
+    "A": 1.0,
+    "mu_S": 0.1,
+    "mu_I": 0.12,
+    "mu_R": 0.1,
+    "alpha": 0.03,
+    "gamma": 0.1,
+    "alpha1": 0.2,
+    "alpha2": 0.1,
+    "beta": 0.15,
+    "amplitude": 0.1,
+    "omega": 1.0,
+}
+MEANINGS = {
+    "S": "susceptible",
+    "I": "infected",
+    "R": "recovered",
+    "A": "recruitment",
+    "mu_S": "death rate of the susceptible",
+    "mu_I": "natural death rate of the infected",
+    "mu_R": "death rate of the recovered",
+    "alpha": "death rate from the disease",
+    "gamma": "recovery rate",
+    "alpha1": "saturation of incidence in S",
+    "alpha2": "saturation of incidence in I",
+    "beta": "mean contact rate",
+    "amplitude": "seasonal swing of the contact rate",
+    "omega": "angular frequency of the seasons",
+}
+ABOUT = About(
+    title="SIR with saturated incidence, seasons and four noises",
+    equations="""\
+F = S*I/(1 + alpha1*S + alpha2*I)
+contact = beta + amplitude*sin(omega*t)
+dS = (A - mu_S*S - contact*F) dt - sigma1*S dB1 - sigma2*F dB2
+dI = (contact*F - (mu_I + alpha + gamma)*I) dt + sigma2*F dB2 - sigma3*I dB3
+dR = (gamma*I - mu_R*R) dt - sigma4*R dB4""",
+    meanings={
+        **MEANINGS,
+        "sigma1": "noise intensity on mu_S",
+        "sigma2": "noise intensity on the contact rate",
+        "sigma3": "noise intensity on mu_I",
+        "sigma4": "noise intensity on mu_R",
+    },
+    source=f"{SOURCE}, model (3)",
+)
+ABOUT_PROPORTIONAL = About(
+    title="SIR with saturated incidence, seasons and proportional noise",
+    equations="""\
+F = S*I/(1 + alpha1*S + alpha2*I)
+contact = beta + amplitude*sin(omega*t)
+dS = (A - mu_S*S - contact*F) dt + sigma1*S dB1
+dI = (contact*F - (mu_I + alpha + gamma)*I) dt + sigma2*I dB2
+dR = (gamma*I - mu_R*R) dt + sigma3*R dB3""",
+    meanings={
+        **MEANINGS,
+        "sigma1": "noise intensity on S",
+        "sigma2": "noise intensity on I",
+        "sigma3": "noise intensity on R",
+    },
+    source=f"{SOURCE}, model (2)",
+)
+
+
+def contacts(y: Any, p: Any) -> Any:
+    return y.S * y.I / (1 + p.alpha1 * y.S + p.alpha2 * y.I)
+
+
+def drift(t: Any, y: Any, p: Any) -> Values:
+    infection = (p.beta + p.amplitude * jnp.sin(p.omega * t)) * contacts(y, p)
+    return {
+        "S": p.A - p.mu_S * y.S - infection,
+        "I": infection - (p.mu_I + p.alpha + p.gamma) * y.I,
+        "R": p.gamma * y.I - p.mu_R * y.R,
+    }
+
+
+def diffusion(t: Any, y: Any, p: Any) -> dict[str, Values]:
+    g = p.sigma2 * contacts(y, p)
+    return {
+        "B1": {"S": -p.sigma1 * y.S},
+        "B2": {"S": -g, "I": g},
+        "B3": {"I": -p.sigma3 * y.I},
+        "B4": {"R": -p.sigma4 * y.R},
+    }
+
+
+def sir_saturated(**parameters: Any) -> Model:
+    """Noise on the contact and death rates. Only the seasonal defaults are the paper's."""
+    return Model(
+        drift,
+        diffusion,
+        parameters={**RATES, "sigma1": 0.1, "sigma2": 0.02, "sigma3": 0.05, "sigma4": 0.05},
+        initial={"S": 8.0, "I": 1.0, "R": 0.0},
+        infected=["I"],
+        name="sir_saturated",
+        about=ABOUT,
+    ).with_parameters(parameters)
+
+
+def sir_saturated_proportional(**parameters: Any) -> Model:
+    """The same drift, with noise in proportion to each compartment."""
+    return Model(
+        drift,
+        proportional_noise,
+        parameters={**RATES, "sigma1": 0.1, "sigma2": 0.05, "sigma3": 0.05},
+        initial={"S": 8.0, "I": 1.0, "R": 0.0},
+        infected=["I"],
+        name="sir_saturated_proportional",
+        about=ABOUT_PROPORTIONAL,
+    ).with_parameters(parameters)

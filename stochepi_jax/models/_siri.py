@@ -1,0 +1,54 @@
+"""Lei and Yang 2016: SIR with relapse."""
+
+from typing import Any
+
+from .._core.about import About
+from .._core.equations import Values
+from .._core.model import Model
+
+ABOUT = About(
+    title="SIRI with relapse",
+    equations="""\
+dS = (b - lam*S*I - mu*S) dt - sigma*S*I dB
+dI = (lam*S*I - (mu + gamma)*I + alpha*R) dt + sigma*S*I dB
+dR = (gamma*I - (alpha + mu)*R) dt""",
+    meanings={
+        "S": "susceptible",
+        "I": "infected",
+        "R": "recovered, and liable to relapse",
+        "b": "recruitment",
+        "mu": "death rate",
+        "lam": "transmission coefficient",
+        "gamma": "recovery rate",
+        "alpha": "relapse rate",
+        "sigma": "noise intensity on lam",
+    },
+    source="Lei and Yang 2016, Journal of Chongqing Normal University (Natural Science) 2016(1):81-85",
+)
+
+
+def drift(t: Any, y: Any, p: Any) -> Values:
+    infection = p.lam * y.S * y.I
+    return {
+        "S": p.b - infection - p.mu * y.S,
+        "I": infection - (p.mu + p.gamma) * y.I + p.alpha * y.R,
+        "R": p.gamma * y.I - (p.alpha + p.mu) * y.R,
+    }
+
+
+def diffusion(t: Any, y: Any, p: Any) -> dict[str, Values]:
+    g = p.sigma * y.S * y.I
+    return {"B": {"S": -g, "I": g}}
+
+
+def siri(**parameters: Any) -> Model:
+    """Relapse, with noisy transmission. The defaults are ours."""
+    return Model(
+        drift,
+        diffusion,
+        parameters={"b": 1.0, "mu": 0.2, "lam": 0.12, "gamma": 0.5, "alpha": 0.1, "sigma": 0.05},
+        initial={"S": 4.0, "I": 0.5, "R": 0.5},
+        infected=["I", "R"],
+        name="siri",
+        about=ABOUT,
+    ).with_parameters(parameters)

@@ -1,0 +1,49 @@
+"""Gray et al. 2011: the SIS equation, for which much is known exactly."""
+
+from typing import Any
+
+from .._core.about import About
+from .._core.equations import Values
+from .._core.model import Model
+
+ABOUT = About(
+    title="SIS in a closed population",
+    equations="""\
+dI = I*(beta*(N - I) - mu - gamma) dt + sigma*I*(N - I) dB""",
+    meanings={
+        "I": "infected",
+        "N": "population",
+        "beta": "transmission coefficient",
+        "mu": "birth and death rate",
+        "gamma": "recovery rate",
+        "sigma": "noise intensity on beta",
+    },
+    source="Gray, Greenhalgh, Hu, Mao and Pan 2011, doi:10.1137/10081856X",
+)
+
+
+def drift(t: Any, y: Any, p: Any) -> Values:
+    return {"I": y.I * (p.beta * (p.N - y.I) - p.mu - p.gamma)}
+
+
+def diffusion(t: Any, y: Any, p: Any) -> dict[str, Values]:
+    return {"B": {"I": p.sigma * y.I * (p.N - y.I)}}
+
+
+def population(p: Any) -> Any:
+    return p.N
+
+
+def sis(**parameters: Any) -> Model:
+    """One compartment, which stays between 0 and N."""
+    return Model(
+        drift,
+        diffusion,
+        parameters={"N": 100.0, "beta": 0.5, "mu": 20.0, "gamma": 25.0, "sigma": 0.02},
+        initial={"I": 10.0},
+        infected=["I"],
+        ceilings={"I": population},
+        run={"dt": 0.001},
+        name="sis",
+        about=ABOUT,
+    ).with_parameters(parameters)
