@@ -3,8 +3,40 @@
 #include <math.h>
 #include <stdint.h>
 #include <string.h>
+#ifdef __AVX512F__
+#include <immintrin.h>
+#endif
 
-#define LANES 64
+#define LANES 160
+
+typedef uint32_t u32x16 __attribute__((vector_size(64)));
+typedef uint64_t u64x8 __attribute__((vector_size(64)));
+
+static inline u32x16 high_product(u32x16 x, uint64_t factor) {
+#ifdef __AVX512F__
+  u64x8 even = (u64x8)_mm512_mul_epu32((__m512i)x, _mm512_set1_epi64(factor));
+  u64x8 odd = (u64x8)_mm512_mul_epu32((__m512i)((u64x8)x >> 32), _mm512_set1_epi64(factor));
+#else
+  u64x8 even = ((u64x8)x & 0xffffffff) * factor, odd = ((u64x8)x >> 32) * factor;
+#endif
+  return (u32x16)((even >> 32) | (odd & 0xffffffff00000000));
+}
+
+/* Four words for each of 16 paths, in rows LANES apart. */
+static inline void philox(uint32_t first, uint32_t block, uint32_t seed, uint32_t *out) {
+  u32x16 c0 = {0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15}, c1 = {0}, c2 = {0}, c3 = {0};
+  uint32_t k0 = seed, k1 = 0;
+  c0 += first, c1 += block;
+#pragma GCC unroll 10
+  for (int round = 0; round < 10; round++) {
+    u32x16 high = high_product(c0, 0xD2511F53u), low = c0 * 0xD2511F53u;
+    c0 = high_product(c2, 0xCD9E8D57u) ^ c1 ^ k0, c1 = c2 * 0xCD9E8D57u;
+    c2 = high ^ c3 ^ k1, c3 = low;
+    k0 += 0x9E3779B9u, k1 += 0xBB67AE85u;
+  }
+  memcpy(out, &c0, 64), memcpy(out + LANES, &c1, 64);
+  memcpy(out + 2 * LANES, &c2, 64), memcpy(out + 3 * LANES, &c3, 64);
+}
 
 static inline float log_unit(float u) {
   int32_t bits;
@@ -36,20 +68,14 @@ void siqs(const float *p, const float *start, float dt, int steps, int paths, ui
 #pragma omp parallel for schedule(dynamic, 16) reduction(+ : total, squares)
   for (int first = 0; first < paths; first += LANES) {
     float S[LANES], I[LANES], Q[LANES], z[4][LANES];
+    uint32_t words[4][LANES];
     for (int i = 0; i < LANES; i++) S[i] = start[0], I[i] = start[1], Q[i] = start[2];
     for (int block = 0; block < steps / 4; block++) {
+      for (int i = 0; i < LANES; i += 16) philox(first + i, block, seed, &words[0][i]);
 #pragma omp simd
       for (int i = 0; i < LANES; i++) {
-        uint32_t c0 = first + i, c1 = block, c2 = 0, c3 = 0, k0 = seed, k1 = 0;
-#pragma GCC unroll 10
-        for (int round = 0; round < 10; round++) {
-          uint64_t x = (uint64_t)0xD2511F53u * c0, y = (uint64_t)0xCD9E8D57u * c2;
-          c0 = (uint32_t)(y >> 32) ^ c1 ^ k0, c1 = (uint32_t)y;
-          c2 = (uint32_t)(x >> 32) ^ c3 ^ k1, c3 = (uint32_t)x;
-          k0 += 0x9E3779B9u, k1 += 0xBB67AE85u;
-        }
-        normal_pair(c0, c1, &z[0][i], &z[1][i]);
-        normal_pair(c2, c3, &z[2][i], &z[3][i]);
+        normal_pair(words[0][i], words[1][i], &z[0][i], &z[1][i]);
+        normal_pair(words[2][i], words[3][i], &z[2][i], &z[3][i]);
       }
       for (int k = 0; k < 4; k++)
 #pragma omp simd

@@ -99,7 +99,7 @@ def _domain(outcome: Outcome) -> Iterator[str]:
         why = "; ".join(f"for {name}, {reason}" for name, reason in reasons.items())
         yield (
             f"{what}, as the equation itself allows ({why or 'it does not stop at zero'}), so "
-            "nothing was forced. Mend the model or, if this is meant, list the compartment as signed"
+            "nothing was forced. Mend the model or, if this is meant, declare it signed"
         )
     else:
         yield f"{what}: {plan.scheme.name} stepped out of the domain; {_smaller_step(plan)}"
@@ -129,18 +129,18 @@ def _commutation(outcome: Outcome) -> Iterator[str]:
 def _step_error(outcome: Outcome, names: Sequence[str]) -> Iterator[str]:
     """Warn where the step error is certain, beyond the 95% interval, and not negligible."""
     moments, pilot = outcome.moments, outcome.pilot
-    if not moments.count:
+    if not moments.paths:
         return
     certain = abs(pilot.step_error) - 4 * np.nan_to_num(pilot.step_error_stderr)
     # With few paths the error bar is unknown or wide, but each path should still be right.
-    sampling = Z95 * np.nan_to_num(moments.sd) / max(moments.count, 1000) ** 0.5
+    sampling = Z95 * np.nan_to_num(moments.sd) / max(moments.paths, 1000) ** 0.5
     allowed = np.maximum(sampling, _NEGLIGIBLE * np.nan_to_num(abs(moments.mean)).max(0))
     excess = np.nan_to_num(certain / np.where(allowed > 0, allowed, np.inf))
     worst = np.unravel_index(excess.argmax(), excess.shape)
     if excess[worst] > 1:
         t = outcome.plan.grid.times[worst[0] - len(excess)]
         yield (
-            f"the step error in the mean of {names[worst[1]]} is about "
+            f"the step error in the mean of {names[int(worst[1])]} is about "
             f"{pilot.step_error[worst]:+.2g} at t = {t:g}, more than its sampling error; "
             + _smaller_step(outcome.plan, min(max(2 * excess[worst], 2), 10))
         )

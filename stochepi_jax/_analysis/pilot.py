@@ -12,14 +12,18 @@ import numpy as np
 
 from .._engine.moments import Moments
 from .._engine.noise import Stream
-from .._engine.trajectories import Program, Trajectories, trajectories
+from .._engine.trajectories import Trajectories, trajectories
 from .._engine.workers import map_in_order
 from .plan import Plan
 
-# From saved states to the quantities to summarise, both of shape (times, rows, paths).
-View = Callable[[Plan, Any], Any]
+# The quantities to summarise, with shape (times, rows, paths).
+Measure = Callable[[Trajectories], Any]
 
+MOST_PILOT_PATHS = 256
 _MOST_HALVINGS = 10
+# A chaotic model never gets accurate, so the search for accuracy stops sooner.
+_MOST_HALVINGS_FOR_ACCURACY = 5
+_GROSS_ERROR = 0.02
 _MOST_REFINED_STEPS = 2_000_000
 # The share of the time span that guards may cost a path, on average, before the step is halved.
 TOLERATED_LOSS = 1e-4
@@ -49,40 +53,35 @@ class Pilot(NamedTuple):
         return bool(np.all(error <= 1e-3 * np.nan_to_num(exact.sd) + 2e-6 * abs(exact.mean)))
 
 
-def fly_pilot(plan: Plan, view: View) -> tuple[Plan, Pilot]:
+def fly_pilot(plan: Plan, measure: Measure) -> tuple[Plan, Pilot]:
     """The pilot, and the plan with the step that it ran at."""
     count = _size(plan)
-    program = Program(plan.model.equations, plan.scheme, plan.grid.saves)
+    program = plan.program(count, count)
 
     def run(job: tuple[Plan, bool]) -> tuple[Trajectories, np.ndarray]:
         plan, halved = job
         plan = plan.but(grid=plan.grid.halved() if halved else plan.grid, float64=True)
         with jax.enable_x64():
-            result = trajectories(program, count, plan.inputs(), Stream.of(plan.seed, 0, halved))
-            return jax.device_get((result, view(plan, result.saved)))
+            result = trajectories(program, plan.inputs(), Stream.of(plan.seed, 0, halved))
+            return jax.device_get((result, measure(result)))
 
     halvings = 0
     while True:
         (coarse, values), (fine, finer) = map_in_order(
             run, [(plan, False), (plan, True)], plan.devices
         )
-        if halvings == _MOST_HALVINGS or not _worth_halving(plan, coarse, fine):
+        if not _worth_halving(plan, coarse, fine, halvings):
             break
         plan, halvings = plan.but(grid=plan.grid.halved()), halvings + 1
 
     alive = ~coarse.health.failed
-    both = alive & ~fine.health.failed
-    with np.errstate(invalid="ignore", over="ignore"):
-        gap = Moments.of(values[..., both] - finer[..., both])
     states = coarse.saved[..., alive]
     large = abs(states).max(initial=0) >= _LARGEST_IN_FLOAT32
-    # For a scheme of weak order 1 the error is twice the gap. For higher orders this overstates it.
     return plan, Pilot(
         np.flatnonzero(alive),
         states,
         values[..., alive],
-        2 * gap.mean,
-        2 * gap.stderr,
+        *_step_error(values, finer, alive & ~fine.health.failed),
         bool(large or coarse.health.underflowed.any()),
     )
 
@@ -91,12 +90,30 @@ def _size(plan: Plan) -> int:
     """256 paths, or fewer where each is long, so that a run of one long path stays quick."""
     saved = plan.grid.saves * len(plan.model.compartments)
     affordable = min(2**25 // plan.grid.steps, 2**23 // saved)
-    return 256 if affordable >= 256 else 64 if affordable >= 64 else 8
+    return MOST_PILOT_PATHS if affordable >= MOST_PILOT_PATHS else 64 if affordable >= 64 else 8
 
 
-def _worth_halving(plan: Plan, coarse: Trajectories, fine: Trajectories) -> bool:
-    if plan.scheme.shortcut is None or 2 * plan.grid.steps > _MOST_REFINED_STEPS:
+def _worth_halving(plan: Plan, coarse: Trajectories, fine: Trajectories, halvings: int) -> bool:
+    """Only `auto` may change the step that it was given, and only where that is plainly wrong."""
+    if plan.scheme.shortcut is None or halvings == _MOST_HALVINGS:
+        return False
+    if 2 * plan.grid.steps > _MOST_REFINED_STEPS:
         return False
     span = plan.grid.t_end - plan.grid.t_start
-    lost = np.nan_to_num(coarse.health.lost_time).mean()
-    return lost > TOLERATED_LOSS * span or coarse.health.failed.sum() > 2 * fine.health.failed.sum()
+    if np.nan_to_num(coarse.health.lost_time).mean() > TOLERATED_LOSS * span:
+        return True
+    if coarse.health.failed.sum() > 2 * fine.health.failed.sum():
+        return True
+    error, stderr = _step_error(
+        coarse.saved, fine.saved, ~(coarse.health.failed | fine.health.failed)
+    )
+    size = np.nan_to_num(abs(fine.saved)).mean(-1).max(0)
+    gross = abs(error) - 4 * stderr > _GROSS_ERROR * size
+    return halvings < _MOST_HALVINGS_FOR_ACCURACY and bool(gross.any())
+
+
+def _step_error(coarse: Any, fine: Any, alive: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """At weak order 1 the error is twice the gap. At higher orders that overstates it."""
+    with np.errstate(invalid="ignore", over="ignore"):
+        gap = Moments.of(coarse[..., alive] - fine[..., alive])
+    return 2 * gap.mean, 2 * gap.stderr

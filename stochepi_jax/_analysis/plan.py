@@ -12,8 +12,9 @@ from .._core.errors import InputError
 from .._core.model import Model
 from .._core.numbers import is_traced, whole
 from .._engine.grid import Grid
+from .._engine.loop import Watcher
 from .._engine.schemes import Scheme, scheme_for
-from .._engine.trajectories import Inputs
+from .._engine.trajectories import Inputs, Program
 from .._engine.workers import choose_devices
 
 Progress = Callable[[int, int], None]
@@ -70,7 +71,7 @@ class Plan:
         tile = chosen.get("tile", _tile_for(paths, len(model.compartments), grid, len(devices)))
         return Plan(
             model=model,
-            scheme=scheme_for(chosen["solver"], model.equations),
+            scheme=scheme_for(chosen["solver"], model),
             grid=grid,
             paths=paths,
             seed=seed if is_traced(seed) else whole(seed, "seed", 0, 2**63 - 1),
@@ -89,6 +90,9 @@ class Plan:
         return Inputs(dict(model.parameters), model.start(), self.grid.segments()).astype(
             self.dtype
         )
+
+    def program(self, paths: int, retained: int, watcher: Watcher | None = None) -> Program:
+        return Program(self.model.equations, self.scheme, self.grid.saves, paths, retained, watcher)
 
     def but(self, **changes: Any) -> "Plan":
         return dataclasses.replace(self, **changes)

@@ -1,6 +1,6 @@
 """`simulate`: an ensemble, summarised over time."""
 
-from typing import Any, Unpack
+from typing import Unpack
 
 from .._core.errors import InputError, warn
 from .._core.model import Model
@@ -8,8 +8,10 @@ from .._core.numbers import is_traced, whole
 from .._results.ensemble import Ensemble
 from .._results.record import record_of
 from .diagnosis import notes_for, warnings_for
-from .ensemble_run import check_memory, run_ensemble
+from .ensemble_run import run_ensemble
+from .pilot import fly_pilot
 from .plan import Options, Plan
+from .time_series import TimeSeries, check_memory
 
 DEFAULT_KEEP = 5
 
@@ -40,9 +42,10 @@ def simulate(
         raise InputError("simulate does not run under jit, vmap or grad; use expectation there")
     keep = min(DEFAULT_KEEP if keep is None else whole(keep, "keep", 0), plan.paths)
     names = model.compartments
-    check_memory(plan, len(names), keep, per_path)
+    check_memory(plan, keep, per_path)
 
-    outcome = run_ensemble(plan, _states, keep, per_path)
+    refined, pilot = fly_pilot(plan, lambda result: result.saved)
+    outcome = run_ensemble(refined, pilot, lambda plan: TimeSeries(plan, pilot, keep, per_path))
 
     warnings = warnings_for(outcome, names)
     for message in warnings:
@@ -72,11 +75,7 @@ def simulate(
             "step_error": outcome.pilot.step_error,
             "step_error_stderr": outcome.pilot.step_error_stderr,
         },
-        quantiles=outcome.quantiles,
-        kept=outcome.kept,
-        per_path=outcome.per_path,
+        quantiles=outcome.collector.quantiles(moments),
+        kept=outcome.collector.kept,
+        per_path=outcome.collector.per_path,
     )
-
-
-def _states(plan: Plan, saved: Any) -> Any:
-    return saved

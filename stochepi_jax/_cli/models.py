@@ -58,7 +58,7 @@ def _description(model: "Model") -> str:
         "May go below zero": ", ".join(model.signed),
         "Noises": ", ".join(model.noises) or "none",
         "Calculus": "Itô" if model.equations.calculus == "ito" else "Stratonovich",
-        "Defaults": f"t from {run.t_start:g} to {run.t_end:g}, dt {run.dt:g}, {run.paths:,.0f} paths",
+        "Defaults": f"t {run.t_start:g} to {run.t_end:g}, dt {run.dt:g}, {run.paths:,.0f} paths",
         "Source": about.source,
     }
     parts = [

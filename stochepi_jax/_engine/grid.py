@@ -10,12 +10,14 @@ from .._core.numbers import finite, whole
 
 MOST_STEPS = 500_000_000
 DEFAULT_SAVES = 101
+NOT_SAVED = -1
 
 
 class Segments(NamedTuple):
-    """Stretches of equal steps, in order. Each ends at, or on the way to, saved time `slot`."""
+    """Stretches of equal steps, in order. Each ends at saved time `slot`, if at any."""
 
     t_start: Any
+    t_end: Any
     dt: Any
     first_step: Any
     steps: Any
@@ -67,11 +69,11 @@ class Grid(NamedTuple):
         return self._replace(steps_per_save=2 * self.steps_per_save)
 
     def segments(self) -> Segments:
-        slot = np.arange(1, self.saves, dtype=np.int32)
-        steps = np.full_like(slot, self.steps_per_save)
-        return Segments(
-            self.times[:-1], np.full(len(slot), self.dt), (slot - 1) * steps, steps, slot
-        )
+        """One for each saved time. The first has no steps."""
+        slot, ends = np.arange(self.saves, dtype=np.int32), self.times
+        steps = np.where(slot > 0, self.steps_per_save, 0).astype(np.int32)
+        starts, first_step = np.r_[ends[0], ends[:-1]], np.cumsum(steps, dtype=np.int32) - steps
+        return Segments(starts, ends, np.full(self.saves, self.dt), first_step, steps, slot)
 
 
 def _steps_within(span: float, dt: float) -> int:

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, Protocol
 import diffrax
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from .._core.equations import Equations, Values
@@ -114,7 +115,7 @@ class Loop:
         )
         # The two agree wherever no guard acts, so a path does not depend on its neighbours.
         return lax.cond(
-            jnp.all((trial.solver_state >= 0) & _finite(trial.y)),
+            jnp.where((trial.solver_state >= 0) & _finite(trial.y), np.float32(0), 1).sum() == 0,
             lambda: tile._replace(y=trial.y, seen=trial.seen),
             lambda: run(self.scheme.solver, tile),
         )

@@ -6,10 +6,10 @@ import numpy as np
 
 
 class Moments(NamedTuple):
-    """Elementwise summaries of `count` samples. `spread` is the root of the summed squares about
+    """Elementwise summaries of `paths` samples. `spread` is the root of the summed squares about
     the mean, which unlike the sum itself cannot underflow."""
 
-    count: int
+    paths: int
     mean: np.ndarray
     spread: np.ndarray
     min: np.ndarray
@@ -29,13 +29,13 @@ class Moments(NamedTuple):
 
     def merge(self, other: "Moments") -> "Moments":
         """Chan, Golub and LeVeque's pairwise update."""
-        if not (self.count and other.count):
-            return self if self.count else other
-        count, gap = self.count + other.count, other.mean - self.mean
-        between = gap * (self.count * other.count / count) ** 0.5
+        if not (self.paths and other.paths):
+            return self if self.paths else other
+        count, gap = self.paths + other.paths, other.mean - self.mean
+        between = gap * (self.paths * other.paths / count) ** 0.5
         return Moments(
             count,
-            self.mean + gap * (other.count / count),
+            self.mean + gap * (other.paths / count),
             np.hypot(np.hypot(self.spread, other.spread), between),
             np.minimum(self.min, other.min),
             np.maximum(self.max, other.max),
@@ -43,8 +43,8 @@ class Moments(NamedTuple):
 
     @property
     def sd(self) -> np.ndarray:
-        return self.spread / (self.count - 1) ** 0.5 if self.count > 1 else self.spread * np.nan
+        return self.spread / (self.paths - 1) ** 0.5 if self.paths > 1 else self.spread * np.nan
 
     @property
     def stderr(self) -> np.ndarray:
-        return self.sd / max(self.count, 1) ** 0.5
+        return self.sd / max(self.paths, 1) ** 0.5

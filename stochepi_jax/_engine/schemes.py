@@ -4,9 +4,13 @@ from dataclasses import dataclass
 from typing import Any
 
 import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
 
-from .._core.equations import Calculus, Equations
+from .._core.equations import Calculus
 from .._core.errors import InputError, suggest
+from .._core.model import Model
 from .solvers.platen import Platen
 from .solvers.splitting import GuardedSplitting, Splitting
 
@@ -35,9 +39,10 @@ class Scheme:
         return isinstance(self.solver, diffrax.ItoMilstein | diffrax.StratonovichMilstein)
 
 
-def scheme_for(solver: str | diffrax.AbstractSolver, equations: Equations) -> Scheme:
+def scheme_for(solver: str | diffrax.AbstractSolver, model: Model) -> Scheme:
     if isinstance(solver, diffrax.AbstractSolver):
-        return _adopted(solver, equations)
+        return _adopted(solver, model)
+    equations = model.equations
     match solver:
         case "auto":
             walls = equations.walls
@@ -56,16 +61,22 @@ def scheme_for(solver: str | diffrax.AbstractSolver, equations: Equations) -> Sc
     )
 
 
-def _adopted(solver: Any, equations: Equations) -> Scheme:
+def _adopted(solver: Any, model: Model) -> Scheme:
     name = type(solver).__name__
     if isinstance(solver, diffrax.AbstractWrappedSolver):
         raise InputError(f"{name} serves adaptive steps, and ours are fixed; pass the solver in it")
-    if not equations.noises:
+    if not model.noises:
         if solver.term_structure is not diffrax.AbstractTerm:
             raise InputError(f"{name} does not fit a model without noise; try diffrax.Tsit5()")
         return Scheme(name, solver)
     if isinstance(solver, diffrax.AbstractFosterLangevinSRK):
         raise InputError(f"{name} solves Langevin equations alone; try diffrax.Heun()")
+    if isinstance(solver, diffrax.AbstractSRK) and solver.tableau.is_additive_noise():
+        if not _additive(model):
+            raise InputError(
+                f"{name} needs noise that does not depend on the state; try diffrax.Heun()"
+            )
+        return Scheme(name, solver)
     if isinstance(solver, diffrax.AbstractItoSolver):
         return Scheme(name, solver, "ito")
     if isinstance(solver, diffrax.AbstractStratonovichSolver):
@@ -73,3 +84,10 @@ def _adopted(solver: Any, equations: Equations) -> Scheme:
     raise InputError(
         f"{name} is not a solver for equations with noise; try diffrax.Heun() or solver='auto'"
     )
+
+
+def _additive(model: Model) -> bool:
+    """Whether the noise is free of the state, by the test that diffrax itself applies."""
+    y, p = dict.fromkeys(model.compartments, jnp.ones(())), dict(model.parameters)
+    _, slopes = eqx.filter_jvp(lambda y: model.equations.diffusion(0.0, y, p), (y,), (y,))
+    return not jax.tree.leaves(slopes)

@@ -12,10 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-_OCTAVES = 10
-_PER_OCTAVE = 128
+_OCTAVES = 8
+_PER_OCTAVE = 256
 _BY_VALUE = 1534
 BINS = 2 * _OCTAVES * _PER_OCTAVE + _BY_VALUE + 2
+_ROUNDER = np.float32(1.5 * 2**23)
 
 
 class Bins(NamedTuple):
@@ -31,11 +32,15 @@ class Bins(NamedTuple):
     def fitted(pilot: np.ndarray, dtype: Any) -> "Bins":
         """From samples along the last axis."""
         tiny, huge = float(np.finfo(dtype).tiny) * 2**10, float(np.finfo(dtype).max) / 2**10
-        pilot = np.clip(np.nan_to_num(pilot), -huge, huge) if pilot.size else np.ones(1)
+        pilot = (
+            np.clip(np.nan_to_num(pilot), -huge, huge)
+            if pilot.size
+            else np.ones((*pilot.shape[:-1], 1))
+        )
         least, lower, centre, upper, most = np.quantile(pilot, [0, 0.05, 0.5, 0.95, 1], axis=-1)
         # An atom may hold nearly all of the pilot.
         width = np.where(upper > lower, upper - lower, np.maximum(most - least, abs(centre) / 256))
-        unit = np.maximum(np.maximum(width / 4, abs(centre) * np.finfo(dtype).eps), tiny)
+        unit = np.maximum(np.maximum(width / 2, abs(centre) * np.finfo(dtype).eps), tiny)
         top = np.log2(np.maximum(most, tiny))
         bottom = np.minimum(np.log2(np.where(pilot > 0, pilot, huge).min(-1)), top)
         margin = np.maximum(top - bottom, 1)
@@ -44,7 +49,7 @@ class Bins(NamedTuple):
         per_octave = _BY_VALUE / (np.log2(high) - np.log2(low))
         return Bins(*(np.asarray(x, dtype) for x in (centre, 1 / unit, low, high, per_octave)))
 
-    def index(self, values: Array) -> Array:
+    def locate(self, values: Array) -> Array:
         """The bin of each value, always in range."""
         distance = ((values - self.centre) * self.per_unit).astype(jnp.float32)
         size = 1 + jnp.abs(distance)
@@ -53,7 +58,10 @@ class Bins(NamedTuple):
         bounded = jnp.where(values > self.low, values, self.low)
         bounded = jnp.where(bounded < self.high, bounded, self.high)
         tail = self.per_octave.astype(jnp.float32) * _octaves(bounded, self.low)
-        return (bulk + tail).astype(jnp.int32)
+        # The maximum keeps XLA from moving the constant to another place in the sum.
+        place = jnp.maximum(bulk + tail, 0)
+        # Rounding by addition vectorises, which XLA's saturating conversion does not.
+        return lax.bitcast_convert_type(place + _ROUNDER, jnp.int32) - _ROUNDER.view(np.int32)
 
 
 def _octaves(values: Array, base: Array) -> Array:
@@ -69,7 +77,7 @@ def _octaves_on_host(values: np.ndarray) -> np.ndarray:
 
 
 def levels_for(count: int) -> np.ndarray:
-    """The probabilities at which a result keeps its quantiles: every 0.001, and more in the tails."""
+    """The levels at which a result keeps its quantiles: every 0.001, and more in the tails."""
     if count <= 1200:
         return np.linspace(0, 1, max(count, 2))
     ranks = np.unique(np.round(1.1 ** np.arange(np.log(count / 20) / np.log(1.1))))
@@ -92,17 +100,14 @@ def histogram_quantiles(
     bulk = _PER_OCTAVE * (_OCTAVES + np.sign(distance) * _octaves_on_host(1 + abs(distance)))
     places = bulk + per_octave * (_octaves_on_host(np.clip(knots, low, high)) - np.log2(low))
 
-    totals = np.cumsum(counts)
-
-    def order_statistic(rank: np.ndarray) -> np.ndarray:
-        found = np.searchsorted(totals, rank, side="right")
-        place = found + 1 - (totals[found] - rank - 0.5) / counts[found]
-        values = np.interp(place, places, knots)
-        return np.where(rank == 0, least, np.where(rank == totals[-1] - 1, most, values))
-
-    rank = levels * (totals[-1] - 1)
-    below, above = order_statistic(np.floor(rank)), order_statistic(np.ceil(rank))
-    return below + (rank - np.floor(rank)) * (above - below)
+    # The first and the last value in each bin, by rank and by place.
+    filled = np.flatnonzero(counts)
+    held, ends = counts[filled], np.cumsum(counts[filled])
+    ranks = np.stack([ends - held, ends - 1], axis=1).ravel()
+    spots = np.stack([filled + 0.5 / held, filled + 1 - 0.5 / held], axis=1).ravel() - 0.5
+    values = np.interp(spots, places, knots)
+    quantiles = np.interp(levels * (ends[-1] - 1), ranks, values)
+    return np.concatenate([[least], quantiles[1:-1], [most]])
 
 
 def sample_quantiles(samples: np.ndarray, levels: np.ndarray) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""The kernel that runs one tile through the whole time span and saves it along the way."""
+"""The kernel that runs one tile through the whole time span and records it along the way."""
 
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -10,7 +10,8 @@ from jax import Array, lax
 
 from .._core.equations import Equations, Values
 from .compiled import compiled
-from .grid import Segments
+from .grid import NOT_SAVED, Segments
+from .histograms import Counting
 from .loop import Health, Loop, Tile, Watcher
 from .noise import Stream
 from .schemes import Scheme
@@ -18,11 +19,16 @@ from .schemes import Scheme
 
 @dataclass(frozen=True)
 class Program:
-    """All that the compiled code depends on, beside shapes and the precision."""
+    """All that the compiled code depends on, beside the precision and the number of segments.
+
+    Of the tile's `paths`, the first `retained` are returned at each of the saved times.
+    """
 
     equations: Equations
     scheme: Scheme
     saves: int
+    paths: int
+    retained: int
     watcher: Watcher | None = None
 
 
@@ -34,38 +40,62 @@ class Inputs(NamedTuple):
     segments: Segments
 
     def astype(self, dtype: Any) -> "Inputs":
-        def cast(values: Any) -> Any:
-            return jax.tree.map(lambda value: np.asarray(value, dtype), values)
+        def cast(value: Any) -> np.ndarray:
+            return np.asarray(value, dtype if np.result_type(value).kind == "f" else None)
 
-        segments = self.segments
-        segments = segments._replace(t_start=cast(segments.t_start), dt=cast(segments.dt))
-        return Inputs(cast(self.p), cast(self.y0), segments)
+        with np.errstate(over="ignore"):
+            return jax.tree.map(cast, self)
 
 
 class Trajectories(NamedTuple):
-    """`saved` has shape (saves, compartments, paths)."""
+    """`saved` has shape (saves, rows, retained), and `sums` (saves, rows, 5)."""
 
     saved: Any
+    final: Values
     health: Health
     seen: Any
+    sums: Any
+    counts: Any
 
 
-@compiled(static_argnums=(0, 1))
-def trajectories(program: Program, paths: int, inputs: Inputs, stream: Stream) -> Trajectories:
-    names, segments = program.equations.compartments, inputs.segments
-    loop = Loop(program.equations, program.scheme, inputs.p, stream, paths, program.watcher)
+@compiled(static_argnums=0, donate_argnums=4)
+def trajectories(
+    program: Program,
+    inputs: Inputs,
+    stream: Stream,
+    counting: Counting | None = None,
+    counts: Array | None = None,
+) -> Trajectories:
+    names, segments, dtype = (
+        program.equations.compartments,
+        inputs.segments,
+        inputs.segments.dt.dtype,
+    )
+    loop = Loop(program.equations, program.scheme, inputs.p, stream, program.paths, program.watcher)
 
-    def save(saved: Array, slot: Any, tile: Tile) -> Array:
-        for row, name in enumerate(names):
-            where = (jnp.int32(slot), jnp.int32(row), jnp.int32(0))
-            saved = lax.dynamic_update_slice(saved, tile.y[name][None, None], where)
-        return saved
+    def save(tile: Tile, segment: Segments, records: tuple[Any, ...]) -> tuple[Any, ...]:
+        saved, sums, counts = records
+        rows = jnp.stack([tile.y[name] for name in names])
+        saved = saved.at[segment.slot].set(rows[:, : program.retained])
+        if counting is not None:
+            add = counting.summarise
+            cells = segment.slot * len(rows) + jnp.arange(len(rows), dtype=jnp.int32)
+            counts, found = lax.scan(lambda c, x: add(c, *x), counts, (cells, rows))
+            sums = sums.at[segment.slot].set(found)
+        return saved, sums, counts
 
-    def advance(carry: tuple[Tile, Array], segment: Segments) -> tuple[tuple[Tile, Array], None]:
-        tile = loop.advance(carry[0], segment)
-        return (tile, save(carry[1], segment.slot, tile)), None
+    def advance(carry: tuple[Tile, Any], segment: Segments) -> tuple[tuple[Tile, Any], None]:
+        tile, records = loop.advance(carry[0], segment), carry[1]
+        if len(segments.slot) == program.saves:
+            return (tile, save(tile, segment, records)), None
+        wanted = segment.slot != NOT_SAVED
+        return (
+            tile,
+            lax.cond(wanted, lambda r: save(tile, segment, r), lambda r: r, records),
+        ), None
 
+    shape = (program.saves, len(names))
+    records = jnp.zeros((*shape, program.retained), dtype), jnp.zeros((*shape, 5), dtype), counts
     tile = loop.start(inputs.y0, segments.t_start[0], segments.dt[0])
-    saved = save(jnp.empty((program.saves, len(names), paths), segments.dt.dtype), 0, tile)
-    (tile, saved), _ = lax.scan(advance, (tile, saved), segments)
-    return Trajectories(saved, loop.health(tile), tile.seen)
+    (tile, (saved, sums, counts)), _ = lax.scan(advance, (tile, records), segments)
+    return Trajectories(saved, tile.y, loop.health(tile), tile.seen, sums, counts)

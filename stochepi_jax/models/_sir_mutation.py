@@ -28,7 +28,7 @@ dR = (gamma1*I1 + gamma2*I2 - mu*R) dt + sigma1*I1 dB1 + sigma2*I2 dB2""",
         "sigma1": "noise intensity on gamma1",
         "sigma2": "noise intensity on gamma2",
     },
-    source="A paper in Chinese on a stochastic SIR model with virus mutation (authors unknown to us)",
+    source="A paper in Chinese on a stochastic SIR model with virus mutation",
 )
 
 

@@ -23,7 +23,8 @@ dR = (gamma*I - mu*R) dt + sigma3*R dB3""",
         "sigma2": "noise intensity on I",
         "sigma3": "noise intensity on R",
     },
-    source="Wu and Liao 2016, Journal of University of South China (Science and Technology) 2016(1):39-42",
+    source="Wu and Liao 2016, Journal of University of South China "
+    "(Science and Technology) 2016(1):39-42",
 )
 
 

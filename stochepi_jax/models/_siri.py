@@ -23,7 +23,8 @@ dR = (gamma*I - (alpha + mu)*R) dt""",
         "alpha": "relapse rate",
         "sigma": "noise intensity on lam",
     },
-    source="Lei and Yang 2016, Journal of Chongqing Normal University (Natural Science) 2016(1):81-85",
+    source="Lei and Yang 2016, Journal of Chongqing Normal University "
+    "(Natural Science) 2016(1):81-85",
 )
 
 

@@ -1,10 +1,12 @@
 """A stand-in for a Brownian increment that has mean zero and stops short of a wall on each side."""
 
+import functools
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array, lax
-from jax.scipy.special import ndtr
+from jax import Array
+from numpy.polynomial import Chebyshev, Polynomial
+from scipy.special import erfcx
 
 # A step's spread is its noise's standard deviation, as a share of the room to a wall. Up to this
 # spread even the largest normal cannot use half of the room, and the increment is left as it is.
@@ -15,6 +17,12 @@ ABSORBING_SPREAD = 100.0
 # The least share of the room that a step leaves; less would be lost to rounding in float32.
 LEAST_SHARE = 1e-5
 _MOST_USED = 0.9
+# The normal tail at x, over t exp(-x²/2), as a polynomial in 2t - 1 with t = 1/(1 + x/4).
+_TAIL = (
+    Chebyshev.interpolate(lambda u: erfcx(8**0.5 * (1 - u) / (1 + u)) / (1 + u), 11)
+    .convert(kind=Polynomial)
+    .coef.tolist()
+)
 
 
 def bounded_normal(z: Array, below: Array, above: Array, strength: Array) -> Array:
@@ -39,10 +47,20 @@ def _capped_lognormal(z: Array, spread: Array, ratio: Any) -> Array:
     """(L - 1)/spread, where L is lognormal with mean 1, capped short of the farther wall."""
     s = jnp.minimum(spread, ABSORBING_SPREAD)
     headroom = _MOST_USED / jnp.maximum(ratio, 1e-15)
-    growth = jnp.minimum(lax.expm1(s * z - s * s / 2), headroom)
+    growth = jnp.minimum(jnp.exp(s * z - s * s / 2) - 1, headroom)
     # What the cap takes from the mean is the price of a call option; hand it back to every path.
     # Past a spread of 4 that would stall a solution that is about to be absorbed.
-    d = s / 2 - jnp.log1p(headroom) / s
-    taken = jnp.where(s < 4, jnp.maximum(ndtr(d) - (1 + headroom) * ndtr(d - s), 0), 0)
+    d = s / 2 - jnp.log(1 + headroom) / s
+    taken = jnp.where(
+        s < 4, jnp.maximum(_normal_cdf(d) - (1 + headroom) * _normal_cdf(d - s), 0), 0
+    )
     growth += taken * (headroom - growth) / (headroom + taken)
     return jnp.maximum(growth, LEAST_SHARE - 1) / spread
+
+
+def _normal_cdf(x: Array) -> Array:
+    """Good to a relative 1e-7 in the lower tail. XLA's own would keep the step from vectorising."""
+    t = 1 / (1 + jnp.abs(x) / 4)
+    series = functools.reduce(lambda total, c: total * (2 * t - 1) + c, _TAIL[::-1])
+    tail = t * series * jnp.exp(-x * x / 2)
+    return jnp.where(x < 0, tail, 1 - tail)

@@ -1,0 +1,36 @@
+import json
+import os
+from types import SimpleNamespace
+
+import matplotlib
+import pytest
+from hypothesis import settings
+
+from stochepi_jax._cli.main import run
+from stochepi_jax._cli.process import prepare_jax
+
+matplotlib.use("agg")
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+settings.load_profile("seeded")
+
+
+def pytest_configure(config):
+    os.environ["STOCHEPI_CACHE_DIR"] = str(config.rootpath / ".pytest_cache" / "compiled")
+    prepare_jax()
+
+
+@pytest.fixture
+def stochepi(capsys, tmp_path, monkeypatch):
+    """Run a command line in an empty folder."""
+    monkeypatch.chdir(tmp_path)
+
+    def refuse(constant):
+        raise AssertionError(f"{constant} is not strict JSON")
+
+    def call(line, *more):
+        status = run([*line.split(), *map(str, more)])
+        out, err = capsys.readouterr()
+        data = json.loads(out, parse_constant=refuse) if "--json" in line and not status else None
+        return SimpleNamespace(status=status, out=out, err=err, json=data)
+
+    return call
