@@ -3,39 +3,46 @@
 #include <math.h>
 #include <stdint.h>
 #include <string.h>
-#ifdef __AVX512F__
-#include <immintrin.h>
-#endif
 
 #define LANES 160
 
-typedef uint32_t u32x16 __attribute__((vector_size(64)));
-typedef uint64_t u64x8 __attribute__((vector_size(64)));
-
-static inline u32x16 high_product(u32x16 x, uint64_t factor) {
-#ifdef __AVX512F__
-  u64x8 even = (u64x8)_mm512_mul_epu32((__m512i)x, _mm512_set1_epi64(factor));
-  u64x8 odd = (u64x8)_mm512_mul_epu32((__m512i)((u64x8)x >> 32), _mm512_set1_epi64(factor));
+/* Vectors as wide as the machine's registers; wider ones would spill. */
+#if defined(__AVX512F__)
+#include <immintrin.h>
+#define WIDTH 16
+#define TIMES(x, factor) (u64v) _mm512_mul_epu32((__m512i)(x), _mm512_set1_epi64(factor))
+#elif defined(__AVX2__)
+#include <immintrin.h>
+#define WIDTH 8
+#define TIMES(x, factor) (u64v) _mm256_mul_epu32((__m256i)(x), _mm256_set1_epi64x(factor))
 #else
-  u64x8 even = ((u64x8)x & 0xffffffff) * factor, odd = ((u64x8)x >> 32) * factor;
+#define WIDTH 4
+#define TIMES(x, factor) (((x) & 0xffffffff) * (factor))
 #endif
-  return (u32x16)((even >> 32) | (odd & 0xffffffff00000000));
+
+typedef uint32_t u32v __attribute__((vector_size(4 * WIDTH)));
+typedef uint64_t u64v __attribute__((vector_size(4 * WIDTH)));
+
+static inline u32v high_product(u32v x, uint64_t factor) {
+  u64v even = TIMES((u64v)x, factor), odd = TIMES((u64v)x >> 32, factor);
+  return (u32v)((even >> 32) | (odd & 0xffffffff00000000));
 }
 
-/* Four words for each of 16 paths, in rows LANES apart. */
+/* Four words for each of WIDTH paths, in rows LANES apart. */
 static inline void philox(uint32_t first, uint32_t block, uint32_t seed, uint32_t *out) {
-  u32x16 c0 = {0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15}, c1 = {0}, c2 = {0}, c3 = {0};
+  u32v c0, c1 = {0}, c2 = {0}, c3 = {0};
   uint32_t k0 = seed, k1 = 0;
+  for (int i = 0; i < WIDTH; i++) c0[i] = i;
   c0 += first, c1 += block;
 #pragma GCC unroll 10
   for (int round = 0; round < 10; round++) {
-    u32x16 high = high_product(c0, 0xD2511F53u), low = c0 * 0xD2511F53u;
+    u32v high = high_product(c0, 0xD2511F53u), low = c0 * 0xD2511F53u;
     c0 = high_product(c2, 0xCD9E8D57u) ^ c1 ^ k0, c1 = c2 * 0xCD9E8D57u;
     c2 = high ^ c3 ^ k1, c3 = low;
     k0 += 0x9E3779B9u, k1 += 0xBB67AE85u;
   }
-  memcpy(out, &c0, 64), memcpy(out + LANES, &c1, 64);
-  memcpy(out + 2 * LANES, &c2, 64), memcpy(out + 3 * LANES, &c3, 64);
+  memcpy(out, &c0, sizeof c0), memcpy(out + LANES, &c1, sizeof c1);
+  memcpy(out + 2 * LANES, &c2, sizeof c2), memcpy(out + 3 * LANES, &c3, sizeof c3);
 }
 
 static inline float log_unit(float u) {
@@ -71,7 +78,7 @@ void siqs(const float *p, const float *start, float dt, int steps, int paths, ui
     uint32_t words[4][LANES];
     for (int i = 0; i < LANES; i++) S[i] = start[0], I[i] = start[1], Q[i] = start[2];
     for (int block = 0; block < steps / 4; block++) {
-      for (int i = 0; i < LANES; i += 16) philox(first + i, block, seed, &words[0][i]);
+      for (int i = 0; i < LANES; i += WIDTH) philox(first + i, block, seed, &words[0][i]);
 #pragma omp simd
       for (int i = 0; i < LANES; i++) {
         normal_pair(words[0][i], words[1][i], &z[0][i], &z[1][i]);
