@@ -18,6 +18,7 @@ lint: .venv/installed-dev
 bench: .venv/installed-bench
 	$(BIN)/python -m benchmarks.peers
 	$(BIN)/python -m benchmarks.models
+	$(BIN)/python -m benchmarks.model_files
 	$(BIN)/python -m benchmarks.scaling
 
 .venv/pyvenv.cfg:

@@ -2,9 +2,12 @@ from . import models as models
 from ._analysis.expectation import expectation as expectation
 from ._analysis.simulate import simulate as simulate
 from ._core.about import About as About
+from ._core.covariates import Covariates as Covariates
 from ._core.errors import AccuracyWarning as AccuracyWarning
 from ._core.errors import InputError as InputError
+from ._core.errors import ModelWarning as ModelWarning
 from ._core.estimate import Estimate as Estimate
+from ._core.flows import Flow as Flow
 from ._core.model import Model as Model
 from ._io.models import load_model as load_model
 from ._results.ensemble import Ensemble as Ensemble

@@ -6,6 +6,7 @@ import matplotlib
 import pytest
 from hypothesis import settings
 
+from stochepi_jax import load_model
 from stochepi_jax._cli.main import run
 from stochepi_jax._cli.process import prepare_jax
 
@@ -32,5 +33,17 @@ def stochepi(capsys, tmp_path, monkeypatch):
         out, err = capsys.readouterr()
         data = json.loads(out, parse_constant=refuse) if "--json" in line and not status else None
         return SimpleNamespace(status=status, out=out, err=err, json=data)
+
+    return call
+
+
+@pytest.fixture
+def load(tmp_path):
+    """Load a model from text or bytes, as the file mine.toml."""
+
+    def call(content):
+        file = tmp_path / "mine.toml"
+        file.write_bytes(content if isinstance(content, bytes) else content.encode())
+        return load_model(file)
 
     return call

@@ -39,3 +39,12 @@ def assert_mean(run, name, expected, at=-1, slack=0.0):
 
 def slope(steps, errors):
     return np.polyfit(np.log(steps), np.log(np.abs(errors)), 1)[0]
+
+
+def coefficients(model, t=0.7, **state):
+    """The drift and each noise's column, one row each, in float64."""
+    with jax.enable_x64():
+        y = {name: jnp.float64(value) for name, value in {**model.initial, **state}.items()}
+        p = {name: jnp.float64(value) for name, value in model.parameters.items()}
+        fields = [model.equations.drift(t, y, p), *model.equations.diffusion(t, y, p).values()]
+        return np.array([[field.get(name, 0.0) for name in y] for field in fields])

@@ -19,6 +19,7 @@ def warnings_for(outcome: Outcome, names: Sequence[str]) -> list[str]:
     """Reasons to doubt the numbers."""
     return [
         *_lost_paths(outcome),
+        *_undefined(outcome, names),
         *_domain(outcome),
         *_precision(outcome),
         *_commutation(outcome),
@@ -62,7 +63,8 @@ def _smaller_step(plan: Plan, factor: float = 10) -> str:
 
 def _visited(outcome: Outcome) -> tuple[np.ndarray, np.ndarray]:
     """Times and states from the pilot, each from another path."""
-    plan, states = outcome.plan, outcome.pilot.states
+    plan = outcome.plan
+    states = outcome.pilot.states[:, : len(plan.model.compartments)]
     slots = np.linspace(0, plan.grid.saves - 1, 64).round().astype(int)
     if not states.size:
         return plan.grid.times[slots], np.tile(list(plan.model.start().values()), (len(slots), 1))
@@ -87,6 +89,12 @@ def _lost_paths(outcome: Outcome) -> Iterator[str]:
             f"dt {plan.grid.dt:g} would overdraw a compartment, so the drift was slowed to keep "
             f"it positive; {_smaller_step(plan)}"
         )
+
+
+def _undefined(outcome: Outcome, names: Sequence[str]) -> Iterator[str]:
+    for name, means in zip(names, outcome.moments.mean.T, strict=True):
+        if outcome.moments.paths and not np.isfinite(means).all():
+            yield f"{name} is infinite or undefined on some paths, so it has no mean there"
 
 
 def _domain(outcome: Outcome) -> Iterator[str]:

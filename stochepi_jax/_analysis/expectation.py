@@ -26,7 +26,7 @@ def expectation(
 ) -> Estimate:
     """The mean of `function(y)` at `t_end`. The options are those of `simulate`."""
     plan = Plan.of(model, options, saves=2)
-    names = model.compartments
+    names = plan.equations.rows
     check_scalar(trial(lambda t, y, p: function(y), "the function", names, ()), "the function")
 
     @jax.jit

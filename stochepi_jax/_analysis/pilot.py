@@ -88,7 +88,7 @@ def fly_pilot(plan: Plan, measure: Measure) -> tuple[Plan, Pilot]:
 
 def _size(plan: Plan) -> int:
     """256 paths, or fewer where each is long, so that a run of one long path stays quick."""
-    saved = plan.grid.saves * len(plan.model.compartments)
+    saved = plan.grid.saves * len(plan.equations.rows)
     affordable = min(2**25 // plan.grid.steps, 2**23 // saved)
     return MOST_PILOT_PATHS if affordable >= MOST_PILOT_PATHS else 64 if affordable >= 64 else 8
 

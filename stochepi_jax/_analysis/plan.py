@@ -1,19 +1,21 @@
 """A run's settings: checked, with defaults filled in from the model and the machine."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, TypedDict
 
 import jax
 import numpy as np
 
+from .._core.equations import Equations
 from .._core.errors import InputError
 from .._core.model import Model
 from .._core.numbers import is_traced, whole
 from .._engine.grid import Grid
 from .._engine.loop import Watcher
 from .._engine.schemes import Scheme, scheme_for
+from .._engine.switches import split_at_jumps
 from .._engine.trajectories import Inputs, Program
 from .._engine.workers import choose_devices
 
@@ -34,6 +36,7 @@ class Options(TypedDict, total=False):
     paths: float | None
     seed: Any
     solver: Any
+    track: Sequence[str]
     float64: bool | None
     tile: int | None
     devices: int | None
@@ -45,6 +48,7 @@ class Plan:
     """`float64` is None until the precision is chosen."""
 
     model: Model
+    equations: Equations
     scheme: Scheme
     grid: Grid
     paths: int
@@ -66,11 +70,15 @@ class Plan:
         given = {name: value for name, value in options.items() if value is not None}
         chosen: dict[str, Any] = {**dataclasses.asdict(model.run), "seed": 0, **given}
         grid = Grid.of(chosen["t_start"], chosen["t_end"], chosen["dt"], saves)
+        equations = model.equations.tracking(chosen.get("track", ()), model.name)
+        if equations.covariates:
+            equations.covariates.check_covers(grid.t_start, grid.t_end)
         paths, seed = whole(chosen["paths"], "paths", 1), chosen["seed"]
         devices = choose_devices(chosen.get("devices"))
-        tile = chosen.get("tile", _tile_for(paths, len(model.compartments), grid, len(devices)))
+        tile = chosen.get("tile", _tile_for(paths, len(equations.rows), grid, len(devices)))
         return Plan(
             model=model,
+            equations=equations,
             scheme=scheme_for(chosen["solver"], model),
             grid=grid,
             paths=paths,
@@ -86,13 +94,13 @@ class Plan:
         return np.dtype(np.float64 if self.float64 else np.float32)
 
     def inputs(self) -> Inputs:
-        model = self.model
-        return Inputs(dict(model.parameters), model.start(), self.grid.segments()).astype(
-            self.dtype
-        )
+        p = dict(self.model.parameters)
+        y0 = {**self.model.start(), **dict.fromkeys(self.equations.totals, 0.0)}
+        segments = split_at_jumps(self.equations, p, self.grid.segments())
+        return Inputs(p, y0, segments.refined(self.grid.refinement)).astype(self.dtype)
 
     def program(self, paths: int, retained: int, watcher: Watcher | None = None) -> Program:
-        return Program(self.model.equations, self.scheme, self.grid.saves, paths, retained, watcher)
+        return Program(self.equations, self.scheme, self.grid.saves, paths, retained, watcher)
 
     def but(self, **changes: Any) -> "Plan":
         return dataclasses.replace(self, **changes)

@@ -32,6 +32,7 @@ def simulate(
         per_path: also keep every path's final value, peak and time of peak.
         t_start, t_end, dt, paths, solver: the model's own unless given. `dt` is the largest step;
             `solver` is "auto", "euler", "milstein", "weak2" or a fixed-step diffrax solver.
+        track: flows whose running totals, and defined names whose values, to summarise too.
         seed: with a path's number, it fixes that path's noise. The default is 0.
         float64: the default is float32 where a check shows that it is enough.
         tile, devices: paths run at once, and cores or devices. They do not change the paths.
@@ -41,7 +42,7 @@ def simulate(
     if is_traced((model, plan.seed)):
         raise InputError("simulate does not run under jit, vmap or grad; use expectation there")
     keep = min(DEFAULT_KEEP if keep is None else whole(keep, "keep", 0), plan.paths)
-    names = model.compartments
+    names = plan.equations.rows
     check_memory(plan, keep, per_path)
 
     refined, pilot = fly_pilot(plan, lambda result: result.saved)
@@ -54,6 +55,7 @@ def simulate(
     return Ensemble.assemble(
         record_of(
             model,
+            totals=list(plan.equations.totals),
             paths=used.paths,
             failed_paths=outcome.tally["failed"],
             out_of_domain_paths=outcome.tally["left_domain"],

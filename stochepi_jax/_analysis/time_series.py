@@ -19,18 +19,18 @@ MOST_EXACT_PATHS = 16_384
 
 
 class TimeSeries:
-    """`kept` has shape (paths, times, rows), and `per_path` (3, compartments, paths)."""
+    """`kept` has shape (paths, times, rows), and `per_path` (3, rows, paths)."""
 
     def __init__(self, plan: Plan, pilot: Pilot, keep: int, per_path: bool) -> None:
         exact = plan.paths <= MOST_EXACT_PATHS
         self._plan, self._inputs = plan, plan.inputs()
         self._program = plan.program(
-            plan.tile, _retained(plan, keep), Peaks() if per_path else None
+            plan.tile, _retained(plan, keep), Peaks(plan.equations) if per_path else None
         )
         self._histograms = None if exact else Histograms(pilot.values, plan.dtype)
         self._samples: list[np.ndarray] = []
         self.kept = np.empty((keep, *pilot.values.shape[:-1]), plan.dtype)
-        shape = (3, len(plan.model.compartments), plan.paths)
+        shape = (3, len(plan.equations.rows), plan.paths)
         self.per_path = np.empty(shape, plan.dtype) if per_path else None
 
     def run(self, paths: range) -> tuple[Trajectories, Moments]:
@@ -76,7 +76,7 @@ class TimeSeries:
         if len(wanted):
             wanted[:] = np.moveaxis(np.asarray(result.saved)[..., : len(wanted)], -1, 0)
         if self.per_path is not None:
-            names = self._plan.model.compartments
+            names = self._plan.equations.rows
             found = [[part[name] for name in names] for part in (result.final, *result.seen)]
             found = np.where(survivors(result, paths), found, np.nan)
             self.per_path[..., paths.start : paths.stop] = found[..., : len(paths)]
@@ -89,7 +89,7 @@ def _retained(plan: Plan, keep: int) -> int:
 
 def check_memory(plan: Plan, keep: int, per_path: bool) -> None:
     """Refuse a run that cannot fit, naming what takes the most room."""
-    rows, workers = len(plan.model.compartments), len(plan.devices)
+    rows, workers = len(plan.equations.rows), len(plan.devices)
     cells, exact = plan.grid.saves * rows, plan.paths <= MOST_EXACT_PATHS
     summaries = (plan.paths if exact else BINS * workers // 2) + len(levels_for(plan.paths)) + 64
     needs = {

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 from cyclopts import Parameter
 
 from .._core.errors import InputError
+from .._core.syntax.tokens import plain
 from .process import prepare_jax
 
 if TYPE_CHECKING:
@@ -33,12 +34,17 @@ def _as_number(_: type, tokens: Any) -> float:
 Number = Annotated[float | None, Parameter(converter=_as_number, allow_leading_hyphen=True)]
 
 
+def listed(texts: list[str] | None) -> list[str]:
+    """The names in a flag that takes `a,b` and can be repeated."""
+    return [plain(name).strip() for text in texts or () for name in text.split(",") if name.strip()]
+
+
 def assignments(texts: list[str], flag: str) -> dict[str, str]:
     pairs = [text.partition("=") for text in texts]
     for name, equals, _ in pairs:
         if not equals:
             raise InputError(f"{flag} needs NAME=VALUE, not '{name}'")
-    return {name.strip(): value for name, _, value in pairs}
+    return {plain(name).strip(): value for name, _, value in pairs}
 
 
 @Parameter(name="*", group="Model")
@@ -48,6 +54,8 @@ class ModelFlags:
     "NAME=VALUE: change a parameter. Repeatable."
     init: list[str] = field(default_factory=list)
     "NAME=VALUE: change an initial value. Repeatable."
+    covariates: str | None = None
+    "A table to use in place of the one that the model file names."
 
     def load(self, source: str) -> "Model":
         prepare_jax()
@@ -58,7 +66,7 @@ class ModelFlags:
 
         # What a user's Python file prints must not end up in our JSON.
         with contextlib.redirect_stdout(sys.stderr):
-            model = load_model(source)
+            model = load_model(source, self.covariates)
         return model.with_parameters(values(self.set, "--set")).with_initial(
             values(self.init, "--init")
         )

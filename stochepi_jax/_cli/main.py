@@ -8,8 +8,9 @@ from typing import Any, NoReturn
 
 import cyclopts
 
-from .._core.errors import AccuracyWarning, InputError
+from .._core.errors import AccuracyWarning, InputError, ModelWarning
 from .._version import __version__
+from .example import example
 from .models import models
 from .plot import plot
 from .simulate import simulate
@@ -21,7 +22,7 @@ app = cyclopts.App(
     default_parameter=cyclopts.Parameter(negative=(), show_default=False),
     result_action="return_value",
 )
-for order, command in enumerate((models, simulate, plot)):
+for order, command in enumerate((models, example, simulate, plot)):
     app.command(command, sort_key=order)
 
 
@@ -30,6 +31,7 @@ def run(arguments: Sequence[str]) -> int:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("always", AccuracyWarning)
+            warnings.simplefilter("always", ModelWarning)
             warnings.showwarning = _show_warning
             app(list(arguments), exit_on_error=False, print_error=False)
     except (InputError, cyclopts.CycloptsError) as error:

@@ -14,7 +14,7 @@ def models(
     """List the built-in models, or show one's equations, parameters and source.
 
     Args:
-        model: A built-in name, or `file.py:name`.
+        model: A built-in name, a .toml file, or `file.py:name`.
         json: Print one JSON object in place of the text.
     """
     from .. import models as catalogue
@@ -22,7 +22,11 @@ def models(
 
     if model is not None:
         loaded = (changes or ModelFlags()).load(model)
-        print(to_json(_facts(loaded)) if json else _description(loaded))
+        from .._analysis.conservation import conserved_totals
+
+        totals = conserved_totals(loaded)
+        facts = {**_facts(loaded), "conserved": totals}
+        print(to_json(facts) if json else _description(loaded, totals))
         return
     built_in = [getattr(catalogue, name)() for name in catalogue.__all__]
     if json:
@@ -42,11 +46,18 @@ def _facts(model: "Model") -> dict[str, Any]:
         meanings=model.about.meanings,
         noises=model.noises,
         signed=model.signed,
+        flows={name: {"from": a, "to": b} for name, (a, b, _) in model.flows.items()},
         run=vars(model.run),
     )
 
 
-def _description(model: "Model") -> str:
+def _total(weights: dict[str, float], model: "Model") -> str:
+    terms = [name if weight == 1 else f"{weight:.6g}*{name}" for name, weight in weights.items()]
+    value = sum(weight * model.initial[name] for name, weight in weights.items())
+    return f"{' + '.join(terms).replace('+ -', '- ').replace('- 1*', '- ')} = {value:.10g}"
+
+
+def _description(model: "Model", totals: list[dict[str, float]]) -> str:
     about, run = model.about, model.run
 
     def listed(heading: str, values: Any) -> str:
@@ -57,13 +68,17 @@ def _description(model: "Model") -> str:
         "Infected": ", ".join(model.infected),
         "May go below zero": ", ".join(model.signed),
         "Noises": ", ".join(model.noises) or "none",
+        "Conserved": "; ".join(_total(weights, model) for weights in totals) or "no total",
+        "Covariates": str(model.equations.covariates or ""),
         "Calculus": "Itô" if model.equations.calculus == "ito" else "Stratonovich",
         "Defaults": f"t {run.t_start:g} to {run.t_end:g}, dt {run.dt:g}, {run.paths:,.0f} paths",
         "Source": about.source,
     }
+    flows = [[name, f"{a or ''} -> {b or ''}"] for name, (a, b, _) in model.flows.items()]
     parts = [
         f"{model.name}: {about.title}" if about.title else model.name,
         textwrap.indent(_facts(model)["equations"], "  "),
+        table([["flow", ""], *flows], left=2) if flows else "",
         listed("parameter", model.parameters),
         listed("starts at", model.initial),
         "\n".join(f"{label}: {text}" for label, text in facts.items() if text),

@@ -1,6 +1,6 @@
 from typing import Any
 
-from .flags import ModelFlags, Number, RunFlags
+from .flags import ModelFlags, Number, RunFlags, listed
 from .output import OutputFlags, progress_bar
 
 
@@ -11,6 +11,7 @@ def simulate(
     saves: Number = None,
     keep: Number = None,
     per_path: bool = False,
+    track: list[str] | None = None,
     changes: ModelFlags | None = None,
     run: RunFlags | None = None,
     output: OutputFlags | None = None,
@@ -18,17 +19,18 @@ def simulate(
     """Run many paths of a model, and summarise them over time.
 
     Args:
-        model: A built-in name (see `stochepi models`), or `file.py:name`.
+        model: A built-in name (see `stochepi models`), a .toml file, or `file.py:name`.
         saves: How many evenly spaced times to summarise, both ends included. Default: 101.
         keep: How many whole paths to keep. Default: 5.
         per_path: Keep every path's final value, peak and time of peak, in .nc and JSON.
+        track: Also summarise these flows' running totals, or defined names: `a,b`. Repeatable.
     """
     output = output or OutputFlags()
     output.check()
     loaded = (changes or ModelFlags()).load(model)
     from .._analysis.simulate import simulate
 
-    own: Any = {"saves": saves, "keep": keep, "per_path": per_path}
+    own: Any = {"saves": saves, "keep": keep, "per_path": per_path, "track": listed(track)}
     with progress_bar("Simulating") as progress:
         result = simulate(loaded, **own, **{**(run or RunFlags()).options(), "progress": progress})
     output.deliver(result, _conclusion(result, (loaded.infected or result.names)[0]))

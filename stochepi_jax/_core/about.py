@@ -3,15 +3,22 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
+SOLVERS = ("auto", "euler", "milstein", "weak2")
+DAYS_IN = {"day": 1.0, "week": 7.0, "year": 365.25}
+
 
 @dataclass(frozen=True)
 class About:
-    """Words for people: a title, the equations as text, what each name means, and the source."""
+    """Words for people: a title, the equations as text, what each name means, and the source.
+
+    `file` is the text of the model file, if there was one.
+    """
 
     title: str = ""
     equations: str = ""
     meanings: Mapping[str, str] = field(default_factory=dict, hash=False)
     source: str = ""
+    file: str = field(default="", repr=False)
 
 
 @dataclass(frozen=True)

@@ -1,12 +1,17 @@
 """The mathematics of a model without its numbers: all that compiled code depends on."""
 
-from collections.abc import Callable, Mapping
+import dataclasses
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
 
+from .covariates import Covariates
+from .errors import known
+from .flows import Flow, Flows
+from .graphs import Graph
 from .namespace import Namespace
 
 Calculus = Literal["ito", "stratonovich"]
@@ -14,6 +19,7 @@ Values = dict[str, Any]
 Drift = Callable[[Any, Any, Any], Mapping[str, Any]]
 Diffusion = Callable[[Any, Any, Any], Mapping[str, Mapping[str, Any]]]
 Formula = Callable[[Any], Any]
+Quantity = Callable[[Any, Any, Any], Any]
 
 
 @dataclass(frozen=True)
@@ -44,19 +50,84 @@ class Wall:
 
 
 @dataclass(frozen=True)
+class ParameterNoise:
+    """`on dt` becomes `on dt + intensity dB`. It `moves` some compartments and flows."""
+
+    on: str
+    intensity: Quantity
+    moves: frozenset[str] = frozenset()
+
+    @property
+    def name(self) -> str:
+        return f"B_{self.on}"
+
+
+@dataclass(frozen=True)
 class Equations:
-    """dy = drift dt + Σ diffusion[noise] dB[noise], on dictionaries of scalars."""
+    """dy = drift dt + Σ diffusion[noise] dB[noise], on dictionaries of scalars.
+
+    The state holds the compartments and the running `totals` of flows. A run also records the
+    defined names that are `reported`.
+    """
 
     user_drift: Drift
     user_diffusion: Diffusion | None
     compartments: tuple[str, ...]
-    noises: tuple[str, ...]
+    parameters: tuple[str, ...]
     walls: tuple[Wall, ...]
     calculus: Calculus = "ito"
+    own_noises: tuple[str, ...] = ()
+    parameter_noises: tuple[ParameterNoise, ...] = ()
+    definitions: tuple[tuple[str, Quantity], ...] = ()
+    covariates: Covariates | None = None
+    totals: tuple[str, ...] = ()
+    reported: tuple[str, ...] = ()
+
+    @property
+    def noises(self) -> tuple[str, ...]:
+        return (*self.own_noises, *(noise.name for noise in self.parameter_noises))
+
+    @property
+    def flows(self) -> dict[str, Flow]:
+        return dict(self.user_drift.named) if isinstance(self.user_drift, Flows) else {}
+
+    @property
+    def states(self) -> tuple[str, ...]:
+        return (*self.compartments, *self.totals)
+
+    @property
+    def rows(self) -> tuple[str, ...]:
+        return (*self.states, *self.reported)
+
+    def tracking(self, names: Iterable[str], model: str) -> "Equations":
+        """The same equations, with these flows totalled and these defined names reported."""
+        tables = self.covariates.names if self.covariates else ()
+        defined = [*dict(self.definitions), *tables]
+        names = known(names, [*self.flows, *defined], "flow or defined name", model)
+        return dataclasses.replace(
+            self,
+            totals=tuple(name for name in names if name in self.flows),
+            reported=tuple(name for name in names if name not in self.flows),
+        )
+
+    def row_values(self, t: Any, y: Values, p: Values) -> Values:
+        if not self.reported:
+            return y
+        _, named = self.namespaces(t, y, p)
+        return {**y, **_like(y, {name: named[name] for name in self.reported})}
+
+    def rates(self, t: Any, y: Values, p: Values, shifts: Values | None = None) -> Values:
+        """The drift as written, and any flows' rates. `shifts` add to parameters or definitions."""
+        state, named = self.namespaces(t, y, p, shifts)
+        if not isinstance(self.user_drift, Flows):
+            return _like(y, self.user_drift(t, state, named))
+        flows = self.user_drift.rates(t, state, named)
+        return _like(y, {**self.user_drift.net(flows, self.compartments), **flows})
 
     def drift(self, t: Any, y: Values, p: Values, calculus: Calculus = "ito") -> Values:
         """The drift that gives this model's solution when read in the given calculus."""
-        rates = _like(y, self.user_drift(t, *self.namespaces(y, p)))
+        written = self.rates(t, y, p)
+        rates = {name: written[name] for name in self.states}
         if calculus == self.calculus:
             return rates
         half = 0.5 if calculus == "ito" else -0.5
@@ -67,10 +138,15 @@ class Equations:
 
     def diffusion(self, t: Any, y: Values, p: Values) -> dict[str, Values]:
         """Noise -> compartment -> coefficient. What is absent is zero."""
+        return {**self.own_diffusion(t, y, p), **self._parameter_diffusion(t, y, p)}
+
+    def own_diffusion(
+        self, t: Any, y: Values, p: Values, shifts: Values | None = None
+    ) -> dict[str, Values]:
         if self.user_diffusion is None:
             return {}
-        columns = self.user_diffusion(t, *self.namespaces(y, p))
-        return {noise: _like(y, columns[noise]) for noise in self.noises}
+        columns = self.user_diffusion(t, *self.namespaces(t, y, p, shifts))
+        return {noise: _like(y, columns[noise]) for noise in self.own_noises}
 
     def diffusion_slope(self, t: Any, y: Values, p: Values, noise: str, along: str) -> Values:
         """The derivative of one noise's coefficients in the direction of another's."""
@@ -83,10 +159,42 @@ class Equations:
         still = jnp.all(jnp.array([value == 0 for value in direction.values()]))
         return {name: jnp.where(still & jnp.isnan(s), 0, s) for name, s in slope.items()}
 
-    def namespaces(self, y: Values, p: Values) -> tuple[Namespace, Namespace]:
-        ordered = {name: y[name] for name in self.compartments}
-        return Namespace("compartment", ordered), Namespace("parameter", p)
+    def namespaces(
+        self, t: Any, y: Values, p: Values, shifts: Values | None = None
+    ) -> tuple[Namespace, Namespace]:
+        """The `y` and `p` of a user's function. `p` also holds covariates and defined names."""
+
+        def shifted(name: str, value: Any) -> Any:
+            return value + shifts[name] if shifts and name in shifts else value
+
+        state = Namespace("compartment", {name: y[name] for name in self.compartments})
+        given = {**p, **(self.covariates.at(t) if self.covariates else {})}
+        named = {name: shifted(name, value) for name, value in given.items()}
+        for name, quantity in self.definitions:
+            named[name] = shifted(name, quantity(t, state, Namespace("parameter", named)))
+        return state, Namespace("parameter", named)
+
+    def _parameter_diffusion(self, t: Any, y: Values, p: Values) -> dict[str, Values]:
+        """Each column is the intensity times the drift's slope in the noisy parameter."""
+        if not self.parameter_noises:
+            return {}
+        zeros = _like(y, {noise.on: 0.0 for noise in self.parameter_noises})
+        graph = Graph(lambda shifts: self.rates(t, y, p, shifts), zeros)
+        arguments = (t, *self.namespaces(t, y, p))
+
+        def column(noise: ParameterNoise) -> Values:
+            moved = noise.moves.intersection(self.states)
+            intensity = _like(y, {noise.on: noise.intensity(*arguments)})
+            _, slopes = jax.jvp(
+                lambda shift: graph.part(moved.__contains__, zeros | shift),
+                ({noise.on: zeros[noise.on]},),
+                (intensity,),
+            )
+            return {name: slope for (name,), slope in slopes.items()}
+
+        return {noise.name: column(noise) for noise in self.parameter_noises}
 
 
 def _like(y: Values, values: Mapping[str, Any]) -> Values:
-    return {name: jnp.asarray(value, jnp.result_type(y[name])) for name, value in values.items()}
+    dtype = jnp.result_type(next(iter(y.values())))
+    return {name: jnp.asarray(value, dtype) for name, value in values.items()}

@@ -1,8 +1,9 @@
 """What we raise and warn of."""
 
+import contextlib
 import difflib
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from inspect import currentframe
 
 
@@ -12,6 +13,10 @@ class InputError(ValueError):
 
 class AccuracyWarning(UserWarning):
     """A result may be less accurate than its error bar says."""
+
+
+class ModelWarning(UserWarning):
+    """A model can be used, but may not say what its author meant."""
 
 
 def suggest(name: object, known: Iterable[str]) -> str:
@@ -24,6 +29,24 @@ def suggest(name: object, known: Iterable[str]) -> str:
     if not choices:
         return "there are none"
     return "choose from " + ", ".join(choices[:20]) + (", ..." if len(choices) > 20 else "")
+
+
+def known(names: Iterable[str], choices: Iterable[str], kind: str, where: str) -> tuple[str, ...]:
+    """One name or several, without repeats, each of which must be among the choices."""
+    names, choices = (names,) if isinstance(names, str) else tuple(names), tuple(choices)
+    for name in names:
+        if name not in choices:
+            raise InputError(f"no {kind} '{name}' in {where}; {suggest(name, choices)}")
+    return tuple(dict.fromkeys(names))
+
+
+@contextlib.contextmanager
+def within(place: str) -> Iterator[None]:
+    """Start the message of any `InputError` with the place where it arose."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{place}: {error}") from error.__cause__
 
 
 def warn(message: str, category: type[Warning] = AccuracyWarning) -> None:

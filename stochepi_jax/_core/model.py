@@ -9,11 +9,14 @@ import jax
 import numpy as np
 
 from .about import About, RunDefaults
-from .equations import Calculus, Diffusion, Drift, Equations, Formula, Values, Wall
-from .errors import InputError, suggest
-from .inspection import check_drift, noises_of
+from .assembly import assemble
+from .covariates import Covariates
+from .equations import Calculus, Diffusion, Drift, Equations, Formula, Quantity, Values, Wall
+from .errors import InputError, known
+from .flows import Flow, Flows
 from .namespace import Namespace, UnknownNameError
-from .numbers import finite_or_traced, is_traced
+from .numbers import finite, finite_or_traced, is_traced
+from .syntax.latex import latex_of
 
 if TYPE_CHECKING:
     import diffrax
@@ -38,6 +41,11 @@ class Model(eqx.Module):
         infected: the compartments that carry the infection.
         signed: the compartments that may go below zero.
         ceilings: `{compartment: function of p}`, for one that the equation keeps below a level.
+        define: `{name: function of (t, y, p)}`. Each joins `p`, for later ones and the equations.
+        covariates: a table of functions of time, which join `p`.
+        noise: `{parameter or defined name: intensity}`. `beta dt` becomes `beta dt + intensity dB`
+            wherever it stands. An intensity is a name, a number or a function of (t, y, p).
+        bounds: `{parameter: (least, most)}`, for fitting. None leaves that side open.
         calculus: how the noise is read, "ito" or "stratonovich".
         name: a short name for messages and plots.
         run: defaults for `t_start`, `t_end`, `dt`, `paths`, `solver` and `time_unit`.
@@ -46,7 +54,7 @@ class Model(eqx.Module):
 
     _parameters: Values
     _initial: Values
-    _parameter_names: tuple[str, ...] = eqx.field(static=True)
+    _bounds: tuple[tuple[str, tuple[float, float]], ...] = eqx.field(static=True)
     equations: Equations = eqx.field(static=True)
     infected: tuple[str, ...] = eqx.field(static=True)
     name: str = eqx.field(static=True)
@@ -63,6 +71,10 @@ class Model(eqx.Module):
         infected: Iterable[str] = (),
         signed: Iterable[str] = (),
         ceilings: Mapping[str, Formula] | None = None,
+        define: Mapping[str, Quantity] | None = None,
+        covariates: Covariates | None = None,
+        noise: Mapping[str, str | float | Quantity] | None = None,
+        bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
         calculus: Calculus = "ito",
         name: str = "model",
         run: Mapping[str, Any] | None = None,
@@ -71,25 +83,41 @@ class Model(eqx.Module):
         parameters, ceilings, run = parameters or {}, ceilings or {}, run or {}
         if not isinstance(initial, Mapping) or not initial:
             raise InputError("a model needs initial values, such as initial={'S': 0.99, 'I': 0.01}")
-        if calculus not in ("ito", "stratonovich"):
-            raise InputError(f"calculus must be 'ito' or 'stratonovich', not {calculus!r}")
         compartments = tuple(initial)
         self.name = name
         self.about = about or About()
-        self.infected = _known(infected, compartments, "compartment", "infected")
-        signed = _known(signed, compartments, "compartment", "signed")
-        _known(ceilings, compartments, "compartment", "ceilings")
-        _known(run, [field.name for field in dataclasses.fields(RunDefaults)], "setting", "run")
+        self.infected = known(infected, compartments, "compartment", "infected")
+        signed = known(signed, compartments, "compartment", "signed")
+        known(ceilings, compartments, "compartment", "ceilings")
+        known(run, [field.name for field in dataclasses.fields(RunDefaults)], "setting", "run")
         self.run = RunDefaults(**run)
-        self._parameter_names = tuple(parameters)
         self._parameters = _parameter_values(parameters)
         self._initial = _initial_values(initial)
-        check_drift(drift, compartments, self._parameter_names)
-        noises = noises_of(diffusion, compartments, self._parameter_names) if diffusion else []
+        self._bounds = _checked_bounds(bounds or {}, self._parameters)
         walls = [Wall(name) for name in compartments if name not in signed]
         walls += [Wall(name, ceiling) for name, ceiling in ceilings.items()]
-        self.equations = Equations(
-            drift, diffusion, compartments, tuple(sorted(noises)), tuple(walls), calculus
+        self.equations = assemble(
+            drift,
+            diffusion,
+            compartments,
+            tuple(parameters),
+            tuple(walls),
+            calculus,
+            define or {},
+            covariates,
+            noise or {},
+        )
+
+    @staticmethod
+    def from_flows(
+        flows: Mapping[str, Flow],
+        parameters: Mapping[str, Any] | None = None,
+        initial: Mapping[str, Any] | None = None,
+        **options: Any,
+    ) -> "Model":
+        """A model whose drift is the sum of named flows. The options are those of `Model`."""
+        return Model(
+            Flows.of(flows), options.pop("diffusion", None), parameters, initial, **options
         )
 
     def __check_init__(self) -> None:
@@ -104,13 +132,21 @@ class Model(eqx.Module):
         return self.equations.noises
 
     @property
+    def flows(self) -> dict[str, Flow]:
+        return self.equations.flows
+
+    @property
+    def bounds(self) -> dict[str, tuple[float, float]]:
+        return dict(self._bounds)
+
+    @property
     def signed(self) -> tuple[str, ...]:
         walls = self.equations.walls
         return tuple(name for name in self.compartments if Wall(name) not in walls)
 
     @property
     def parameters(self) -> Namespace:
-        values = {name: _plain(self._parameters[name]) for name in self._parameter_names}
+        values = {name: _plain(self._parameters[name]) for name in self.equations.parameters}
         return Namespace("parameter", values)
 
     @property
@@ -125,14 +161,14 @@ class Model(eqx.Module):
     def with_parameters(self, values: Mapping[str, Any] | None = None, /, **named: Any) -> "Model":
         """A copy with other parameter values. No code is compiled again for it."""
         changes = {**(values or {}), **named}
-        _known(changes, self._parameter_names, "parameter", self.name)
+        known(changes, self.equations.parameters, "parameter", self.name)
         merged = {**self._parameters, **_parameter_values(changes)}
         return eqx.tree_at(lambda model: model._parameters, self, merged) if changes else self
 
     def with_initial(self, values: Mapping[str, Any] | None = None, /, **named: Any) -> "Model":
         """A copy with other initial values."""
         changes = {**(values or {}), **named}
-        _known(changes, self.compartments, "compartment", self.name)
+        known(changes, self.compartments, "compartment", self.name)
         merged = {**self._initial, **_initial_values(changes)}
         changed = eqx.tree_at(lambda model: model._initial, self, merged)
         changed._check_start(only_given=True)
@@ -161,6 +197,9 @@ class Model(eqx.Module):
             return ", ".join(f"{name}={value}" for name, value in values.items())
 
         return f"<Model {self.name}: {listed(self.parameters)}; from {listed(self.initial)}>"
+
+    def _repr_latex_(self) -> str | None:
+        return latex_of(self.about.equations)
 
     def _follow(self, formula: Formula, what: str) -> Any:
         p = Namespace("parameter", self._parameters)
@@ -193,16 +232,24 @@ class Model(eqx.Module):
                     )
 
 
-def _known(names: Iterable[str], known: Iterable[str], kind: str, where: str) -> tuple[str, ...]:
-    names, known = (names,) if isinstance(names, str) else tuple(names), tuple(known)
-    for name in names:
-        if name not in known:
-            raise InputError(f"no {kind} '{name}' in {where}; {suggest(name, known)}")
-    return tuple(dict.fromkeys(names))
-
-
 def _parameter_values(values: Mapping[str, Any]) -> Values:
     return {name: finite_or_traced(value, f"parameter {name}") for name, value in values.items()}
+
+
+def _checked_bounds(bounds: Mapping[str, Any], values: Values) -> tuple[Any, ...]:
+    checked = {}
+    for name in known(bounds, values, "parameter", "bounds"):
+        low, high = (
+            open_end if end in (None, open_end) else finite(end, f"a bound of {name}")
+            for end, open_end in zip(bounds[name], (-np.inf, np.inf), strict=True)
+        )
+        if low >= high or not (is_traced(values[name]) or low <= values[name] <= high):
+            raise InputError(
+                f"{name} is {values[name]}, with bounds from {low:g} to {high:g}; "
+                "put the lower bound first, and the value between them"
+            )
+        checked[name] = (low, high)
+    return tuple(checked.items())
 
 
 def _initial_values(values: Mapping[str, Any]) -> Values:

@@ -14,11 +14,11 @@ class UnknownNameError(AttributeError, KeyError):
 class Namespace(Mapping[str, Any]):
     """A read-only mapping whose entries are attributes too: `y.S` is `y["S"]`."""
 
-    __slots__ = ("__dict__", "_kind")
+    __slots__ = ("_entries", "_kind")
 
     def __init__(self, kind: str, entries: Mapping[str, Any]) -> None:
         object.__setattr__(self, "_kind", kind)
-        self.__dict__.update(entries)
+        object.__setattr__(self, "_entries", dict(entries))
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_"):
@@ -26,21 +26,27 @@ class Namespace(Mapping[str, Any]):
         return self[name]
 
     def __getitem__(self, name: str) -> Any:
-        if name not in self.__dict__:
-            raise UnknownNameError(f"no {self._kind} '{name}'; {suggest(name, self.__dict__)}")
-        return self.__dict__[name]
+        if name not in self._entries:
+            raise UnknownNameError(f"no {self._kind} '{name}'; {suggest(name, self._entries)}")
+        return self._entries[name]
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._entries
 
     def __setattr__(self, name: str, value: Any) -> None:
         raise AttributeError("a model is immutable; use with_parameters or with_initial")
 
     def __iter__(self) -> Iterator[str]:
-        return iter(self.__dict__)
+        return iter(self._entries)
 
     def __len__(self) -> int:
-        return len(self.__dict__)
+        return len(self._entries)
+
+    def __dir__(self) -> list[str]:
+        return [*self._entries, *super().__dir__()]
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Namespace, (self._kind, self.__dict__)
+        return Namespace, (self._kind, self._entries)
 
     def __repr__(self) -> str:
-        return repr(self.__dict__)
+        return repr(self._entries)

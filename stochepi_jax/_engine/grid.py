@@ -23,14 +23,24 @@ class Segments(NamedTuple):
     steps: Any
     slot: Any
 
+    def refined(self, factor: Any) -> "Segments":
+        """With each step divided into `factor` equal ones."""
+        return self._replace(
+            dt=self.dt / factor, first_step=self.first_step * factor, steps=self.steps * factor
+        )
+
 
 class Grid(NamedTuple):
-    """Evenly spaced saved times, with a whole number of equal steps between them."""
+    """Evenly spaced saved times, with a whole number of equal steps between them.
+
+    Each of the `steps_per_save` is divided into `refinement` steps.
+    """
 
     t_start: float
     t_end: float
     saves: int
     steps_per_save: int
+    refinement: int = 1
 
     @staticmethod
     def of(t_start: Any, t_end: Any, dt: Any, saves: Any = None) -> "Grid":
@@ -55,7 +65,7 @@ class Grid(NamedTuple):
 
     @property
     def steps(self) -> int:
-        return (self.saves - 1) * self.steps_per_save
+        return (self.saves - 1) * self.steps_per_save * self.refinement
 
     @property
     def dt(self) -> float:
@@ -66,14 +76,15 @@ class Grid(NamedTuple):
         return np.linspace(self.t_start, self.t_end, self.saves)
 
     def halved(self) -> "Grid":
-        return self._replace(steps_per_save=2 * self.steps_per_save)
+        return self._replace(refinement=2 * self.refinement)
 
     def segments(self) -> Segments:
-        """One for each saved time. The first has no steps."""
+        """One for each saved time, before refinement. The first has no steps."""
         slot, ends = np.arange(self.saves, dtype=np.int32), self.times
         steps = np.where(slot > 0, self.steps_per_save, 0).astype(np.int32)
         starts, first_step = np.r_[ends[0], ends[:-1]], np.cumsum(steps, dtype=np.int32) - steps
-        return Segments(starts, ends, np.full(self.saves, self.dt), first_step, steps, slot)
+        dt = np.full(self.saves, self.dt * self.refinement)
+        return Segments(starts, ends, dt, first_step, steps, slot)
 
 
 def _steps_within(span: float, dt: float) -> int:

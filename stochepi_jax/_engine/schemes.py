@@ -8,13 +8,12 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
+from .._core.about import SOLVERS
 from .._core.equations import Calculus
 from .._core.errors import InputError, suggest
 from .._core.model import Model
 from .solvers.platen import Platen
 from .solvers.splitting import GuardedSplitting, Splitting
-
-SOLVERS = ("auto", "euler", "milstein", "weak2")
 
 
 @dataclass(frozen=True)

@@ -53,7 +53,7 @@ class NoiseTerm(diffrax.AbstractTerm):
                 move = coefficient * increment
                 change[name] = change[name] + move if name in change else move
         zero = jnp.zeros_like(self.clock.dt)
-        return {name: change.get(name, zero) for name in self.equations.compartments}
+        return {name: change.get(name, zero) for name in self.equations.states}
 
 
 def terms_of(

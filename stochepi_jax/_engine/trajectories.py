@@ -66,16 +66,15 @@ def trajectories(
     counting: Counting | None = None,
     counts: Array | None = None,
 ) -> Trajectories:
-    names, segments, dtype = (
-        program.equations.compartments,
-        inputs.segments,
-        inputs.segments.dt.dtype,
-    )
-    loop = Loop(program.equations, program.scheme, inputs.p, stream, program.paths, program.watcher)
+    equations, segments = program.equations, inputs.segments
+    names, dtype = equations.rows, segments.dt.dtype
+    loop = Loop(equations, program.scheme, inputs.p, stream, program.paths, program.watcher)
+    row_values = jax.vmap(equations.row_values, in_axes=(None, 0, None))
 
     def save(tile: Tile, segment: Segments, records: tuple[Any, ...]) -> tuple[Any, ...]:
         saved, sums, counts = records
-        rows = jnp.stack([tile.y[name] for name in names])
+        values = row_values(segment.t_end, tile.y, inputs.p)
+        rows = jnp.stack([values[name] for name in names])
         saved = saved.at[segment.slot].set(rows[:, : program.retained])
         if counting is not None:
             add = counting.summarise
@@ -98,4 +97,5 @@ def trajectories(
     records = jnp.zeros((*shape, program.retained), dtype), jnp.zeros((*shape, 5), dtype), counts
     tile = loop.start(inputs.y0, segments.t_start[0], segments.dt[0])
     (tile, (saved, sums, counts)), _ = lax.scan(advance, (tile, records), segments)
-    return Trajectories(saved, tile.y, loop.health(tile), tile.seen, sums, counts)
+    final = row_values(segments.t_end[-1], tile.y, inputs.p)
+    return Trajectories(saved, final, loop.health(tile), tile.seen, sums, counts)

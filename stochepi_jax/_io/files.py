@@ -1,5 +1,6 @@
-"""Write a file whole or not at all."""
+"""Read a file of bounded size, and write one whole or not at all."""
 
+import codecs
 import contextlib
 import os
 import secrets
@@ -8,6 +9,35 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from .._core.errors import InputError
+
+
+def read_bytes(file: Path, most: int) -> bytes:
+    try:
+        with file.open("rb") as stream:
+            content = stream.read(most + 1)
+    except (OSError, ValueError) as error:
+        reason = getattr(error, "strerror", None) or error
+        raise InputError(f"cannot read it ({reason}); check the path") from None
+    if len(content) > most:
+        raise InputError(f"it is larger than the limit of {most / 1e6:g} MB; make it smaller")
+    return content
+
+
+def unicode_in(content: bytes) -> str | None:
+    """The text, if it is UTF-8, UTF-16 or UTF-32, with or without a byte-order mark."""
+    head = content[:200]
+    if head.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        encoding = "utf-32"
+    elif head.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        encoding = "utf-16"
+    elif head.count(0) > len(head) // 4:
+        encoding = "utf-16-be" if head[::2].count(0) > head[1::2].count(0) else "utf-16-le"
+    else:
+        encoding = "utf-8"
+    try:
+        return content.decode(encoding).lstrip("\ufeff")
+    except UnicodeError:
+        return None
 
 
 def check_destination(path: str | os.PathLike[str], suffixes: Sequence[str]) -> Path:

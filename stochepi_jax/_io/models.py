@@ -4,20 +4,37 @@ import os
 import runpy
 import sys
 import traceback
+from collections.abc import Mapping
 from pathlib import Path
 
 from .. import models
-from .._core.errors import InputError, suggest
+from .._core.covariates import Covariates
+from .._core.errors import InputError, suggest, within
 from .._core.model import Model
+from .._language.document import MOST_BYTES
+from .._language.model_file import model_from_text
+from .covariates import read_covariates
+from .examples import example_names
+from .files import read_bytes, unicode_in
 
 
-def load_model(source: str | os.PathLike[str]) -> Model:
-    """A built-in model by its name, or `"file.py:name"`.
+def load_model(
+    source: str | os.PathLike[str], covariates: str | os.PathLike[str] | None = None
+) -> Model:
+    """A built-in model by its name, a `.toml` model file, or `"file.py:name"`.
 
-    A Python file is run, so load only one that you trust. `name` is a `Model` in it, or a function
-    without arguments that returns one.
+    A model file is only data. A Python file is run, so load only one that you trust; `name` is a
+    `Model` in it, or a function without arguments that returns one.
+
+    Args:
+        covariates: a table to use in place of the one that a model file names.
     """
     text = os.fspath(source)
+    is_file = text not in models.__all__ and ".py" not in text[-3:] and os.path.isfile(text)
+    if is_file or text.lower().endswith(".toml"):
+        return _from_model_file(Path(text).expanduser(), covariates)
+    if covariates is not None:
+        raise InputError(f"covariates from a file need a .toml model, which '{text}' is not")
     if text in models.__all__:
         return getattr(models, text)()
     file, _, name = text.rpartition(":")
@@ -25,7 +42,24 @@ def load_model(source: str | os.PathLike[str]) -> Model:
         return _from_python(Path(file).expanduser(), name)
     if text.endswith(".py"):
         raise InputError(f"say which model in the file to use, as in {text}:model")
-    raise InputError(f"no built-in model '{text}'; {suggest(text, models.__all__)}")
+    if text in example_names():
+        raise InputError(f"save that example first: stochepi example {text} > {text}.toml")
+    raise InputError(f"no file or built-in model '{text}'; {suggest(text, models.__all__)}")
+
+
+def _from_model_file(file: Path, covariates: str | os.PathLike[str] | None) -> Model:
+    def read(settings: Mapping[str, str], wanted: set[str]) -> Covariates | None:
+        if covariates is not None:
+            return read_covariates(Path(covariates).expanduser(), settings, wanted)
+        if "file" not in settings:
+            return None
+        return read_covariates(file.parent / settings["file"].replace("\\", "/"), settings, wanted)
+
+    with within(str(file)):
+        content = read_bytes(file, MOST_BYTES)
+    # Bytes of another encoding do no harm in a comment, and are refused anywhere else.
+    text = unicode_in(content) or content.decode("utf-8-sig", errors="replace")
+    return model_from_text(text, str(file), file.stem, read)
 
 
 def _from_python(file: Path, name: str) -> Model:

@@ -30,7 +30,7 @@ def fan_chart(run: Any, ax: Any, compartments: Sequence[str] | None) -> Any:
     axes = panels(len(shown))
     for panel, name, colour in zip(axes, shown, cycle(COLOURS)):
         _fan(panel, run, name, colour)
-        panel.set_ylabel(literal(name))
+        panel.set_ylabel(literal(name) + ", running total" * (name in run.record.get("totals", ())))
     key: list[Any] = [Line2D([], [], color="0.2", label=k, **v) for k, v in _LINES.items()]
     key += [Patch(color="0.2", alpha=alpha, linewidth=0, label=text) for *_, alpha, text in _BANDS]
     figure = axes[0].figure

@@ -12,6 +12,7 @@ def record_of(model: Model, **settings: Any) -> dict[str, Any]:
     return {
         "model": model.name,
         "equations": model.about.equations or _python_source(model),
+        "model_file": model.about.file,
         "calculus": model.equations.calculus,
         "infected": list(model.infected),
         "time_unit": model.run.time_unit,
@@ -23,8 +24,10 @@ def record_of(model: Model, **settings: Any) -> dict[str, Any]:
 
 
 def _python_source(model: Model) -> str:
-    functions = (model.equations.user_drift, model.equations.user_diffusion)
+    equations = model.equations
+    rates = [flow.rate for flow in model.flows.values()] or [equations.user_drift]
+    functions = (*dict(equations.definitions).values(), *rates, equations.user_diffusion)
     try:
-        return "\n".join(inspect.getsource(function) for function in functions if function)
+        return "\n".join(dict.fromkeys(inspect.getsource(each) for each in functions if each))
     except (OSError, TypeError):
         return ""

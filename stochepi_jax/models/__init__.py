@@ -1,6 +1,7 @@
 """The built-in models. Each function takes changes to its parameters: `siqs(sigma=0.3)`."""
 
 from ._siqs import siqs
+from ._sir import sir
 from ._sir_mutation import sir_mutation
 from ._sir_proportional import sir_proportional
 from ._sir_saturated import sir_saturated, sir_saturated_proportional
@@ -9,6 +10,7 @@ from ._sis import sis
 
 __all__ = [
     "siqs",
+    "sir",
     "sir_mutation",
     "sir_proportional",
     "sir_saturated",

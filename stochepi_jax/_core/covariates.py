@@ -1,0 +1,101 @@
+"""Known functions of time, given as a table."""
+
+import hashlib
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .errors import InputError, known
+
+SCOPE = "stochepi_covariates"
+
+
+class Covariates:
+    """Columns that are interpolated linearly in time. Two rows with one time make a step.
+
+    Args:
+        table: `{name: values}`, or a DataFrame. NaN marks a gap, which is bridged.
+        time: the name of the column that holds model time.
+    """
+
+    def __init__(self, table: Any, time: str = "time") -> None:
+        known(time, map(str, table), "column", "the covariates")
+        columns = {str(name): _numbers(table[name], name) for name in table}
+        times = columns.pop(time)
+        if not columns or any(len(values) != len(times) for values in columns.values()):
+            raise InputError("covariates need a column beside the time, with one value a time")
+        if not np.isfinite(times).all() or len(np.unique(times)) < 2:
+            raise InputError(f"covariates need a number in each row of '{time}', and two times")
+        order = _in_order(times)
+        self.names = tuple(columns)
+        self.times = times[order]
+        self.values = np.stack(
+            [_bridged(self.times, values[order], name) for name, values in columns.items()], axis=1
+        )
+        self._digest = hashlib.sha256(self.times.tobytes() + self.values.tobytes()).digest()
+
+    @property
+    def steps(self) -> np.ndarray:
+        """The times at which a column may jump."""
+        return self.times[1:][np.diff(self.times) == 0]
+
+    def at(self, t: Any) -> dict[str, Any]:
+        dtype = jnp.result_type(t, 0.0)
+        gaps = np.diff(self.times)[:, None]
+        slopes = np.diff(self.values, axis=0) / np.where(gaps > 0, gaps, np.inf)
+        rows = np.c_[self.times, self.values, np.r_[slopes, 0 * slopes[:1]]]
+        with jax.named_scope(SCOPE):
+            t = jnp.clip(t, *self.times[[0, -1]].astype(dtype))
+            index = jnp.searchsorted(self.times.astype(dtype), t, "right", method="scan_unrolled")
+            row = jnp.asarray(rows.astype(dtype))[index - 1]
+            count = len(self.names)
+            values = row[1 : 1 + count] + row[1 + count :] * (t - row[0])
+            return {name: values[column] for column, name in enumerate(self.names)}
+
+    def check_covers(self, t_start: float, t_end: float) -> None:
+        first, last = self.times[[0, -1]]
+        rounding = 1e-9 * max(abs(first), abs(last))
+        if t_start < first - rounding or t_end > last + rounding:
+            raise InputError(
+                f"the covariates run from t = {first:g} to {last:g}, and this run from "
+                f"{t_start:g} to {t_end:g}; add rows to the table, or shorten the run"
+            )
+
+    def __eq__(self, other: object) -> bool:
+        same_kind = isinstance(other, Covariates)
+        return same_kind and (self.names, self._digest) == (other.names, other._digest)
+
+    def __hash__(self) -> int:
+        return hash(self._digest)
+
+    def __repr__(self) -> str:
+        return f"{', '.join(self.names)}, from t = {self.times[0]:g} to {self.times[-1]:g}"
+
+
+def _numbers(values: Any, name: str) -> np.ndarray:
+    array = np.asarray(values)
+    if array.dtype.kind not in "biuf" or array.ndim != 1 or np.isinf(array).any():
+        raise InputError(f"covariate '{name}' must be a column of finite numbers")
+    return array.astype(float)
+
+
+def _in_order(times: np.ndarray) -> np.ndarray:
+    gaps, rows = np.diff(times), np.arange(len(times))
+    values, counts = np.unique(times, return_counts=True)
+    ordered = (gaps >= 0).all() or (gaps <= 0).all()
+    if counts.max() > (2 if ordered else 1):
+        raise InputError(
+            f"the covariates have {counts.max()} rows for t = {values[counts.argmax()]:g}; keep "
+            "one or, for a step, two in a table that is sorted by time"
+        )
+    return rows[::-1] if (gaps <= 0).all() else np.argsort(times, kind="stable")
+
+
+def _bridged(times: np.ndarray, values: np.ndarray, name: str) -> np.ndarray:
+    missing = np.isnan(values)
+    if missing[0] or missing[-1]:
+        end = times[0] if missing[0] else times[-1]
+        raise InputError(f"covariate '{name}' has no value at t = {end:g}; fill in both ends")
+    return np.where(missing, np.interp(times, times[~missing], values[~missing]), values)

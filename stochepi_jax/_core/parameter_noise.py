@@ -1,0 +1,103 @@
+"""White noise on a parameter, which has a meaning only where the parameter enters linearly."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+from .equations import Equations, ParameterNoise, Quantity
+from .errors import InputError, known
+from .graphs import Graph, Marks, union
+from .numbers import finite
+
+_LINEAR = {
+    *("add", "add_any", "sub", "neg", "copy", "reduce_sum", "cumsum", "stack", "concatenate"),
+    *("broadcast_in_dim", "reshape", "squeeze", "slice", "transpose", "split", "unstack"),
+}
+
+
+class _Nonlinear(NamedTuple):
+    """The mark of a value that is not linear in these noisy names."""
+
+    names: tuple[str, ...]
+
+
+class NonlinearNoiseError(InputError):
+    def __init__(self, on: str, message: str) -> None:
+        super().__init__(message)
+        self.on = on
+
+
+@dataclasses.dataclass(frozen=True)
+class _Intensity:
+    given: str | float
+
+    def __call__(self, t: Any, y: Any, p: Any) -> Any:
+        return p[self.given] if isinstance(self.given, str) else self.given
+
+
+def intensity_of(given: Any, on: str, names: list[str]) -> Quantity:
+    """From a name, a number or a function of (t, y, p)."""
+    if isinstance(given, str):
+        return _Intensity(*known(given, names, "parameter", f"the noise on {on}"))
+    return given if callable(given) else _Intensity(finite(given, f"the noise on {on}"))
+
+
+def with_parameter_noise(equations: Equations, intensities: Mapping[str, Quantity]) -> Equations:
+    if not intensities:
+        return equations
+
+    def coefficients(shifts: dict[str, Any], x: Any) -> Any:
+        y, p = dict.fromkeys(equations.states, x), dict.fromkeys(equations.parameters, x)
+        return {"dt": equations.rates(x, y, p, shifts), **equations.own_diffusion(x, y, p, shifts)}
+
+    graph = Graph.flat(coefficients, dict.fromkeys(intensities, 0.0), 0.0)
+    inputs = [frozenset([name]) for name in sorted(intensities)]
+    marks = graph.spread([*inputs, frozenset()], _linearity)
+    found = dict(zip(graph.outputs, map(marks, graph.jaxpr.outvars), strict=True))
+    # A flow says more about where to look than the compartments that it joins.
+    for term, name in sorted(found, key=lambda keys: keys[1] not in equations.flows):
+        _check(found[term, name], term, f"flow '{name}'" if name in equations.flows else f"d{name}")
+    noises = []
+    for on, intensity in intensities.items():
+        moves = frozenset(name for (_, name), reached in found.items() if on in reached)
+        if not moves:
+            raise NonlinearNoiseError(
+                on, f"no rate uses {on}, so noise on it does nothing; drop it"
+            )
+        noises.append(ParameterNoise(on, intensity, moves))
+        if noises[-1].name in equations.own_noises:
+            raise NonlinearNoiseError(on, f"the noise on {on} is B_{on}; rename the other B_{on}")
+    return dataclasses.replace(equations, parameter_noises=tuple(noises))
+
+
+def _linearity(operation: Any, operands: list[Marks]) -> Marks:
+    marks, kind = union(operation, operands), operation.primitive.name
+    linear = (
+        kind in _LINEAR
+        or (kind in ("mul", "dot_general") and not all(operands))
+        or (kind == "div" and not operands[1])
+        or (kind == "select_n" and not operands[0])
+        or (kind == "integer_pow" and operation.params["y"] == 1)
+        or (kind == "convert_element_type" and operation.params["new_dtype"].kind == "f")
+    )
+    if linear or not marks or any(isinstance(mark, _Nonlinear) for mark in marks):
+        return marks
+    return marks | {_Nonlinear(tuple(sorted(marks)))}
+
+
+def _check(marks: Marks, term: str, where: str) -> None:
+    faults = sorted(mark.names for mark in marks if isinstance(mark, _Nonlinear))
+    if faults:
+        names = faults[0]
+        verb = "does not enter" if len(names) == 1 else "together do not enter"
+        raise NonlinearNoiseError(
+            names[0],
+            f"{' and '.join(names)} {verb} {where} linearly, so white noise there has no meaning; "
+            "define a name for the whole factor that holds it, and put the noise on that",
+        )
+    if marks and term != "dt":
+        raise NonlinearNoiseError(
+            min(marks),
+            f"{min(marks)} multiplies d{term} in {where}, so white noise on it has no meaning; "
+            "use another parameter for that intensity",
+        )

@@ -1,0 +1,57 @@
+"""Write an expression so that it reads back as the same thing."""
+
+from .tree import COMPARISONS, Call, Differential, Name, Node, Number, Product, Sum
+
+LOGIC, COMPARISON, SUM, PRODUCT, POWER, ATOM = range(6)
+
+
+def binding(node: Node) -> int:
+    """How tightly a node holds together without brackets."""
+    match node:
+        case Sum():
+            return SUM
+        case Product():
+            return PRODUCT
+        case Call("^"):
+            return POWER
+        case Call("and" | "or" | "not"):
+            return LOGIC
+        case Call(function) if function in COMPARISONS:
+            return COMPARISON
+    return ATOM
+
+
+def text_of(node: Node, as_factor: bool = False) -> str:
+    return _written(node, POWER if as_factor else LOGIC)
+
+
+def _written(node: Node, least: int) -> str:
+    text = _bare(node)
+    return text if binding(node) >= least else f"({text})"
+
+
+def _bare(node: Node) -> str:
+    match node:
+        case Number(value):
+            return repr(value).removesuffix(".0")
+        case Name(name):
+            return name
+        case Differential(of):
+            return f"d{of}"
+        case Sum(terms):
+            text = "".join(f" {sign} {_written(term, PRODUCT)}" for sign, term in terms)
+            return text[3:] if terms[0][0] == "+" else f"-{text[3:]}"
+        case Product(factors):
+            return "".join(
+                (" " if isinstance(factor, Differential) else operator)
+                + _written(factor, PRODUCT if operator == "*" else POWER)
+                for operator, factor in factors
+            )[1:]
+        case Call("^", (base, exponent)):
+            return f"{_written(base, ATOM)}^{_written(exponent, ATOM)}"
+        case Call("not", (argument,)):
+            return f"not {_written(argument, COMPARISON)}"
+        case Call(function, arguments) if binding(node) < ATOM:
+            return f" {function} ".join(_written(each, binding(node) + 1) for each in arguments)
+        case Call(function, arguments):
+            return f"{function}({', '.join(map(text_of, arguments))})"

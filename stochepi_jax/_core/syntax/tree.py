@@ -1,0 +1,104 @@
+"""An expression as data. Sums and products are flat, so a long one is not a deep one."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+# The least and the most arguments that each takes.
+FUNCTIONS = {
+    **dict.fromkeys(("exp", "log", "sqrt", "sin", "cos", "tan", "tanh", "abs", "floor"), (1, 1)),
+    **dict.fromkeys(("min", "max"), (2, 1000)),
+    "mod": (2, 2),
+    "where": (3, 3),
+}
+COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
+WORDS = ("and", "or", "not")
+
+
+@dataclass(frozen=True)
+class Number:
+    value: float
+
+
+@dataclass(frozen=True)
+class Name:
+    name: str
+
+
+@dataclass(frozen=True)
+class Differential:
+    """`of` is "t" or the name of a Brownian motion."""
+
+    of: str
+
+
+@dataclass(frozen=True)
+class Sum:
+    """Each term comes with its sign, "+" or "-"."""
+
+    terms: tuple[tuple[str, "Node"], ...]
+
+
+@dataclass(frozen=True)
+class Product:
+    """Each factor comes with "*" or "/". The first has "*"."""
+
+    factors: tuple[tuple[str, "Node"], ...]
+
+
+@dataclass(frozen=True)
+class Call:
+    """A function, a comparison, a logical word or "^"."""
+
+    function: str
+    arguments: tuple["Node", ...]
+
+
+Node = Number | Name | Differential | Sum | Product | Call
+ONE = Number(1.0)
+
+
+def children(node: Node) -> tuple[Node, ...]:
+    match node:
+        case Sum(parts) | Product(parts):
+            return tuple(part for _, part in parts)
+        case Call(_, arguments):
+            return arguments
+    return ()
+
+
+def walk(node: Node) -> Iterator[Node]:
+    waiting = [node]
+    while waiting:
+        yield (node := waiting.pop())
+        waiting += reversed(children(node))
+
+
+def names_in(node: Node) -> list[str]:
+    return list(dict.fromkeys(each.name for each in walk(node) if isinstance(each, Name)))
+
+
+def sum_of(terms: list[tuple[str, Node]]) -> Node:
+    """The sum, with a negated term's sign merged into its own."""
+    merged = []
+    for sign, term in terms:
+        while isinstance(term, Sum) and len(term.terms) == 1:
+            inner, term = term.terms[0]
+            sign = "+" if sign == inner else "-"
+        merged.append((sign, term))
+    if not merged:
+        return Number(0.0)
+    return merged[0][1] if len(merged) == 1 and merged[0][0] == "+" else Sum(tuple(merged))
+
+
+def product_of(factors: list[tuple[str, Node]]) -> Node:
+    """The product, without factors of 1, and with any minus signs brought to the front."""
+    kept, sign = [], "+"
+    for operator, factor in factors:
+        if isinstance(factor, Sum) and len(factor.terms) == 1:
+            inner, factor = factor.terms[0]
+            sign = "+" if sign == inner else "-"
+        if factor != ONE:
+            kept.append((operator, factor))
+    if not kept or kept[0][0] == "/":
+        kept.insert(0, ("*", ONE))
+    return sum_of([(sign, kept[0][1] if len(kept) == 1 else Product(tuple(kept)))])

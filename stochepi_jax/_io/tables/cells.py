@@ -1,0 +1,138 @@
+"""From a CSV, TSV or Excel file to rows of text."""
+
+import csv
+import datetime
+import io
+import itertools
+import re
+import zipfile
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from ..._core.errors import InputError, suggest
+from ..files import read_bytes, unicode_in
+
+MOST_BYTES = 500_000_000
+_SEPARATORS = (",", ";", "\t", "|", " ")
+_CODE_PAGES = ("cp1252", "cp932", "gb18030", "cp949", "big5", "cp1251", "cp1250", "mac_roman")
+_ZIP, _OLD_EXCEL = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
+
+
+class Cells(NamedTuple):
+    """Each row comes with its line number. `separator` is None for a spreadsheet."""
+
+    rows: list[tuple[int, list[str]]]
+    separator: str | None
+    notes: list[str]
+
+
+def cells_in(
+    file: Path, expected: Sequence[str], encoding: str | None = None, sheet: str | None = None
+) -> Cells:
+    """`expected` holds words that the file should contain, which help to tell its encoding."""
+    content = read_bytes(file, MOST_BYTES)
+    if content.startswith((_ZIP, _OLD_EXCEL)):
+        return _from_spreadsheet(content, sheet)
+    text, notes = _decoded(content, expected, encoding)
+    if "\0" in text or text.startswith("%PDF"):
+        raise InputError("it is not a table of text; save it as CSV or Excel")
+    text = text.removesuffix("\x1a")
+    stated = re.match(r'"?sep=(.)"?[,;]*(?=[\r\n])', text)
+    text = text[stated.end() :] if stated else text
+    separator = stated[1] if stated else _likeliest_separator(text[:200_000])
+    try:
+        return Cells(list(_rows(text, separator)), separator, notes)
+    except csv.Error as error:
+        raise InputError(f"a quote is never closed ({error}); close or remove it") from None
+
+
+def _decoded(
+    content: bytes, expected: Sequence[str], encoding: str | None
+) -> tuple[str, list[str]]:
+    if encoding is not None:
+        try:
+            return content.decode(encoding).removeprefix("\ufeff"), []
+        except (LookupError, UnicodeError):
+            raise InputError(f"it is not {encoding} text; name another encoding") from None
+    if (text := unicode_in(content)) is not None:
+        return text, []
+    import charset_normalizer
+
+    # Lines of plain ASCII say nothing about a code page, and would drown those that do.
+    telling = itertools.filterfalse(bytes.isascii, io.BytesIO(content))
+    guesses = charset_normalizer.from_bytes(
+        b"".join(itertools.islice(telling, 200)), cp_isolation=list(_CODE_PAGES)
+    )
+    fallback = None
+    for name in dict.fromkeys([*(guess.encoding for guess in guesses), *_CODE_PAGES]):
+        try:
+            text = content.decode(name)
+        except UnicodeError:
+            continue
+        found = text, [f"it is not UTF-8, and was read as {name}"]
+        if all(word.isascii() or word.casefold() in text.casefold() for word in expected):
+            return found
+        fallback = fallback or found
+    return fallback or (content.decode("latin-1"), [])
+
+
+def _rows(text: str, separator: str) -> Iterator[tuple[int, list[str]]]:
+    reader = csv.reader(io.StringIO(text, newline=""), delimiter=separator, skipinitialspace=True)
+    line = 1
+    for row in reader:
+        if reader.line_num > line + 20:
+            raise csv.Error(f"line {line}")
+        cells = [cell.strip().strip("\ufeff\u200b") for cell in row]
+        if any(cells):
+            yield line, cells
+        line = reader.line_num + 1
+
+
+def _likeliest_separator(sample: str) -> str:
+    """The one that gives most rows one width. Commas and spaces also occur inside cells."""
+
+    def agreement(separator: str) -> float:
+        try:
+            widths = Counter(len(cells) for _, cells in _rows(sample, separator))
+        except csv.Error:
+            return 0
+        most = max((count for width, count in widths.items() if width > 1), default=0)
+        return most * {",": 0.7, " ": 0.3}.get(separator, 1)
+
+    return max(_SEPARATORS, key=agreement)
+
+
+def _from_spreadsheet(content: bytes, sheet: str | None) -> Cells:
+    import python_calamine
+
+    try:
+        if content.startswith(_ZIP):
+            unpacked = sum(part.file_size for part in zipfile.ZipFile(io.BytesIO(content)).filelist)
+            if unpacked > 2 * MOST_BYTES:
+                raise InputError("it unpacks to more than 1,000 MB; keep only the rows you need")
+        book = python_calamine.CalamineWorkbook.from_filelike(io.BytesIO(content))
+        if sheet is not None and sheet not in book.sheet_names:
+            raise InputError(f"no sheet '{sheet}'; {suggest(sheet, book.sheet_names)}")
+        sheets = [book.get_sheet_by_name(name) for name in ([sheet] if sheet else book.sheet_names)]
+    except (python_calamine.CalamineError, zipfile.BadZipFile):
+        raise InputError("it is damaged, locked or not a spreadsheet; save it as CSV") from None
+    tables = [each for each in sheets if each.width > 1 and each.height > 1] or sheets[:1]
+    if len(tables) > 1:
+        listed = ", ".join(each.name for each in tables)
+        raise InputError(f"it has several sheets of data ({listed}); choose one with --sheet")
+    rows = enumerate(tables[0].to_python(skip_empty_area=False), 1)
+    texts = [(number, [_as_text(cell) for cell in row]) for number, row in rows]
+    notes = [f"read the sheet '{tables[0].name}'"] if len(book.sheet_names) > 1 else []
+    return Cells([row for row in texts if any(row[1])], None, notes)
+
+
+def _as_text(cell: Any) -> str:
+    if isinstance(cell, datetime.date):
+        return cell.isoformat()
+    if isinstance(cell, float):
+        text = repr(cell).removesuffix(".0")
+        # A fourth decimal keeps a stored number from looking like 1.234, which may be thousands.
+        return text + "0" if re.fullmatch(r"-?\d+\.\d{3}", text) else text
+    return str(cell).strip()

@@ -1,0 +1,60 @@
+"""Numbers as tables spell them, with either decimal mark and with thousands set apart."""
+
+import math
+import re
+import unicodedata
+from collections.abc import Iterable
+
+_MISSING = {
+    *("", "na", "n/a", "n.a.", "#n/a", "nan", "null", "none", "nd", "n.d.", "nr", "missing"),
+    *("x", "-", "--", "—", ".", "..", "...", ":", "?", "*", "<na>", "\\n", "unknown"),
+}
+_EXPONENT = r"(?:[eE][-+]?\d+)?"
+_FORMS = {
+    point: re.compile(
+        rf"[-+]?(?:(?:\d+|(?!0)\d{{1,3}}(?:[{group} ']\d{{3}})+|(?!0)\d\d?(?:,\d\d)+,\d{{3}})"
+        rf"(?:[{point}]\d*)?|[{point}]\d+){_EXPONENT}",
+        re.ASCII,
+    )
+    for point, group in (".,", ",.")
+}
+_LOOKALIKES = str.maketrans({"−": "-", "–": "-", "’": "'"})
+
+
+def tidy(cell: str) -> str:
+    """Without the apostrophe or `="..."` by which a spreadsheet marks text."""
+    if not cell.isascii():
+        # A raised digit marks a footnote, and must not become part of the number.
+        keep = re.split("([²³¹⁰-⁹])", cell.translate(_LOOKALIKES))
+        cell = "".join(x if i % 2 else unicodedata.normalize("NFKC", x) for i, x in enumerate(keep))
+    return cell[2:-1] if cell.startswith('="') and cell.endswith('"') else cell.removeprefix("'")
+
+
+def is_missing(cell: str) -> bool:
+    return tidy(cell).casefold() in _MISSING
+
+
+def possible_marks(cell: str) -> set[str]:
+    """The decimal marks under which the cell is a number."""
+    cell = tidy(cell)
+    return {mark for mark, form in _FORMS.items() if form.fullmatch(cell)}
+
+
+def is_ambiguous(cell: str) -> bool:
+    return len(possible_marks(cell)) == 2 and bool(re.search("[.,]", tidy(cell)))
+
+
+def proven_marks(cells: Iterable[str]) -> set[str]:
+    """The decimal marks that some cell cannot be read without."""
+    found = (possible_marks(cell) for cell in cells if "." in cell or "," in cell)
+    return {mark for marks in found if len(marks) == 1 for mark in marks}
+
+
+def value_of(cell: str, mark: str) -> float | None:
+    """NaN for a missing value, and None for what is not a finite number."""
+    if is_missing(cell):
+        return math.nan
+    if not _FORMS[mark].fullmatch(cell := tidy(cell)):
+        return None
+    value = float(re.sub(rf"[^-+\deE{mark}]", "", cell).replace(",", "."))
+    return value if math.isfinite(value) else None

@@ -1,0 +1,158 @@
+"""Find the table among a file's rows: its header, its body, and its columns of numbers."""
+
+import itertools
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..._core.errors import InputError, suggest
+from . import numerals
+from .cells import Cells
+
+Row = tuple[int, list[str]]
+_MOST_TITLE_ROWS = 200
+_DATE_LIKE = re.compile(r"\d{1,4}\W\d{1,2}\W\d{1,4}\b|\d{4}\W?[Ww]?\d\d?$|\d{4}年")
+
+
+def folded(text: str) -> str:
+    """What is left of a name once its letter case and spacing are set aside."""
+    return " ".join(unicodedata.normalize("NFKC", text).casefold().split())
+
+
+@dataclass(frozen=True)
+class Table:
+    """`rows` are as wide as the header. `notes` say what was passed over, and what was assumed."""
+
+    header: list[str]
+    rows: list[Row]
+    separator: str | None
+    notes: list[str]
+    every_row: list[Row]
+
+    @staticmethod
+    def among(cells: Cells, expected: Sequence[str] = ()) -> "Table":
+        """`expected` names columns that the header should have."""
+        rows = cells.rows
+        if len(rows) < 2:
+            raise InputError("it holds no table; a table has a row of names, and rows of values")
+        start = _header_place(rows, {folded(name) for name in expected})
+        header = rows[start][1]
+        header = header[: _span(header)]
+        body, skipped = _body(rows[start + 1 :], header)
+        if not body:
+            raise InputError(f"it has no rows of values below the names on line {rows[start][0]}")
+        notes = [*cells.notes, *skipped_note(rows[:start] + skipped, "titles or notes")]
+        return Table(header, body, cells.separator, notes, body)
+
+    def find(self, name: str) -> int:
+        """The place of a column. Letter case counts only where two columns differ by it alone."""
+        places = [place for place, cell in enumerate(self.header) if cell == name] or [
+            place for place, cell in enumerate(self.header) if folded(cell) == folded(name)
+        ]
+        if len(places) > 1:
+            raise InputError(f"{len(places)} columns are called '{name}'; rename all but one")
+        if not places:
+            raise InputError(f"no column '{name}'; {suggest(name, filter(None, self.header))}")
+        return places[0]
+
+    def column(self, place: int) -> list[str]:
+        return [cells[place] for _, cells in self.rows]
+
+    def only(self, rows: list[Row]) -> "Table":
+        return replace(self, rows=rows)
+
+    def numbers(self, place: int, decimal: str | None, option: str) -> np.ndarray:
+        """NaN where a value is missing. `option` is how the user would state the decimal mark."""
+        mark = decimal or self._decimal_mark(place, option)
+        values = []
+        for line, cells in self.rows:
+            if (value := numerals.value_of(cells[place], mark)) is None:
+                other = numerals.possible_marks(cells[place])
+                why = f" with the decimal mark '{mark}'" if other else ""
+                raise InputError(
+                    f"line {line}: '{cells[place]:.40}' in column '{self.header[place]:.40}' is "
+                    f"not a number{why}; correct it, or leave it empty if it is missing"
+                )
+            values.append(value)
+        return np.array(values, float)
+
+    def _decimal_mark(self, place: int, option: str) -> str:
+        column = {cells[place] for _, cells in self.every_row}
+        if proven := numerals.proven_marks(column):
+            return max(proven)
+        doubtful = [row for row in self.rows if numerals.is_ambiguous(row[1][place])]
+        if not doubtful:
+            return "."
+        sample = itertools.islice(self.every_row, 5000)
+        if len(proven := numerals.proven_marks({c for _, cells in sample for c in cells})) == 1:
+            return proven.pop()
+        line, cell = doubtful[0][0], doubtful[0][1][place]
+        # Where commas separate cells, a point is a decimal point, unless counts lead up to it.
+        has_hundreds = any(re.fullmatch(r"\d{2,3}", other) for other in column)
+        if self.separator == "," and "." in cell and not has_hundreds:
+            return "."
+        raise InputError(
+            f"line {line}: '{cell}' could be {re.sub('[.,]', '', cell)} or "
+            f"{cell.replace(',', '.')}; state the decimal mark with {option}"
+        )
+
+
+def skipped_note(rows: Sequence[Row], reason: str) -> list[str]:
+    if not rows:
+        return []
+    lines = ", ".join(str(line) for line, _ in rows[:8]) + ", ..." * (len(rows) > 8)
+    first = " ".join(" ".join(rows[0][1]).split())
+    return [f"passed over line{'s' * (len(rows) > 1)} {lines} as {reason} ({first[:40]!r})"]
+
+
+def _span(cells: list[str]) -> int:
+    """The width of a row, without its trailing empty cells."""
+    return next((len(cells) - back for back, cell in enumerate(reversed(cells)) if cell), 0)
+
+
+def _has_values(cells: list[str]) -> bool:
+    return any(numerals.possible_marks(cell) or _DATE_LIKE.match(cell) for cell in cells)
+
+
+def _header_place(rows: list[Row], expected: set[str]) -> int:
+    head = [cells for _, cells in rows[:_MOST_TITLE_ROWS]]
+    typical = Counter(sum(map(bool, cells)) for _, cells in rows[:5000]).most_common(1)[0][0]
+    wide = [
+        place
+        for place, cells in enumerate(head)
+        if sum(map(bool, cells)) >= max(2, 0.6 * typical) and not cells[0].startswith("#")
+    ]
+    matches = [len(expected.intersection(map(folded, head[place]))) for place in wide]
+    if any(matches):
+        wide = [p for p in wide if p >= wide[matches.index(max(matches))]]
+        if max(matches) == len(expected):
+            return wide[0]
+    for order, place in enumerate(wide):
+        below = [_has_values(head[later]) for later in wide[order + 1 : order + 4]]
+        early = order <= len(wide) // 2 or len(rows) > len(head)
+        if early and not _has_values(head[place]) and below and all(below):
+            return place
+    return wide[0] if wide else 0
+
+
+def _body(rows: list[Row], header: list[str]) -> tuple[list[Row], list[Row]]:
+    """The rows of values, and the rows of notes."""
+    width = len(header)
+    body, skipped = [], []
+    last = next((line for line, cells in reversed(rows) if _has_values(cells)), 0)
+    for line, cells in rows:
+        lone_words = _span(cells) == 1 < width and not re.match(r"[-+]?\d|\w+ \d", cells[0])
+        if line > last or lone_words or cells[0].startswith("#") or cells[:width] == header:
+            skipped.append((line, cells))
+        elif len(cells) > width and _span(cells) > width:
+            raise InputError(
+                f"line {line} has {_span(cells)} cells, and the header has {width}; name every "
+                "column, and put quotes around any value that holds the separator"
+            )
+        else:
+            body.append((line, cells if len(cells) == width else (cells + [""] * width)[:width]))
+    return body, skipped

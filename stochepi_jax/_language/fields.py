@@ -1,0 +1,118 @@
+"""The tables and keys of a model file, each checked for its type."""
+
+import math
+from collections.abc import Collection, Mapping
+from typing import Any
+
+from .._core.about import DAYS_IN, SOLVERS
+from .._core.errors import InputError, suggest, within
+from .._core.numbers import finite, whole
+from .._core.syntax.parser import parse
+from .._core.syntax.scope import Scope
+from .._core.syntax.tokens import plain
+from .evaluate import evaluate
+
+TOP_KEYS = ("name", "title", "source", "infected", "signed", "calculus", "format_version")
+TABLES = (
+    *("parameters", "initial", "define", "equations", "flows", "noise"),
+    *("ceilings", "covariates", "run"),
+)
+FORMAT_VERSION = 1
+MOST_ENTRIES = 5000
+_RUN_KEYS = ("t_start", "t_end", "dt", "paths", "solver", "time_unit")
+
+
+def check_layout(document: Mapping[str, Any]) -> None:
+    version = whole(document.get("format_version", 1), "format_version", 1)
+    if version > FORMAT_VERSION:
+        raise InputError(
+            f"it has format version {version}, and this release reads up to {FORMAT_VERSION}; "
+            "upgrade stochepi-jax"
+        )
+    for key, value in document.items():
+        if key in TABLES and not isinstance(value, dict):
+            raise InputError(f"{key} is a table; write [{key}] on a line, with its keys below")
+        if key in _RUN_KEYS:
+            raise InputError(f"{key} belongs in [run]; move it there")
+        if key not in (*TABLES, *TOP_KEYS):
+            what = f"table [{key}]" if isinstance(value, dict) else f"key '{key}'"
+            raise InputError(f"unknown {what}; {suggest(key, (*TABLES, *TOP_KEYS))}")
+
+
+def entries(document: Mapping[str, Any], table: str) -> dict[str, Any]:
+    """A table, with its keys spelt as they are in expressions."""
+    given, found = document.get(table, {}), {}
+    if len(given) > MOST_ENTRIES:
+        raise InputError(f"[{table}] has {len(given):,} keys, and the limit is {MOST_ENTRIES:,}")
+    for key, value in given.items():
+        name = plain(key).strip()
+        if name in found:
+            raise InputError(f"[{table}] {name}: it is given twice, in two spellings; remove one")
+        reads_as_setting = isinstance(value, list) or (name, value) in (
+            ("calculus", "ito"),
+            ("calculus", "stratonovich"),
+        )
+        if name in TOP_KEYS and reads_as_setting:
+            raise InputError(f"[{table}] {name}: move it to the top, above the first table")
+        found[name] = value
+    return found
+
+
+def check_keys(given: Collection[str], allowed: Collection[str]) -> None:
+    for key in given:
+        if key not in allowed:
+            raise InputError(f"unknown key '{key}'; {suggest(key, allowed)}")
+
+
+def text(value: Any) -> str:
+    if not isinstance(value, str):
+        raise InputError(f"it needs text in quotes, not {value!r:.40}")
+    return "".join(letter for letter in " ".join(value.split()) if letter.isprintable())
+
+
+def choice(value: Any, choices: Collection[str]) -> str:
+    word = text(value).lower().replace("ô", "o").replace("ō", "o")
+    for spelling in (word, word.removesuffix("s")):
+        if spelling in choices:
+            return spelling
+    raise InputError(f"'{word:.40}' is not known; {suggest(word, choices)}")
+
+
+def names(value: Any) -> list[str]:
+    listed = value if isinstance(value, list) else text(value).split(",")
+    return [plain(text(name)) for name in listed]
+
+
+def expression_text(value: Any) -> str:
+    if isinstance(value, bool) or not isinstance(value, str | int | float):
+        raise InputError(f"it needs a number, or an expression in quotes, not {value!r:.40}")
+    return value if isinstance(value, str) else repr(finite(value, "it"))
+
+
+def number(value: Any, scope: Scope | None = None) -> float:
+    """A number, or an expression of numbers such as "1/240"."""
+
+    def value_of(name: str) -> float:
+        if name in ("pi", "π") and not (scope and scope.kind(name)):
+            return math.pi
+        raise InputError(f"it must be a number, but uses {name}; a formula belongs in [define]")
+
+    return evaluate(parse(expression_text(value), scope or Scope({})), value_of)
+
+
+def run_settings(given: Mapping[str, Any]) -> dict[str, Any]:
+    with within("[run]"):
+        check_keys(given, _RUN_KEYS)
+    settings: dict[str, Any] = {}
+    for key, value in given.items():
+        with within(f"[run] {key}"):
+            if key in ("solver", "time_unit"):
+                settings[key] = choice(value, SOLVERS if key == "solver" else DAYS_IN)
+            else:
+                settings[key] = whole(number(value), "it", 1) if key == "paths" else number(value)
+            if key == "dt" and settings[key] <= 0:
+                raise InputError(f"it is {settings[key]:g}; make it greater than 0")
+    start = settings.get("t_start", 0.0)
+    if settings.setdefault("t_end", start + 100) <= start:
+        raise InputError(f"[run] t_end: make it later than the start, {start:g}")
+    return settings

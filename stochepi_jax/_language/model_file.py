@@ -1,0 +1,138 @@
+"""From a model file to a `Model`."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from .._core.about import About
+from .._core.covariates import Covariates
+from .._core.errors import InputError, ModelWarning, warn, within
+from .._core.flows import Flow, Flows
+from .._core.model import Model
+from .._core.namespace import Namespace
+from .._core.parameter_noise import NonlinearNoiseError
+from .._core.syntax.scope import Scope
+from .._core.syntax.tree import Number
+from . import fields
+from .document import tables_in
+from .evaluate import Expressions
+from .reading import Reading, undeclared_names
+from .understood import equations_text
+
+# Given the keys of [covariates], and the names that the model uses and does not declare.
+CovariateReader = Callable[[Mapping[str, str], set[str]], Covariates | None]
+
+
+def model_from_text(text: str, label: str, name: str, read_covariates: CovariateReader) -> Model:
+    """`label` starts every message, and `name` serves if the file gives none."""
+    with within(label):
+        document = tables_in(text)
+        fields.check_layout(document)
+        covariates = _covariates(document, read_covariates)
+        reading = Reading(document, covariates.names if covariates else ())
+        parameters, bounds = _parameters(reading)
+        try:
+            model = Model(
+                *_drift_and_diffusion(reading),
+                parameters,
+                _initial(reading, parameters, _compartments(document, "signed", reading)),
+                infected=_compartments(document, "infected", reading),
+                signed=_compartments(document, "signed", reading),
+                ceilings=_ceilings(reading),
+                define={key: Expressions(node) for key, node in reading.definitions.items()},
+                covariates=covariates,
+                noise={key: Expressions(node) for key, node in reading.noise.items()},
+                bounds=bounds,
+                calculus=_calculus(document),
+                name=_words(document, "name") or name,
+                run=fields.run_settings(reading.tables["run"]),
+                about=About(
+                    title=_words(document, "title"),
+                    equations=equations_text(reading),
+                    source=_words(document, "source"),
+                    file=text,
+                ),
+            )
+        except NonlinearNoiseError as error:
+            raise InputError(f"[noise] {error.on}: {error}") from None
+    for unused in (key for key in parameters if key not in reading.used):
+        warn(f"{label}: [parameters] {unused} is never used; use it or remove it", ModelWarning)
+    return model
+
+
+def _words(document: Mapping[str, Any], key: str) -> str:
+    with within(key):
+        return fields.text(document.get(key, ""))
+
+
+def _calculus(document: Mapping[str, Any]) -> Any:
+    with within("calculus"):
+        return fields.choice(document.get("calculus", "ito"), ("ito", "stratonovich"))
+
+
+def _compartments(document: Mapping[str, Any], key: str, reading: Reading) -> list[str]:
+    with within(key):
+        names = fields.names(document.get(key, []))
+        for name in names:
+            reading.check_compartment(name)
+    return names
+
+
+def _covariates(document: Mapping[str, Any], read: CovariateReader) -> Covariates | None:
+    given = fields.entries(document, "covariates")
+    with within("[covariates]"):
+        fields.check_keys(given, ("file", "time", "decimal", "sheet"))
+        settings = {key: fields.text(value) for key, value in given.items()}
+        if settings.get("decimal", ".") not in (".", ","):
+            raise InputError('decimal must be "." or ","')
+        found = read(settings, undeclared_names(document))
+        if found is None and "covariates" in document:
+            raise InputError('it names no table; add file = "covariates.csv", or use --covariates')
+    return found
+
+
+def _parameters(reading: Reading) -> tuple[dict[str, float], dict[str, Any]]:
+    values, bounds, scope = {}, {}, Scope(reading.kinds)
+    for name, given in reading.tables["parameters"].items():
+        with within(f"[parameters] {name}"):
+            given = given if isinstance(given, dict) else {"value": given}
+            fields.check_keys(given, ("value", "min", "max"))
+            if "value" not in given:
+                raise InputError("it has no value; write { value = 0.3, min = 0, max = 1 }")
+            numbers = {key: fields.number(value, scope) for key, value in given.items()}
+        values[name] = numbers["value"]
+        if len(numbers) > 1:
+            bounds[name] = (numbers.get("min"), numbers.get("max"))
+    return values, bounds
+
+
+def _initial(reading: Reading, parameters: dict[str, float], signed: list[str]) -> dict[str, Any]:
+    initial = {}
+    for name in reading.compartments:
+        formula = reading.of_parameters("initial", name)
+        with within(f"[initial] {name}"):
+            value = formula(Namespace("parameter", parameters))
+            if value < 0 and name not in signed:
+                raise InputError(
+                    f'it is {value:g}; make it 0 or more, or put signed = ["{name}"] at the top'
+                )
+        initial[name] = formula
+    return initial
+
+
+def _ceilings(reading: Reading) -> dict[str, Any]:
+    for name in reading.tables["ceilings"]:
+        with within(f"[ceilings] {name:.60}"):
+            reading.check_compartment(name)
+    return {name: reading.of_parameters("ceilings", name) for name in reading.tables["ceilings"]}
+
+
+def _drift_and_diffusion(reading: Reading) -> tuple[Any, Any]:
+    if reading.flows:
+        flows = reading.flows.items()
+        return Flows.of({name: Flow(a, b, Expressions(rate)) for name, (a, b, rate) in flows}), None
+    columns: dict[str, dict[str, Any]] = {}
+    for name, terms in reading.equations.items():
+        for of, node in terms.items():
+            columns.setdefault(of, {})[name] = node
+    drift = {**dict.fromkeys(reading.compartments, Number(0.0)), **columns.pop("t", {})}
+    return Expressions(drift), Expressions(columns) if columns else None

@@ -1,0 +1,68 @@
+"""A model file's equations in full, with flows summed and noise on parameters written out."""
+
+from .._core.errors import InputError
+from .._core.syntax.text import text_of
+from .._core.syntax.tree import (
+    ONE,
+    Differential,
+    Name,
+    Node,
+    Product,
+    Sum,
+    names_in,
+    product_of,
+    sum_of,
+)
+from .linear import Parts, linear_parts
+from .reading import Reading
+
+# A longer coefficient gets a name, so that a chain of definitions cannot swell the text.
+_LONGEST_INLINE = 120
+
+
+def equations_text(reading: Reading) -> str:
+    """Call this only once the noise is known to enter linearly."""
+    lines = dict(reading.definitions)
+    terms = _terms(reading)
+    for on, intensity in reading.noise.items():
+        slopes: dict[str, Node] = {on: ONE}
+        for name, node in reading.definitions.items():
+            if name != on and (slope := _slope(node, slopes)):
+                if len(text_of(slope)) > _LONGEST_INLINE:
+                    lines[f"{name}_per_{on}"] = slope
+                    slope = Name(f"{name}_per_{on}")
+                slopes[name] = slope
+        for parts in terms.values():
+            if "t" in parts and (slope := _slope(parts["t"], slopes)):
+                parts[f"B_{on}"] = product_of([("*", intensity), ("*", slope)])
+    for name, parts in terms.items():
+        lines[f"d{name}"] = sum_of([_times(node, of) for of, node in parts.items()])
+    return "\n".join(f"{name} = {text_of(node)}" for name, node in lines.items())
+
+
+def _terms(reading: Reading) -> dict[str, dict[str, Node]]:
+    if not reading.flows:
+        return {name: dict(reading.equations[name]) for name in reading.compartments}
+    rates: dict[str | None, list[tuple[str, Node]]] = {}
+    for source, target, rate in reading.flows.values():
+        rates.setdefault(source, []).append(("-", rate))
+        rates.setdefault(target, []).append(("+", rate))
+    return {name: {"t": sum_of(rates[name])} for name in reading.compartments}
+
+
+def _slope(node: Node, slopes: dict[str, Node]) -> Node | None:
+    def of_leaf(leaf: Node) -> Parts | None:
+        return {"on": slopes[leaf.name]} if isinstance(leaf, Name) and leaf.name in slopes else None
+
+    if slopes.keys().isdisjoint(names_in(node)):
+        return None
+    try:
+        return linear_parts(node, of_leaf).get("on")
+    except InputError:
+        # Only a definition that no rate uses can be nonlinear here.
+        return None
+
+
+def _times(node: Node, of: str) -> tuple[str, Node]:
+    sign, node = node.terms[0] if isinstance(node, Sum) and len(node.terms) == 1 else ("+", node)
+    return sign, Product((("*", node), ("*", Differential(of))))
