@@ -34,7 +34,7 @@ def notes_for(asked: Plan, asked_dt: float, outcome: Outcome) -> list[str]:
         notes.append(f"dt {asked_dt:g} is too coarse for this model's rates; used {plan.grid.dt:g}")
     elif plan.grid.dt < asked_dt * (1 - 1e-4):
         notes.append(f"used dt {plan.grid.dt:g} for {asked_dt:g}, so that steps meet saved times")
-    if plan.float64 and asked.float64 is None:
+    if plan.float64 and asked.float64 is None and not plan.shares_pilot_kernel:
         notes.append("used float64, because float32 could not hold these values well enough")
     if plan.float64 and outcome.tally["underflowed"] and not outcome.tally["rebounded"]:
         notes.append(

@@ -74,6 +74,8 @@ def fly_pilot(plan: Plan, measure: Measure) -> tuple[Plan, Pilot]:
             break
         plan, halvings = plan.but(grid=plan.grid.halved()), halvings + 1
 
+    if plan.shares_pilot_kernel:
+        plan = plan.but(float64=True, tile=count)
     alive = ~coarse.health.failed
     states = coarse.saved[..., alive]
     large = abs(states).max(initial=0) >= _LARGEST_IN_FLOAT32

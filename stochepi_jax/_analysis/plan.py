@@ -25,6 +25,9 @@ Progress = Callable[[int, int], None]
 _STATE_VALUES_IN_A_TILE = 32_768
 _SAVED_VALUES_IN_A_TILE = 2**23
 _LARGEST_TILE = 8192
+# A large model takes longer to compile for float32 than a modest run takes in the pilot's float64.
+_LARGE_MODEL = 30
+_WORTH_A_SECOND_KERNEL = 2e10
 
 
 class Options(TypedDict, total=False):
@@ -57,6 +60,7 @@ class Plan:
     tile: int
     devices: tuple[Any, ...]
     progress: Progress
+    shares_pilot_kernel: bool = False
 
     @staticmethod
     def of(model: Model, options: Options, saves: int | None) -> "Plan":
@@ -76,7 +80,7 @@ class Plan:
         paths, seed = whole(chosen["paths"], "paths", 1), chosen["seed"]
         devices = choose_devices(chosen.get("devices"))
         tile = chosen.get("tile", _tile_for(paths, len(equations.rows), grid, len(devices)))
-        return Plan(
+        plan = Plan(
             model=model,
             equations=equations,
             scheme=scheme_for(chosen["solver"], model),
@@ -88,6 +92,11 @@ class Plan:
             devices=devices,
             progress=chosen.get("progress", lambda done, total: None),
         )
+        size = len(equations.states)
+        if size > _LARGE_MODEL and size * paths * grid.steps < _WORTH_A_SECOND_KERNEL:
+            unset = plan.float64 is not False and "tile" not in chosen
+            return plan.but(shares_pilot_kernel=unset)
+        return plan
 
     @property
     def dtype(self) -> np.dtype:

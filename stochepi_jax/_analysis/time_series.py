@@ -4,7 +4,7 @@ import numpy as np
 import psutil
 
 from .._core.errors import InputError
-from .._engine.histograms import Counting, Histograms, moments_from
+from .._engine.histograms import Counting, Histograms, moments_from, summarised
 from .._engine.moments import Moments
 from .._engine.noise import Stream
 from .._engine.peaks import Peaks
@@ -59,7 +59,12 @@ class TimeSeries:
         def count(counted: np.ndarray, weight: np.ndarray) -> Trajectories:
             counting = Counting(histograms.bins, counted, weight)
             counts = histograms.borrow(len(paths))
-            result = trajectories(self._program, self._inputs, stream, counting, counts)
+            if self._plan.shares_pilot_kernel:
+                result = trajectories(self._program, self._inputs, stream)
+                counts, sums = summarised(counting, counts, result.saved)
+                result = result._replace(counts=counts, sums=sums)
+            else:
+                result = trajectories(self._program, self._inputs, stream, counting, counts)
             histograms.give_back(result.counts)
             return result
 

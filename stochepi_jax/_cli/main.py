@@ -1,5 +1,6 @@
 """The `stochepi` command. Nothing here may import JAX, so that `--help` is quick."""
 
+import io
 import os
 import sys
 import warnings
@@ -41,6 +42,10 @@ def run(arguments: Sequence[str]) -> int:
 
 
 def main() -> NoReturn:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # What is saved to a file, such as an example, must be UTF-8 in any locale.
+        encoding = None if sys.stdout.isatty() else "utf-8"
+        sys.stdout.reconfigure(encoding=encoding, errors="backslashreplace")
     try:
         status = run(sys.argv[1:])
         sys.stdout.flush()

@@ -6,7 +6,6 @@ from typing import Any
 import jax
 import jax.core
 from jax.extend.core import Literal
-from jax.interpreters.partial_eval import dce_jaxpr
 
 Marks = frozenset[Any]
 
@@ -17,6 +16,11 @@ class Graph:
     def __init__(self, function: Callable[..., Any], *arguments: Any) -> None:
         closed, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
         self.jaxpr, self.constants = closed.jaxpr, closed.consts
+        self._made_at = {
+            variable: place
+            for place, operation in enumerate(self.jaxpr.eqns)
+            for variable in operation.outvars
+        }
         self.outputs: list[tuple[Any, ...]] = [
             tuple(getattr(step, "key", None) for step in path)
             for path, _ in jax.tree.leaves_with_path(shapes)
@@ -30,9 +34,18 @@ class Graph:
 
     def evaluate(self, variables: Sequence[Any], *arguments: Any) -> list[Any]:
         """Any of the graph's variables, with no work spent on the others."""
-        info = self.jaxpr.debug_info.with_unknown_names()
-        whole = self.jaxpr.replace(outvars=list(variables), debug_info=info)
-        part, _ = dce_jaxpr(whole, [True] * len(variables), instantiate=True)
+        operations, needed, waiting = self.jaxpr.eqns, set(), list(variables)
+        while waiting:
+            variable = waiting.pop()
+            place = None if isinstance(variable, Literal) else self._made_at.get(variable)
+            if place is not None and place not in needed:
+                needed.add(place)
+                waiting += operations[place].invars
+        part = self.jaxpr.replace(
+            eqns=[operations[place] for place in sorted(needed)],
+            outvars=list(variables),
+            debug_info=self.jaxpr.debug_info.with_unknown_names(),
+        )
         return jax.core.eval_jaxpr(part, self.constants, *jax.tree.leaves(arguments))
 
     def part(self, wanted: Callable[..., bool], *arguments: Any) -> dict[tuple[Any, ...], Any]:

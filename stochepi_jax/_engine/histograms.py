@@ -3,9 +3,10 @@
 import threading
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from .moments import Moments
 from .sketch import BINS, Bins, histogram_quantiles
@@ -20,8 +21,12 @@ class Counting(NamedTuple):
     counted: Any
     weight: Any
 
-    def summarise(self, counts: Array, cell: Array, values: Array) -> tuple[Array, Array]:
-        """Add one quantity at one time to its histogram, and return the sums for its moments."""
+    def summarise(self, counts: Array, first_cell: Any, rows: Array) -> tuple[Array, Array]:
+        """Add each row to its histogram, and return the sums for their moments."""
+        cells = first_cell + jnp.arange(len(rows), dtype=jnp.int32)
+        return lax.scan(lambda counts, row: self._one(counts, *row), counts, (cells, rows))
+
+    def _one(self, counts: Array, cell: Array, values: Array) -> tuple[Array, Array]:
         bins = Bins(*(scale[cell] for scale in self.bins))
         counts = counts.at[cell * BINS + bins.locate(values)].add(
             self.weight, mode="promise_in_bounds", wrap_negative_indices=False
@@ -33,6 +38,13 @@ class Counting(NamedTuple):
         per_width = jnp.where(high - low > jnp.finfo(low.dtype).tiny, 1 / (high - low), 0)
         scaled = jnp.where(self.counted, values - origin, 0) * per_width
         return counts, jnp.stack([low, high, origin, scaled.sum(), (scaled * scaled).sum()])
+
+
+@jax.jit(donate_argnums=1)
+def summarised(counting: Counting, counts: Array, saved: Array) -> tuple[Array, Array]:
+    """The same summaries, from the saved values of a kernel that took none."""
+    counts, sums = counting.summarise(counts, 0, saved.reshape(-1, saved.shape[-1]))
+    return counts, sums.reshape(*saved.shape[:-1], -1)
 
 
 def moments_from(sums: Any, count: int) -> Moments:

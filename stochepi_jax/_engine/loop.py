@@ -15,11 +15,13 @@ from .fusion import fused
 from .grid import Segments
 from .noise import Normals, Stream
 from .schemes import Scheme
-from .solvers.splitting import least
+from .solvers.splitting import GuardedSplitting, least
 from .terms import Clock, terms_of
 
 # Steps come in pairs, as the normals do. A chunk of pairs is what a shortcut may have to redo.
 _PAIRS_IN_A_CHUNK = 10
+# Writing both steps of a pair out is faster to run, but twice as slow to compile.
+_MOST_UNROLLED = 12
 # The variances of W and of the Lévy areas H and K, in units of dt.
 _VARIANCES = (1.0, 1 / 12, 1 / 720)
 
@@ -69,7 +71,7 @@ class Loop:
         self.normals = Normals.of(stream, len(equations.noises) * scheme.increments, paths)
 
     def start(self, y0: Values, t: Array, dt: Array) -> Tile:
-        y = {name: jnp.broadcast_to(value, self.paths) for name, value in y0.items()}
+        y = fused({name: jnp.broadcast_to(value, self.paths) for name, value in y0.items()})
         no_noise = jnp.zeros(len(self.equations.noises) * self.scheme.increments, dt.dtype)
         terms = self._terms(Clock(t, dt), no_noise)
 
@@ -123,15 +125,22 @@ class Loop:
     def _pair(self, solver: Any, segment: Segments, index: Array, tile: Tile) -> Tile:
         dtype = segment.dt.dtype
         both = self.normals.pair(index, dtype) if self.equations.noises else (None, None)
-        for half, normals in enumerate(both):
+
+        def take(half: Any, tile: Tile, normals: Array | None) -> Tile:
             step = 2 * index + half - segment.first_step
             clock = Clock(segment.t_start + step.astype(dtype) * segment.dt, segment.dt)
             one_path = functools.partial(self._step, solver, clock)
             after = jax.vmap(one_path, in_axes=(0, 1))(tile, normals)
             # A segment may begin or end in the middle of a pair.
-            inside = (step >= 0) & (step < segment.steps)
-            tile = _updated(tile, after, inside)
-        return tile
+            return _updated(tile, after, (step >= 0) & (step < segment.steps))
+
+        if len(tile.y) <= _MOST_UNROLLED and not isinstance(solver, GuardedSplitting):
+            return take(1, take(0, tile, both[0]), both[1])
+
+        def take_either(half: Array, tile: Tile) -> Tile:
+            return take(half, tile, None if both[0] is None else jnp.where(half, both[1], both[0]))
+
+        return lax.fori_loop(0, 2, take_either, tile)
 
     def _step(self, solver: Any, clock: Clock, path: Tile, normals: Array | None) -> Tile:
         terms, t0 = self._terms(clock, normals), jnp.zeros_like(clock.dt)

@@ -77,9 +77,7 @@ def trajectories(
         rows = jnp.stack([values[name] for name in names])
         saved = saved.at[segment.slot].set(rows[:, : program.retained])
         if counting is not None:
-            add = counting.summarise
-            cells = segment.slot * len(rows) + jnp.arange(len(rows), dtype=jnp.int32)
-            counts, found = lax.scan(lambda c, x: add(c, *x), counts, (cells, rows))
+            counts, found = counting.summarise(counts, segment.slot * len(rows), rows)
             sums = sums.at[segment.slot].set(found)
         return saved, sums, counts
 

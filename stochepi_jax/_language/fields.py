@@ -71,7 +71,7 @@ def text(value: Any) -> str:
 
 
 def choice(value: Any, choices: Collection[str]) -> str:
-    word = text(value).lower().replace("ô", "o").replace("ō", "o")
+    word = plain(text(value)).lower().replace("ô", "o").replace("ō", "o")
     for spelling in (word, word.removesuffix("s")):
         if spelling in choices:
             return spelling

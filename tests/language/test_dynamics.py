@@ -106,6 +106,7 @@ def test_covariates_are_interpolated_and_may_step(load, tmp_path, table):
         ("time,u\n0,0\n3,1\n", "the covariates run from t = 0 to 3, and this run from 0 to 4"),
         ("time,u\n0,0\n4,high\n", "line 3: 'high' in column 'u' is not a number"),
         ("time;u\n0;0\n4;1,234\n", "'1,234' could be 1234 or 1.234; state the decimal mark"),
+        ("time,u\n0,0\n#REF!,5\n4,1\n", "line 3: '#REF!' in column 'time' is not a number"),
         ("day,u\n0,0\n4,1\n", "no column 'time'"),
         ("time,u\n0,\n4,1\n", "no value at t = 0"),
     ],
@@ -164,3 +165,14 @@ def test_sir_reaches_its_final_size():
     run = se.simulate(se.models.sir(sigma=0), t_end=100, paths=1, track=["infection"], float64=True)
     total = run.mean.infection[-1]
     assert np.log(762 / (762 - total)) == pytest.approx(3.4 * (total + 1) / 763, rel=1e-4)
+
+
+def test_a_large_model_is_summarised_like_a_small_one(load):
+    names = [f"X{index}" for index in range(32)]
+    start = "\n".join(f"{name} = {index + 1}" for index, name in enumerate(names))
+    growth = "\n".join(f'd{name} = "0.3*{name} dB"' for name in names)
+    model = load(f"[initial]\n{start}\n[equations]\n{growth}")
+    run = se.simulate(model, t_end=1, dt=0.02, paths=20_000, saves=2, keep=20_000)
+    assert_mean(run, "X31", 32)
+    assert run.mean.X31[-1] == pytest.approx(run.kept.X31[:, -1].mean())
+    assert run.quantile(0.9).X7[-1] == pytest.approx(np.quantile(run.kept.X7[:, -1], 0.9), 1e-3)

@@ -23,6 +23,7 @@ from .bounded_noise import ABSORBING_SPREAD, LEAST_SHARE, SAFE_SPREAD, bounded_n
 
 # The share of the room to a wall that the drift must leave.
 _KEPT = 0.5
+_FEW_WALLS = 6
 
 
 def least(*values: Array) -> Array:
@@ -87,12 +88,14 @@ class GuardedSplitting(AbstractScheme):
         holds = [~(push["dt"] < 0) for push in pushes]
         rate0 = rates(y0)
         y1, first_share = self._drift(y0, _scaled(rate0, dt / 2), y0, holds, args)
-        y2 = y1 if noise is None else self._noise(y1, noise, t0, t1, args)
+        y1 = self._settled(y1)
+        y2 = y1 if noise is None else self._settled(self._noise(y1, noise, t0, t1, args))
         # The correction belongs to y1, and would swamp a compartment that the noise has emptied.
         intact = jnp.asarray(True)
         for wall in self.walls:
             before, after = wall.room(y1, args), wall.room(y2, args)
             intact &= ~((after >= 0) & (after < 0.01 * before))
+        intact, _ = self._settled((intact.astype(first_share.dtype), first_share))
         rate1, rate2 = rates(y1), rates(y2)
         change = moved(rate2, moved(rate1, rate0, -first_share), intact)
         # An inflow that was still positive at y0 may have changed sign by y2.
@@ -101,10 +104,15 @@ class GuardedSplitting(AbstractScheme):
         y3, second_share = self._drift(y2, _scaled(change, dt / 2), y0, holds, args)
         return stepped(y0, y3, solver_state + (2 - first_share - second_share) * dt / 2)
 
+    def _settled(self, arrays: Any) -> Any:
+        """In a large model, computed once. XLA would repeat it in each compartment's kernel."""
+        return fused(arrays) if len(self.walls) > _FEW_WALLS else arrays
+
     def _drift(
         self, y: Values, change: Values, y0: Values, holds: list[Array], p: Values
     ) -> tuple[Values, Array]:
         """Make as large a share of the change as the walls allow; return the state and share."""
+        change = self._settled(change)
         total = jnp.asarray(sum(abs(value) for value in y.values()))
         rounding = jnp.finfo(total.dtype).eps * total
         share, floors = jnp.ones_like(total), []
@@ -117,6 +125,7 @@ class GuardedSplitting(AbstractScheme):
             share = jnp.minimum(
                 share, jnp.where(binds, room - floor, 1) / jnp.where(binds, loss, 1)
             )
+        share, _ = self._settled((share, total))
         y = moved(y, change, share)
         for wall, floor in zip(self.walls, floors, strict=True):
             y = _raised(y, wall, wall.room(y, p) < floor, floor, p)
@@ -144,9 +153,9 @@ class GuardedSplitting(AbstractScheme):
                     guarded.append((wall, holds, spread, wall.room(y, p)))
             strength = jnp.clip(widest / SAFE_SPREAD - 1, 0, 1)
             z = increments[k] / root
-            y = moved(
-                y, column, root * (bounded_normal(z, below, above, strength) if guarded else z)
-            )
+            if guarded:
+                z, _ = self._settled((bounded_normal(z, below, above, strength), strength))
+            y = moved(y, column, root * z)
             for wall, holds, spread, before in guarded:
                 after = wall.room(y, p)
                 absorbed = (abs(spread) > ABSORBING_SPREAD) & (after < 2 * LEAST_SHARE * before)

@@ -146,7 +146,10 @@ def _body(rows: list[Row], header: list[str]) -> tuple[list[Row], list[Row]]:
     last = next((line for line, cells in reversed(rows) if _has_values(cells)), 0)
     for line, cells in rows:
         lone_words = _span(cells) == 1 < width and not re.match(r"[-+]?\d|\w+ \d", cells[0])
-        if line > last or lone_words or cells[0].startswith("#") or cells[:width] == header:
+        # A spreadsheet's #VALUE! is no comment.
+        comment = cells[0].startswith("#") and not re.fullmatch(r"#[A-Z/0#]+[!?]?", cells[0])
+        units = not body and not re.search(r"\d", "".join(cells))
+        if line > last or lone_words or comment or units or cells[:width] == header:
             skipped.append((line, cells))
         elif len(cells) > width and _span(cells) > width:
             raise InputError(
