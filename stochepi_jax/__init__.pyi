@@ -1,6 +1,16 @@
 from . import models as models
+from ._analysis.equilibria import Equilibrium as Equilibrium
+from ._analysis.equilibria import equilibria as equilibria
 from ._analysis.expectation import expectation as expectation
+from ._analysis.extinction import extinction_probability as extinction_probability
+from ._analysis.lyapunov import Exponent as Exponent
+from ._analysis.lyapunov import lyapunov as lyapunov
+from ._analysis.reproduction import r0 as r0
 from ._analysis.simulate import simulate as simulate
+from ._analysis.spectrum import spectrum as spectrum
+from ._analysis.stationary import stationary as stationary
+from ._analysis.sweep import sweep as sweep
+from ._analysis.threshold import threshold as threshold
 from ._core.about import About as About
 from ._core.covariates import Covariates as Covariates
 from ._core.errors import AccuracyWarning as AccuracyWarning
@@ -11,5 +21,9 @@ from ._core.flows import Flow as Flow
 from ._core.model import Model as Model
 from ._io.models import load_model as load_model
 from ._results.ensemble import Ensemble as Ensemble
+from ._results.extinction import Extinction as Extinction
 from ._results.load import load_result as load_result
+from ._results.stationary import Stationary as Stationary
+from ._results.sweep import Sweep as Sweep
+from ._results.threshold import Threshold as Threshold
 from ._version import __version__ as __version__

@@ -1,50 +1,132 @@
 """`expectation`: the mean of a function of the final state."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from typing import Any, Unpack
 
 import jax
+import jax.core
 import jax.numpy as jnp
 import numpy as np
 
+from .._core.equations import Equations, Values
 from .._core.errors import warn
-from .._core.estimate import Estimate
+from .._core.estimate import Z95, Estimate
 from .._core.inspection import check_scalar, trial
 from .._core.model import Model
 from .._core.namespace import Namespace
+from .._core.numbers import is_traced
 from .._engine.moments import Moments
 from .._engine.noise import Stream
+from .._engine.samplers import AtTheEnd
+from .._engine.sampling import Running
 from .._engine.trajectories import Trajectories, trajectories
+from .derived import jump_warnings, jumps_with_state, safe_to_differentiate
 from .diagnosis import warnings_for
+from .doubts import doubts_about
 from .ensemble_run import run_ensemble, survivors
+from .job import Job
 from .pilot import MOST_PILOT_PATHS, Measure, fly_pilot
 from .plan import Options, Plan
+from .transformable import Numbers, stand_in, transformable
+
+_LANES = 4096
+_MOST_PATHS = 2**31 - 2 * _LANES
 
 
 def expectation(
-    model: Model, function: Callable[[Any], Any], **options: Unpack[Options]
+    model: Model,
+    function: Callable[[Any], Any],
+    *,
+    tolerance: float | None = None,
+    **options: Unpack[Options],
 ) -> Estimate:
-    """The mean of `function(y)` at `t_end`. The options are those of `simulate`."""
-    plan = Plan.of(model, options, saves=2)
+    """The mean of `function(y)` at `t_end`. It works under `jax.jit`, `jax.vmap` and `jax.grad`.
+
+    Args:
+        function: of one path's final state. For a gradient it must be continuous.
+        tolerance: the half-width of the 95% interval to aim for, as a share of the mean.
+        options: as for `simulate`.
+    """
+    plan = Plan.of(model, options, saves=2).with_tolerance(tolerance)
     names = plan.equations.rows
     check_scalar(trial(lambda t, y, p: function(y), "the function", names, ()), "the function")
-
-    @jax.jit
-    @jax.vmap
-    def of_final(y: Any) -> Any:
-        ordered = Namespace("compartment", {name: y[name] for name in names})
-        return jnp.asarray(function(ordered), y[names[0]].dtype)
-
-    def measure(result: Trajectories) -> Any:
-        return np.asarray(of_final(result.final))[None, None]
-
-    outcome = run_ensemble(*fly_pilot(plan, measure), lambda plan: _Averager(plan, measure))
-    for message in warnings_for(outcome, ["the function"]):
+    of_state = _OfState(plan.equations, function)
+    if is_traced((model, plan.seed)):
+        return _transformed(plan, of_state)
+    with jax.core.eval_context():
+        estimate, doubts = _known(plan, of_state)
+        if plan.tolerance:
+            excess = Z95 * estimate.stderr / (plan.tolerance * abs(estimate.value) or np.inf)
+            if excess > 1:
+                more = min(int(1.2 * plan.paths * excess**2), _MOST_PATHS)
+                estimate, doubts = _known(plan.but(paths=more), of_state)
+    for message in doubts:
         warn(message)
-    moments = outcome.moments
-    return Estimate.normal(
-        moments.mean.item(), moments.stderr.item(), outcome.pilot.step_error.item()
-    )
+    return estimate
+
+
+@dataclass(frozen=True)
+class _OfState:
+    equations: Equations
+    function: Callable[[Any], Any]
+
+    def of_rows(self, rows: Values) -> Any:
+        ordered = {name: rows[name] for name in self.equations.rows}
+        dtype = rows[self.equations.rows[0]].dtype
+        return jnp.asarray(self.function(Namespace("compartment", ordered)), dtype)
+
+    def __call__(self, t: Any, y: Values, p: Values) -> Any:
+        return self.of_rows(self.equations.row_values(t, y, p))
+
+
+def _measure(of_state: _OfState) -> Measure:
+    of_final = jax.jit(jax.vmap(of_state.of_rows))
+    return lambda result: np.asarray(of_final(result.final))[None, None]
+
+
+def _known(plan: Plan, of_state: _OfState) -> tuple[Estimate, list[str]]:
+    measure = _measure(of_state)
+    outcome = run_ensemble(*fly_pilot(plan, measure), lambda plan: _Averager(plan, measure))
+    moments, step_error = outcome.moments, outcome.pilot.step_error.item()
+    estimate = Estimate.normal(moments.mean.item(), moments.stderr.item(), step_error)
+    return estimate, warnings_for(outcome, ["the function"])
+
+
+def _transformed(plan: Plan, of_state: _OfState) -> Estimate:
+    known = stand_in(plan.model)
+
+    def estimator(model: Model, seed: Any, by: tuple[int, ...]) -> Numbers:
+        own = plan.but(model=model, seed=seed)
+        if not is_traced((model, seed)):
+            own, pilot = fly_pilot(own, lambda result: result.saved)
+            own = own.but(float64=pilot.needs_float64 if own.float64 is None else own.float64)
+        equations = safe_to_differentiate(own.equations, known) if by else own.equations
+        kernel = own.kernel(equations, AtTheEnd(of_state), min(own.tile, _LANES), skewed=False)
+        job = Job.of(own, kernel, own.inputs_of, by)
+        paths = own.paths if not own.tolerance else 4 * kernel.lanes
+        sums = job.run(0, paths)
+
+        def excess(values: Running) -> Any:
+            return Z95 * values.stderr[0] / abs(values.mean[0]) / own.tolerance
+
+        if own.tolerance:
+            sums, paths = job.to_tolerance(sums, paths, excess)
+        numbers = job.numbers(sums, paths, 0)
+        half = Z95 * numbers["stderr"]
+        return numbers | {"low": numbers["value"] - half, "high": numbers["value"] + half}
+
+    def doubts(numbers: Numbers) -> Iterator[str]:
+        yield from doubts_about(numbers, "the mean", 1e-3 * abs(numbers["value"]))
+        if numbers["slope"].size:
+            yield from jump_warnings(plan.equations)
+            if jumps_with_state(of_state, plan.equations):
+                yield (
+                    "the function tests the state; if it jumps, as an indicator does, the gradient "
+                    "misses that, so smooth it or use extinction_probability"
+                )
+
+    return Estimate.among(transformable(estimator, doubts, plan.model, plan.seed))
 
 
 class _Averager:

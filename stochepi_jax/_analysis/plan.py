@@ -1,7 +1,7 @@
 """A run's settings: checked, with defaults filled in from the model and the machine."""
 
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, TypedDict
 
@@ -11,11 +11,12 @@ import numpy as np
 from .._core.equations import Equations
 from .._core.errors import InputError
 from .._core.model import Model
-from .._core.numbers import is_traced, whole
+from .._core.numbers import finite, is_traced, whole
 from .._engine.grid import Grid
 from .._engine.loop import Watcher
+from .._engine.sampling import Kernel, Sampler
 from .._engine.schemes import Scheme, scheme_for
-from .._engine.switches import split_at_jumps
+from .._engine.switches import has_switches, split_at_jumps
 from .._engine.trajectories import Inputs, Program
 from .._engine.workers import choose_devices
 
@@ -48,7 +49,8 @@ class Options(TypedDict, total=False):
 
 @dataclass(frozen=True)
 class Plan:
-    """`float64` is None until the precision is chosen."""
+    """`float64` is None until the precision is chosen. `given` names the options that the user
+    set, and `points` holds the parameters of a sweep."""
 
     model: Model
     equations: Equations
@@ -60,14 +62,14 @@ class Plan:
     tile: int
     devices: tuple[Any, ...]
     progress: Progress
+    given: frozenset[str]
     shares_pilot_kernel: bool = False
+    tolerance: float | None = None
+    points: Mapping[str, np.ndarray] | None = None
 
     @staticmethod
     def of(model: Model, options: Options, saves: int | None) -> "Plan":
-        if not isinstance(model, Model):
-            raise InputError(
-                f"expected a Model, such as stochepi_jax.models.siqs(), not {model!r:.60}"
-            )
+        check_model(model)
         for name in options.keys() - Options.__annotations__.keys():
             raise TypeError(f"unexpected keyword argument '{name}'")
         model.start()
@@ -91,6 +93,7 @@ class Plan:
             tile=min(whole(tile, "tile", 1, 2**31 - 1), _power_of_two_above(paths)),
             devices=devices,
             progress=chosen.get("progress", lambda done, total: None),
+            given=frozenset(given),
         )
         size = len(equations.states)
         if size > _LARGE_MODEL and size * paths * grid.steps < _WORTH_A_SECOND_KERNEL:
@@ -102,17 +105,59 @@ class Plan:
     def dtype(self) -> np.dtype:
         return np.dtype(np.float64 if self.float64 else np.float32)
 
+    @property
+    def point_count(self) -> int:
+        return len(next(iter(self.points.values()))) if self.points else 1
+
+    @property
+    def sampling_dtype(self) -> np.dtype:
+        """That of estimates: float64 unless it is declined, or JAX is tracing without it."""
+        return jax.dtypes.canonicalize_dtype(np.float32 if self.float64 is False else np.float64)
+
     def inputs(self) -> Inputs:
-        p = dict(self.model.parameters)
-        y0 = {**self.model.start(), **dict.fromkeys(self.equations.totals, 0.0)}
+        return self.inputs_of(self.model).astype(self.dtype)
+
+    def inputs_of(self, model: Model) -> Inputs:
+        """For the model with other numbers, which may be traced."""
+        p = dict(model.parameters)
+        y0 = {**model.start(), **dict.fromkeys(self.equations.totals, 0.0)}
         segments = split_at_jumps(self.equations, p, self.grid.segments())
-        return Inputs(p, y0, segments.refined(self.grid.refinement)).astype(self.dtype)
+        return Inputs(p, y0, segments.refined(self.grid.refinement))
+
+    def require_known(self, function: str) -> None:
+        if is_traced((self.model, self.seed)):
+            raise InputError(
+                f"{function} does not run under jit, vmap or grad; expectation, lyapunov, r0 and "
+                "extinction_probability do"
+            )
+
+    def with_tolerance(self, tolerance: Any) -> "Plan":
+        if tolerance is None:
+            return self
+        if finite(tolerance, "tolerance") <= 0:
+            raise InputError(f"tolerance is {tolerance:g}; make it greater than 0")
+        if "paths" in self.given:
+            raise InputError("tolerance picks the number of paths; give one or the other")
+        return self.but(tolerance=float(tolerance))
+
+    def kernel(
+        self, equations: Equations, sampler: Sampler, lanes: int, skewed: bool = True
+    ) -> Kernel:
+        sweeping = self.points is not None
+        own_steps = sweeping and has_switches(self.equations)
+        scheme = self.scheme.on(equations, skewed)
+        return Kernel(equations, scheme, sampler, lanes, sweeping, own_steps)
 
     def program(self, paths: int, retained: int, watcher: Watcher | None = None) -> Program:
         return Program(self.equations, self.scheme, self.grid.saves, paths, retained, watcher)
 
     def but(self, **changes: Any) -> "Plan":
         return dataclasses.replace(self, **changes)
+
+
+def check_model(model: Any) -> None:
+    if not isinstance(model, Model):
+        raise InputError(f"expected a Model, such as stochepi_jax.models.siqs(), not {model!r:.60}")
 
 
 def _tile_for(paths: int, compartments: int, grid: Grid, workers: int) -> int:

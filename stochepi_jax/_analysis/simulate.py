@@ -2,9 +2,9 @@
 
 from typing import Unpack
 
-from .._core.errors import InputError, warn
+from .._core.errors import warn
 from .._core.model import Model
-from .._core.numbers import is_traced, whole
+from .._core.numbers import whole
 from .._results.ensemble import Ensemble
 from .._results.record import record_of
 from .diagnosis import notes_for, warnings_for
@@ -39,8 +39,7 @@ def simulate(
         progress: a function to call with the paths done and the total.
     """
     plan = Plan.of(model, options, saves)
-    if is_traced((model, plan.seed)):
-        raise InputError("simulate does not run under jit, vmap or grad; use expectation there")
+    plan.require_known("simulate")
     keep = min(DEFAULT_KEEP if keep is None else whole(keep, "keep", 0), plan.paths)
     names = plan.equations.rows
     check_memory(plan, keep, per_path)

@@ -8,12 +8,11 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from cyclopts import Parameter
 
-from .._core.errors import InputError
+from .._core.errors import InputError, within
 from .._core.syntax.tokens import plain
 from .process import prepare_jax
 
 if TYPE_CHECKING:
-    from .._analysis.plan import Options
     from .._core.model import Model
 
 
@@ -45,6 +44,30 @@ def assignments(texts: list[str], flag: str) -> dict[str, str]:
         if not equals:
             raise InputError(f"{flag} needs NAME=VALUE, not '{name}'")
     return {plain(name).strip(): value for name, _, value in pairs}
+
+
+def ranges(texts: list[str] | None, flag: str, form: str) -> dict[str, list[float]]:
+    """Values of the `form` LO:HI or LO:HI:COUNT, by name."""
+    found = {}
+    for text in texts or ():
+        name, _, value = text.partition("=")
+        name, parts = plain(name).strip(), value.split(":")
+        if len(parts) != len(form.split(":")) or name in found:
+            raise InputError(f"{flag} needs NAME={form}, once for each name, not '{text}'")
+        found[name] = [number(part, f"{flag} {name}") for part in parts]
+    return found
+
+
+def new_infections_in(texts: list[str] | None, model: "Model") -> Any:
+    """Names of flows, or `COMPARTMENT=RATE`."""
+    from .._language.evaluate import Expressions
+    from .._language.typed import expression_in
+
+    if not any("=" in text for text in texts or ()):
+        return listed(texts) or None
+    with within("--new-infections"):
+        rates = assignments(texts or [], "it")
+        return Expressions({name: expression_in(model, text) for name, text in rates.items()})
 
 
 @Parameter(name="*", group="Model")
@@ -94,6 +117,8 @@ class RunFlags:
     devices: int | None = None
     "How many cores or devices to use. Default: all."
 
-    def options(self) -> "Options":
-        options: Any = {**vars(self), "float64": self.float64 or None}
-        return options
+
+def options_of(run: RunFlags | None, progress: Any) -> Any:
+    """The flags as the options of an analysis."""
+    run = run or RunFlags()
+    return {**vars(run), "float64": run.float64 or None, "progress": progress}

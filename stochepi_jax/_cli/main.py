@@ -12,9 +12,13 @@ import cyclopts
 from .._core.errors import AccuracyWarning, InputError, ModelWarning
 from .._version import __version__
 from .example import example
+from .extinction import extinction
 from .models import models
 from .plot import plot
 from .simulate import simulate
+from .stationary import stationary
+from .sweep import sweep
+from .threshold import threshold
 
 app = cyclopts.App(
     name="stochepi",
@@ -23,7 +27,8 @@ app = cyclopts.App(
     default_parameter=cyclopts.Parameter(negative=(), show_default=False),
     result_action="return_value",
 )
-for order, command in enumerate((models, example, simulate, plot)):
+_COMMANDS = (models, example, simulate, threshold, extinction, stationary, sweep, plot)
+for order, command in enumerate(_COMMANDS):
     app.command(command, sort_key=order)
 
 

@@ -4,12 +4,16 @@ import contextlib
 import sys
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from cyclopts import Parameter
 
 from .._io.files import check_destination
 from .._plots.style import PLOT_SUFFIXES, save_figure
+from .flags import ModelFlags
+
+if TYPE_CHECKING:
+    from .._core.model import Model
 
 
 @Parameter(name="*", group="Output")
@@ -31,25 +35,34 @@ class OutputFlags:
         if self.plot is not None:
             check_destination(self.plot, PLOT_SUFFIXES)
 
-    def deliver(self, result: Any, conclusion: str, **plot_options: Any) -> None:
+    def deliver(self, result: Any, conclusion: str, figure: str = "plot") -> None:
         from .._io.results import to_json
 
         # The numbers are printed even if a disk is full, and saved even if a pipe is closed.
         try:
-            print(to_json(result.to_dict()) if self.json else f"{result}\n\n{conclusion}")
+            print(to_json(result.to_dict()) if self.json else f"{result!r}\n\n{conclusion}")
         finally:
             if self.out is not None:
                 result.save(self.out)
                 print(f"Saved {self.out}", file=sys.stderr)
             if self.plot is not None:
-                draw(result, self.plot, **plot_options)
+                draw(getattr(result, figure), self.plot)
 
 
-def draw(result: Any, path: str, **options: Any) -> None:
+def begin(
+    model: str, changes: ModelFlags | None, output: OutputFlags | None
+) -> tuple["Model", OutputFlags]:
+    """Check where the result will go, and load the model."""
+    output = output or OutputFlags()
+    output.check()
+    return (changes or ModelFlags()).load(model), output
+
+
+def draw(figure: Callable[[], Any], path: str) -> None:
     import matplotlib
 
     matplotlib.use("agg")
-    save_figure(result.plot(**options), path)
+    save_figure(figure(), path)
     print(f"Drew {path}", file=sys.stderr)
 
 

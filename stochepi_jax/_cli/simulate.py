@@ -1,7 +1,7 @@
 from typing import Any
 
-from .flags import ModelFlags, Number, RunFlags, listed
-from .output import OutputFlags, progress_bar
+from .flags import ModelFlags, Number, RunFlags, listed, options_of
+from .output import OutputFlags, begin, progress_bar
 
 
 def simulate(
@@ -11,6 +11,7 @@ def simulate(
     saves: Number = None,
     keep: Number = None,
     per_path: bool = False,
+    growth: bool = False,
     track: list[str] | None = None,
     changes: ModelFlags | None = None,
     run: RunFlags | None = None,
@@ -23,17 +24,17 @@ def simulate(
         saves: How many evenly spaced times to summarise, both ends included. Default: 101.
         keep: How many whole paths to keep. Default: 5.
         per_path: Keep every path's final value, peak and time of peak, in .nc and JSON.
+        growth: Have --plot draw ln I(t)/t, in place of the fan chart.
         track: Also summarise these flows' running totals, or defined names: `a,b`. Repeatable.
     """
-    output = output or OutputFlags()
-    output.check()
-    loaded = (changes or ModelFlags()).load(model)
+    loaded, output = begin(model, changes, output)
     from .._analysis.simulate import simulate
 
     own: Any = {"saves": saves, "keep": keep, "per_path": per_path, "track": listed(track)}
     with progress_bar("Simulating") as progress:
-        result = simulate(loaded, **own, **{**(run or RunFlags()).options(), "progress": progress})
-    output.deliver(result, _conclusion(result, (loaded.infected or result.names)[0]))
+        result = simulate(loaded, **own, **options_of(run, progress))
+    conclusion = _conclusion(result, (loaded.infected or result.names)[0])
+    output.deliver(result, conclusion, "plot_growth" if growth else "plot")
 
 
 def _conclusion(result: Any, name: str) -> str:

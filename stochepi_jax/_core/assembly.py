@@ -62,6 +62,21 @@ def assemble(
     return with_parameter_noise(equations, intensities)
 
 
+def checked_new_infections(given: Any, equations: Equations, infected: tuple[str, ...]) -> Any:
+    if given is None:
+        return None
+    if not callable(given):
+        names = known(given, equations.flows, "flow", "new_infections")
+        targets = [equations.flows[name].target or "" for name in names]
+        known(targets, infected, "infected compartment", "new_infections")
+        return names
+    rates = trial(given, "new_infections", equations.compartments, equations.named)
+    if not isinstance(rates, Mapping):
+        raise InputError("new_infections must return a dict, such as {'I': p.beta * y.S * y.I}")
+    known(rates, infected, "infected compartment", "new_infections")
+    return given
+
+
 def _check_distinct(names: list[str]) -> None:
     for name, count in Counter(names).items():
         if count > 1:

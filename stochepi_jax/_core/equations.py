@@ -92,6 +92,12 @@ class Equations:
         return dict(self.user_drift.named) if isinstance(self.user_drift, Flows) else {}
 
     @property
+    def named(self) -> tuple[str, ...]:
+        """All that `p` holds."""
+        tables = self.covariates.names if self.covariates else ()
+        return (*self.parameters, *tables, *dict(self.definitions))
+
+    @property
     def states(self) -> tuple[str, ...]:
         return (*self.compartments, *self.totals)
 
@@ -101,8 +107,7 @@ class Equations:
 
     def tracking(self, names: Iterable[str], model: str) -> "Equations":
         """The same equations, with these flows totalled and these defined names reported."""
-        tables = self.covariates.names if self.covariates else ()
-        defined = [*dict(self.definitions), *tables]
+        defined = self.named[len(self.parameters) :]
         names = known(names, [*self.flows, *defined], "flow or defined name", model)
         return dataclasses.replace(
             self,

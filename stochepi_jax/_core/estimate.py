@@ -1,7 +1,8 @@
 """A number with its error bar."""
 
 import math
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, Self
 
 import equinox as eqx
 import numpy as np
@@ -9,6 +10,7 @@ import numpy as np
 from .numbers import is_traced
 
 Z95 = 1.959963984540054
+FIELDS = ("value", "stderr", "low", "high", "step_error")
 
 
 class Estimate(eqx.Module):
@@ -28,9 +30,14 @@ class Estimate(eqx.Module):
     def normal(value: Any, stderr: Any, step_error: Any = 0.0) -> "Estimate":
         return Estimate(value, stderr, value - Z95 * stderr, value + Z95 * stderr, step_error)
 
+    @classmethod
+    def among(cls, numbers: Mapping[str, Any], prefix: str = "") -> Self:
+        """From the entries that have its fields' names."""
+        found = (numbers[prefix + name] for name in FIELDS)
+        return cls(*(x if is_traced(x) or np.ndim(x) else _plain(x) for x in found))
+
     def to_dict(self) -> dict[str, Any]:
-        names = ("value", "stderr", "low", "high", "step_error")
-        return {name: np.asarray(getattr(self, name)).tolist() for name in names}
+        return {name: np.asarray(getattr(self, name)).tolist() for name in FIELDS}
 
     def __float__(self) -> float:
         return float(self.value)
@@ -43,6 +50,11 @@ class Estimate(eqx.Module):
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self})"
+
+
+def _plain(number: Any) -> float:
+    """A stored result has null for NaN."""
+    return math.nan if number is None else float(number)
 
 
 def rounded(value: Any, error: Any) -> str:

@@ -1,13 +1,30 @@
 """Look inside a JAX function: what depends on what, and how to compute only a part of it."""
 
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable, Container, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.core
+import numpy as np
 from jax.extend.core import Literal
 
 Marks = frozenset[Any]
+# Whether an operation gives zero, from which of its operands are zero.
+_VANISHES: dict[str, Callable[[list[bool]], bool]] = {
+    **dict.fromkeys(("mul", "neg", "sqrt", "convert_element_type"), any),
+    **dict.fromkeys(("add", "sub"), all),
+    "div": lambda zeros: zeros[0] and not zeros[1],
+}
+_LINEAR = {
+    *("add", "add_any", "sub", "neg", "copy", "reduce_sum", "cumsum", "stack", "concatenate"),
+    *("broadcast_in_dim", "reshape", "squeeze", "slice", "transpose", "split", "unstack"),
+}
+
+
+class Nonlinear(NamedTuple):
+    """The mark of a value that is not linear in these marks."""
+
+    names: tuple[str, ...]
 
 
 class Graph:
@@ -32,27 +49,50 @@ class Graph:
         with jax.disable_jit():
             return Graph(function, *arguments)
 
-    def evaluate(self, variables: Sequence[Any], *arguments: Any) -> list[Any]:
-        """Any of the graph's variables, with no work spent on the others."""
-        operations, needed, waiting = self.jaxpr.eqns, set(), list(variables)
-        while waiting:
-            variable = waiting.pop()
-            place = None if isinstance(variable, Literal) else self._made_at.get(variable)
-            if place is not None and place not in needed:
-                needed.add(place)
-                waiting += operations[place].invars
+    def evaluate(self, variables: Sequence[Any], *arguments: Any, zero: Any = None) -> list[Any]:
+        """Any of the graph's variables, with no work spent on the others.
+
+        Nor is any spent on multiples of the input `zero`, which the caller has set to 0.
+        """
+        operations = self._leading_to(variables)
+        vanishing = {zero}
+        for operation in operations if zero is not None else ():
+            found = [not isinstance(v, Literal) and v in vanishing for v in operation.invars]
+            if _VANISHES.get(operation.primitive.name, lambda _: False)(found):
+                vanishing.update(operation.outvars)
+        zeros = [v for operation in operations for v in operation.outvars if v in vanishing]
         part = self.jaxpr.replace(
-            eqns=[operations[place] for place in sorted(needed)],
+            constvars=[*self.jaxpr.constvars, *zeros],
+            eqns=self._leading_to(variables, vanishing) if zeros else operations,
             outvars=list(variables),
             debug_info=self.jaxpr.debug_info.with_unknown_names(),
         )
-        return jax.core.eval_jaxpr(part, self.constants, *jax.tree.leaves(arguments))
+        constants = [*self.constants, *(np.zeros(v.aval.shape, v.aval.dtype) for v in zeros)]
+        return jax.core.eval_jaxpr(part, constants, *jax.tree.leaves(arguments))
 
-    def part(self, wanted: Callable[..., bool], *arguments: Any) -> dict[tuple[Any, ...], Any]:
+    def part(
+        self, wanted: Callable[..., bool], *arguments: Any, zero: Any = None
+    ) -> dict[tuple[Any, ...], Any]:
         """The outputs whose keys are wanted."""
         pairs = zip(self.outputs, self.jaxpr.outvars, strict=True)
         chosen = {keys: variable for keys, variable in pairs if wanted(*keys)}
-        return dict(zip(chosen, self.evaluate(list(chosen.values()), *arguments), strict=True))
+        values = self.evaluate(list(chosen.values()), *arguments, zero=zero)
+        return dict(zip(chosen, values, strict=True))
+
+    def maker_of(self, variable: Any) -> Any:
+        """The operation that gives a variable, or None for an input or a constant."""
+        place = None if isinstance(variable, Literal) else self._made_at.get(variable)
+        return None if place is None else self.jaxpr.eqns[place]
+
+    def _leading_to(self, variables: Sequence[Any], given: Container[Any] = ()) -> list[Any]:
+        needed, waiting = {}, list(variables)
+        while waiting:
+            variable = waiting.pop()
+            operation = self.maker_of(variable)
+            if operation and variable not in given and self._made_at[variable] not in needed:
+                needed[self._made_at[variable]] = operation
+                waiting += operation.invars
+        return [needed[place] for place in sorted(needed)]
 
     def spread(
         self, inputs: Sequence[Marks], rule: Callable[[Any, list[Marks]], Marks]
@@ -74,3 +114,19 @@ class Graph:
 def union(operation: Any, operands: list[Marks]) -> Marks:
     """The rule that marks a result with all that it depends on."""
     return frozenset().union(*operands)
+
+
+def linearity(operation: Any, operands: list[Marks]) -> Marks:
+    """Like `union`, but what is not linear in the marked inputs is also marked `Nonlinear`."""
+    marks, kind = union(operation, operands), operation.primitive.name
+    linear = (
+        kind in _LINEAR
+        or (kind in ("mul", "dot_general") and not all(operands))
+        or (kind == "div" and not operands[1])
+        or (kind == "select_n" and not operands[0])
+        or (kind == "integer_pow" and operation.params["y"] == 1)
+        or (kind == "convert_element_type" and operation.params["new_dtype"].kind == "f")
+    )
+    if linear or not marks or any(isinstance(mark, Nonlinear) for mark in marks):
+        return marks
+    return marks | {Nonlinear(tuple(sorted(marks)))}

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from .about import About, RunDefaults
-from .assembly import assemble
+from .assembly import assemble, checked_new_infections
 from .covariates import Covariates
 from .equations import Calculus, Diffusion, Drift, Equations, Formula, Quantity, Values, Wall
 from .errors import InputError, known
@@ -45,6 +45,8 @@ class Model(eqx.Module):
         covariates: a table of functions of time, which join `p`.
         noise: `{parameter or defined name: intensity}`. `beta dt` becomes `beta dt + intensity dB`
             wherever it stands. An intensity is a name, a number or a function of (t, y, p).
+        new_infections: for R0, if it is not to be inferred: names of flows, or a function of
+            (t, y, p) that gives `{infected compartment: rate of new infections}`.
         bounds: `{parameter: (least, most)}`, for fitting. None leaves that side open.
         calculus: how the noise is read, "ito" or "stratonovich".
         name: a short name for messages and plots.
@@ -57,6 +59,7 @@ class Model(eqx.Module):
     _bounds: tuple[tuple[str, tuple[float, float]], ...] = eqx.field(static=True)
     equations: Equations = eqx.field(static=True)
     infected: tuple[str, ...] = eqx.field(static=True)
+    new_infections: tuple[str, ...] | Drift | None = eqx.field(static=True)
     name: str = eqx.field(static=True)
     run: RunDefaults = eqx.field(static=True)
     about: About = eqx.field(static=True)
@@ -74,6 +77,7 @@ class Model(eqx.Module):
         define: Mapping[str, Quantity] | None = None,
         covariates: Covariates | None = None,
         noise: Mapping[str, str | float | Quantity] | None = None,
+        new_infections: Iterable[str] | Drift | None = None,
         bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
         calculus: Calculus = "ito",
         name: str = "model",
@@ -107,6 +111,7 @@ class Model(eqx.Module):
             covariates,
             noise or {},
         )
+        self.new_infections = checked_new_infections(new_infections, self.equations, self.infected)
 
     @staticmethod
     def from_flows(

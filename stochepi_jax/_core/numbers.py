@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.core
+import jax.numpy as jnp
 import numpy as np
 
 from .errors import InputError
@@ -13,6 +14,11 @@ from .errors import InputError
 def is_traced(tree: Any) -> bool:
     """Whether any value is unknown for now, as it is under `jit`, `vmap` or `grad`."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def array_module(*trees: Any) -> Any:
+    """NumPy for known values, where it saves compiling each operation, and else `jax.numpy`."""
+    return jnp if is_traced(trees) else np
 
 
 def finite(value: Any, what: str) -> float:

@@ -2,23 +2,12 @@
 
 import dataclasses
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 from .equations import Equations, ParameterNoise, Quantity
 from .errors import InputError, known
-from .graphs import Graph, Marks, union
+from .graphs import Graph, Marks, Nonlinear, linearity
 from .numbers import finite
-
-_LINEAR = {
-    *("add", "add_any", "sub", "neg", "copy", "reduce_sum", "cumsum", "stack", "concatenate"),
-    *("broadcast_in_dim", "reshape", "squeeze", "slice", "transpose", "split", "unstack"),
-}
-
-
-class _Nonlinear(NamedTuple):
-    """The mark of a value that is not linear in these noisy names."""
-
-    names: tuple[str, ...]
 
 
 class NonlinearNoiseError(InputError):
@@ -52,7 +41,7 @@ def with_parameter_noise(equations: Equations, intensities: Mapping[str, Quantit
 
     graph = Graph.flat(coefficients, dict.fromkeys(intensities, 0.0), 0.0)
     inputs = [frozenset([name]) for name in sorted(intensities)]
-    marks = graph.spread([*inputs, frozenset()], _linearity)
+    marks = graph.spread([*inputs, frozenset()], linearity)
     found = dict(zip(graph.outputs, map(marks, graph.jaxpr.outvars), strict=True))
     # A flow says more about where to look than the compartments that it joins.
     for term, name in sorted(found, key=lambda keys: keys[1] not in equations.flows):
@@ -70,23 +59,8 @@ def with_parameter_noise(equations: Equations, intensities: Mapping[str, Quantit
     return dataclasses.replace(equations, parameter_noises=tuple(noises))
 
 
-def _linearity(operation: Any, operands: list[Marks]) -> Marks:
-    marks, kind = union(operation, operands), operation.primitive.name
-    linear = (
-        kind in _LINEAR
-        or (kind in ("mul", "dot_general") and not all(operands))
-        or (kind == "div" and not operands[1])
-        or (kind == "select_n" and not operands[0])
-        or (kind == "integer_pow" and operation.params["y"] == 1)
-        or (kind == "convert_element_type" and operation.params["new_dtype"].kind == "f")
-    )
-    if linear or not marks or any(isinstance(mark, _Nonlinear) for mark in marks):
-        return marks
-    return marks | {_Nonlinear(tuple(sorted(marks)))}
-
-
 def _check(marks: Marks, term: str, where: str) -> None:
-    faults = sorted(mark.names for mark in marks if isinstance(mark, _Nonlinear))
+    faults = sorted(mark.names for mark in marks if isinstance(mark, Nonlinear))
     if faults:
         names = faults[0]
         verb = "does not enter" if len(names) == 1 else "together do not enter"

@@ -1,7 +1,8 @@
 """Have XLA compute several arrays in one kernel.
 
 On the CPU it makes a kernel for each array, and each reads the state again and repeats the shared
-arithmetic. Only a variadic reduction has several outputs, so we sum each array with a zero.
+arithmetic. Only a variadic reduction has several outputs, so we sum each array with a zero. That is
+a JAX primitive of our own, so that derivatives, in either mode, are fused as well.
 """
 
 import itertools
@@ -10,24 +11,28 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
 
 # A kernel with more outputs than this is no longer vectorised.
 _MOST_FUSED = 8
+_fuse = Primitive("stochepi_fuse")
+_fuse.multiple_results = True
 
 
-@jax.custom_jvp
 def fused(arrays: Any) -> Any:
     """The identity, on a pytree of float arrays of one shape."""
     leaves, structure = jax.tree.flatten(arrays)
-    if len(leaves) < 2:
-        return arrays
+    return jax.tree.unflatten(structure, _fuse.bind(*leaves)) if len(leaves) > 1 else arrays
+
+
+def _in_kernels(*leaves: Any) -> list[Any]:
     count = -(-len(leaves) // _MOST_FUSED)
     ends = [len(leaves) * part // count for part in range(count + 1)]
-    groups = (_in_one_kernel(leaves[a:b]) for a, b in itertools.pairwise(ends))
-    return jax.tree.unflatten(structure, [array for group in groups for array in group])
+    return [array for a, b in itertools.pairwise(ends) for array in _in_one_kernel(leaves[a:b])]
 
 
-def _in_one_kernel(leaves: list[Any]) -> Any:
+def _in_one_kernel(leaves: tuple[Any, ...]) -> Any:
     axis = jnp.ndim(leaves[0])
     # Adding minus zero changes no bit, so the compiler drops the addition.
     zeros = tuple(jnp.asarray(-0.0, leaf.dtype) for leaf in leaves)
@@ -36,6 +41,21 @@ def _in_one_kernel(leaves: list[Any]) -> Any:
     return lax.reduce(padded, zeros, lambda a, b: tuple(map(lax.add, a, b)), (axis,))
 
 
-@fused.defjvp
-def _fused_jvp(primals: tuple[Any], tangents: tuple[Any]) -> tuple[Any, Any]:
-    return fused(*primals), tangents[0]
+def _fused_but_for_zeros(arrays: Any) -> list[Any]:
+    done = fused({place: x for place, x in enumerate(arrays) if type(x) is not ad.Zero})
+    return [done.get(place, x) for place, x in enumerate(arrays)]
+
+
+def _batched(arrays: Any, axes: Any) -> tuple[list[Any], list[Any]]:
+    pairs = list(enumerate(zip(arrays, axes, strict=True)))
+    done = fused({i: jnp.moveaxis(x, axis, 0) for i, (x, axis) in pairs if axis is not None})
+    done |= fused({i: x for i, (x, axis) in pairs if axis is None})
+    return [done[i] for i, _ in pairs], [axis if axis is None else 0 for axis in axes]
+
+
+_fuse.def_impl(lambda *leaves: leaves)
+_fuse.def_abstract_eval(lambda *types: types)
+mlir.register_lowering(_fuse, mlir.lower_fun(_in_kernels, multiple_results=True))
+ad.primitive_jvps[_fuse] = lambda x, tangents: (_fuse.bind(*x), _fused_but_for_zeros(tangents))
+ad.primitive_transposes[_fuse] = lambda cotangents, *_: _fused_but_for_zeros(cotangents)
+batching.primitive_batchers[_fuse] = _batched

@@ -1,6 +1,7 @@
 """The time loop: a tile of paths, one array a compartment, through a diffrax solver under vmap."""
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
 import diffrax
@@ -55,7 +56,10 @@ class Health(NamedTuple):
 
 
 class Loop:
-    """Moves one tile through time. It is built and used while JAX traces."""
+    """Moves one tile through time. It is built and used while JAX traces.
+
+    `tidy` is applied to each path's state every few steps. `axis` names a `vmap` over parameters.
+    """
 
     def __init__(
         self,
@@ -65,9 +69,11 @@ class Loop:
         stream: Stream,
         paths: int,
         watcher: Watcher | None = None,
+        tidy: Callable[[Values], Values] | None = None,
+        axis: str | None = None,
     ) -> None:
         self.equations, self.scheme, self.p, self.watcher = equations, scheme, p, watcher
-        self.paths = paths
+        self.paths, self.tidy, self.axis = paths, tidy, axis
         self.normals = Normals.of(stream, len(equations.noises) * scheme.increments, paths)
 
     def start(self, y0: Values, t: Array, dt: Array) -> Tile:
@@ -92,7 +98,7 @@ class Loop:
             start = first + index * _PAIRS_IN_A_CHUNK
             after = self._chunk(before, segment, start, jnp.minimum(start + _PAIRS_IN_A_CHUNK, end))
             y, marks = underflow.checked(self.equations.walls, before.y, after.y, after.underflow)
-            return after._replace(y=y, underflow=marks)
+            return after._replace(y=jax.vmap(self.tidy)(y) if self.tidy else y, underflow=marks)
 
         return lax.fori_loop(0, -((first - end) // _PAIRS_IN_A_CHUNK), chunk, tile)
 
@@ -115,9 +121,10 @@ class Loop:
         trial = run(
             self.scheme.shortcut, tile._replace(solver_state=jnp.zeros_like(tile.least_room))
         )
+        unsafe = jnp.where((trial.solver_state >= 0) & _finite(trial.y), np.float32(0), 1).sum()
         # The two agree wherever no guard acts, so a path does not depend on its neighbours.
         return lax.cond(
-            jnp.where((trial.solver_state >= 0) & _finite(trial.y), np.float32(0), 1).sum() == 0,
+            (lax.psum(unsafe, self.axis) if self.axis else unsafe) == 0,
             lambda: tile._replace(y=trial.y, seen=trial.seen),
             lambda: run(self.scheme.solver, tile),
         )

@@ -18,6 +18,7 @@ _ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
 _PARITY = np.uint32(0x1BD11BDA)
 # Channels from here on refine those below: they say how a step's increment splits in two.
 _BRIDGE = np.uint32(1 << 31)
+_SHARED = np.uint32(0xFFFFFFFF)
 
 
 class Stream(NamedTuple):
@@ -33,9 +34,11 @@ class Stream(NamedTuple):
 
 
 def _words(number: Any) -> Any:
-    """The low and high 32 bits."""
+    """The low and high 32 bits, unless it is such a pair already."""
     if isinstance(number, int):
         return np.array([number & 0xFFFFFFFF, number >> 32], np.uint32)
+    if number.shape:
+        return number
     high = number >> 32 if number.dtype.itemsize == 8 else jnp.zeros_like(number)
     return jnp.stack([number, high]).astype(jnp.uint32)
 
@@ -90,6 +93,13 @@ def box_muller(a: Array, b: Array, dtype: Any) -> tuple[Array, Array]:
 def _normal_pair(key: Array, counter: tuple[Array, Array], dtype: Any) -> Array:
     # One complex output keeps this one kernel: XLA would compute Threefry once for each of two.
     return lax.complex(*box_muller(*threefry((key[0], key[1]), counter), dtype))
+
+
+def shared_uniform(stream: Stream, index: Any, dtype: Any) -> Array:
+    """One number in (0, 1) for a whole tile, independent of all its normals."""
+    key = threefry((stream.seed[0], stream.seed[1]), (jnp.uint32(_SHARED), stream.first_path[1]))
+    word, _ = threefry(key, (stream.first_path[0], jnp.asarray(index).astype(jnp.uint32)))
+    return ((word >> 9).astype(dtype) + 0.5) / 2**23
 
 
 class Normals(NamedTuple):

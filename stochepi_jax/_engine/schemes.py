@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 
 from .._core.about import SOLVERS
-from .._core.equations import Calculus
+from .._core.equations import Calculus, Equations
 from .._core.errors import InputError, suggest
 from .._core.model import Model
 from .solvers.platen import Platen
@@ -33,6 +33,13 @@ class Scheme:
             return 3
         return 2 if issubclass(area, diffrax.AbstractSpaceTimeLevyArea) else 1
 
+    def on(self, equations: Equations, skewed: bool = False) -> "Scheme":
+        """The same kind of solver, for equations that were derived from the model's."""
+        if self.shortcut is not None:
+            return _auto(equations, skewed)
+        needs_noise = self.solver.term_structure is not diffrax.AbstractTerm
+        return Scheme(self.name, diffrax.Euler()) if needs_noise and not equations.noises else self
+
     @property
     def assumes_commuting_noise(self) -> bool:
         return isinstance(self.solver, diffrax.ItoMilstein | diffrax.StratonovichMilstein)
@@ -44,8 +51,7 @@ def scheme_for(solver: str | diffrax.AbstractSolver, model: Model) -> Scheme:
     equations = model.equations
     match solver:
         case "auto":
-            walls = equations.walls
-            return Scheme(solver, GuardedSplitting(walls), shortcut=Splitting(walls))
+            return _auto(equations, skewed=False)
         case "euler":
             return Scheme(solver, diffrax.Euler())
         case "milstein":
@@ -58,6 +64,11 @@ def scheme_for(solver: str | diffrax.AbstractSolver, model: Model) -> Scheme:
         f"solver must be one of {', '.join(SOLVERS)} or a diffrax solver such as diffrax.Heun(), "
         f"not {solver!r}"
     )
+
+
+def _auto(equations: Equations, skewed: bool) -> Scheme:
+    walls = equations.walls
+    return Scheme("auto", GuardedSplitting(walls, skewed), shortcut=Splitting(walls, skewed))
 
 
 def _adopted(solver: Any, model: Model) -> Scheme:

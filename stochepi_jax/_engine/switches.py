@@ -99,11 +99,11 @@ def split_at_jumps(equations: Equations, p: Values, segments: Segments) -> Segme
     """
     if not has_switches(equations):
         return segments
-    cells = min(max(1 << int(segments.steps.sum()).bit_length(), 1024), _MOST_CELLS)
-    if is_traced(p):
-        split, count = _split(equations, cells, MOST_TRACED_JUMPS, p, segments)
+    if is_traced((p, segments)):
+        split, count = _split(equations, _MOST_CELLS // 8, MOST_TRACED_JUMPS, p, segments)
         jax.debug.callback(_warn_of_excess, count)
         return split
+    cells = min(max(1 << int(segments.steps.sum()).bit_length(), 1024), _MOST_CELLS)
     with jax.enable_x64():
         room = 16
         while True:

@@ -40,14 +40,14 @@ def save(result: Savable, path: str | os.PathLike[str]) -> None:
 
 def to_json(data: Mapping[str, Any]) -> str:
     """Strict JSON, in which a missing or infinite number is null."""
-    return json.dumps({"format_version": FORMAT_VERSION, **_plain(data)}, allow_nan=False)
+    return json.dumps({"format_version": FORMAT_VERSION, **plain(data)}, allow_nan=False)
 
 
-def _plain(value: Any) -> Any:
+def plain(value: Any) -> Any:
     if isinstance(value, Mapping):
-        return {key: _plain(value[key]) for key in value}
+        return {key: plain(value[key]) for key in value}
     if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
+        return [plain(item) for item in value]
     if hasattr(value, "dtype"):
         array = np.asarray(value)
         if array.dtype.kind == "f" and not np.isfinite(array).all():
@@ -71,7 +71,7 @@ def attributes(kind: str, record: Mapping[str, Any]) -> dict[str, Any]:
     return {
         "format_version": FORMAT_VERSION,
         "result": kind,
-        **{key: json.dumps(_plain(v)) if key in nested else v for key, v in record.items()},
+        **{key: json.dumps(plain(v)) if key in nested else v for key, v in record.items()},
         "json_attributes": " ".join(nested),
     }
 
@@ -79,7 +79,7 @@ def attributes(kind: str, record: Mapping[str, Any]) -> dict[str, Any]:
 def record_in(dataset: "xarray.Dataset") -> dict[str, Any]:
     nested = dataset.attrs["json_attributes"].split()
     return {
-        key: json.loads(value) if key in nested else _plain(value)
+        key: json.loads(value) if key in nested else plain(value)
         for key, value in dataset.attrs.items()
         if key not in _OWN_ATTRIBUTES
     }

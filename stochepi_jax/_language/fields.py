@@ -12,7 +12,16 @@ from .._core.syntax.scope import Scope
 from .._core.syntax.tokens import plain
 from .evaluate import evaluate
 
-TOP_KEYS = ("name", "title", "source", "infected", "signed", "calculus", "format_version")
+TOP_KEYS = (
+    "name",
+    "title",
+    "source",
+    "infected",
+    "signed",
+    "calculus",
+    "new_infections",
+    "format_version",
+)
 TABLES = (
     *("parameters", "initial", "define", "equations", "flows", "noise"),
     *("ceilings", "covariates", "run"),

@@ -41,6 +41,7 @@ def model_from_text(text: str, label: str, name: str, read_covariates: Covariate
                 define={key: Expressions(node) for key, node in reading.definitions.items()},
                 covariates=covariates,
                 noise={key: Expressions(node) for key, node in reading.noise.items()},
+                new_infections=_new_infections(document, reading),
                 bounds=bounds,
                 calculus=_calculus(document),
                 name=_words(document, "name") or name,
@@ -75,6 +76,18 @@ def _compartments(document: Mapping[str, Any], key: str, reading: Reading) -> li
         for name in names:
             reading.check_compartment(name)
     return names
+
+
+def _new_infections(document: Mapping[str, Any], reading: Reading) -> Any:
+    given = document.get("new_infections")
+    if not isinstance(given, dict):
+        with within("new_infections"):
+            return None if given is None else fields.names(given)
+    rates = {}
+    for name, value in fields.entries(document, "new_infections").items():
+        with within(f"[new_infections] {name:.60}"):
+            rates[name] = reading.expression(value)
+    return Expressions(rates)
 
 
 def _covariates(document: Mapping[str, Any], read: CovariateReader) -> Covariates | None:

@@ -7,6 +7,7 @@ from typing import Any
 
 from .._io.files import replacing
 
+MOST_PANELS = 12
 PLOT_SUFFIXES = (".png", ".pdf", ".svg")
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
@@ -19,6 +20,15 @@ def literal(text: str) -> str:
 
 def time_label(unit: str | None) -> str:
     return f"time ({literal(unit)}s)" if unit else "time"
+
+
+def one_panel(ax: Any, height: float = 4.0) -> tuple[Any, Any]:
+    """The axes to draw on, and what a plot returns: `ax` if one was given, or else the figure."""
+    if ax is not None:
+        return ax, ax
+    (ax,) = panels(1)
+    ax.figure.set_figheight(height)
+    return ax, ax.figure
 
 
 def panels(count: int) -> list[Any]:

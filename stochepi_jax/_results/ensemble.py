@@ -1,24 +1,19 @@
 """The result of `simulate`."""
 
-import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 
-from .._core.errors import InputError
 from .._core.estimate import Z95, rounded
 from .._core.namespace import Namespace
-from .._core.numbers import finite
-from .._io import results
+from .stored import USUAL_LEVELS, Arrays, Recorded, Stored, listed_notes, quantile_at
 from .text import table
 
 if TYPE_CHECKING:
     import pandas
-    import xarray
 
-USUAL_LEVELS = (0.05, 0.25, 0.5, 0.75, 0.95)
 _SUMMARIES = ("mean", "sd", "stderr", "min", "max", "step_error", "step_error_stderr")
 _PER_PATH = ("final", "peak", "peak_time")
 # The compartment comes last in every array.
@@ -44,18 +39,8 @@ class _ByCompartment:
         return run.by_compartment(run.arrays[self.name])
 
 
-class _Recorded:
-    """One entry of the record."""
-
-    def __set_name__(self, owner: type, name: str) -> None:
-        self.name = name
-
-    def __get__(self, run: "Ensemble", owner: type) -> Any:
-        return self if run is None else run.record[self.name]
-
-
 @dataclass(frozen=True, eq=False, repr=False)
-class Ensemble:
+class Ensemble(Stored):
     """Summaries of many paths over time. Failed paths are in none of them.
 
     Attributes:
@@ -68,6 +53,7 @@ class Ensemble:
         record: the model and the settings, as plain data.
     """
 
+    KIND: ClassVar[str] = "ensemble"
     record: Mapping[str, Any]
     t: np.ndarray
     names: tuple[str, ...]
@@ -86,16 +72,16 @@ class Ensemble:
     peak = _ByCompartment()
     peak_time = _ByCompartment()
 
-    paths = _Recorded()
-    failed_paths = _Recorded()
-    out_of_domain_paths = _Recorded()
-    parameters = _Recorded()
-    seed = _Recorded()
-    solver = _Recorded()
-    dt = _Recorded()
-    precision = _Recorded()
-    warnings = _Recorded()
-    notes = _Recorded()
+    paths = Recorded()
+    failed_paths = Recorded()
+    out_of_domain_paths = Recorded()
+    parameters = Recorded()
+    seed = Recorded()
+    solver = Recorded()
+    dt = Recorded()
+    precision = Recorded()
+    warnings = Recorded()
+    notes = Recorded()
 
     @staticmethod
     def assemble(
@@ -113,17 +99,16 @@ class Ensemble:
             arrays |= dict(zip(_PER_PATH, per_path.transpose(0, 2, 1), strict=True))
         return Ensemble(record, t, tuple(names), levels, arrays)
 
-    @staticmethod
-    def from_xarray(dataset: "xarray.Dataset") -> "Ensemble":
-        optional = [name for name in _PER_PATH if name in dataset]
-        wanted = (*_SUMMARIES, "quantiles", "kept", *optional)
-        return Ensemble(
-            results.record_in(dataset),
-            dataset["time"].values,
-            tuple(map(str, dataset["compartment"].values)),
-            dataset["level"].values,
-            {name: dataset[name].transpose(*_DIMENSIONS[name]).values for name in wanted},
-        )
+    def contents(self) -> tuple[Mapping[str, Any], Arrays]:
+        axes = {"time": self.t, "compartment": np.array(self.names, object), "level": self.levels}
+        arrays = {name: (_DIMENSIONS[name], array) for name, array in self.arrays.items()}
+        return self.record, arrays | {name: ((name,), axis) for name, axis in axes.items()}
+
+    @classmethod
+    def restored(cls, record: dict[str, Any], arrays: dict[str, np.ndarray]) -> Self:
+        wanted = (*_SUMMARIES, "quantiles", "kept", *(name for name in _PER_PATH if name in arrays))
+        names = tuple(map(str, arrays["compartment"]))
+        return cls(record, arrays["time"], names, arrays["level"], {k: arrays[k] for k in wanted})
 
     def by_compartment(self, array: np.ndarray) -> Namespace:
         columns = np.moveaxis(array, -1, 0)
@@ -131,21 +116,7 @@ class Ensemble:
 
     def quantile(self, level: float) -> Namespace:
         """`{compartment: one value a time}`, for any level from 0 to 1."""
-        if not 0 <= finite(level, "a quantile's level") <= 1:
-            raise InputError(f"a quantile's level must be from 0 to 1, such as 0.95, not {level}")
-        place = np.interp(level, self.levels, np.arange(len(self.levels)))
-        below, above = self.arrays["quantiles"][[int(place), int(np.ceil(place))]]
-        return self.by_compartment(below + (place % 1) * (above - below))
-
-    def to_xarray(self) -> "xarray.Dataset":
-        """Everything, with the record as attributes."""
-        import xarray
-
-        return xarray.Dataset(
-            {name: (_DIMENSIONS[name], array) for name, array in self.arrays.items()},
-            coords={"time": self.t, "compartment": list(self.names), "level": self.levels},
-            attrs=results.attributes("ensemble", self.record),
-        )
+        return self.by_compartment(quantile_at(level, self.levels, self.arrays["quantiles"]))
 
     def to_pandas(self) -> "pandas.DataFrame":
         """A tidy table, with one row for each time and compartment."""
@@ -166,15 +137,17 @@ class Ensemble:
             "quantiles": {str(level): self.quantile(level) for level in USUAL_LEVELS},
         }
 
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write `.nc`, which `load_result` reads back whole, or `.csv` or `.json`."""
-        results.save(self, path)
-
     def plot(self, ax: Any = None, compartments: Sequence[str] | None = None) -> Any:
         """A fan chart with a few sample paths: a panel a compartment, or all of them on `ax`."""
         from .._plots.fan import fan_chart
 
         return fan_chart(self, ax, compartments)
+
+    def plot_growth(self, ax: Any = None) -> Any:
+        """ln I(t)/t for each infected compartment, which tends to its rate of growth or decay."""
+        from .._plots.fan import growth_chart
+
+        return growth_chart(self, ax)
 
     def __repr__(self) -> str:
         rows = [["", "mean", "95% interval of the mean", "step error", "sd", "5%", "50%", "95%"]]
@@ -190,6 +163,5 @@ class Ensemble:
         return (
             f"{self.record['model']} at t = {self.t[-1]:g}: {self.paths:,} "
             f"path{'s' * (self.paths > 1)}{failed}, solver {self.solver}, dt {self.dt:g}, "
-            f"{self.precision}, seed {self.seed}\n\n{table(rows)}"
-            + "".join(f"\nnote: {note}" for note in self.notes)
+            f"{self.precision}, seed {self.seed}\n\n{table(rows)}" + listed_notes(self.record)
         )

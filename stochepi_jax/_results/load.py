@@ -1,16 +1,26 @@
 """`load_result`."""
 
 import os
+from typing import Any
 
 from .._core.errors import InputError
 from .._io.results import read_netcdf
 from .ensemble import Ensemble
+from .extinction import Extinction
+from .stationary import Stationary
+from .sweep import Sweep
+from .threshold import Threshold
+
+_KINDS = {kind.KIND: kind for kind in (Ensemble, Extinction, Stationary, Sweep, Threshold)}
 
 
-def load_result(path: str | os.PathLike[str]) -> Ensemble:
+def load_result(path: str | os.PathLike[str]) -> Any:
     """Read a result that was saved as `.nc`. Nothing in the file is executed."""
     dataset = read_netcdf(path)
+    kind = str(dataset.attrs["result"])
+    if kind not in _KINDS:
+        raise InputError(f"'{path}' holds a result of kind '{kind:.30}'; upgrade stochepi-jax")
     try:
-        return Ensemble.from_xarray(dataset)
+        return _KINDS[kind].from_xarray(dataset)
     except (KeyError, ValueError) as error:
         raise InputError(f"{path} is incomplete ({error!s:.80}); make it again") from error

@@ -19,9 +19,11 @@ def at_walls(
     """
     graph = Graph(field, y)
     graph.constants, y, p = lax.stop_gradient((graph.constants, y, p))
+    inputs = dict(zip(sorted(y), graph.jaxpr.invars, strict=True))
 
     def at(wall: Wall) -> dict[Any, Any]:
-        values = graph.part(lambda _, name: name == wall.compartment, wall.placed(y, p))
+        zero = inputs[wall.compartment] if wall.ceiling is None else None
+        values = graph.part(lambda _, name: name == wall.compartment, wall.placed(y, p), zero=zero)
         return {column: wall.inward({name: value}) for (column, name), value in values.items()}
 
     return [at(wall) for wall in walls]

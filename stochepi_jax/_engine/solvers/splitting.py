@@ -6,12 +6,15 @@
 
 The drift is of second order, so the weak error is O(dt²) + O(σ² dt). Every move is a multiple of f
 or of a column of g, so whatever total the equation conserves, the step conserves to rounding.
+
+A `skewed` step adds Milstein's term. It costs more, and makes far tails and growth rates accurate.
 """
 
 import functools
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -23,7 +26,7 @@ from .bounded_noise import ABSORBING_SPREAD, LEAST_SHARE, SAFE_SPREAD, bounded_n
 
 # The share of the room to a wall that the drift must leave.
 _KEPT = 0.5
-_FEW_WALLS = 6
+_FEW_WALLS, _MANY_WALLS = 6, 30
 
 
 def least(*values: Array) -> Array:
@@ -31,13 +34,16 @@ def least(*values: Array) -> Array:
     return functools.reduce(lambda a, b: jnp.where(a < b, a, b), values)
 
 
-class Splitting(AbstractScheme):
-    """The plain step. Its state is a margin, which turns negative if a guard would have acted."""
-
+class _AbstractSplitting(AbstractScheme):
     walls: tuple[Wall, ...] = eqx.field(static=True)
+    skewed: bool = eqx.field(static=True, default=False)
 
     def init(self, terms: Any, t0: Any, t1: Any, y0: Values, args: Any) -> Array:
         return jnp.zeros_like(t1)
+
+
+class Splitting(_AbstractSplitting):
+    """The plain step. Its state is a margin, which turns negative if a guard would have acted."""
 
     def step(
         self, terms: Any, t0: Any, t1: Any, y0: Values, args: Any, solver_state: Any, made_jump: Any
@@ -53,6 +59,8 @@ class Splitting(AbstractScheme):
             shock = noise.prod(columns, noise.contr(t0, t1))
             rates = moved(rate, drift.vf(middle, moved(y1, shock), args))
             y3 = moved(y0, moved(shock, rates, dt / 2))
+            if self.skewed:
+                y3 = moved(y3, _skew(noise, t0, t1, y1, args))
         margins = [solver_state]
         for wall in self.walls:
             before, halfway, after = (wall.room(y, args) for y in (y0, y1, y3))
@@ -63,17 +71,12 @@ class Splitting(AbstractScheme):
         return stepped(y0, y3, least(*margins))
 
 
-class GuardedSplitting(AbstractScheme):
+class GuardedSplitting(_AbstractSplitting):
     """The same step, kept inside each wall that the equation itself does not cross.
 
     Noise that could reach a wall is replaced by a bounded variable of mean zero. Drift that would
     is slowed, which is an error; the state adds up the time that was lost so.
     """
-
-    walls: tuple[Wall, ...] = eqx.field(static=True)
-
-    def init(self, terms: Any, t0: Any, t1: Any, y0: Values, args: Any) -> Array:
-        return jnp.zeros_like(t1)
 
     def step(
         self, terms: Any, t0: Any, t1: Any, y0: Values, args: Any, solver_state: Any, made_jump: Any
@@ -89,7 +92,8 @@ class GuardedSplitting(AbstractScheme):
         rate0 = rates(y0)
         y1, first_share = self._drift(y0, _scaled(rate0, dt / 2), y0, holds, args)
         y1 = self._settled(y1)
-        y2 = y1 if noise is None else self._settled(self._noise(y1, noise, t0, t1, args))
+        y2, strength = (y1, 0) if noise is None else self._noise(y1, noise, t0, t1, args)
+        y2 = self._settled(y2)
         # The correction belongs to y1, and would swamp a compartment that the noise has emptied.
         intact = jnp.asarray(True)
         for wall in self.walls:
@@ -98,10 +102,16 @@ class GuardedSplitting(AbstractScheme):
         intact, _ = self._settled((intact.astype(first_share.dtype), first_share))
         rate1, rate2 = rates(y1), rates(y2)
         change = moved(rate2, moved(rate1, rate0, -first_share), intact)
-        # An inflow that was still positive at y0 may have changed sign by y2.
-        pushes = at_walls(lambda y: {"dt": rates(y)}, self.walls, y2, args)
-        holds = [hold & ~(push["dt"] < 0) for hold, push in zip(holds, pushes, strict=True)]
-        y3, second_share = self._drift(y2, _scaled(change, dt / 2), y0, holds, args)
+        # An inflow that was still positive at y0 may have changed sign by y2. A large model is
+        # spared compiling this check: it holds on for one step more, and counts the time lost.
+        if len(self.walls) <= _MANY_WALLS:
+            pushes = at_walls(lambda y: {"dt": rates(y)}, self.walls, y2, args)
+            holds = [hold & ~(push["dt"] < 0) for hold, push in zip(holds, pushes, strict=True)]
+        change = _scaled(change, dt / 2)
+        if self.skewed and noise is not None:
+            # The bounded noise brings a skew of its own, in proportion to its strength.
+            change = moved(change, _skew(noise, t0, t1, y1, args), 1 - strength)
+        y3, second_share = self._drift(y2, change, y0, holds, args)
         return stepped(y0, y3, solver_state + (2 - first_share - second_share) * dt / 2)
 
     def _settled(self, arrays: Any) -> Any:
@@ -131,8 +141,8 @@ class GuardedSplitting(AbstractScheme):
             y = _raised(y, wall, wall.room(y, p) < floor, floor, p)
         return y, share
 
-    def _noise(self, y1: Values, noise: Any, t0: Any, t1: Any, p: Values) -> Values:
-        """Apply each noise in turn, along its column at `y1`."""
+    def _noise(self, y1: Values, noise: Any, t0: Any, t1: Any, p: Values) -> tuple[Values, Any]:
+        """Apply each noise in turn, along its column at `y1`. Also return the greatest strength."""
         middle, root = (t0 + t1) / 2, jnp.sqrt(t1 - t0)
         columns, increments = noise.vf(middle, y1, p), noise.contr(t0, t1)
         at_wall = at_walls(lambda y: dict(enumerate(noise.vf(middle, y, p))), self.walls, y1, p)
@@ -141,6 +151,7 @@ class GuardedSplitting(AbstractScheme):
             for wall, leaks in zip(self.walls, at_wall, strict=True)
         ]
         y, zero = y1, jnp.zeros_like(root)
+        strongest = zero
         for k, column in enumerate(columns):
             below = above = widest = zero
             guarded = []
@@ -152,6 +163,7 @@ class GuardedSplitting(AbstractScheme):
                     widest = jnp.maximum(widest, jnp.where(holds, total, 0))
                     guarded.append((wall, holds, spread, wall.room(y, p)))
             strength = jnp.clip(widest / SAFE_SPREAD - 1, 0, 1)
+            strongest = jnp.maximum(strongest, strength)
             z = increments[k] / root
             if guarded:
                 z, _ = self._settled((bounded_normal(z, below, above, strength), strength))
@@ -160,7 +172,25 @@ class GuardedSplitting(AbstractScheme):
                 after = wall.room(y, p)
                 absorbed = (abs(spread) > ABSORBING_SPREAD) & (after < 2 * LEAST_SHARE * before)
                 y = _raised(y, wall, holds & (absorbed | (after < 0)), 0.0, p)
-        return y
+        return y, strongest
+
+
+def _skew(noise: Any, t0: Any, t1: Any, y: Values, p: Values) -> Values:
+    """½ Σ g_j' g_k (dW_j dW_k - δ_jk dt): Milstein's term without the Lévy areas."""
+    middle, dt, increments = (t0 + t1) / 2, t1 - t0, noise.contr(t0, t1)
+    equations, t = noise.equations, noise.clock(middle)
+    slopes = [equations.diffusion_slope(t, y, p, each, along=each) for each in equations.noises]
+    if len(slopes) == 1:
+        skew = _scaled(slopes[0], (increments[0] ** 2 - dt) / 2)
+    else:
+
+        def shock(y: Values) -> Values:
+            return noise.prod(noise.vf(middle, y, p), increments)
+
+        skew = _scaled(jax.jvp(shock, (y,), (shock(y),))[1], 0.5)
+        for slope in slopes:
+            skew = moved(skew, slope, -dt / 2)
+    return {name: jnp.where(jnp.isfinite(value), value, 0) for name, value in skew.items()}
 
 
 def _scaled(values: Values, factor: Any) -> Values:

@@ -1,0 +1,189 @@
+"""Long-run rates of growth of running totals: exponents, and time averages."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._core.equations import Equations, Values
+from .._core.model import Model
+from .._core.numbers import array_module
+from .._engine.grid import Segments
+from .._engine.samplers import Growth
+from .._engine.sampling import Running
+from .._engine.switches import split_at_jumps
+from .._engine.trajectories import Inputs
+from .derived import equations_of
+from .doubts import doubts_about, unmet_tolerance
+from .job import SWEEP_BUDGET, Job, half_width, over_points
+from .plan import Plan
+from .seasons import period, time_dependence
+from .transformable import Numbers
+
+_LANES, _SWEEP_LANES = 256, 16
+_MOST_BURN_IN_STEPS = 100_000
+_MOST_DOUBLINGS = 4
+
+
+@dataclass(frozen=True)
+class LongRun:
+    """Something to measure.
+
+    Attributes:
+        start: gives the state of `equations` that a model starts from.
+        scales: gives the time that a model needs to forget its start, and the size of the answer.
+        precision: the default half-width of the interval, as a share of that size.
+    """
+
+    equations: Equations
+    growth: Growth
+    start: Callable[[Model], Values]
+    scales: Callable[[Model], tuple[Any, Any]]
+    precision: float = 1e-3
+
+
+def measure(plan: Plan, task: LongRun, by: tuple[int, ...] = ()) -> Numbers:
+    """One estimate a total. The burn-in doubles while the two halves of the window disagree."""
+    rows = len(task.growth.totals)
+    lanes = _lanes(plan)
+    kernel = plan.kernel(task.equations, task.growth, lanes)
+    memory, size = over_points(plan, task.scales)
+    xp = array_module(memory, size, plan.model, plan.seed)
+    size = xp.asarray(size)[..., None]
+    first = lanes * (1 if plan.points else 2)
+    first = min(first, plan.paths) if "paths" in plan.given else first
+
+    def wanted(value: Any) -> Any:
+        return plan.tolerance or task.precision * xp.maximum(abs(value), size / 2)
+
+    def excess(values: Running) -> Any:
+        stderr, samples, mean = (
+            x[..., 0, :rows] for x in (values.stderr, values.size, values.mean)
+        )
+        return half_width(stderr, samples) / wanted(mean)
+
+    def unsettled(values: Running) -> Any:
+        trend, noise = values.mean[..., 0, rows:], values.stderr[..., 0, rows:]
+        noise = 2.5 * half_width(xp.nan_to_num(noise), values.size[..., 0, rows:])
+        return abs(trend) > xp.maximum(noise, 0.2 * wanted(values.mean[..., 0, :rows]))
+
+    def attempt(stretch: int) -> tuple[Job, Any]:
+        schedule = _schedule(plan, memory, stretch)
+
+        def prepare(model: Model) -> Inputs:
+            p = dict(model.parameters)
+            return Inputs(p, task.start(model), split_at_jumps(plan.equations, p, schedule(p)))
+
+        return Job.of(plan, kernel, prepare, by).first_look(first)
+
+    job, sums = attempt(1)
+    adjustable = xp is np and "t_end" not in plan.given and not plan.equations.covariates
+    for doubling in range(1, _MOST_DOUBLINGS + 1 if adjustable else 0):
+        affordable = 2 * job.steps * job.points * first <= SWEEP_BUDGET
+        if not (affordable and unsettled(sums.values).any()):
+            break
+        job, sums = attempt(2**doubling)
+    sums, paths = job.to_tolerance(sums, first, excess)
+
+    numbers = job.numbers(sums, paths, slice(rows))
+    segments = job.inputs.segments
+    # What is left of the start, and rounding, limit even an estimate with no sampling error.
+    floor = size * (1e-6 if segments.dt.dtype == np.float64 else 3e-4)
+    numbers["stderr"] = xp.hypot(numbers["stderr"], floor)
+    half = half_width(numbers["stderr"], numbers["samples"])
+    return numbers | {
+        "low": numbers["value"] - half,
+        "high": numbers["value"] + half,
+        "wanted": wanted(numbers["value"]) + 0 * half,
+        "unsettled": unsettled(sums.values),
+        "trend": sums.values.mean[..., 0, rows:],
+        "burn_in_end": xp.where(segments.slot == 1, segments.t_end, 0).sum(-1).max(),
+        "t_end": segments.t_end.max(),
+    }
+
+
+def _lanes(plan: Plan) -> int:
+    """A large sweep can afford few paths a point, and a small one needs more to fill a batch."""
+    return min(max(_SWEEP_LANES, 1 << (2048 // plan.point_count).bit_length()), _LANES)
+
+
+def _schedule(plan: Plan, memory: Any, stretch: int) -> Callable[[Values], Segments]:
+    """A burn-in, then two halves of a window, each a whole number of any periods."""
+    grid, dependence = plan.grid, time_dependence(plan.equations)
+    xp = array_module(memory)
+    span = grid.t_end - grid.t_start
+    most = min(_MOST_BURN_IN_STEPS, SWEEP_BUDGET / (plan.point_count * _lanes(plan) * 6)) * grid.dt
+    memory = xp.nan_to_num(memory, nan=0.0, posinf=most).max()
+    if plan.equations.covariates:
+        burn_in, half = 0.0, span / 2
+    elif "t_end" in plan.given:
+        burn_in = xp.minimum(memory, span / 2) if dependence != "other" else span / 2
+        half = (span - burn_in) / 2
+    else:
+        burn_in = stretch * xp.maximum(xp.minimum(memory, most), span * (dependence == "other"))
+        half = xp.maximum(burn_in, stretch * span / 2)
+
+    def whole_periods(p: Values) -> Any:
+        if dependence != "periodic":
+            return half
+        length = period(plan.equations, p)
+        return length * array_module(length, half).maximum((half / length).round(), 1)
+
+    longest = over_points(plan, lambda model: whole_periods(dict(model.parameters)))
+    lengths = xp.stack([0 * xp.asarray(burn_in), xp.asarray(burn_in), *2 * [xp.max(longest)]])
+    steps = xp.ceil(lengths / grid.dt - 1e-4).astype(np.int32)
+
+    def segments(p: Values) -> Segments:
+        own = whole_periods(p)
+        xp = array_module(own, burn_in)
+        lengths = xp.stack([0 * own, burn_in + 0 * own, own, own])
+        ends = grid.t_start + xp.cumsum(lengths)
+        dt = xp.where(steps > 0, lengths / xp.maximum(steps, 1), grid.dt)
+        first_step = steps.cumsum(dtype=np.int32) - steps
+        return Segments(ends - lengths, ends, dt, first_step, steps, np.arange(4, dtype=np.int32))
+
+    return segments
+
+
+def long_run_doubts(numbers: Numbers, what: str, tolerance: float | None) -> Iterator[str]:
+    yield from doubts_about(numbers, what, 0.1 * numbers["wanted"])
+    if np.any(numbers["unsettled"]):
+        trend = np.where(numbers["unsettled"], abs(numbers["trend"]), 0).max()
+        yield (
+            f"{what} has not settled by t = {numbers['t_end']:.4g}: it moved by {trend:.2g} "
+            "between the two halves of the run; give a later t_end"
+        )
+    if tolerance:
+        yield from unmet_tolerance(numbers, (numbers["high"] - numbers["value"]) / tolerance)
+
+
+@dataclass(frozen=True)
+class _Integrating:
+    """The model, and the integral over time of some functions of (t, y, p)."""
+
+    base: Equations
+    functions: tuple[Callable[[Any, Values, Values], Any], ...]
+
+    def drift(self, t: Any, y: Values, p: Values) -> Values:
+        integrands = {f" total {k}": each(t, y, p) for k, each in enumerate(self.functions)}
+        return {**self.base.drift(t, y, p), **integrands}
+
+    def diffusion(self, t: Any, y: Values, p: Values) -> dict[str, Values]:
+        return self.base.diffusion(t, y, p)
+
+
+def time_averages(plan: Plan, functions: tuple[Callable[..., Any], ...]) -> LongRun:
+    """The long-run means of hashable functions of (t, y, p), along the model's own paths."""
+    base, totals = plan.equations, tuple(f" total {k}" for k in range(len(functions)))
+    equations = equations_of(_Integrating(base, functions), base, base.states + totals, base.walls)
+
+    def scales(model: Model) -> tuple[Any, Any]:
+        start, p = model.start(), dict(model.parameters)
+        size = sum(abs(each(plan.grid.t_start, start, p)) for each in functions) / len(functions)
+        return plan.grid.t_end - plan.grid.t_start + 0 * size, 0.1 * size
+
+    def start(model: Model) -> Values:
+        return {**model.start(), **dict.fromkeys(totals, 0.0)}
+
+    return LongRun(equations, Growth(totals), start, scales, precision=5e-3)

@@ -1,0 +1,120 @@
+"""All the Lyapunov exponents, along the model's own paths."""
+
+from dataclasses import dataclass
+from typing import Any, Unpack
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._core.equations import Equations, Values
+from .._core.errors import InputError
+from .._core.estimate import Estimate
+from .._core.model import Model
+from .._engine.samplers import Growth
+from .derived import equations_of
+from .long_run import LongRun, long_run_doubts, measure
+from .plan import Options, Plan
+from .transformable import Numbers, transformable
+
+MOST_COMPARTMENTS = 10
+
+
+def spectrum(
+    model: Model, *, tolerance: float | None = None, **options: Unpack[Options]
+) -> list[Estimate]:
+    """The rates at which nearby paths part or converge, from the greatest down.
+
+    The arguments are those of `lyapunov`. A conserved total gives an exponent of zero.
+    """
+    plan = Plan.of(model, options, saves=2).with_tolerance(tolerance)
+    plan.require_known("spectrum")
+    base, size = model.equations, len(model.compartments)
+    if size > MOST_COMPARTMENTS:
+        raise InputError(
+            f"the spectrum takes up to {MOST_COMPARTMENTS} compartments, and {model.name} has "
+            f"{size}; the exponent of the infection has no such limit"
+        )
+    frame = _Frame(base)
+    # A frame along the axes could stay in a subspace, and give the exponents out of order.
+    tilted = np.linalg.qr(np.random.default_rng(0).normal(size=(size, size)))[0]
+    entries = [name for column in frame.columns for name in column.values()]
+    start = {**dict(zip(entries, tilted.ravel(), strict=True)), **dict.fromkeys(frame.logs, 0.0)}
+    span = plan.grid.t_end - plan.grid.t_start
+    task = LongRun(
+        equations_of(frame, base, (*base.states, *start), base.walls),
+        Growth(frame.logs, frame),
+        lambda model: {**model.start(), **start},
+        lambda model: (
+            span,
+            _typical_rate(base, plan.grid.t_start, model.start(), dict(model.parameters)),
+        ),
+        precision=2e-3,
+    )
+
+    def doubts(numbers: Numbers) -> Any:
+        return long_run_doubts(numbers, "the spectrum", plan.tolerance)
+
+    numbers = transformable(lambda *_: measure(plan, task), doubts, model, plan.seed)
+    order = np.argsort(-numbers["value"])
+    value, stderr, step_error = (numbers[name][order] for name in ("value", "stderr", "step_error"))
+    # Over a finite time equal exponents push each other apart, by about one path's scatter.
+    gaps = np.minimum(-np.diff(value, prepend=np.inf), -np.diff(value, append=-np.inf))
+    tied = gaps < 2 * stderr * np.sqrt(numbers["paths"])
+    stderr = np.hypot(stderr, np.where(tied, gaps / 2, 0))
+    return [
+        Estimate.normal(*map(float, row)) for row in zip(value, stderr, step_error, strict=True)
+    ]
+
+
+@jax.jit(static_argnums=0)
+def _typical_rate(equations: Equations, t: Any, y: Values, p: Values) -> Any:
+    slopes = jax.jacfwd(lambda y: equations.drift(t, y, p))(y)
+    return jnp.nanmax(abs(jnp.array([1e-3, *jax.tree.leaves(slopes)])))
+
+
+@dataclass(frozen=True)
+class _Frame:
+    """The model, a tangent vector for each compartment, and the logarithm of each one's growth."""
+
+    base: Equations
+
+    @property
+    def columns(self) -> list[dict[str, str]]:
+        names = self.base.states
+        return [{name: f" {k} {name}" for name in names} for k in range(len(names))]
+
+    @property
+    def logs(self) -> tuple[str, ...]:
+        return tuple(f" log {k}" for k in range(len(self.base.states)))
+
+    def _along_each(self, field: Any, y: Values) -> tuple[Any, list[Any]]:
+        value, slope = jax.linearize(field, {name: y[name] for name in self.base.states})
+        return value, [slope({n: y[entry] for n, entry in c.items()}) for c in self.columns]
+
+    def _joined(self, own: Values, tangents: list[Values]) -> Values:
+        pairs = zip(self.columns, tangents, strict=True)
+        return {**own, **{c[name]: value for c, each in pairs for name, value in each.items()}}
+
+    def drift(self, t: Any, y: Values, p: Values) -> Values:
+        own, tangents = self._along_each(lambda y: self.base.drift(t, y, p), y)
+        return {**self._joined(own, tangents), **dict.fromkeys(self.logs, 0.0)}
+
+    def diffusion(self, t: Any, y: Values, p: Values) -> dict[str, Values]:
+        own, tangents = self._along_each(lambda y: self.base.diffusion(t, y, p), y)
+        return {noise: self._joined(own[noise], [g[noise] for g in tangents]) for noise in own}
+
+    def __call__(self, y: Values) -> Values:
+        """Gram-Schmidt (Benettin et al. 1980)."""
+        y, done = dict(y), []
+        for column, log in zip(self.columns, self.logs, strict=True):
+            vector = jnp.stack([y[entry] for entry in column.values()])
+            for earlier in done:
+                vector -= (vector * earlier).sum() * earlier
+            length = jnp.sqrt((vector * vector).sum())
+            done.append(vector / length)
+            y |= {
+                **dict(zip(column.values(), done[-1], strict=True)),
+                log: y[log] + jnp.log(length),
+            }
+        return y

@@ -1,0 +1,107 @@
+"""`threshold`: will the infection die out? R0, the exponent and the equilibria together."""
+
+import warnings
+from collections.abc import Iterable, Mapping
+from typing import Any, Unpack
+
+from .._core.equations import Drift
+from .._core.errors import AccuracyWarning, InputError, warn
+from .._core.estimate import Estimate
+from .._core.model import Model
+from .._results.record import record_of
+from .._results.threshold import Threshold
+from .critical import critical_value
+from .disease_free import DiseaseFree
+from .equilibria import equilibria
+from .lyapunov import Exponent, exponent_doubts, exponent_numbers
+from .plan import Options, Plan
+from .reproduction import REASONS, next_generation_of
+from .seasons import time_dependence
+from .spectrum import spectrum as all_exponents
+
+
+def threshold(
+    model: Model,
+    *,
+    spectrum: bool = False,
+    critical: Mapping[str, tuple[float, float]] | None = None,
+    new_infections: Iterable[str] | Drift | None = None,
+    tolerance: float | None = None,
+    **options: Unpack[Options],
+) -> Threshold:
+    """R0, the Lyapunov exponent of the infection with its verdict, and the equilibria.
+
+    Args:
+        spectrum: also give all the exponents along the model's own paths.
+        critical: `{parameter: (least, most)}`: find where in that range the verdict flips.
+        new_infections: as for `r0`.
+        tolerance, options: as for `lyapunov`.
+    """
+    plan = Plan.of(model, options, saves=2).with_tolerance(tolerance)
+    plan.require_known("threshold")
+    if critical is not None and len(critical) != 1:
+        raise InputError("critical takes one parameter and its range, as in {'sigma': (0, 1)}")
+    t_start, more = plan.grid.t_start, {**options, "tolerance": tolerance}
+    free = DiseaseFree.of(model, t_start)
+    generation = next_generation_of(model, new_infections, t_start)(model)
+    notes, doubts, scan = _notes(model, free), [], {}
+    if generation.reason:
+        notes.append(f"R0 cannot be told: {REASONS[generation.reason]}")
+
+    found: dict[str, Any] = {"spectrum": None, "critical": None}
+    for name, ends in (critical or {}).items():
+        flip = critical_value(model, name, ends, more)
+        found |= {"critical": flip.estimate and flip.estimate.to_dict(), "critical_parameter": name}
+        notes, doubts, scan = notes + flip.notes, flip.warnings, flip.scan
+    with warnings.catch_warnings(record=True, action="always", category=AccuracyWarning) as caught:
+        numbers = exponent_numbers(plan)
+        if spectrum:
+            found["spectrum"] = list(map(Estimate.to_dict, all_exponents(model, **more)))
+    doubts = list(
+        dict.fromkeys([*exponent_doubts(numbers, plan), *(str(x.message) for x in caught), *doubts])
+    )
+    for message in doubts:
+        warn(message)
+
+    exponent, rows = Exponent.among(numbers), generation.gains.tolist()
+    record = record_of(
+        model,
+        r0=float(generation.r0),
+        lyapunov=exponent.to_dict(),
+        verdict=exponent.verdict,
+        growth_rate_without_noise=float(generation.growth_rate),
+        disease_free_state=dict(zip(free.others, generation.others.tolist(), strict=True)),
+        new_infections={
+            into: {source: rate for source, rate in zip(free.infected, row, strict=True) if rate}
+            for into, row in zip(free.infected, rows, strict=True)
+            if any(row)
+        },
+        equilibria=[each._asdict() for each in equilibria(model, t_start=t_start)],
+        **found,
+        paths=int(numbers["paths"]),
+        window=[float(numbers["burn_in_end"]), float(numbers["t_end"])],
+        seed=plan.seed,
+        solver=plan.scheme.name,
+        dt=float(numbers["dt"]),
+        warnings=doubts,
+        notes=notes,
+    )
+    return Threshold(record, scan)
+
+
+def _notes(model: Model, free: DiseaseFree) -> list[str]:
+    notes = [
+        f"{name} is counted as infected, because the infection returns from it"
+        for name in free.infected
+        if name not in model.infected
+    ]
+    match time_dependence(model.equations):
+        case "periodic":
+            notes.append("the rates are periodic; the equilibria are those of their means")
+        case "other":
+            span = "over the run" if model.equations.covariates else "after the run's end"
+            notes.append(
+                "the rates change with time and do not repeat: R0 and the equilibria are for "
+                f"t = {free.t_start:g}, and the exponent is the mean {span}"
+            )
+    return notes

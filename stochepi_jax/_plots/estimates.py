@@ -1,0 +1,88 @@
+"""Figures of thresholds, extinction and stationary laws."""
+
+from itertools import cycle
+from typing import Any
+
+import numpy as np
+
+from .._core.estimate import Z95
+from .style import COLOURS, MOST_PANELS, literal, one_panel, panels, time_label
+
+
+def extinction_curve(result: Any, ax: Any) -> Any:
+    record, (ax, returned) = result.record, one_panel(ax)
+    t, curve, half = result.t, result.curve, Z95 * np.nan_to_num(result.curve_stderr)
+    ax.fill_between(t, curve - half, curve + half, color=COLOURS[0], alpha=0.25, linewidth=0)
+    ax.plot(t, curve, color=COLOURS[0], label="estimate, with its 95% interval")
+    if 0 < curve[-1] < 1e-3:
+        ax.set_yscale("log")
+        ax.set_ylim(curve[-1] / 1e4, curve[-1] * 3)
+    else:
+        ax.set_ylim(bottom=0)
+    total = literal(" + ".join(record["infected"]))
+    ax.set_xlabel(time_label(record["time_unit"]))
+    ax.set_ylabel(f"probability that {total} has reached {record['level']:g}")
+    ax.set_title(literal(record["model"]))
+    ax.margins(x=0)
+    ax.legend(frameon=False, loc="lower right")
+    return returned
+
+
+def densities(result: Any, ax: Any) -> Any:
+    names = result.names[:MOST_PANELS]
+    axes = [ax] * len(names) if ax is not None else panels(len(names))
+    for panel, name, colour in zip(axes, names, cycle(COLOURS)):
+        edges, heights = result.density[name]
+        if np.isfinite(heights).all():
+            panel.stairs(heights, edges, fill=True, color=colour, alpha=0.6, label=literal(name))
+        else:
+            panel.axvline(edges[0], color=colour, linewidth=3, label=literal(name))
+        if ax is None:
+            mean = panel.axvline(result.mean[name].value, color="0.15", linestyle="--", linewidth=1)
+            panel.legend([mean], ["mean"], frameon=False)
+            panel.set_xlabel(literal(name))
+        panel.set_ylabel("density")
+    if ax is not None:
+        ax.legend(frameon=False)
+        return ax
+    status = "stationary law" if result.converged else f"law at the end ({result.status})"
+    axes[0].figure.suptitle(f"{literal(result.record['model'])}: {status}")
+    return axes[0].figure
+
+
+def threshold_chart(result: Any, ax: Any) -> Any:
+    ax, returned = one_panel(ax)
+    (_critical_scan if result.scan else _rates)(result, ax)
+    r0 = "" if result.r0 is None else f", R0 = {result.r0:.4g}"
+    ax.set_title(f"{literal(result.record['model'])}: {result.verdict}{r0}")
+    return returned
+
+
+def _critical_scan(result: Any, ax: Any) -> None:
+    scan, name = result.scan, result.record["critical_parameter"]
+    ax.axhline(0, color="0.6", linewidth=0.8)
+    ax.fill_between(
+        scan["at"], scan["low"], scan["high"], color=COLOURS[0], alpha=0.25, linewidth=0
+    )
+    ax.plot(scan["at"], scan["value"], color=COLOURS[0], label="exponent")
+    ax.plot(result.record["parameters"][name], result.lyapunov.value, "ko", label="this model")
+    if result.critical:
+        label = f"critical value, {result.critical.value:.4g}"
+        ax.axvline(result.critical.value, color=COLOURS[1], linestyle="--", label=label)
+    ax.set_xlabel(literal(name))
+    ax.set_ylabel("Lyapunov exponent of the infection")
+    ax.legend(frameon=False)
+
+
+def _rates(result: Any, ax: Any) -> None:
+    estimates = result.estimates()
+    values = [result.record["growth_rate_without_noise"], *(x.value for x in estimates.values())]
+    errors = [0, *(x.high - x.value for x in estimates.values())]
+    colours = ["0.6", COLOURS[0], *[COLOURS[2]] * len(estimates)]
+    bars = ax.barh(["growth without noise", *estimates], values, 0.5, xerr=errors, color=colours)
+    ax.bar_label(bars, fmt="%.4g", padding=3)
+    ax.axvline(0, color="0.15", linewidth=0.8)
+    ax.use_sticky_edges = False
+    ax.margins(x=0.2, y=0.2)
+    ax.invert_yaxis()
+    ax.set_xlabel("rate of growth")

@@ -1,0 +1,136 @@
+"""The result of `extinction_probability`."""
+
+import json
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any, ClassVar, Self
+
+import equinox as eqx
+import numpy as np
+
+from .._core.estimate import FIELDS, Estimate, rounded
+from .._core.numbers import is_traced
+from .._io.results import plain
+from .stored import USUAL_LEVELS, Arrays, Stored
+from .text import table
+
+if TYPE_CHECKING:
+    import pandas
+
+
+class Extinction(Estimate, Stored):
+    """The probability, as an `Estimate`.
+
+    Attributes:
+        t, curve, curve_stderr: the probability by each time, and its standard error.
+        gradient: `{parameter: Estimate}`, for those that were asked for.
+        record: the model and the settings. Under a JAX transformation it is empty.
+    """
+
+    KIND: ClassVar[str] = "extinction"
+    t: Any = None
+    curve: Any = None
+    curve_stderr: Any = None
+    gradient: Mapping[str, Estimate] = eqx.field(default_factory=dict)
+    # As text it is hashable, which a result that leaves `jax.jit` must be.
+    _record: str = eqx.field(static=True, default="{}")
+
+    @staticmethod
+    def of(
+        numbers: Mapping[str, Any],
+        t: np.ndarray,
+        gradient: Mapping[str, Estimate],
+        record: Mapping[str, Any],
+    ) -> "Extinction":
+        own = Estimate.among(numbers)
+        fields = {name: getattr(own, name) for name in FIELDS}
+        curves = {name: numbers[name] for name in ("curve", "curve_stderr")}
+        text = json.dumps(plain(record))
+        return Extinction(**fields, **curves, t=t, gradient=gradient, _record=text)
+
+    @property
+    def record(self) -> dict[str, Any]:
+        return json.loads(self._record)
+
+    @property
+    def method(self) -> str:
+        return self.record["method"]
+
+    def time_quantile(self, level: float, given_extinction: bool = False) -> float:
+        """The time by which that share of paths has reached the level; NaN if it is after the end.
+
+        With `given_extinction`, the share is of those that reach it by the end.
+        """
+        curve = np.maximum.accumulate(np.asarray(self.curve))
+        wanted = level * curve[-1] if given_extinction else level
+        if not 0 < wanted <= curve[-1]:
+            return np.nan
+        after = int(np.searchsorted(curve, wanted))
+        around = slice(max(after - 1, 0), after + 1)
+        return float(np.interp(wanted, curve[around], self.t[around]))
+
+    def plot(self, ax: Any = None) -> Any:
+        """The probability over time."""
+        from .._plots.estimates import extinction_curve
+
+        return extinction_curve(self, ax)
+
+    def contents(self) -> tuple[Mapping[str, Any], Arrays]:
+        record = self.record | {
+            "probability": Estimate.to_dict(self),
+            "gradient": {name: slope.to_dict() for name, slope in self.gradient.items()},
+            "time_quantiles": {str(q): self.time_quantile(q) for q in USUAL_LEVELS},
+            "time_quantiles_given_extinction": {
+                str(q): self.time_quantile(q, True) for q in USUAL_LEVELS
+            },
+        }
+        curves = {"t": self.t, "curve": self.curve, "curve_stderr": self.curve_stderr}
+        return record, {name: (("t",), np.asarray(curve)) for name, curve in curves.items()}
+
+    @classmethod
+    def restored(cls, record: dict[str, Any], arrays: dict[str, np.ndarray]) -> Self:
+        gradient = {name: Estimate.among(each) for name, each in record.pop("gradient").items()}
+        found: Any = cls.of(record.pop("probability") | arrays, arrays["t"], gradient, record)
+        return found
+
+    def to_dict(self) -> dict[str, Any]:
+        return Stored.to_dict(self)
+
+    def to_pandas(self) -> "pandas.DataFrame":
+        import pandas
+
+        return pandas.DataFrame(
+            {"t": self.t, "probability": self.curve, "stderr": self.curve_stderr}
+        )
+
+    def __str__(self) -> str:
+        if is_traced(self) or np.ndim(self.value) or self.value > 0:
+            return super().__str__()
+        return f"below {float(self.high):.2g} (95%): no path reached the level"
+
+    def __repr__(self) -> str:
+        record = self.record
+        if not record or is_traced(self) or np.ndim(self.value):
+            return f"Extinction({self})"
+        rows = [["probability", str(self), f"step error {self.step_error:+.1e}"]]
+        rows += [
+            [f"d/d {name}", str(slope), f"step error {slope.step_error:+.1e}"]
+            for name, slope in self.gradient.items()
+        ]
+        if self.value > 0:
+            times = [f"{q:.0%} by t = {self.time_quantile(q, True):.4g}" for q in USUAL_LEVELS[::2]]
+            rows.append(["of those that do", ", ".join(times), ""])
+        how = {"plain": "plain sampling", "splitting": "splitting, because the event is rare"}
+        return (
+            f"{record['model']}: {' + '.join(record['infected'])} reaches {record['level']:g} by "
+            f"t = {self.t[-1]:g}\n{record['paths']:,} paths by {how[record['method']]}; solver "
+            f"{record['solver']}, dt {record['dt']:g}, seed {record['seed']}\n\n"
+            + table(rows, left=3)
+        )
+
+    def conclusion(self) -> str:
+        start = (
+            f"The chance that the infection falls to {self.record['level']:g} by t = {self.t[-1]:g}"
+        )
+        if not self.value > 0:
+            return f"{start} is too small to measure: it is below {self.high:.2g}."
+        return f"{start} is {rounded(self.value, 10 * self.stderr)}."

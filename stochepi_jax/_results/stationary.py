@@ -1,0 +1,129 @@
+"""The result of `stationary`."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, ClassVar, Self
+
+import numpy as np
+
+from .._core.estimate import Estimate, rounded
+from .._core.namespace import Namespace
+from .stored import USUAL_LEVELS, Arrays, Recorded, Stored, listed_settings, quantile_at
+from .text import table
+
+if TYPE_CHECKING:
+    import pandas
+
+_DIMENSIONS = {
+    "level": ("level",),
+    "quantile_values": ("compartment", "level"),
+    "covariance": ("compartment", "other_compartment"),
+    "density_edges": ("compartment", "edge"),
+    "density": ("compartment", "bin"),
+}
+
+
+def _estimates(entries: Mapping[str, Any]) -> Namespace:
+    return Namespace("compartment", {name: Estimate.among(x) for name, x in entries.items()})
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Stationary(Stored):
+    """The law of a model in the long run.
+
+    Attributes:
+        mean, variance: `{compartment: Estimate}`.
+        status: "converged", "dies out", "periodic" or "not settled".
+    """
+
+    KIND: ClassVar[str] = "stationary"
+    record: Mapping[str, Any]
+    arrays: Mapping[str, np.ndarray]
+
+    mean = Recorded(_estimates)
+    variance = Recorded(_estimates)
+    converged = Recorded()
+    status = Recorded()
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(self.record["mean"])
+
+    @property
+    def sd(self) -> Namespace:
+        return self._by_name(np.sqrt(np.diag(self.covariance)).tolist())
+
+    @property
+    def covariance(self) -> np.ndarray:
+        """In the order of `names`."""
+        return self.arrays["covariance"]
+
+    @property
+    def density(self) -> Namespace:
+        """`{compartment: (edges, heights)}`, a histogram of all but the outer 0.1% on each side."""
+        return self._by_name(zip(self.arrays["density_edges"], self.arrays["density"], strict=True))
+
+    def quantile(self, level: float) -> Namespace:
+        values = quantile_at(level, self.arrays["level"], self.arrays["quantile_values"].T)
+        return self._by_name(values.tolist())
+
+    def _by_name(self, values: Any) -> Namespace:
+        return Namespace("compartment", dict(zip(self.names, values, strict=True)))
+
+    def contents(self) -> tuple[Mapping[str, Any], Arrays]:
+        arrays = {name: (_DIMENSIONS[name], array) for name, array in self.arrays.items()}
+        return self.record, arrays | {
+            "compartment": (("compartment",), np.array(self.names, object))
+        }
+
+    @classmethod
+    def restored(cls, record: dict[str, Any], arrays: dict[str, np.ndarray]) -> Self:
+        return cls(record, {name: arrays[name] for name in _DIMENSIONS})
+
+    def to_dict(self) -> dict[str, Any]:
+        return {
+            **self.record,
+            "sd": self.sd,
+            "covariance": self._by_name(map(self._by_name, self.covariance)),
+            "quantiles": {str(level): self.quantile(level) for level in USUAL_LEVELS},
+            "density": {k: {"edges": x[0], "heights": x[1]} for k, x in self.density.items()},
+        }
+
+    def to_pandas(self) -> "pandas.DataFrame":
+        import pandas
+
+        frame = pandas.DataFrame(self.record["mean"]).T.rename(columns={"value": "mean"})
+        quantiles = {f"q{level}": dict(self.quantile(level)) for level in USUAL_LEVELS}
+        frame = frame.assign(sd=dict(self.sd), **quantiles, status=self.status)
+        return frame.rename_axis("compartment").reset_index()
+
+    def plot(self, ax: Any = None) -> Any:
+        """The densities: a panel a compartment, or all of them on `ax`."""
+        from .._plots.estimates import densities
+
+        return densities(self, ax)
+
+    def __repr__(self) -> str:
+        rows = [["", "mean", "95% interval of the mean", "step error", "sd", "5%", "50%", "95%"]]
+        spreads = [self.sd, *(self.quantile(level) for level in (0.05, 0.5, 0.95))]
+        for name, mean in self.mean.items():
+            value, low, high = (rounded(x, mean.stderr) for x in (mean.value, mean.low, mean.high))
+            spread = [f"{values[name]:.5g}" for values in spreads]
+            rows.append([name, value, f"{low} to {high}", f"{mean.step_error:.1e}", *spread])
+        start, end = self.record["window"]
+        return (
+            f"{self.record['model']}, {self.status}: t {start:.4g} to {end:.4g}, "
+            f"{listed_settings(self.record)}\n\n{table(rows)}"
+        )
+
+    def conclusion(self) -> str:
+        name = (self.record["infected"] or self.names)[0]
+        low, high = (self.quantile(level)[name] for level in (0.05, 0.95))
+        level = f"{name} averages {self.mean[name].value:.4g}"
+        return {
+            "converged": f"In the long run {level}, and lies between {low:.4g} and {high:.4g} "
+            "90% of the time.",
+            "periodic": f"The law is periodic, not stationary. Over a cycle, {level}.",
+            "dies out": "The infection dies out, so there is no endemic law.",
+            "not settled": "The run has not settled, so these figures are not a stationary law.",
+        }[self.status]

@@ -1,0 +1,110 @@
+"""The result of `threshold`."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, ClassVar, Self
+
+import numpy as np
+
+from .._core.estimate import Estimate, rounded
+from .stored import Arrays, Recorded, Stored, listed_notes, listed_settings
+from .text import table
+
+if TYPE_CHECKING:
+    import pandas
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Threshold(Stored):
+    """Whether the infection dies out, with and without the noise.
+
+    Attributes:
+        r0: None if it cannot be told.
+        lyapunov, verdict: the exponent of the infection, and what its sign says.
+        equilibria: dictionaries with `state` and `stable`.
+        new_infections: `{into: {from: rate}}`, the matrix F behind R0.
+        spectrum, critical: None unless asked for. `critical` is also None if nothing flips.
+        scan: the exponent over the range that was searched for `critical`.
+    """
+
+    KIND: ClassVar[str] = "threshold"
+    record: Mapping[str, Any]
+    scan: Mapping[str, np.ndarray]
+
+    r0 = Recorded(lambda value: value if np.isfinite(value) else None)
+    lyapunov = Recorded(Estimate.among)
+    verdict = Recorded()
+    equilibria = Recorded()
+    new_infections = Recorded()
+    spectrum = Recorded(lambda entries: list(map(Estimate.among, entries)))
+    critical = Recorded(Estimate.among)
+
+    def contents(self) -> tuple[Mapping[str, Any], Arrays]:
+        return self.record, {f"scan_{name}": (("scan",), x) for name, x in self.scan.items()}
+
+    @classmethod
+    def restored(cls, record: dict[str, Any], arrays: dict[str, np.ndarray]) -> Self:
+        return cls(record, {name.removeprefix("scan_"): x for name, x in arrays.items()})
+
+    def estimates(self) -> dict[str, Estimate]:
+        found = {"Lyapunov exponent": self.lyapunov}
+        found |= {f"spectrum {k}": each for k, each in enumerate(self.spectrum or (), 1)}
+        if self.critical:
+            found[f"critical {self.record['critical_parameter']}"] = self.critical
+        return found
+
+    def to_pandas(self) -> "pandas.DataFrame":
+        import pandas
+
+        rows = [{"quantity": name, **each.to_dict()} for name, each in self.estimates().items()]
+        return pandas.DataFrame([{"quantity": "R0", "value": self.r0}, *rows])
+
+    def plot(self, ax: Any = None) -> Any:
+        """The exponent over the range that was searched, or else the rates side by side."""
+        from .._plots.estimates import threshold_chart
+
+        return threshold_chart(self, ax)
+
+    def __repr__(self) -> str:
+        record = self.record
+        rows = [
+            ["R0", "cannot be told" if self.r0 is None else f"{self.r0:.6g}", ""],
+            ["growth without noise", f"{record['growth_rate_without_noise']:.6g}", ""],
+        ]
+        rows += [
+            [k, str(x), f"step error {x.step_error:+.1e}"] for k, x in self.estimates().items()
+        ]
+        names = list(record["initial"])
+        states = [
+            [
+                "disease-free" if each["disease_free"] else "endemic",
+                "stable" if each["stable"] else "unstable",
+                *(f"{each['state'][name]:.6g}" for name in names),
+            ]
+            for each in self.equilibria
+        ]
+        gains = [
+            f"{rate:.6g} into {into} for each {source}"
+            for into, sources in self.new_infections.items()
+            for source, rate in sources.items()
+        ]
+        start, end = record["window"]
+        parts = [
+            f"{record['model']}: t {start:.4g} to {end:.4g}, {listed_settings(record)}",
+            table(rows, left=3),
+            table([["equilibria without noise", "", *names], *states], left=2) if states else "",
+            f"New infections, per unit of time: {'; '.join(gains[:12]) or 'none'}"
+            + "; ..." * (len(gains) > 12),
+        ]
+        return "\n\n".join(filter(None, parts)) + listed_notes(record)
+
+    def conclusion(self) -> str:
+        exponent = self.lyapunov
+        rate = rounded(abs(exponent.value), max(10 * exponent.stderr, 1e-3 * abs(exponent.value)))
+        text = {
+            "dies out": f"The infection dies out: when it is rare, it shrinks at the rate {rate}",
+            "persists": f"The infection persists: when it is rare, it grows at the rate {rate}",
+            "undecided": "Undecided: the exponent's interval holds zero; more paths may settle it",
+        }[self.verdict]
+        against = self.r0 is not None and self.verdict == ("persists", "dies out")[self.r0 > 1]
+        return text + (f", although R0 is {self.r0:.4g}." if against else ".")
