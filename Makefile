@@ -20,6 +20,8 @@ bench: .venv/installed-bench
 	$(BIN)/python -m benchmarks.models
 	$(BIN)/python -m benchmarks.model_files
 	$(BIN)/python -m benchmarks.scaling
+	$(BIN)/python -m benchmarks.estimates
+	$(BIN)/python -m benchmarks.coverage
 
 .venv/pyvenv.cfg:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed; try: make PYTHON=python3.11")'

@@ -48,3 +48,8 @@ def coefficients(model, t=0.7, **state):
         p = {name: jnp.float64(value) for name, value in model.parameters.items()}
         fields = [model.equations.drift(t, y, p), *model.equations.diffusion(t, y, p).values()]
         return np.array([[field.get(name, 0.0) for name in y] for field in fields])
+
+
+def assert_estimates(estimate, truth, slack=0.0):
+    """Within four standard errors, plus a stated allowance."""
+    assert abs(estimate.value - truth) < 4 * estimate.stderr + slack, (estimate, truth)

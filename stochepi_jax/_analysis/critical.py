@@ -11,7 +11,7 @@ from .._core.model import Model
 from .._core.numbers import finite
 from .sweep import at_points
 
-_SCAN, _CLOSE = 17, 4
+_SCAN, _CLOSE = 12, 4
 _MOST_ZOOMS = 5
 
 
@@ -35,7 +35,7 @@ def critical_value(model: Model, name: str, ends: Any, options: dict[str, Any]) 
         return at_points("lyapunov", model, {name: values}, {**options, **changes})[:2]
 
     def flips(values: np.ndarray) -> tuple[Any, np.ndarray]:
-        numbers, _ = exponents(values, paths=128, tolerance=None)
+        numbers, _ = exponents(values, paths=256, tolerance=None)
         sign = numbers["value"] > 0
         usable = np.isfinite(numbers["value"])
         return numbers, np.flatnonzero((sign[1:] != sign[:-1]) & usable[1:] & usable[:-1])

@@ -66,7 +66,15 @@ def _nudged(function: Callable[..., Any]) -> Callable[..., Any]:
     def slope(primals: Any, tangents: Any) -> Any:
         t, y, p = primals
         above = {name: jnp.where(value == 0, _NUDGE, value) for name, value in y.items()}
-        return function(*primals), jax.jvp(function, (t, above, p), tangents)[1]
+        values = function(*primals)
+        nudged, by_state = jax.jvp(lambda y: function(t, y, p), (above,), (tangents[1],))
+        _, direct = jax.jvp(lambda t, p: function(t, above, p), (t, p), tangents[::2])
+
+        def total(value: Any, nudged: Any, by_state: Any, direct: Any) -> Any:
+            # A rate that only the nudge switches on must not start a change, which would explode.
+            return by_state + jnp.where((value == 0) & (nudged != 0), 0, direct)
+
+        return values, jax.tree.map(total, values, nudged, by_state, direct)
 
     wrapped = jax.custom_jvp(lambda t, y, p: function(t, y, p))
     wrapped.defjvp(slope)

@@ -118,7 +118,7 @@ def _sources(free: DiseaseFree, p: Values) -> tuple[Array, Array]:
         def at(t: Any) -> Array:
             y = free.whole(others)
             fields = [free.equations.rates(t, y, p), *free.equations.diffusion(t, y, p).values()]
-            return sum(abs(_vector(field, free.infected, others)).sum() for field in fields)  # pyright: ignore
+            return abs(jnp.stack([_vector(field, free.infected, others) for field in fields])).sum()
 
         return jax.vmap(at)(free.t_start + jnp.array([0, 0.37, 11.3, 1e3])).sum()
 

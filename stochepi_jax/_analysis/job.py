@@ -49,10 +49,14 @@ class Job:
         plan: Plan, kernel: Kernel, prepare: Callable[[Model], Inputs], by: tuple[int, ...]
     ) -> "Job":
         """`prepare` gives a model's inputs, and is differentiated `by` the model's leaves."""
-        dtype = plan.sampling_dtype
-        inputs = over_points(plan, prepare, Inputs(0, 0, Segments(0, 0, 0, *_shared(kernel))))  # pyright: ignore
-        directions = _directions(prepare, plan.model, by) if by else None
-        return Job(plan, kernel, *_as_type((inputs, directions), dtype))
+        if by:
+            inputs, directions = _differentiated(prepare, plan.model, by)
+        else:
+            # The points of a sweep share their steps, unless step changes fall at different times.
+            own = 0 if kernel.own_steps else None
+            axes = (0, 0, Segments(0, 0, 0, own, own, own))
+            inputs, directions = over_points(plan, prepare, Inputs._make(axes)), None
+        return Job(plan, kernel, *_as_type((inputs, directions), plan.sampling_dtype))
 
     @property
     def points(self) -> int:
@@ -103,7 +107,8 @@ class Job:
 
         if is_traced((self.inputs, seed, first, end, self.interacting)):
             return self._run_traced(request, first, end)
-        size = max(min(_LANES_IN_A_BATCH // lanes, self.points), 1)
+        # Small sweeps all have batches of four, so that they share their compiled code.
+        size = _LANES_IN_A_BATCH // lanes if self.points > 32 else 4
         batches = range(0, self.points, size)
         starts = range(int(first), int(end), lanes)
 
@@ -217,17 +222,14 @@ def half_width(stderr: Any, samples: Any) -> Any:
     return stderr * (z + (first + (second + (2.6 + 5 / dof) / dof) / dof) / dof)
 
 
-def _shared(kernel: Kernel) -> tuple[int | None, ...]:
-    """The points of a sweep share their steps, unless step changes fall at different times."""
-    return (0 if kernel.own_steps else None,) * 3
-
-
 def _lost_share(job: Job, sums: Sums, paths: Any) -> Any:
     segments = job.inputs.segments
     return sums.health.lost_time / paths / (segments.t_end[..., -1] - segments.t_start[..., 0])
 
 
-def _directions(prepare: Callable[[Model], Inputs], model: Model, by: tuple[int, ...]) -> Inputs:
+def _differentiated(
+    prepare: Callable[[Model], Inputs], model: Model, by: tuple[int, ...]
+) -> tuple[Inputs, Inputs]:
     leaves, structure = jax.tree.flatten(model)
 
     def inputs_at(values: Any) -> Inputs:
@@ -237,12 +239,15 @@ def _directions(prepare: Callable[[Model], Inputs], model: Model, by: tuple[int,
 
     values = tuple(jnp.asarray(leaves[place], float) for place in by)
     # equinox leaves None for what does not move, where JAX would fill in zeros.
-    along = eqx.filter_vmap(lambda unit: eqx.filter_jvp(inputs_at, (values,), (tuple(unit),))[1])
+    along = eqx.filter_vmap(
+        lambda unit: eqx.filter_jvp(inputs_at, (values,), (tuple(unit),)),
+        out_axes=(None, eqx.if_array(0)),
+    )
     return eqx.filter_jit(along)(jnp.eye(len(by)))
 
 
 def _as_type(tree: Any, dtype: Any) -> Any:
     xp = array_module(tree)
     return jax.tree.map(
-        lambda x: xp.asarray(x, dtype if eqx.is_inexact_array_like(x) else None), tree
+        lambda x: xp.asarray(x, dtype if jnp.result_type(x).kind == "f" else None), tree
     )

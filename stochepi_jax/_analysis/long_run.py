@@ -105,7 +105,7 @@ def measure(plan: Plan, task: LongRun, by: tuple[int, ...] = ()) -> Numbers:
 
 def _lanes(plan: Plan) -> int:
     """A large sweep can afford few paths a point, and a small one needs more to fill a batch."""
-    return min(max(_SWEEP_LANES, 1 << (2048 // plan.point_count).bit_length()), _LANES)
+    return min(max(_SWEEP_LANES, 1 << (4096 // plan.point_count).bit_length()), _LANES)
 
 
 def _schedule(plan: Plan, memory: Any, stretch: int) -> Callable[[Values], Segments]:

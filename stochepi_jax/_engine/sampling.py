@@ -152,7 +152,7 @@ def sampled(kernel: Kernel, inputs: Inputs, directions: Any, request: Request) -
 
     if not kernel.over_points:
         return at_one_point(inputs)
-    axes = Inputs(0, 0, Segments(*(0 if x.ndim == 2 else None for x in inputs.segments)))  # pyright: ignore
+    axes = Inputs._make((0, 0, Segments(*(0 if x.ndim == 2 else None for x in inputs.segments))))
     return jax.vmap(at_one_point, in_axes=(axes,), axis_name=POINTS)(inputs)
 
 

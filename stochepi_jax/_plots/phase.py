@@ -25,7 +25,9 @@ def sweep_chart(sweep: Any, ax: Any) -> Any:
     (_curve if len(axes) == 1 else _diagram)(sweep, ax, axes, arrays, lines)
     key = [Line2D([], [], color="k", linestyle=style, label=k) for k, (_, style) in lines.items()]
     if key:
-        ax.legend(handles=key, framealpha=0.9)
+        ax.legend(
+            handles=key, loc="upper center", bbox_to_anchor=(0.5, -0.13), ncols=2, frameon=False
+        )
     ax.set_xlabel(literal(next(iter(sweep.axes))))
     ax.set_title(literal(sweep.record["model"]))
     return returned
