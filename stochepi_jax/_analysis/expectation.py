@@ -1,7 +1,7 @@
 """`expectation`: the mean of a function of the final state."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Unpack
 
 import jax
@@ -12,6 +12,7 @@ import numpy as np
 from .._core.equations import Equations, Values
 from .._core.errors import warn
 from .._core.estimate import Z95, Estimate
+from .._core.graphs import Graph
 from .._core.inspection import check_scalar, trial
 from .._core.model import Model
 from .._core.namespace import Namespace
@@ -30,7 +31,7 @@ from .pilot import MOST_PILOT_PATHS, Measure, fly_pilot
 from .plan import Options, Plan
 from .transformable import Numbers, stand_in, transformable
 
-_LANES = 4096
+_LANES = 8192
 _MOST_PATHS = 2**31 - 2 * _LANES
 
 
@@ -68,8 +69,21 @@ def expectation(
 
 @dataclass(frozen=True)
 class _OfState:
+    """Two that compute the same are equal, so a fresh lambda on each call compiles nothing."""
+
     equations: Equations
-    function: Callable[[Any], Any]
+    function: Callable[[Any], Any] = field(compare=False)
+    key: tuple[Any, ...] = field(init=False)
+
+    def __post_init__(self) -> None:
+        with jax.enable_x64():
+            graph = Graph(self.of_rows, dict.fromkeys(self.equations.rows, np.float64(0)))
+        if is_traced(graph.constants):
+            raise InputError(
+                "the function uses a traced value; make that a parameter, and track it"
+            )
+        constants = (np.asarray(each).tobytes() for each in graph.constants)
+        object.__setattr__(self, "key", (str(graph.jaxpr), *constants))
 
     def of_rows(self, rows: Values) -> Any:
         ordered = {name: rows[name] for name in self.equations.rows}
@@ -81,8 +95,12 @@ class _OfState:
 
 
 def _measure(of_state: _OfState) -> Measure:
-    of_final = jax.jit(jax.vmap(of_state.of_rows))
-    return lambda result: np.asarray(of_final(result.final))[None, None]
+    return lambda result: np.asarray(_of_final(of_state, result.final))[None, None]
+
+
+@jax.jit(static_argnums=0)
+def _of_final(of_state: _OfState, rows: Values) -> Any:
+    return jax.vmap(of_state.of_rows)(rows)
 
 
 def _known(plan: Plan, of_state: _OfState) -> tuple[Estimate, list[str]]:

@@ -90,15 +90,21 @@ def measure(plan: Plan, task: LongRun, by: tuple[int, ...] = ()) -> Numbers:
     segments = job.inputs.segments
     # What is left of the start, and rounding, limit even an estimate with no sampling error.
     floor = size * (1e-6 if segments.dt.dtype == np.float64 else 3e-4)
-    numbers["stderr"] = xp.hypot(numbers["stderr"], floor)
+    trend, trend_error = (x[..., 0, rows:] for x in (sums.values.mean, sums.values.stderr))
+    burn_in_end = xp.where(segments.slot == 1, segments.t_end, 0).sum(-1).max()
+    # If the start cannot be forgotten in time, the bias may fade as slowly as 1/sqrt(t), and is
+    # then about four times the trend.
+    hurried = xp.asarray(memory)[..., None] > 2 * (burn_in_end - plan.grid.t_start)
+    left = xp.where(hurried & ("t_end" not in plan.given), 2 * xp.hypot(trend, trend_error), 0)
+    numbers["stderr"] = xp.hypot(xp.hypot(numbers["stderr"], floor), left)
     half = half_width(numbers["stderr"], numbers["samples"])
     return numbers | {
         "low": numbers["value"] - half,
         "high": numbers["value"] + half,
         "wanted": wanted(numbers["value"]) + 0 * half,
         "unsettled": unsettled(sums.values),
-        "trend": sums.values.mean[..., 0, rows:],
-        "burn_in_end": xp.where(segments.slot == 1, segments.t_end, 0).sum(-1).max(),
+        "trend": trend,
+        "burn_in_end": burn_in_end,
         "t_end": segments.t_end.max(),
     }
 

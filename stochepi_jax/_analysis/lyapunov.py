@@ -146,7 +146,7 @@ def _scales(free: DiseaseFree, p: Values, others: Array) -> tuple[Array, Array]:
     """The time to forget the start, from the eigenvalues at the mean rates, and a typical rate."""
     unit = jnp.eye(len(free.infected))
 
-    def matrices(t: Any) -> tuple[Array, Array]:
+    def matrices(t: Any) -> tuple[Array, Array, Array]:
         def column(v: Array) -> tuple[Array, Array]:
             (_, columns), (growth, shocks) = free.linearised(t, free.whole(others, v), p)
             rows = [[g.get(n, 0.0) for n in free.infected] for g in (growth, *shocks.values())]
@@ -154,15 +154,17 @@ def _scales(free: DiseaseFree, p: Values, others: Array) -> tuple[Array, Array]:
             return jnp.array(rows), jnp.asarray(noise, float)
 
         both, noise = jax.vmap(column, out_axes=(2, 0))(unit)
-        return both[0] - jnp.einsum("kij,kjl->il", both[1:], both[1:]) / 2, noise.max()
+        parting = (jnp.ptp(jnp.diagonal(both[1:], axis1=1, axis2=2), axis=1) ** 2).sum()
+        return both[0] - jnp.einsum("kij,kjl->il", both[1:], both[1:]) / 2, noise.max(), parting
 
     times = typical_times(free.equations, p, free.t_start)
-    growth, noise = jax.vmap(matrices)(times)
+    growth, noise, parting = jax.vmap(matrices)(times)
     rates = jnp.sort(jnp.linalg.eigvals(growth.mean(axis=0)).real)
     size = abs(growth).max()
     gap = rates[-1] - rates[-2] if len(rates) > 1 else jnp.inf
-    # Identical strains never part, and need no time to.
-    memory = jnp.where(gap > 1e-6 * size, _FORGETTING / gap, 0)
+    # Noise that drives strains apart delays the better one's lead. Identical ones never part.
+    memory = _FORGETTING * (1 + parting.mean() / gap) / gap
+    memory = jnp.where(gap > 1e-6 * size, memory, jnp.where(parting.any(), jnp.inf, 0))
     if free.others:
         none = jnp.zeros(len(free.infected))
         slope = jax.jacfwd(lambda x: free.mean_rates(x, none, p)[0])(others)

@@ -11,8 +11,11 @@ import cyclopts
 
 from .._core.errors import AccuracyWarning, InputError, ModelWarning
 from .._version import __version__
+from .data import data
 from .example import example
 from .extinction import extinction
+from .fit import fit
+from .likelihood import likelihood
 from .models import models
 from .plot import plot
 from .simulate import simulate
@@ -27,7 +30,19 @@ app = cyclopts.App(
     default_parameter=cyclopts.Parameter(negative=(), show_default=False),
     result_action="return_value",
 )
-_COMMANDS = (models, example, simulate, threshold, extinction, stationary, sweep, plot)
+_COMMANDS = (
+    models,
+    example,
+    simulate,
+    threshold,
+    extinction,
+    stationary,
+    sweep,
+    data,
+    likelihood,
+    fit,
+    plot,
+)
 for order, command in enumerate(_COMMANDS):
     app.command(command, sort_key=order)
 

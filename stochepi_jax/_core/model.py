@@ -21,6 +21,8 @@ from .syntax.latex import latex_of
 if TYPE_CHECKING:
     import diffrax
 
+    from .laws import Law
+
 
 class _Derived(eqx.Module):
     """A value that follows the parameters."""
@@ -47,6 +49,7 @@ class Model(eqx.Module):
             wherever it stands. An intensity is a name, a number or a function of (t, y, p).
         new_infections: for R0, if it is not to be inferred: names of flows, or a function of
             (t, y, p) that gives `{infected compartment: rate of new infections}`.
+        observe: `{data column: law}`, each a `Law` or text such as "negbin(rho*infection, k)".
         bounds: `{parameter: (least, most)}`, for fitting. None leaves that side open.
         calculus: how the noise is read, "ito" or "stratonovich".
         name: a short name for messages and plots.
@@ -60,6 +63,7 @@ class Model(eqx.Module):
     equations: Equations = eqx.field(static=True)
     infected: tuple[str, ...] = eqx.field(static=True)
     new_infections: tuple[str, ...] | Drift | None = eqx.field(static=True)
+    observe: tuple[tuple[str, "Law | str"], ...] = eqx.field(static=True)
     name: str = eqx.field(static=True)
     run: RunDefaults = eqx.field(static=True)
     about: About = eqx.field(static=True)
@@ -78,6 +82,7 @@ class Model(eqx.Module):
         covariates: Covariates | None = None,
         noise: Mapping[str, str | float | Quantity] | None = None,
         new_infections: Iterable[str] | Drift | None = None,
+        observe: Mapping[str, "Law | str"] | None = None,
         bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
         calculus: Calculus = "ito",
         name: str = "model",
@@ -90,6 +95,7 @@ class Model(eqx.Module):
         compartments = tuple(initial)
         self.name = name
         self.about = about or About()
+        self.observe = tuple((observe or {}).items())
         self.infected = known(infected, compartments, "compartment", "infected")
         signed = known(signed, compartments, "compartment", "signed")
         known(ceilings, compartments, "compartment", "ceilings")

@@ -102,6 +102,25 @@ class Loop:
 
         return lax.fori_loop(0, -((first - end) // _PAIRS_IN_A_CHUNK), chunk, tile)
 
+    def unrolled(self, solver: Any, tile: Tile, segment: Segments, pairs: int) -> Tile:
+        """A short segment by one solver, in a form that reverse mode can differentiate."""
+
+        def step(tile: Tile, index: Array) -> tuple[Tile, None]:
+            return self._pair(solver, segment, index, tile), None
+
+        # Keeping all that a step of `auto` computes would cost more than computing it again.
+        body = (
+            jax.checkpoint(step, prevent_cse=False)
+            if __import__("os").environ.get("RM", "1") == "1"
+            else step
+        )
+        return lax.scan(body, tile, segment.first_step // 2 + jnp.arange(pairs, dtype=jnp.int32))[0]
+
+    def is_safe(self, trial: Tile) -> Array:
+        """Whether no guard would have acted on the steps that the shortcut took."""
+        unsafe = jnp.where((trial.solver_state >= 0) & _finite(trial.y), np.float32(0), 1).sum()
+        return (lax.psum(unsafe, self.axis) if self.axis else unsafe) == 0
+
     def health(self, tile: Tile) -> Health:
         guarded = self.scheme.shortcut is not None
         return Health(
@@ -121,10 +140,9 @@ class Loop:
         trial = run(
             self.scheme.shortcut, tile._replace(solver_state=jnp.zeros_like(tile.least_room))
         )
-        unsafe = jnp.where((trial.solver_state >= 0) & _finite(trial.y), np.float32(0), 1).sum()
         # The two agree wherever no guard acts, so a path does not depend on its neighbours.
         return lax.cond(
-            (lax.psum(unsafe, self.axis) if self.axis else unsafe) == 0,
+            self.is_safe(trial),
             lambda: tile._replace(y=trial.y, seen=trial.seen),
             lambda: run(self.scheme.solver, tile),
         )

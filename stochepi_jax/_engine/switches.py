@@ -92,16 +92,19 @@ def has_switches(equations: Equations) -> bool:
     return _switches(equations, np.float32) is not None
 
 
-def split_at_jumps(equations: Equations, p: Values, segments: Segments) -> Segments:
+def split_at_jumps(
+    equations: Equations, p: Values, segments: Segments, room: int = MOST_TRACED_JUMPS
+) -> Segments:
     """The segments, cut at each jump into parts whose steps are no longer than before.
 
-    The cuts move with the parameters, so a gradient in the time of a lockdown is right.
+    The cuts move with the parameters, so a gradient in the time of a lockdown is right. `room`
+    is the most jumps that are placed when numbers are traced.
     """
     if not has_switches(equations):
         return segments
     if is_traced((p, segments)):
-        split, count = _split(equations, _MOST_CELLS // 8, MOST_TRACED_JUMPS, p, segments)
-        jax.debug.callback(_warn_of_excess, count)
+        split, count = _split(equations, _MOST_CELLS // 8, room, p, segments)
+        jax.debug.callback(functools.partial(_warn_of_excess, room), count)
         return split
     cells = min(max(1 << int(segments.steps.sum()).bit_length(), 1024), _MOST_CELLS)
     with jax.enable_x64():
@@ -113,10 +116,10 @@ def split_at_jumps(equations: Equations, p: Values, segments: Segments) -> Segme
             room = 1 << int(count).bit_length()
 
 
-def _warn_of_excess(count: Any) -> None:
-    if np.max(count) > MOST_TRACED_JUMPS:
+def _warn_of_excess(room: int, count: Any) -> None:
+    if np.max(count) > room:
         warn(
-            f"under jit, vmap or grad only {MOST_TRACED_JUMPS} step changes are placed exactly, "
+            f"under jit, vmap or grad only {room} step changes are placed exactly, "
             "and the rest fall on a nearby step; use a dt that divides their times"
         )
 

@@ -21,7 +21,7 @@ from .files import read_bytes, unicode_in
 def load_model(
     source: str | os.PathLike[str], covariates: str | os.PathLike[str] | None = None
 ) -> Model:
-    """A built-in model by its name, a `.toml` model file, or `"file.py:name"`.
+    """A built-in model by its name, a `.toml` file, a fit saved as `.nc`, or `"file.py:name"`.
 
     A model file is only data. A Python file is run, so load only one that you trust; `name` is a
     `Model` in it, or a function without arguments that returns one.
@@ -30,6 +30,8 @@ def load_model(
         covariates: a table to use in place of the one that a model file names.
     """
     text = os.fspath(source)
+    if text.lower().endswith(".nc"):
+        return _from_fit(text)
     is_file = text not in models.__all__ and ".py" not in text[-3:] and os.path.isfile(text)
     if is_file or text.lower().endswith(".toml"):
         return _from_model_file(Path(text).expanduser(), covariates)
@@ -45,6 +47,15 @@ def load_model(
     if text in example_names():
         raise InputError(f"save that example first: stochepi example {text} > {text}.toml")
     raise InputError(f"no file or built-in model '{text}'; {suggest(text, models.__all__)}")
+
+
+def _from_fit(file: str) -> Model:
+    from .._results.load import load_result
+
+    result = load_result(file)
+    if result.KIND != "fit":
+        raise InputError(f"'{file}' holds no fit; only the result of `fit` can stand for a model")
+    return result.model
 
 
 def _from_model_file(file: Path, covariates: str | os.PathLike[str] | None) -> Model:

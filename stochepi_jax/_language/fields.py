@@ -24,7 +24,7 @@ TOP_KEYS = (
 )
 TABLES = (
     *("parameters", "initial", "define", "equations", "flows", "noise"),
-    *("ceilings", "covariates", "run"),
+    *("ceilings", "covariates", "observe", "run"),
 )
 FORMAT_VERSION = 1
 MOST_ENTRIES = 5000

@@ -1,6 +1,7 @@
 """From a model file to a `Model`."""
 
 from collections.abc import Callable, Mapping
+from math import inf
 from typing import Any
 
 from .._core.about import About
@@ -15,6 +16,7 @@ from .._core.syntax.tree import Number
 from . import fields
 from .document import tables_in
 from .evaluate import Expressions
+from .observe import law_of
 from .reading import Reading, undeclared_names
 from .understood import equations_text
 
@@ -42,6 +44,7 @@ def model_from_text(text: str, label: str, name: str, read_covariates: Covariate
                 covariates=covariates,
                 noise={key: Expressions(node) for key, node in reading.noise.items()},
                 new_infections=_new_infections(document, reading),
+                observe=_observe(document, reading),
                 bounds=bounds,
                 calculus=_calculus(document),
                 name=_words(document, "name") or name,
@@ -90,6 +93,15 @@ def _new_infections(document: Mapping[str, Any], reading: Reading) -> Any:
     return Expressions(rates)
 
 
+def _observe(document: Mapping[str, Any], reading: Reading) -> dict[str, str]:
+    laws = {}
+    for column, text in document.get("observe", {}).items():
+        with within(f"[observe] {column:.60}"):
+            laws[column] = fields.text(text)
+            reading.used.update(law_of(laws[column], reading.kinds)[1])
+    return laws
+
+
 def _covariates(document: Mapping[str, Any], read: CovariateReader) -> Covariates | None:
     given = fields.entries(document, "covariates")
     with within("[covariates]"):
@@ -111,7 +123,12 @@ def _parameters(reading: Reading) -> tuple[dict[str, float], dict[str, Any]]:
             fields.check_keys(given, ("value", "min", "max"))
             if "value" not in given:
                 raise InputError("it has no value; write { value = 0.3, min = 0, max = 1 }")
-            numbers = {key: fields.number(value, scope) for key, value in given.items()}
+            numbers = {
+                key: value
+                if key != "value" and value in (-inf, inf)
+                else fields.number(value, scope)
+                for key, value in given.items()
+            }
         values[name] = numbers["value"]
         if len(numbers) > 1:
             bounds[name] = (numbers.get("min"), numbers.get("max"))

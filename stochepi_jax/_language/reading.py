@@ -34,7 +34,7 @@ def undeclared_names(document: Mapping[str, Any]) -> set[str]:
     tables = {table: fields.entries(document, table) for table in fields.TABLES}
     texts = [
         value
-        for table in ("define", "equations", "flows", "noise")
+        for table in ("define", "equations", "flows", "noise", "observe")
         for value in tables[table].values()
         if isinstance(value, str)
     ]

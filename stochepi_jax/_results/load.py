@@ -4,14 +4,19 @@ import os
 from typing import Any
 
 from .._core.errors import InputError
+from .._inference.fitted import Fit
 from .._io.results import read_netcdf
 from .ensemble import Ensemble
 from .extinction import Extinction
+from .likelihood import Likelihood
 from .stationary import Stationary
 from .sweep import Sweep
 from .threshold import Threshold
 
-_KINDS = {kind.KIND: kind for kind in (Ensemble, Extinction, Stationary, Sweep, Threshold)}
+_KINDS = {
+    kind.KIND: kind
+    for kind in (Ensemble, Extinction, Fit, Likelihood, Stationary, Sweep, Threshold)
+}
 
 
 def load_result(path: str | os.PathLike[str]) -> Any:

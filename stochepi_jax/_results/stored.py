@@ -84,8 +84,8 @@ def quantile_at(level: float, levels: np.ndarray, values: np.ndarray) -> np.ndar
 
 def listed_settings(record: Mapping[str, Any]) -> str:
     return (
-        f"{record['paths']:,} paths, solver {record['solver']}, dt {record['dt']:.4g}, "
-        f"seed {record['seed']}"
+        f"{record['paths']:,} path{'s' * (record['paths'] != 1)}, solver {record['solver']}, "
+        f"dt {record['dt']:.4g}, seed {record['seed']}"
     )
 
 

@@ -65,8 +65,10 @@ def _decoded(
     guesses = charset_normalizer.from_bytes(
         b"".join(itertools.islice(telling, 200)), cp_isolation=list(_CODE_PAGES)
     )
+    # A few accents fit many code pages equally well, and then the commonest is the best bet.
+    ranked = sorted(guesses, key=lambda guess: (round(guess.chaos, 1), guess.encoding != "cp1252"))
     fallback = None
-    for name in dict.fromkeys([*(guess.encoding for guess in guesses), *_CODE_PAGES]):
+    for name in dict.fromkeys([*(guess.encoding for guess in ranked), *_CODE_PAGES]):
         try:
             text = content.decode(name)
         except UnicodeError:
@@ -123,16 +125,16 @@ def _from_spreadsheet(content: bytes, sheet: str | None) -> Cells:
         listed = ", ".join(each.name for each in tables)
         raise InputError(f"it has several sheets of data ({listed}); choose one with --sheet")
     rows = enumerate(tables[0].to_python(skip_empty_area=False), 1)
-    texts = [(number, [_as_text(cell) for cell in row]) for number, row in rows]
+    texts = [(number, [as_text(cell) for cell in row]) for number, row in rows]
     notes = [f"read the sheet '{tables[0].name}'"] if len(book.sheet_names) > 1 else []
     return Cells([row for row in texts if any(row[1])], None, notes)
 
 
-def _as_text(cell: Any) -> str:
+def as_text(cell: Any) -> str:
     if isinstance(cell, datetime.date):
         return cell.isoformat()
     if isinstance(cell, float):
-        text = repr(cell).removesuffix(".0")
+        text = repr(float(cell)).removesuffix(".0")
         # A fourth decimal keeps a stored number from looking like 1.234, which may be thousands.
         return text + "0" if re.fullmatch(r"-?\d+\.\d{3}", text) else text
     return str(cell).strip()

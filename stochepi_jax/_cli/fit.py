@@ -1,0 +1,47 @@
+from .._core.errors import InputError
+from .data import DataFlags
+from .flags import ModelFlags, listed
+from .likelihood import LikelihoodFlags
+from .output import OutputFlags, begin, progress_bar
+
+
+def fit(
+    model: str,
+    file: str,
+    /,
+    *,
+    free: list[str] | None = None,
+    profile: list[str] | None = None,
+    forecast: int | None = None,
+    starts: int | None = None,
+    changes: ModelFlags | None = None,
+    reading: DataFlags | None = None,
+    flags: LikelihoodFlags | None = None,
+    output: OutputFlags | None = None,
+) -> None:
+    """Fit a model to data by maximum likelihood, with intervals and a forecast.
+
+    Args:
+        model: A built-in name, a .toml file, a saved fit, or `file.py:name`.
+        file: The data; `stochepi data` shows how it is read.
+        free: The parameters, or compartments' initial values, to fit: `a,b`.
+        profile: Take these parameters' intervals from their profile likelihoods.
+        forecast: Forecast so many observation intervals. --out FILE.csv then holds the quantiles.
+        starts: How many climbs to make. Default: 4 without noise, and else 2.
+    """
+    loaded, output = begin(model, changes, output)
+    data, settings = (flags or LikelihoodFlags()).with_data(loaded, file, reading)
+    from .._inference.fit import fit
+    from .._inference.prediction import extended
+    from .._inference.problem import Problem
+
+    if forecast is not None:
+        if not 1 <= forecast <= 100_000:
+            raise InputError(f"--forecast is {forecast}; make it from 1 to 100,000")
+        # A forecast that cannot be made should fail now, and not after the fit.
+        extended(Problem.of(loaded, data, settings), forecast, settings)
+    with progress_bar("Fitting") as progress:
+        own = {"starts": starts, "profile": listed(profile), **settings, "progress": progress}
+        result = fit(loaded, data, listed(free), **own)
+        result = result.with_forecast(forecast) if forecast else result
+    output.deliver(result, result.conclusion())

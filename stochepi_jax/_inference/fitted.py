@@ -1,0 +1,238 @@
+"""The result of `fit`. It can run the model again, so it stands here and not among the results."""
+
+import contextlib
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, ClassVar, Self
+
+import numpy as np
+
+from .. import models
+from .._core.covariates import Covariates
+from .._core.data import Data, printed_times
+from .._core.errors import InputError, ModelWarning, warn
+from .._core.estimate import Estimate, rounded
+from .._core.model import Model
+from .._core.namespace import Namespace
+from .._core.numbers import whole
+from .._language.model_file import model_from_text
+from .._results.forecast import Forecast
+from .._results.stored import Arrays, Recorded, Stored, listed_notes, listed_settings
+from .._results.text import table
+from .prediction import LEVELS, extended, predictive_quantiles
+from .problem import Problem
+from .schedule import is_date
+from .space import Space
+
+if TYPE_CHECKING:
+    import pandas
+
+_DIMENSIONS = {
+    "time": ("time",),
+    "observed": ("time", "column"),
+    "bands": ("level", "time", "column"),
+    "covariance": ("free", "other_free"),
+    "forecast_time": ("forecast_time",),
+    "forecast": ("level", "forecast_time", "column"),
+    "covariate_table": ("covariate_row", "covariate"),
+}
+_DRAWS, _LEAST_DRAWS = 200, 32
+_MOST_FORECAST_WORK = 2e9
+
+
+def _estimates(entries: Mapping[str, Any]) -> Namespace:
+    return Namespace("free parameter", {name: Estimate.among(x) for name, x in entries.items()})
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Fit(Stored):
+    """A fitted model.
+
+    Attributes:
+        parameters: `{name: Estimate}` for those that were free.
+        loglik, aic, converged: of the maximum.
+        status: `{name: text}` for any that is not identified, or cannot be told from a bound.
+        profiles: `{name: {"at", "loglik", "stderr", "cutoff", "low", "high"}}`.
+    """
+
+    KIND: ClassVar[str] = "fit"
+    record: Mapping[str, Any]
+    arrays: Mapping[str, np.ndarray]
+    _model: Model | None = None
+    _settings: Any = None
+
+    parameters = Recorded(_estimates)
+    loglik = Recorded(Estimate.among)
+    aic = Recorded()
+    converged = Recorded()
+    status = Recorded()
+    profiles = Recorded()
+
+    @staticmethod
+    def of(
+        record: dict[str, Any],
+        problem: Problem,
+        model: Model,
+        covariance: Any,
+        bands: Any,
+        settings: Any,
+    ) -> "Fit":
+        settings = {
+            k: v for k, v in settings.items() if v is not None and k not in ("progress", "devices")
+        }
+        stored = {k: v for k, v in settings.items() if k != "solver" or isinstance(v, str)}
+        stored["observe"] = {
+            k: v for k, v in settings.get("observe", {}).items() if isinstance(v, str)
+        }
+        if is_date(stored.get("t_start")):
+            stored["t_start"] = str(stored["t_start"])
+        arrays = {
+            "time": problem.data.time,
+            "observed": problem.values,
+            "bands": bands,
+            "covariance": covariance,
+        }
+        if tables := model.equations.covariates:
+            arrays["covariate_table"] = np.c_[tables.times, tables.values]
+        built_in = (
+            model.name in models.__all__
+            and getattr(models, model.name)().equations == model.equations
+        )
+        more = {
+            "settings": stored,
+            "built_in": built_in,
+            "covariates": tables and list(tables.names),
+        }
+        return Fit(record | more, arrays, model, settings)
+
+    @property
+    def model(self) -> Model:
+        """The model at the fitted values, for `simulate`, `threshold` or `extinction`."""
+        record = self.record
+        if self._model is not None:
+            return self._model
+        if record["built_in"]:
+            return self.apply_to(getattr(models, record["model"])())
+        if not record["model_file"]:
+            raise InputError(
+                "this fit's model is Python code, which is not stored; use fit.apply_to(model)"
+            )
+        names, tables = record["covariates"], None
+        if names:
+            tables = Covariates(
+                dict(zip(("", *names), self.arrays["covariate_table"].T, strict=True)), ""
+            )
+        with warnings.catch_warnings(action="ignore", category=ModelWarning):
+            model = model_from_text(
+                record["model_file"], "the fit's model", record["model"], lambda *_: tables
+            )
+        return self.apply_to(model)
+
+    def apply_to(self, model: Model) -> Model:
+        """That model, with this fit's parameters and start."""
+        model, start = model.with_parameters(self.record["values"]), self.record["initial"]
+        # What still follows the parameters should go on doing so.
+        return model.with_initial({k: x for k, x in start.items() if x != model.initial[k]})
+
+    @property
+    def data(self) -> Data:
+        columns = zip(self.record["columns"], self.arrays["observed"].T, strict=True)
+        return Data(self.arrays["time"], dict(columns))
+
+    def forecast(self, intervals: int) -> Forecast:
+        """The next observations, from the filtered state and with the parameters' uncertainty."""
+        count, model = whole(intervals, "the forecast's length", 1, 100_000), self.model
+        settings = self._settings if self._settings is not None else self.record["settings"]
+        problem = extended(Problem.of(model, self.data, settings), count, settings)
+        work = problem.program.paths * problem.segments.steps.sum()
+        draws = int(np.clip(_MOST_FORECAST_WORK // work, _LEAST_DRAWS, _DRAWS))
+        varied = [k for k, name in enumerate(self.parameters) if name not in self.status]
+        candidates = [model] * draws
+        if self.status:
+            warn(f"the forecast leaves out the uncertainty in {', '.join(self.status)}")
+        if varied:
+            space = Space.of(model, [list(self.parameters)[k] for k in varied])
+            covariance = self.arrays["covariance"][np.ix_(varied, varied)]
+            points = np.random.default_rng(problem.seed).multivariate_normal(
+                space.start, covariance, draws
+            )
+            candidates = list(filter(_can_start, map(space.model_at, points)))
+        quantiles = predictive_quantiles(problem, candidates, count)
+        return Forecast(problem.data.time[-count:], problem.columns, LEVELS, quantiles)
+
+    def with_forecast(self, intervals: int) -> "Fit":
+        """This fit, with a forecast that is then printed, drawn and saved with it."""
+        found = self.forecast(intervals)
+        return replace(
+            self, arrays={**self.arrays, "forecast_time": found.time, "forecast": found.values}
+        )
+
+    @property
+    def bands(self) -> Forecast:
+        """What the model expects of each observation, given those before it."""
+        return Forecast(
+            self.arrays["time"], tuple(self.record["columns"]), LEVELS, self.arrays["bands"]
+        )
+
+    @property
+    def stored_forecast(self) -> Forecast | None:
+        if "forecast" not in self.arrays:
+            return None
+        return replace(
+            self.bands, time=self.arrays["forecast_time"], values=self.arrays["forecast"]
+        )
+
+    def contents(self) -> tuple[Mapping[str, Any], Arrays]:
+        return self.record, {name: (_DIMENSIONS[name], x) for name, x in self.arrays.items()}
+
+    @classmethod
+    def restored(cls, record: dict[str, Any], arrays: dict[str, np.ndarray]) -> Self:
+        return cls(record, arrays)
+
+    def to_dict(self) -> dict[str, Any]:
+        ahead = self.stored_forecast
+        return {**self.record, "forecast": ahead and ahead.to_dict()}
+
+    def to_pandas(self) -> "pandas.DataFrame":
+        """The forecast's quantiles if there is one, and else the estimates."""
+        import pandas
+
+        if ahead := self.stored_forecast:
+            return ahead.to_pandas()
+        frame = pandas.DataFrame(self.record["parameters"]).T.drop(columns="step_error")
+        return frame.astype(float).rename_axis("parameter").reset_index()
+
+    def plot(self, ax: Any = None) -> Any:
+        """The data in the fitted bands and, in a new figure, the climbs and any profiles."""
+        from .._plots.fit import fit_chart
+
+        return fit_chart(self, ax)
+
+    def __repr__(self) -> str:
+        record, rows = self.record, [["", "estimate", "stderr", "95% interval", ""]]
+        for name, x in self.parameters.items():
+            value, low, high = (rounded(each, x.stderr) for each in (x.value, x.low, x.high))
+            remarks = filter(None, [self.status.get(name), "by profile" * (name in self.profiles)])
+            rows.append([name, value, f"{x.stderr:.2g}", f"{low} to {high}", "; ".join(remarks)])
+        first, last = printed_times(self.arrays["time"][[0, -1]])
+        ahead, loglik = self.stored_forecast, self.loglik
+        return (
+            f"{record['model']}: {record['method']} likelihood of {', '.join(record['columns'])}, "
+            f"{first} to {last}; {listed_settings(record)}\n\n{table(rows, left=5)}\n\n"
+            f"log-likelihood {loglik.value:.3f} ± {loglik.stderr:.2g}, AIC {self.aic:.2f}"
+            + (f"\n\n{ahead!r}" if ahead else "")
+            + listed_notes(record)
+        )
+
+    def conclusion(self) -> str:
+        if not self.converged:
+            return "The fit has not converged, so treat these figures as a start for another."
+        loose = f", but the data do not pin down {', '.join(self.status)}" if self.status else ""
+        return f"The fit converged{loose}."
+
+
+def _can_start(model: Model) -> bool:
+    with contextlib.suppress(InputError):
+        return bool(model.start())
+    return False

@@ -1,0 +1,164 @@
+"""`log_likelihood`."""
+
+import dataclasses
+from collections.abc import Iterator
+from typing import Any, Unpack
+
+import jax
+import numpy as np
+from jax import lax
+
+from .._analysis.derived import jump_warnings
+from .._analysis.job import half_width
+from .._analysis.transformable import Numbers, transformable
+from .._core.data import printed_times
+from .._core.model import Model
+from .._core.numbers import array_module, is_traced, whole
+from .._results.likelihood import Likelihood
+from .._results.record import record_of
+from .problem import EXACT, FILTER, Problem, Settings
+
+REPLICATES = 8
+_FEW_PATHS = 3
+
+
+def log_likelihood(
+    model: Model, data: Any, *, replicates: int = REPLICATES, **settings: Unpack[Settings]
+) -> Likelihood:
+    """The log-likelihood, as an `Estimate`. It works under `jax.jit`, `jax.vmap` and `jax.grad`.
+
+    Columns with an observation law get a particle filter, or one path if the model has no noise.
+    Columns named after all the compartments are the state itself, and get a transition likelihood.
+
+    Args:
+        data: from `read_data`, or a file's name, or a DataFrame.
+        replicates: independent runs, which give the error bar.
+        observe: `{column: law}`, beside or in place of the model's own.
+        particles: paths in each run. The default is 2,000 for the filter, and 256 for transitions.
+        t_start: when the model starts: a number or, for data with dates, a date. The default is the
+            model's start, or one interval before the first date.
+        dt, solver, seed, float64, devices: as for `simulate`.
+    """
+    problem, replicates = (
+        Problem.of(model, data, settings),
+        whole(replicates, "replicates", 2, 10**6),
+    )
+
+    def estimator(model: Model, seed: Any, by: tuple[int, ...]) -> Numbers:
+        own = dataclasses.replace(problem, seed=seed)
+        return evaluated(
+            own, model, range(replicates), by, may_refine=settings.get("float64") is None
+        )
+
+    numbers = transformable(estimator, lambda n: doubts(problem, n), model, problem.seed)
+    if is_traced(numbers):
+        return Likelihood.of(numbers, None, {})
+    record = record_of(model, **described(problem), warnings=list(doubts(problem, numbers)))
+    return Likelihood.of(numbers, problem.data.time, record)
+
+
+def described(problem: Problem) -> dict[str, Any]:
+    return {
+        "method": problem.kind,
+        "columns": list(problem.columns),
+        "observations": int(np.isfinite(problem.values).sum()),
+        "paths": problem.program.paths,
+        "seed": problem.seed,
+        "solver": problem.program.scheme.name,
+        "dt": problem.dt,
+        "notes": list(problem.notes),
+    }
+
+
+def evaluated(
+    problem: Problem,
+    model: Model,
+    replicates: range,
+    by: tuple[int, ...] = (),
+    may_refine: bool = False,
+) -> Numbers:
+    """With `may_refine`, an underflow in float32 has the work done again in float64."""
+    exact = problem.program.paths == 1
+    replicates = replicates[:1] if exact else replicates
+    if is_traced((model, problem.seed)):
+        passes = lax.map(lambda k: problem.run(model, k, by), np.array(replicates, np.uint32))
+    else:
+        found = problem.in_parallel(lambda k: problem.run(model, k, by), replicates)
+        passes = jax.tree.map(lambda *each: np.stack(each), *found)
+        if may_refine and passes.underflowed.any() and problem.program.dtype == np.float32:
+            return evaluated(problem.but(dtype=np.dtype(np.float64)), model, replicates, by)
+    xp, count, values = array_module(passes), len(replicates), passes.value
+    with np.errstate(all="ignore"):
+        if problem.kind == FILTER:
+            # It is the likelihood, and not its logarithm, that each filter gives without bias.
+            ratios = xp.nan_to_num(xp.exp(values - values.max()), nan=1.0)
+            value, shares = values.max() + xp.log(ratios.mean()), ratios / ratios.sum()
+        else:
+            value, shares = values.mean(), xp.ones(count) / count
+        scatter = xp.zeros_like(value) if exact else xp.std(values, ddof=1)
+        # The mean of scattered likelihoods rests on the largest, and so is less sure.
+        inflation = (
+            xp.sqrt(xp.minimum(1 + scatter**2 / 2, count / 2 + 0.5))
+            if problem.kind == FILTER
+            else 1
+        )
+        stderr = scatter * inflation / count**0.5
+        half = half_width(stderr, count)
+    return {
+        **{"value": value, "stderr": stderr, "low": value - half, "high": value + half},
+        "step_error": _step_error(problem, model, value),
+        "slope": shares @ passes.slope,
+        "scatter": scatter,
+        "terms": passes.seen.terms.mean(axis=0),
+        "effective_paths": passes.seen.effective_paths.mean(axis=0),
+        "predicted": passes.seen.predicted[0],
+    }
+
+
+def _step_error(problem: Problem, model: Model, value: Any) -> Any:
+    """Known only for one exact path: resampling would part a run from its twin at half the step."""
+    if problem.kind != EXACT or is_traced((model, value)):
+        return np.nan
+    finer = dataclasses.replace(problem, segments=problem.segments.refined(2))
+    return 2 * (value - finer.run(model, 0).value)
+
+
+def doubts(problem: Problem, numbers: Numbers) -> Iterator[str]:
+    terms, effective = numbers["terms"], numbers["effective_paths"]
+    if not np.isfinite(terms).all():
+        row = int(np.flatnonzero(~np.isfinite(terms))[0])
+        yield (
+            f"the likelihood is zero from {_place(problem, numbers, row)}; try other parameters, "
+            "a wider law such as negbin, or floor=1e-18 in the law"
+        )
+    elif problem.kind == FILTER and (starved := effective < _FEW_PATHS).any():
+        yield (
+            f"the filter collapses to about {effective.min():.1f} paths at {starved.sum()} of "
+            f"{len(terms)} times, worst at {_place(problem, numbers, int(effective.argmin()))}; "
+            "use more particles, better parameters or a wider law"
+        )
+    if problem.kind == FILTER and numbers["scatter"] > 2.5:
+        yield (
+            f"single filters scatter by {numbers['scatter']:.2g}, so the log-likelihood is too "
+            "low by more than its error bar; use more particles"
+        )
+    if abs(numbers["step_error"]) > 0.05:
+        yield f"the step error is about {numbers['step_error']:+.2g}; try dt {problem.dt / 4:.2g}"
+    if np.size(numbers.get("slope", [])):
+        yield from jump_warnings(problem.program.original)
+        if not np.isfinite(numbers["slope"]).all():
+            yield "the gradient is not finite, because some paths are not; try a smaller dt"
+
+
+def _place(problem: Problem, numbers: Numbers, row: int) -> str:
+    """The observation, beside what the paths expected of it."""
+    parts = []
+    for name, x, (centres, _) in zip(
+        problem.columns, problem.values[row], numbers["predicted"][row], strict=True
+    ):
+        finite = centres[np.isfinite(centres)]
+        expected = f"{finite.min():.4g} to {finite.max():.4g}" if finite.size else "no finite value"
+        parts += [f"{name} is {x:g} and the paths give {expected}"] * bool(np.isfinite(x))
+    return (
+        f"observation {row + 1} ({printed_times(problem.data.time)[row]}), where {'; '.join(parts)}"
+    )

@@ -1,0 +1,257 @@
+"""A model and its data: which likelihood applies, and how to run it."""
+
+import dataclasses
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any, TypedDict
+
+import jax
+import jax.core
+import jax.numpy as jnp
+import numpy as np
+import scipy.linalg
+
+from .._analysis.derived import safe_to_differentiate
+from .._analysis.plan import Progress, check_model
+from .._analysis.transformable import stand_in
+from .._core.data import Data, printed_times
+from .._core.equations import Equations, Values
+from .._core.errors import InputError, suggest, within
+from .._core.graphs import Graph, union
+from .._core.inspection import check_scalar, trial
+from .._core.laws import COUNTS, Law
+from .._core.model import Model
+from .._core.namespace import Namespace
+from .._core.numbers import array_module, finite, is_traced, whole
+from .._engine.grid import Segments
+from .._engine.noise import Stream
+from .._engine.schemes import scheme_for
+from .._engine.switches import has_switches, split_at_jumps
+from .._engine.workers import choose_devices, map_in_order
+from .._io.data import read_data
+from .._io.tables.table import folded
+from .._language.observe import law_of
+from .._language.typed import kinds_in
+from .assimilation import Pass, Program, assimilated
+from .schedule import Timeline
+from .updates import Restarting, Weighing
+
+FILTER, TRANSITION, EXACT = "particle filter", "transition", "deterministic"
+_PATHS = {FILTER: 2000, TRANSITION: 256}
+_MOST_PATHS = 2**22
+# Beyond this, float32 loses the change that a slow rate makes in one step.
+_LARGEST_IN_FLOAT32 = 1e7
+
+
+class Settings(TypedDict, total=False):
+    """What every likelihood takes. A missing one comes from the model."""
+
+    observe: Mapping[str, Law | str] | None
+    particles: float | None
+    t_start: Any
+    dt: float | None
+    solver: Any
+    seed: Any
+    float64: bool | None
+    devices: int | None
+    progress: Progress | None
+
+
+@dataclass(frozen=True)
+class Problem:
+    """`values` has a column for each of `columns`, and a row for each time of `data`."""
+
+    model: Model
+    data: Data
+    kind: str
+    columns: tuple[str, ...]
+    values: np.ndarray
+    segments: Segments
+    program: Program
+    seed: Any
+    devices: tuple[Any, ...]
+    progress: Progress
+    notes: tuple[str, ...]
+
+    @staticmethod
+    def of(model: Model, data: Any, settings: Settings, free: Iterable[str] = ()) -> "Problem":
+        check_model(model)
+        for name in settings.keys() - Settings.__annotations__.keys():
+            raise TypeError(f"unexpected keyword argument '{name}'")
+        given: dict[str, Any] = {k: v for k, v in settings.items() if v is not None}
+        known, texts = stand_in(model), {**dict(model.observe), **given.get("observe", {})}
+        data = data if isinstance(data, Data) else read_data(data, values=list(texts))
+        laws = _laws(known, texts, data, given.get("observe", {}))
+        noisy = _noisy_compartments(known, free)
+        kind = TRANSITION if not laws else FILTER if noisy else EXACT
+        if laws:
+            columns, notes = tuple(laws), []
+            equations = model.equations.tracking(_flows_in(model.equations, laws), model.name)
+            update = Weighing(equations, tuple(laws.values()))
+        else:
+            columns = (*noisy, *(name for name in model.compartments if name not in noisy))
+            (data, notes), equations = _whole_states(data, columns), model.equations
+            update = Restarting(columns, len(noisy))
+        values = np.stack([_column(data, name) for name in columns], axis=1)
+        for name, law in laws.items():
+            _check_values(data, name, law)
+
+        timeline = Timeline.of(model, data.time, given.get("t_start"), kind == TRANSITION)
+        if equations.covariates:
+            equations.covariates.check_covers(timeline.start, timeline.times[-1])
+        dt = finite(given.get("dt", model.run.dt), "dt")
+        if dt <= 0:
+            raise InputError(f"dt is {dt:g}; make it greater than 0")
+        segments = timeline.segments(dt)
+        with jax.core.eval_context():
+            room = len(split_at_jumps(equations, dict(known.parameters), segments).slot)
+        paths = whole(given.get("particles", _PATHS.get(kind, 32)), "particles", 32, _MOST_PATHS)
+        small = max(map(abs, known.initial.values())) < _LARGEST_IN_FLOAT32
+        float64 = given.get("float64", kind != FILTER or not small)
+        smooth = safe_to_differentiate(equations, known)
+        program = Program(
+            equations,
+            smooth,
+            scheme_for(given.get("solver", model.run.solver), model).on(smooth),
+            update,
+            paths if noisy else 1,
+            np.dtype(np.float64 if float64 else np.float32),
+            (int(segments.steps.max()) + 1) // 2 + has_switches(equations),
+            2 * (room - len(segments.slot)),
+        )
+        seed = given.get("seed", 0)
+        return Problem(
+            *(model, data, kind, columns, values, segments, program),
+            seed if is_traced(seed) else whole(seed, "seed", 0, 2**63 - 1),
+            choose_devices(given.get("devices")),
+            given.get("progress", lambda done, total: None),
+            (*data.notes, *notes),
+        )
+
+    @property
+    def dt(self) -> float:
+        return float(self.segments.dt[1:].max())
+
+    def but(self, **changes: Any) -> "Problem":
+        """With other settings of the program."""
+        return dataclasses.replace(self, program=dataclasses.replace(self.program, **changes))
+
+    def run(
+        self, model: Model, replicate: Any, by: tuple[int, ...] = (), memory: float = 1.0
+    ) -> Pass:
+        """Each replicate has random numbers of its own."""
+        first = array_module(replicate).array([0, replicate], np.uint32)
+        stream = Stream.of(self.seed)._replace(first_path=first)
+        if is_traced((model, stream)):
+            own = self.but(dtype=jax.dtypes.canonicalize_dtype(self.program.dtype))
+            return assimilated(own.program, by, model, self.segments, self.values, stream, memory)
+        with jax.enable_x64():
+            found = assimilated(self.program, by, model, self.segments, self.values, stream, memory)
+            return jax.device_get(found)
+
+    def in_parallel(self, work: Callable[[Any], Any], jobs: Iterable[Any]) -> list[Any]:
+        return list(map_in_order(work, jobs, self.devices))
+
+
+def _column(data: Data, name: str) -> np.ndarray:
+    for candidate in (name, *(other for other in data.values if folded(other) == folded(name))):
+        if candidate in data.values:
+            return np.asarray(data.values[candidate], float)
+    raise InputError(f"the data have no column '{name}'; {suggest(name, data.values)}")
+
+
+def _laws(
+    known: Model, texts: Mapping[str, Any], data: Data, asked: Mapping[str, Any]
+) -> dict[str, Law]:
+    """Those of the model's laws whose column is in the data, and all that were asked for."""
+    present = {folded(name) for name in data.values}
+    chosen = {name: law for name, law in texts.items() if folded(name) in present or name in asked}
+    if not chosen and not all(folded(name) in present for name in known.compartments):
+        column = next(iter(data.values))
+        raise InputError(
+            f"say how the data ({', '.join(data.values):.100}) are observed, as in --observe "
+            f'"{column} ~ negbin({(known.infected or known.compartments)[0]}, 10)", or give a '
+            f"column for each of {', '.join(known.compartments)}"
+        )
+    laws = {}
+    for name, law in chosen.items():
+        with within(f"the law of {name}"):
+            laws[name] = law if isinstance(law, Law) else law_of(str(law), kinds_in(known))[0]
+            for argument in laws[name].arguments:
+                states = (*known.compartments, *known.flows)
+                check_scalar(trial(argument, "an argument", states, known.equations.named), "each")
+    return laws
+
+
+def _flows_in(equations: Equations, laws: Mapping[str, Law]) -> list[str]:
+    def arguments(flows: Values, x: Any) -> Any:
+        y = Namespace("compartment", {**dict.fromkeys(equations.compartments, x), **flows})
+        p = Namespace("parameter", dict.fromkeys(equations.named, x))
+        return [argument(x, y, p) for law in laws.values() for argument in law.arguments]
+
+    graph, names = (
+        Graph(arguments, dict.fromkeys(equations.flows, 0.0), 0.0),
+        sorted(equations.flows),
+    )
+    marks = graph.spread([*(frozenset([name]) for name in names), frozenset()], union)
+    return sorted(frozenset().union(*map(marks, graph.jaxpr.outvars)))
+
+
+def _noisy_compartments(known: Model, free: Iterable[str]) -> tuple[str, ...]:
+    """As many compartments as there are independent noises, and which those noises drive."""
+    if not known.noises:
+        return ()
+    p = {name: value or 0.37 * (name in free) for name, value in known.parameters.items()}
+    random, size = np.random.default_rng(0), len(known.compartments)
+    scale = sum(map(abs, known.initial.values())) or 1.0
+    states = scale / size * random.uniform(0.2, 0.9, (16, size))
+    times = random.uniform(known.run.t_start, known.run.t_end, 16)
+    with jax.core.eval_context(), jax.enable_x64():
+        matrices = np.nan_to_num(_noise_matrices(known.equations, times, states, p))
+    ranks = np.linalg.matrix_rank(matrices, rtol=1e-9)
+    best = matrices[ranks.argmax()]
+    # The infected are usually the smallest, and so the best measured.
+    preference = 1 + np.isin(known.compartments, known.infected)
+    best = best / np.maximum(np.linalg.norm(best, axis=0), 1e-300) * preference
+    order: Any = scipy.linalg.qr(best, pivoting=True)[-1]
+    return tuple(known.compartments[place] for place in sorted(order[: ranks.max()]))
+
+
+@jax.jit(static_argnums=0)
+def _noise_matrices(equations: Equations, times: Any, states: Any, p: Values) -> Any:
+    def at(t: Any, state: Any) -> Any:
+        y = dict(zip(equations.compartments, state, strict=True))
+        return jnp.array(
+            [[g.get(n, 0.0) for n in y] for g in equations.diffusion(t, y, p).values()]
+        )
+
+    return jax.vmap(at)(times, states)
+
+
+def _whole_states(data: Data, columns: tuple[str, ...]) -> tuple[Data, list[str]]:
+    values = {name: _column(data, name) for name in columns}
+    usable = np.isfinite(list(values.values())).all(axis=0)
+    if usable.sum() < 3:
+        raise InputError("the state must be whole at three times or more; otherwise use --observe")
+    notes = [f"{(~usable).sum():,} rows lack part of the state, and were left out"] * (
+        not usable.all()
+    )
+    return Data(data.time[usable], {k: x[usable] for k, x in values.items()}, data.notes), notes
+
+
+def _check_values(data: Data, name: str, law: Law) -> None:
+    x = _column(data, name)
+    faults = {}
+    if np.isnan(x).all():
+        raise InputError(f"{name} is missing at every time; choose another column")
+    if law.kind in COUNTS:
+        faults["a count cannot be negative; use --negative missing or zero"] = x < 0
+        faults["a count is a whole number; use a normal or lognormal law"] = (
+            abs(x - x.round()) > 1e-6
+        )
+    elif law.kind == "lognormal":
+        faults["a lognormal value is above 0; use a count law or a normal one"] = x <= 0
+    for advice, wrong in faults.items():
+        if wrong.any():
+            when = printed_times(data.time[wrong])[0]
+            raise InputError(f"{name} is {x[wrong][0]:g} at {when}, and {advice}")

@@ -1,0 +1,98 @@
+"""Figures of data, likelihoods and fits."""
+
+from itertools import cycle
+from typing import Any
+
+import numpy as np
+from matplotlib import dates
+
+from .style import COLOURS, MOST_PANELS, literal, one_panel, panels
+
+
+def _time_axis(ax: Any, time: np.ndarray) -> None:
+    if time.dtype.kind == "M":
+        locator = dates.AutoDateLocator(minticks=3, maxticks=7)
+        ax.xaxis.set(major_locator=locator, major_formatter=dates.ConciseDateFormatter(locator))
+    else:
+        ax.set_xlabel("time")
+
+
+def _bands(ax: Any, forecast: Any, name: str, colour: str, label: str) -> None:
+    for low, high, alpha in ((0.025, 0.975, 0.2), (0.25, 0.75, 0.3)):
+        edges = forecast.quantile(low)[name], forecast.quantile(high)[name]
+        ax.fill_between(forecast.time, *edges, color=colour, alpha=alpha, linewidth=0)
+    ax.plot(forecast.time, forecast.quantile(0.5)[name], color=colour, label=label)
+    _time_axis(ax, forecast.time)
+
+
+def data_chart(data: Any, ax: Any) -> Any:
+    ax, returned = one_panel(ax)
+    for name, colour in zip(list(data.values)[:MOST_PANELS], cycle(COLOURS)):
+        ax.plot(data.time, data.values[name], ".-", color=colour, lw=0.8, label=literal(name))
+    _time_axis(ax, data.time)
+    ax.legend(frameon=False)
+    return returned
+
+
+def forecast_chart(forecast: Any, ax: Any) -> Any:
+    ax, returned = one_panel(ax)
+    for name, colour in zip(forecast.columns, cycle(COLOURS)):
+        _bands(ax, forecast, name, colour, f"{literal(name)}: median, 50% and 95%")
+    ax.legend(frameon=False)
+    return returned
+
+
+def terms_chart(likelihood: Any, ax: Any) -> Any:
+    ax, returned = one_panel(ax)
+    ax.plot(likelihood.time, likelihood.terms, ".-", color=COLOURS[0], linewidth=0.6)
+    ax.set(ylabel="log-likelihood of each observation", title=literal(likelihood.record["model"]))
+    _time_axis(ax, likelihood.time)
+    return returned
+
+
+def fit_chart(fit: Any, ax: Any) -> Any:
+    columns = fit.record["columns"][:6]
+    if ax is not None:
+        _series(ax, fit, columns[0])
+        return ax
+    axes = panels(len(columns) + 1 + len(fit.profiles))
+    for panel, name in zip(axes, columns, strict=False):
+        _series(panel, fit, name)
+    _climbs(axes[len(columns)], fit)
+    for panel, (name, profile) in zip(axes[len(columns) + 1 :], fit.profiles.items(), strict=True):
+        panel.errorbar(
+            profile["at"], profile["loglik"], profile["stderr"], fmt="o-", color=COLOURS[0]
+        )
+        panel.axhline(profile["cutoff"], color="0.3", linestyle="--", label="95% cut-off")
+        panel.set(xlabel=literal(name), ylabel="profile log-likelihood")
+        panel.legend(frameon=False, fontsize=8)
+    figure = axes[0].figure
+    figure.suptitle(f"{literal(fit.record['model'])}: fit, with medians and 50% and 95% bands")
+    return figure
+
+
+def _series(ax: Any, fit: Any, name: str) -> None:
+    label = "fitted" if fit.record["method"] == "deterministic" else "one step ahead"
+    _bands(ax, fit.bands, name, COLOURS[0], label)
+    if ahead := fit.stored_forecast:
+        _bands(ax, ahead, name, COLOURS[1], "forecast")
+    size = 4 if len(fit.data.time) < 100 else 1.5
+    ax.plot(fit.data.time, fit.data.values[name], "ko", markersize=size, label="data")
+    ax.set_ylabel(literal(name))
+    ax.legend(frameon=False, fontsize=8)
+
+
+def _climbs(ax: Any, fit: Any) -> None:
+    traces = [np.array(trace, float) for trace in fit.record["traces"]]
+    top = fit.loglik.value
+    for place, trace in enumerate(traces):
+        look = (
+            {"color": COLOURS[0], "label": "best start"}
+            if place == 0
+            else {"color": "0.7", "zorder": 1}
+        )
+        ax.plot(np.arange(1, len(trace) + 1), top - trace, **look)
+    ax.set_yscale("symlog", linthresh=1)
+    ax.invert_yaxis()
+    ax.set(xlabel="iteration", ylabel="log-likelihood below the maximum")
+    ax.legend(frameon=False, fontsize=8)
