@@ -22,6 +22,9 @@ bench: .venv/installed-bench
 	$(BIN)/python -m benchmarks.scaling
 	$(BIN)/python -m benchmarks.estimates
 	$(BIN)/python -m benchmarks.coverage
+	$(BIN)/python -m benchmarks.filtering
+	$(BIN)/python -m benchmarks.recovery
+	$(BIN)/python -m benchmarks.refit
 
 .venv/pyvenv.cfg:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed; try: make PYTHON=python3.11")'

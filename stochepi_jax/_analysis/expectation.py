@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._core.equations import Equations, Values
-from .._core.errors import warn
+from .._core.errors import InputError, warn
 from .._core.estimate import Z95, Estimate
 from .._core.graphs import Graph
 from .._core.inspection import check_scalar, trial

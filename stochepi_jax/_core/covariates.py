@@ -6,8 +6,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from .errors import InputError, known
+from .fusion import fused
 
 SCOPE = "stochepi_covariates"
 
@@ -48,11 +50,17 @@ class Covariates:
         rows = np.c_[self.times, self.values, np.r_[slopes, 0 * slopes[:1]]]
         with jax.named_scope(SCOPE):
             t = jnp.clip(t, *self.times[[0, -1]].astype(dtype))
-            index = jnp.searchsorted(self.times.astype(dtype), t, "right", method="scan_unrolled")
-            row = jnp.asarray(rows.astype(dtype))[index - 1]
+            if np.allclose(gaps, gaps[0], rtol=1e-6, atol=0):
+                index = ((t - self.times[0].astype(dtype)) * float(1 / gaps.mean())).astype("int32")
+            else:
+                index = (t >= self.times[1:].astype(dtype)).sum(dtype="int32")
+            row = lax.dynamic_index_in_dim(
+                rows.astype(dtype), index, 0, False, allow_negative_indices=False
+            )
             count = len(self.names)
             values = row[1 : 1 + count] + row[1 + count :] * (t - row[0])
-            return {name: values[column] for column, name in enumerate(self.names)}
+            # Left to XLA, the look-up would join each path's kernel and stop it being vectorised.
+            return fused({name: values[column] for column, name in enumerate(self.names)})
 
     def check_covers(self, t_start: float, t_end: float) -> None:
         first, last = self.times[[0, -1]]

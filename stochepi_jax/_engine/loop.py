@@ -11,8 +11,8 @@ import numpy as np
 from jax import Array, lax
 
 from .._core.equations import Equations, Values
+from .._core.fusion import fused
 from . import underflow
-from .fusion import fused
 from .grid import Segments
 from .noise import Normals, Stream
 from .schemes import Scheme
@@ -108,13 +108,7 @@ class Loop:
         def step(tile: Tile, index: Array) -> tuple[Tile, None]:
             return self._pair(solver, segment, index, tile), None
 
-        # Keeping all that a step of `auto` computes would cost more than computing it again.
-        body = (
-            jax.checkpoint(step, prevent_cse=False)
-            if __import__("os").environ.get("RM", "1") == "1"
-            else step
-        )
-        return lax.scan(body, tile, segment.first_step // 2 + jnp.arange(pairs, dtype=jnp.int32))[0]
+        return lax.scan(step, tile, segment.first_step // 2 + jnp.arange(pairs, dtype=jnp.int32))[0]
 
     def is_safe(self, trial: Tile) -> Array:
         """Whether no guard would have acted on the steps that the shortcut took."""

@@ -1,5 +1,6 @@
 """`fit`: maximum likelihood, with intervals."""
 
+import dataclasses
 from collections.abc import Sequence
 from typing import Any, Unpack
 
@@ -17,7 +18,7 @@ from .ascent import climb
 from .fitted import Fit
 from .likelihood import REPLICATES, described, doubts, evaluated
 from .prediction import predictive_quantiles
-from .problem import EXACT, TRANSITION, Problem, Settings
+from .problem import EXACT, FILTER, TRANSITION, Problem, Settings
 from .profile import profile_of
 from .space import Space
 from .surface import Surface
@@ -56,6 +57,8 @@ def fit(
         coarse = problem.program.dtype == np.float32 and settings.get("float64") is None
         if coarse and problem.run(space.model, 0).underflowed:
             problem = problem.but(dtype=np.dtype(np.float64))
+        if problem.kind != FILTER:
+            problem = dataclasses.replace(problem, always_by=space.places)
         surface = Surface(problem, space)
         summit = climb(surface, starts, np.random.default_rng(problem.seed))
         sure, fitted = uncertainty(surface, summit), space.model_at(summit.z)

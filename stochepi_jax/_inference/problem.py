@@ -72,6 +72,8 @@ class Problem:
     devices: tuple[Any, ...]
     progress: Progress
     notes: tuple[str, ...]
+    # Where a run is cheap, a gradient that is not needed costs less than compiling one without.
+    always_by: tuple[int, ...] = ()
 
     @staticmethod
     def of(model: Model, data: Any, settings: Settings, free: Iterable[str] = ()) -> "Problem":
@@ -82,21 +84,28 @@ class Problem:
         known, texts = stand_in(model), {**dict(model.observe), **given.get("observe", {})}
         data = data if isinstance(data, Data) else read_data(data, values=list(texts))
         laws = _laws(known, texts, data, given.get("observe", {}))
-        noisy = _noisy_compartments(known, free)
+        notes = []
+        if not laws:
+            data, notes = _whole_states(data, model.compartments)
+        timeline = Timeline.of(model, data.time, given.get("t_start"), is_state=not laws)
+        noisy = _noisy_compartments(known, free, timeline)
+        equations = model.equations
+        if not noisy:
+            equations = dataclasses.replace(
+                equations, user_diffusion=None, own_noises=(), parameter_noises=()
+            )
         kind = TRANSITION if not laws else FILTER if noisy else EXACT
         if laws:
-            columns, notes = tuple(laws), []
-            equations = model.equations.tracking(_flows_in(model.equations, laws), model.name)
+            columns = tuple(laws)
+            equations = equations.tracking(_flows_in(equations, laws), model.name)
             update = Weighing(equations, tuple(laws.values()))
         else:
             columns = (*noisy, *(name for name in model.compartments if name not in noisy))
-            (data, notes), equations = _whole_states(data, columns), model.equations
             update = Restarting(columns, len(noisy))
         values = np.stack([_column(data, name) for name in columns], axis=1)
         for name, law in laws.items():
             _check_values(data, name, law)
 
-        timeline = Timeline.of(model, data.time, given.get("t_start"), kind == TRANSITION)
         if equations.covariates:
             equations.covariates.check_covers(timeline.start, timeline.times[-1])
         dt = finite(given.get("dt", model.run.dt), "dt")
@@ -140,6 +149,7 @@ class Problem:
         self, model: Model, replicate: Any, by: tuple[int, ...] = (), memory: float = 1.0
     ) -> Pass:
         """Each replicate has random numbers of its own."""
+        by = self.always_by or by
         first = array_module(replicate).array([0, replicate], np.uint32)
         stream = Stream.of(self.seed)._replace(first_path=first)
         if is_traced((model, stream)):
@@ -197,15 +207,15 @@ def _flows_in(equations: Equations, laws: Mapping[str, Law]) -> list[str]:
     return sorted(frozenset().union(*map(marks, graph.jaxpr.outvars)))
 
 
-def _noisy_compartments(known: Model, free: Iterable[str]) -> tuple[str, ...]:
+def _noisy_compartments(known: Model, free: Iterable[str], timeline: Timeline) -> tuple[str, ...]:
     """As many compartments as there are independent noises, and which those noises drive."""
     if not known.noises:
         return ()
     p = {name: value or 0.37 * (name in free) for name, value in known.parameters.items()}
     random, size = np.random.default_rng(0), len(known.compartments)
     scale = sum(map(abs, known.initial.values())) or 1.0
-    states = scale / size * random.uniform(0.2, 0.9, (16, size))
-    times = random.uniform(known.run.t_start, known.run.t_end, 16)
+    states = scale / size * random.uniform(0.2, 0.9, (512, size))
+    times = np.linspace(timeline.start, timeline.times[-1], 512)
     with jax.core.eval_context(), jax.enable_x64():
         matrices = np.nan_to_num(_noise_matrices(known.equations, times, states, p))
     ranks = np.linalg.matrix_rank(matrices, rtol=1e-9)

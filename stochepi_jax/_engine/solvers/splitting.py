@@ -19,7 +19,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._core.equations import Values, Wall
-from ..fusion import fused
+from ..._core.fusion import fused
 from .at_walls import at_walls
 from .base import AbstractScheme, moved, split, stepped
 from .bounded_noise import ABSORBING_SPREAD, LEAST_SHARE, SAFE_SPREAD, bounded_normal

@@ -12,6 +12,7 @@ import numpy as np
 from ..._core.errors import InputError, suggest
 from . import numerals
 from .cells import Cells
+from .dates import is_date
 
 Row = tuple[int, list[str]]
 _MOST_TITLE_ROWS = 200
@@ -115,7 +116,9 @@ def _span(cells: list[str]) -> int:
 
 
 def _has_values(cells: list[str]) -> bool:
-    return any(numerals.possible_marks(cell) or _DATE_LIKE.match(cell) for cell in cells)
+    return any(
+        numerals.possible_marks(cell) or _DATE_LIKE.match(cell) or is_date(cell) for cell in cells
+    )
 
 
 def _header_place(rows: list[Row], expected: set[str]) -> int:
@@ -126,17 +129,15 @@ def _header_place(rows: list[Row], expected: set[str]) -> int:
         for place, cells in enumerate(head)
         if sum(map(bool, cells)) >= max(2, 0.6 * typical) and not cells[0].startswith("#")
     ]
-    matches = [len(expected.intersection(map(folded, head[place]))) for place in wide]
-    if any(matches):
-        wide = [p for p in wide if p >= wide[matches.index(max(matches))]]
-        if max(matches) == len(expected):
-            return wide[0]
-    for order, place in enumerate(wide):
-        below = [_has_values(head[later]) for later in wide[order + 1 : order + 4]]
-        early = order <= len(wide) // 2 or len(rows) > len(head)
-        if early and not _has_values(head[place]) and below and all(below):
-            return place
-    return wide[0] if wide else 0
+    valued = [_has_values(head[place]) for place in wide]
+    early = len(wide) if len(rows) > len(head) else len(wide) // 2 + 1
+    # A header is words above values. An expected name may also stand in a title, or in a row.
+    likely = [
+        (-len(expected.intersection(map(folded, head[place]))), not all(below), place)
+        for order, place in enumerate(wide[:early])
+        if not valued[order] and (below := valued[order + 1 : order + 4]) and below[0]
+    ]
+    return min(likely)[-1] if likely else wide[0] if wide else 0
 
 
 def _body(rows: list[Row], header: list[str]) -> tuple[list[Row], list[Row]]:
