@@ -13,10 +13,11 @@ from .surface import Surface
 
 _SCREENED = 8
 _ADAM_STEPS, _ADAM_RATE = 30, 0.2
-_MOST_ROUNDS = 12
+_MOST_ROUNDS, _AT_THE_CENTRE = 12, 4
 # On the open scale, a direction that is less sure than this is probed no more widely.
 _WIDEST = 0.6
-_PROBE = 1.2
+# Probes reach this many standard errors, and less far the surer each gradient is.
+_NEAREST_PROBE, _FARTHEST_PROBE = 0.2, 1.2
 
 
 class Summit(NamedTuple):
@@ -123,15 +124,16 @@ def _by_response_surface(
 
     It stops once two rounds in a row promise a gain that is small, or lost in their own noise.
     """
-    size, count = len(z), max(24, 4 * len(z))
-    shape, calm = 0.05 * np.eye(size), 0
+    size, count = len(z), max(20, 4 * len(z))
+    shape, probe, calm = 0.05 * np.eye(size), _FARTHEST_PROBE, 0
     information, jitter = np.zeros((size, size)), np.zeros((size, size))
     earlier: list[tuple[np.ndarray, np.ndarray]] = []
     for round_ in range(_MOST_ROUNDS):
         surface.problem.progress(_ADAM_STEPS + 2 * round_, _ADAM_STEPS + 2 * _MOST_ROUNDS)
-        offsets = _design(random, count // 2, size) @ shape.T
-        points = z + np.r_[offsets, -offsets]
+        offsets = probe * _design(random, count // 2, size) @ shape.T
+        points = z + np.r_[offsets, -offsets, np.zeros((_AT_THE_CENTRE, size))]
         values, slopes = surface.at_each(points)
+        centre = slopes[-_AT_THE_CENTRE:]
         usable = np.isfinite(values)
         if usable.sum() < size + 4:
             shape, calm = shape / 3, 0
@@ -156,7 +158,11 @@ def _by_response_surface(
         traces[0].append(surface.height(z, 2)[0])
         new = np.linalg.cholesky(inverse)
         stretch = np.linalg.svd(np.linalg.solve(shape, new), compute_uv=False)
-        shape = new
+        # Wide probes see past the noise, but find the top of a smoothed surface.
+        scatter = np.sqrt((centre @ new).var(axis=0, ddof=1).mean())
+        wanted = float(np.clip(2.5 * scatter, _NEAREST_PROBE, _FARTHEST_PROBE))
+        gain += np.inf if wanted < probe / 2 else 0
+        shape, probe = new, wanted
         calm = (
             calm + 1
             if gain < 0.05 * size + 2 * chance and stretch.min() > 0.4 and stretch.max() < 1.8
@@ -164,9 +170,21 @@ def _by_response_surface(
         )
         if calm == 2:
             break
-    return Summit(z, information, jitter, calm == 2, traces)
+    return Summit(_to_bounds(surface, z, information), information, jitter, calm == 2, traces)
+
+
+def _to_bounds(surface: Surface, z: np.ndarray, information: np.ndarray) -> np.ndarray:
+    """Newton's method only creeps towards a bound, so try the leap."""
+    flat, space = np.flatnonzero(np.diag(information) < 1), surface.space
+    top = surface.height(z)[0] if flat.size else 0
+    for i in flat:
+        for side, bound in ((-1, space.low[i]), (1, space.high[i])):
+            leap = z + 6 * side * (np.arange(len(z)) == i)
+            if np.isfinite(bound) and (height := surface.height(leap)[0]) > top:
+                z, top = leap, height
+    return z
 
 
 def _design(random: np.random.Generator, count: int, size: int) -> np.ndarray:
-    """Points whose coordinates are uncorrelated, each with the spread `_PROBE`."""
-    return np.linalg.qr(random.normal(size=(count, size)))[0] * count**0.5 * _PROBE
+    """Points whose coordinates are uncorrelated, each with a spread of 1."""
+    return np.linalg.qr(random.normal(size=(count, size)))[0] * count**0.5

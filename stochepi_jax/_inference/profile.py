@@ -90,7 +90,7 @@ def _best_of_the_rest(surface: Surface, summit: Summit, i: int, held: float) -> 
             return value, slope[rest]
 
         return by_bfgs(at, z[rest])[1][-1], 0.0
-    for rate in (0.8, 0.8, 0.6, 0.5, 0.4, 0.3) if rest.any() else ():
+    for rate in (0.8, 0.8, 0.8, 0.8, 0.6, 0.5, 0.4, 0.3) if rest.any() else ():
         slope = np.median(surface.at_each([z] * 4)[1], axis=0)
         z[rest] += np.clip(rate * inverse @ slope[rest], -0.5, 0.5)
     return surface.height(z)
