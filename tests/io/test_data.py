@@ -35,6 +35,7 @@ def read(tmp_path):
         "date,cases,note\n20210104,7,été\n20210111,X,\n20210118,1234.5,\nTotal,1241.5,\n".encode(
             "cp1252"
         ),
+        "date,cases\n44200,7\n44207,\n44214,1234.5\n",
         "week,cases\n2021-W01,7\n2021-W02,.\n2021-W03,1234.5\n",
         "week,cases\n202101,7\n202102,NaN\n202103,1234.5\n",
         "ISO year,ISO week,cases\n2021,1,7\n2021,2,\n2021,3,1234.5\n",

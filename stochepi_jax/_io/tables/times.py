@@ -13,6 +13,7 @@ from .table import Table, folded, skipped_note
 
 _YEAR = re.compile(r"(^|[\W_]|mmwr|iso|epi)(year|yr|année|annee|año|jahr|anno)$")
 _TOTAL = re.compile(r"(grand )?(total|sum|gesamt|summe|totale|合計|计|all)\b|合計", re.I)
+_DATE_WORDS = re.compile(r"dat[ae]|datum|fecha|jour|日付", re.I)
 _NAMES = ("time", "t", "date", "day", "days", "week", "month", "year")
 
 
@@ -92,6 +93,10 @@ def times_in(table: Table, places: list[int], spelling: Spelling, notes: list[st
         if not is_week and not any(map(dates.is_date, cells[:20])):
             times = table.numbers(places[0], spelling.decimal, "--decimal")
             _check_read(table, cells, [None if np.isnan(t) else t for t in times], name)
+            if _DATE_WORDS.search(name) and ((times > 20_000) & (times < 80_000)).all():
+                notes.append("the dates are a spreadsheet's day numbers, counted from 1899-12-30")
+                seconds = (times * 86_400).round().astype("timedelta64[s]")
+                return as_array(list(np.datetime64("1899-12-30") + seconds), notes)
             return times
     found = read_dates(cells, every, is_week, hint, spelling, notes)
     _check_read(table, cells, found, name)
