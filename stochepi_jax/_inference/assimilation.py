@@ -23,6 +23,7 @@ from .updates import Restarting, Seen, Weighing
 
 # Beyond so many kept values, the gradient keeps only every so-many-th state, and retraces the rest.
 _MOST_KEPT = 2**26
+_MOST_FORWARD = 6
 
 
 @dataclass(frozen=True)
@@ -61,29 +62,37 @@ def assimilated(
     """`by` holds places among the model's leaves."""
     leaves, structure = jax.tree.flatten(model)
     moving = {name for place, name in enumerate(sorted(model.parameters)) if place in by}
+    # Forward mode compiles several times faster, which decides where each run is cheap.
+    cheap = program.paths == 1 or isinstance(program.update, Restarting)
+    forward = cheap and len(by) <= _MOST_FORWARD
 
     def total(chosen: list[Array]) -> tuple[Array, Any]:
         changed = dict(zip(by, chosen, strict=True))
         own = jax.tree.unflatten(structure, [changed.get(i, leaf) for i, leaf in enumerate(leaves)])
-        seen, underflowed = _through(program, own, moving, segments, values, stream, memory)
-        return seen.terms.sum(), (seen, underflowed)
+        seen, underflowed = _through(
+            program, own, None if forward else moving, segments, values, stream, memory
+        )
+        return seen.terms.sum(), (seen.terms.sum(), seen, underflowed)
 
     if not by:
-        value, rest = total([])
-        return Pass(value, jnp.zeros(0), *rest)
-    (value, rest), slopes = jax.value_and_grad(total, has_aux=True)([leaves[i] for i in by])
-    return Pass(value, jnp.stack(slopes), *rest)
+        value, seen, underflowed = total([])[1]
+        return Pass(value, jnp.zeros(0), seen, underflowed)
+    differentiate = jax.jacfwd if forward else jax.grad
+    slopes, (value, seen, underflowed) = differentiate(total, has_aux=True)([leaves[i] for i in by])
+    return Pass(value, jnp.stack(slopes), seen, underflowed)
 
 
 def _through(
     program: Program,
     model: Model,
-    moving: set[str],
+    moving: set[str] | None,
     segments: Segments,
     values: Array,
     stream: Stream,
     memory: Any,
 ) -> tuple[Seen, Array]:
+    """`moving` names the parameters for reverse mode. Without them the loop is the ordinary one."""
+
     def cast(x: Any) -> Array:
         return jnp.asarray(x, program.dtype if jnp.result_type(x).kind == "f" else None)
 
@@ -93,8 +102,8 @@ def _through(
     )
     segments = split_at_jumps(program.original, p, segments, program.jump_room)
     p, y0, segments = jax.tree.map(cast, (p, y0, segments))
-    free = {name: p[name] for name in moving}
-    fixed = {name: value for name, value in p.items() if name not in moving}
+    free = {name: p[name] for name in moving or ()}
+    fixed = {name: value for name, value in p.items() if name not in free}
     times = ("t_start", "dt") if has_switches(program.original) else ()
     make = functools.partial(_loop, program)
 
@@ -104,7 +113,12 @@ def _through(
 
     def step(carry: Any, segment: Segments) -> tuple[Any, Seen]:
         changing = free, {name: getattr(segment, name) for name in times}
-        tile = reversible.advance(make, program.pairs, carry[0], changing, fixed, segment, stream)
+        if moving is None:
+            tile = make(p, stream).advance(carry[0], segment)
+        else:
+            tile = reversible.advance(
+                make, program.pairs, carry[0], changing, fixed, segment, stream
+            )
         arguments = segment.t_end, segment.slot, tile, carry[1]
 
         @functools.partial(jax.checkpoint, prevent_cse=False)
