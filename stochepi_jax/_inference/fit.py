@@ -70,7 +70,9 @@ def fit(
         numbers = evaluated(problem, fitted, range(1, 1 + 2 * REPLICATES))
         bands = predictive_quantiles(problem, [fitted] * 4)
 
-    messages = [*doubts(problem, numbers), *jump_warnings(problem.program.original)]
+    messages = list(
+        dict.fromkeys([*doubts(problem, numbers), *jump_warnings(problem.program.original)])
+    )
     if not summit.converged:
         messages.append(
             "the fit has not converged; fit again from its result, or free fewer parameters"

@@ -215,7 +215,8 @@ class Fit(Stored):
             value, low, high = (rounded(each, x.stderr) for each in (x.value, x.low, x.high))
             remarks = filter(None, [self.status.get(name), "by profile" * (name in self.profiles)])
             rows.append([name, value, f"{x.stderr:.2g}", f"{low} to {high}", "; ".join(remarks)])
-        first, last = printed_times(self.arrays["time"][[0, -1]])
+        ends = printed_times(self.arrays["time"][[0, -1]])
+        first, last = (end if isinstance(end, str) else f"{end:.7g}" for end in ends)
         ahead, loglik = self.stored_forecast, self.loglik
         return (
             f"{record['model']}: {record['method']} likelihood of {', '.join(record['columns'])}, "

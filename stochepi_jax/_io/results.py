@@ -43,17 +43,18 @@ def to_json(data: Mapping[str, Any]) -> str:
     return json.dumps({"format_version": FORMAT_VERSION, **plain(data)}, allow_nan=False)
 
 
-def plain(value: Any) -> Any:
+def plain(value: Any, strict: bool = True) -> Any:
+    """As Python's own types. With `strict`, a number that is not finite becomes None."""
     if isinstance(value, Mapping):
-        return {key: plain(value[key]) for key in value}
+        return {key: plain(value[key], strict) for key in value}
     if isinstance(value, list | tuple):
-        return [plain(item) for item in value]
+        return [plain(item, strict) for item in value]
     if hasattr(value, "dtype"):
         array = np.asarray(value)
-        if array.dtype.kind == "f" and not np.isfinite(array).all():
+        if strict and array.dtype.kind == "f" and not np.isfinite(array).all():
             array = np.where(np.isfinite(array), array, np.array(None))
         return array.tolist()
-    return None if isinstance(value, float) and not math.isfinite(value) else value
+    return None if strict and isinstance(value, float) and not math.isfinite(value) else value
 
 
 def _for_spreadsheets(frame: "pandas.DataFrame") -> "pandas.DataFrame":
@@ -66,12 +67,15 @@ def _for_spreadsheets(frame: "pandas.DataFrame") -> "pandas.DataFrame":
 
 
 def attributes(kind: str, record: Mapping[str, Any]) -> dict[str, Any]:
-    """A record as netCDF attributes. What is not a number or a text is stored as JSON."""
+    """A record as netCDF attributes. What is not a number or a text is stored as JSON.
+
+    That JSON may hold Infinity and NaN, so that an open interval is read back as it was.
+    """
     nested = [key for key, value in record.items() if type(value) not in (str, int, float)]
     return {
         "format_version": FORMAT_VERSION,
         "result": kind,
-        **{key: json.dumps(plain(v)) if key in nested else v for key, v in record.items()},
+        **{key: json.dumps(plain(v, False)) if key in nested else v for key, v in record.items()},
         "json_attributes": " ".join(nested),
     }
 
@@ -79,7 +83,7 @@ def attributes(kind: str, record: Mapping[str, Any]) -> dict[str, Any]:
 def record_in(dataset: "xarray.Dataset") -> dict[str, Any]:
     nested = dataset.attrs["json_attributes"].split()
     return {
-        key: json.loads(value) if key in nested else plain(value)
+        key: json.loads(value) if key in nested else plain(value, False)
         for key, value in dataset.attrs.items()
         if key not in _OWN_ATTRIBUTES
     }

@@ -38,10 +38,11 @@ def test_the_boarding_school_maximum_with_a_forecast(flu):
 def test_what_the_data_cannot_tell_is_said(flu):
     law = ("--observe", "in_bed ~ negbin(I, k*rho)")
     result = flu(
-        "fit sir flu.csv --set sigma=0 --set beta=1.73 --free k,rho,I --starts 1 --json", *law
+        "fit sir flu.csv --set sigma=0 --set beta=1.73 --free k,rho,I --json --out a.nc", *law
     )
     assert result.json["status"] == dict.fromkeys(("k", "rho"), "not identified")
     assert result.json["parameters"]["k"]["stderr"] is None
+    assert se.load_result("a.nc").parameters.k.high == float("inf")
     assert "k is not identified" in result.err
     assert 0.5 < result.json["parameters"]["I"]["value"] < 2
 
