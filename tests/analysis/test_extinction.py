@@ -26,9 +26,9 @@ def test_a_rare_event_changes_to_splitting():
     assert found.stderr < 0.1 * found.value
 
 
-@pytest.mark.parametrize(("sigma", "paths"), [(0.007, 8192), (0.005, 24_576)])
-def test_sis_and_its_derivative_match_the_backward_equation(sigma, paths):
-    options = {"t_end": 50, "dt": 0.01, "paths": paths, "gradient": ["sigma"]}
+@pytest.mark.parametrize("sigma", [0.007, 0.005])
+def test_sis_and_its_derivative_match_the_backward_equation(sigma):
+    options = {"t_end": 50, "dt": 0.025, "paths": 24_576, "gradient": ["sigma"]}
     found = se.extinction_probability(slow_sis(sigma), 1, **options)
     assert_estimates(found, SIS_EXTINCTION[sigma][0])
     assert_estimates(found.gradient["sigma"], SIS_EXTINCTION[sigma][1])
