@@ -1,4 +1,5 @@
 from . import models as models
+from ._analysis.claims.check import check_claims as check_claims
 from ._analysis.equilibria import Equilibrium as Equilibrium
 from ._analysis.equilibria import equilibria as equilibria
 from ._analysis.expectation import expectation as expectation
@@ -12,6 +13,7 @@ from ._analysis.stationary import stationary as stationary
 from ._analysis.sweep import sweep as sweep
 from ._analysis.threshold import threshold as threshold
 from ._core.about import About as About
+from ._core.claim import Claim as Claim
 from ._core.covariates import Covariates as Covariates
 from ._core.data import Data as Data
 from ._core.errors import AccuracyWarning as AccuracyWarning
@@ -26,6 +28,8 @@ from ._inference.fitted import Fit as Fit
 from ._inference.likelihood import log_likelihood as log_likelihood
 from ._io.data import read_data as read_data
 from ._io.models import load_model as load_model
+from ._papers.reproduce import reproduce as reproduce
+from ._results.check import Check as Check
 from ._results.ensemble import Ensemble as Ensemble
 from ._results.extinction import Extinction as Extinction
 from ._results.forecast import Forecast as Forecast

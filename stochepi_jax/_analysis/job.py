@@ -102,13 +102,14 @@ class Job:
             xp = array_module(start, end, self.interacting)
             paths = xp.asarray(xp.minimum(end - start, lanes), np.int32)
             every = xp.where(self.interacting, _HALVED_EVERY // 2, _HALVED_EVERY)
-            halved = xp.asarray(start // lanes % every == 0)
+            halved = xp.asarray(start // lanes % every == 0) & self.plan.with_half_step
             return Request(Stream.of(seed, start), paths, halved, xp.asarray(self.interacting))
 
         if is_traced((self.inputs, seed, first, end, self.interacting)):
             return self._run_traced(request, first, end)
         # Small sweeps all have batches of four, so that they share their compiled code.
-        size = _LANES_IN_A_BATCH // lanes if self.points > 32 else 4
+        half = 1 << max((self.points - 1).bit_length() - 1, 0)
+        size = min(_LANES_IN_A_BATCH // lanes, half) if self.points > 32 else 4
         batches = range(0, self.points, size)
         starts = range(int(first), int(end), lanes)
 

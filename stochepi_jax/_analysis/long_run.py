@@ -14,7 +14,6 @@ from .._engine.samplers import Growth
 from .._engine.sampling import Running
 from .._engine.switches import split_at_jumps
 from .._engine.trajectories import Inputs
-from .derived import equations_of
 from .doubts import doubts_about, unmet_tolerance
 from .job import SWEEP_BUDGET, Job, half_width, over_points
 from .plan import Plan
@@ -32,7 +31,8 @@ class LongRun:
 
     Attributes:
         start: gives the state of `equations` that a model starts from.
-        scales: gives the time that a model needs to forget its start, and the size of the answer.
+        scales: gives the time that a model needs to forget its start, and the size of the answer
+            or of each.
         precision: the default half-width of the interval, as a share of that size.
     """
 
@@ -50,7 +50,7 @@ def measure(plan: Plan, task: LongRun, by: tuple[int, ...] = ()) -> Numbers:
     kernel = plan.kernel(task.equations, task.growth, lanes)
     memory, size = over_points(plan, task.scales)
     xp = array_module(memory, size, plan.model, plan.seed)
-    size = xp.asarray(size)[..., None]
+    size = xp.asarray(size).reshape(*np.shape(memory), -1)
     first = lanes * (1 if plan.points else 2)
     first = min(first, plan.paths) if "paths" in plan.given else first
 
@@ -104,6 +104,7 @@ def measure(plan: Plan, task: LongRun, by: tuple[int, ...] = ()) -> Numbers:
         "wanted": wanted(numbers["value"]) + 0 * half,
         "unsettled": unsettled(sums.values),
         "trend": trend,
+        "trend_stderr": trend_error,
         "burn_in_end": burn_in_end,
         "t_end": segments.t_end.max(),
     }
@@ -111,7 +112,10 @@ def measure(plan: Plan, task: LongRun, by: tuple[int, ...] = ()) -> Numbers:
 
 def _lanes(plan: Plan) -> int:
     """A large sweep can afford few paths a point, and a small one needs more to fill a batch."""
-    return min(max(_SWEEP_LANES, 1 << (4096 // plan.point_count).bit_length()), _LANES)
+    lanes = min(1 << (4096 // plan.point_count).bit_length(), _LANES)
+    if plan.point_count > 32 and "paths" in plan.given:
+        lanes = min(lanes, 1 << (plan.paths - 1).bit_length())
+    return max(_SWEEP_LANES, lanes)
 
 
 def _schedule(plan: Plan, memory: Any, stretch: int) -> Callable[[Values], Segments]:
@@ -162,34 +166,3 @@ def long_run_doubts(numbers: Numbers, what: str, tolerance: float | None) -> Ite
         )
     if tolerance:
         yield from unmet_tolerance(numbers, (numbers["high"] - numbers["value"]) / tolerance)
-
-
-@dataclass(frozen=True)
-class _Integrating:
-    """The model, and the integral over time of some functions of (t, y, p)."""
-
-    base: Equations
-    functions: tuple[Callable[[Any, Values, Values], Any], ...]
-
-    def drift(self, t: Any, y: Values, p: Values) -> Values:
-        integrands = {f" total {k}": each(t, y, p) for k, each in enumerate(self.functions)}
-        return {**self.base.drift(t, y, p), **integrands}
-
-    def diffusion(self, t: Any, y: Values, p: Values) -> dict[str, Values]:
-        return self.base.diffusion(t, y, p)
-
-
-def time_averages(plan: Plan, functions: tuple[Callable[..., Any], ...]) -> LongRun:
-    """The long-run means of hashable functions of (t, y, p), along the model's own paths."""
-    base, totals = plan.equations, tuple(f" total {k}" for k in range(len(functions)))
-    equations = equations_of(_Integrating(base, functions), base, base.states + totals, base.walls)
-
-    def scales(model: Model) -> tuple[Any, Any]:
-        start, p = model.start(), dict(model.parameters)
-        size = sum(abs(each(plan.grid.t_start, start, p)) for each in functions) / len(functions)
-        return plan.grid.t_end - plan.grid.t_start + 0 * size, 0.1 * size
-
-    def start(model: Model) -> Values:
-        return {**model.start(), **dict.fromkeys(totals, 0.0)}
-
-    return LongRun(equations, Growth(totals), start, scales, precision=5e-3)

@@ -8,7 +8,7 @@ from typing import Any, TypedDict
 import jax
 import numpy as np
 
-from .._core.equations import Equations
+from .._core.equations import Equations, Values
 from .._core.errors import InputError
 from .._core.model import Model
 from .._core.numbers import finite, is_traced, whole
@@ -64,6 +64,7 @@ class Plan:
     progress: Progress
     given: frozenset[str]
     shares_pilot_kernel: bool = False
+    with_half_step: bool = True
     tolerance: float | None = None
     points: Mapping[str, np.ndarray] | None = None
 
@@ -120,9 +121,11 @@ class Plan:
     def inputs_of(self, model: Model) -> Inputs:
         """For the model with other numbers, which may be traced."""
         p = dict(model.parameters)
-        y0 = {**model.start(), **dict.fromkeys(self.equations.totals, 0.0)}
         segments = split_at_jumps(self.equations, p, self.grid.segments())
-        return Inputs(p, y0, segments.refined(self.grid.refinement))
+        return Inputs(p, self.start_of(model), segments.refined(self.grid.refinement))
+
+    def start_of(self, model: Model) -> Values:
+        return {**model.start(), **dict.fromkeys(self.equations.totals, 0.0)}
 
     def require_known(self, function: str) -> None:
         if is_traced((self.model, self.seed)):

@@ -2,24 +2,23 @@
 
 import math
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
 from typing import Any
 
 import jax
 import jax.core
 import numpy as np
 
-from .._core.equations import Values
 from .._core.errors import InputError, known, suggest, warn
 from .._core.estimate import FIELDS
 from .._core.model import Model
 from .._core.numbers import is_traced
 from .._results.record import record_of
 from .._results.sweep import Sweep
+from .along_paths import Total, along_paths
 from .disease_free import infected_of
 from .extinction import Question
 from .job import over_points
-from .long_run import long_run_doubts, measure, time_averages
+from .long_run import long_run_doubts, measure
 from .lyapunov import exponent_doubts, invasion, only_row
 from .plan import Plan, check_model
 from .reproduction import REASONS, next_generation_of
@@ -112,7 +111,7 @@ def _sampled(name: str, plan: Plan, own: dict[str, Any]) -> tuple[Numbers, Itera
         numbers = only_row(measure(plan, invasion(plan, plan.model)))
         return numbers, exponent_doubts(numbers, plan), {}
     if name == "stationary":
-        task = time_averages(plan, (_Total(infected_of(plan.model)),))
+        task = along_paths(plan, (Total(infected_of(plan.model)),))
         numbers = only_row(measure(plan, task))
         return numbers, long_run_doubts(numbers, "the mean", plan.tolerance), {}
     question = Question(plan, plan.model, own["level"], own["method"] or "auto")
@@ -120,14 +119,6 @@ def _sampled(name: str, plan: Plan, own: dict[str, Any]) -> tuple[Numbers, Itera
     method = "splitting" if numbers["interacting"] else "plain"
     settings = {"level": question.level, "t_end": plan.grid.t_end, "method": method}
     return numbers, question.doubts(numbers), settings
-
-
-@dataclass(frozen=True)
-class _Total:
-    names: tuple[str, ...]
-
-    def __call__(self, t: Any, y: Values, p: Values) -> Any:
-        return sum(y[name] for name in self.names)
 
 
 def _axes(model: Model, vary: Any) -> dict[str, np.ndarray]:

@@ -60,14 +60,15 @@ def ranges(texts: list[str] | None, flag: str, form: str) -> dict[str, list[floa
 
 def new_infections_in(texts: list[str] | None, model: "Model") -> Any:
     """Names of flows, or `COMPARTMENT=RATE`."""
-    from .._language.evaluate import Expressions
-    from .._language.typed import expression_in
+    from .._core.syntax.evaluate import Expressions
+    from .._core.syntax.parser import parse
+    from .._core.syntax.scope import Scope
 
     if not any("=" in text for text in texts or ()):
         return listed(texts) or None
     with within("--new-infections"):
-        rates = assignments(texts or [], "it")
-        return Expressions({name: expression_in(model, text) for name, text in rates.items()})
+        rates, scope = assignments(texts or [], "it"), Scope(model.equations.kinds)
+        return Expressions({name: parse(text, scope) for name, text in rates.items()})
 
 
 @Parameter(name="*", group="Model")

@@ -11,6 +11,7 @@ import cyclopts
 
 from .._core.errors import AccuracyWarning, InputError, ModelWarning
 from .._version import __version__
+from .check import check
 from .data import data
 from .example import example
 from .extinction import extinction
@@ -18,6 +19,7 @@ from .fit import fit
 from .likelihood import likelihood
 from .models import models
 from .plot import plot
+from .reproduce import reproduce
 from .simulate import simulate
 from .stationary import stationary
 from .sweep import sweep
@@ -38,6 +40,8 @@ _COMMANDS = (
     extinction,
     stationary,
     sweep,
+    check,
+    reproduce,
     data,
     likelihood,
     fit,

@@ -47,6 +47,7 @@ def _facts(model: "Model") -> dict[str, Any]:
         noises=model.noises,
         signed=model.signed,
         flows={name: {"from": a, "to": b} for name, (a, b, _) in model.flows.items()},
+        claims=[claim.name for claim in model.claims],
         run=vars(model.run),
     )
 
@@ -72,6 +73,7 @@ def _description(model: "Model", totals: list[dict[str, float]]) -> str:
         "Covariates": str(model.equations.covariates or ""),
         "Calculus": "Itô" if model.equations.calculus == "ito" else "Stratonovich",
         "Defaults": f"t {run.t_start:g} to {run.t_end:g}, dt {run.dt:g}, {run.paths:,.0f} paths",
+        "Claims": "; ".join(claim.name for claim in model.claims),
         "Source": about.source,
     }
     flows = [[name, f"{a or ''} -> {b or ''}"] for name, (a, b, _) in model.flows.items()]

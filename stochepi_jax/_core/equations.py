@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from .covariates import Covariates
 from .errors import known
 from .flows import Flow, Flows
-from .graphs import Graph
+from .graphs import Graph, union
 from .namespace import Namespace
 
 Calculus = Literal["ito", "stratonovich"]
@@ -104,6 +104,24 @@ class Equations:
     @property
     def rows(self) -> tuple[str, ...]:
         return (*self.states, *self.reported)
+
+    @property
+    def kinds(self) -> dict[str, str]:
+        """What each name is, for reading an expression."""
+        return {
+            **dict.fromkeys(self.named, "defined name"),
+            **dict.fromkeys(self.parameters, "parameter"),
+            **dict.fromkeys(self.compartments, "compartment"),
+            **dict.fromkeys(self.flows, "flow"),
+        }
+
+    def varying_names(self) -> set[str]:
+        """Those that change along a path."""
+        y, p = dict.fromkeys(self.states, 0.0), dict.fromkeys(self.parameters, 0.0)
+        graph = Graph(lambda *given: dict(self.namespaces(*given)[1]), 0.0, y, p)
+        marks = graph.spread([frozenset(m) for m in [*"y" * (1 + len(y)), *[""] * len(p)]], union)
+        named = zip(graph.outputs, graph.jaxpr.outvars, strict=True)
+        return {"t", *self.compartments, *(name for (name,), x in named if marks(x))}
 
     def tracking(self, names: Iterable[str], model: str) -> "Equations":
         """The same equations, with these flows totalled and these defined names reported."""

@@ -1,5 +1,6 @@
 """A model: equations, with values for their parameters and a place to start."""
 
+import copy
 import dataclasses
 from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any
@@ -10,6 +11,7 @@ import numpy as np
 
 from .about import About, RunDefaults
 from .assembly import assemble, checked_new_infections
+from .claim import Claim, checked_claims
 from .covariates import Covariates
 from .equations import Calculus, Diffusion, Drift, Equations, Formula, Quantity, Values, Wall
 from .errors import InputError, known
@@ -51,6 +53,7 @@ class Model(eqx.Module):
             (t, y, p) that gives `{infected compartment: rate of new infections}`.
         observe: `{data column: law}`, each a `Law` or text such as "negbin(rho*infection, k)".
         bounds: `{parameter: (least, most)}`, for fitting. None leaves that side open.
+        claims: theorems about the model, for `check_claims`.
         calculus: how the noise is read, "ito" or "stratonovich".
         name: a short name for messages and plots.
         run: defaults for `t_start`, `t_end`, `dt`, `paths`, `solver` and `time_unit`.
@@ -64,6 +67,7 @@ class Model(eqx.Module):
     infected: tuple[str, ...] = eqx.field(static=True)
     new_infections: tuple[str, ...] | Drift | None = eqx.field(static=True)
     observe: tuple[tuple[str, "Law | str"], ...] = eqx.field(static=True)
+    claims: tuple[Claim, ...] = eqx.field(static=True)
     name: str = eqx.field(static=True)
     run: RunDefaults = eqx.field(static=True)
     about: About = eqx.field(static=True)
@@ -84,6 +88,7 @@ class Model(eqx.Module):
         new_infections: Iterable[str] | Drift | None = None,
         observe: Mapping[str, "Law | str"] | None = None,
         bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
+        claims: Iterable[Claim] = (),
         calculus: Calculus = "ito",
         name: str = "model",
         run: Mapping[str, Any] | None = None,
@@ -118,6 +123,7 @@ class Model(eqx.Module):
             noise or {},
         )
         self.new_infections = checked_new_infections(new_infections, self.equations, self.infected)
+        self.claims = checked_claims(claims, self.equations)
 
     @staticmethod
     def from_flows(
@@ -174,16 +180,20 @@ class Model(eqx.Module):
         changes = {**(values or {}), **named}
         known(changes, self.equations.parameters, "parameter", self.name)
         merged = {**self._parameters, **_parameter_values(changes)}
-        return eqx.tree_at(lambda model: model._parameters, self, merged) if changes else self
+        return changed(self, _parameters=merged)
 
     def with_initial(self, values: Mapping[str, Any] | None = None, /, **named: Any) -> "Model":
         """A copy with other initial values."""
         changes = {**(values or {}), **named}
         known(changes, self.compartments, "compartment", self.name)
         merged = {**self._initial, **_initial_values(changes)}
-        changed = eqx.tree_at(lambda model: model._initial, self, merged)
-        changed._check_start(only_given=True)
-        return changed
+        moved = changed(self, _initial=merged)
+        moved._check_start(only_given=True)
+        return moved
+
+    def with_claims(self, *claims: Claim) -> "Model":
+        """A copy with these claims in place of its own."""
+        return changed(self, claims=checked_claims(claims, self.equations))
 
     def start(self) -> Values:
         """The initial state, checked to lie in the domain."""
@@ -241,6 +251,21 @@ class Model(eqx.Module):
                         f"the initial value of {name} in {self.name} is {value:g}; "
                         f"make it no more than its ceiling, {ceiling:g}"
                     )
+
+
+def changed(model: Model, **fields: Any) -> Model:
+    """A copy with other fields, which are not checked."""
+    other = copy.copy(model)
+    vars(other).update(fields)
+    return other
+
+
+def with_constants(model: Model, values: Mapping[str, Any]) -> Model:
+    """With more parameters, which its own equations do not use."""
+    names = (*model.equations.parameters, *values)
+    equations = dataclasses.replace(model.equations, parameters=names)
+    merged = {**model._parameters, **{name: np.float64(x) for name, x in values.items()}}
+    return changed(model, equations=equations, _parameters=merged)
 
 
 def _parameter_values(values: Mapping[str, Any]) -> Values:

@@ -15,6 +15,7 @@ from .loop import Health, Tile
 from .noise import shared_uniform
 from .resampling import spread_evenly
 from .sampling import Kernel, Pair, Request
+from .terms import Clock
 from .trajectories import Inputs
 
 
@@ -26,7 +27,7 @@ class AtTheEnd:
 
     def __call__(self, kernel: Kernel, inputs: Inputs, request: Request) -> tuple[Array, Health]:
         pair = Pair(kernel, inputs, request)
-        tiles, _ = lax.scan(lambda x, s: (pair.advance(x, s), None), pair.start(), inputs.segments)
+        tiles = pair.through(inputs.segments)
         end = inputs.segments.t_end[-1]
         values = jax.vmap(jax.vmap(lambda y: self.function(end, y, inputs.p)))(tiles.y)
         return values[:, None].astype(end.dtype), pair.health(tiles)
@@ -115,3 +116,21 @@ class Reaching:
         # What a path does once it has reached the level does not matter.
         health = jax.tree.map(lambda x: jnp.where(living(tiles), x, jnp.zeros_like(x)), health)
         return jnp.moveaxis(curve, 0, 1), health._replace(failed=failed)
+
+
+@dataclass(frozen=True)
+class Ever:
+    """A row for each test of (t, y, p): 1 if it was true after any step. It is its own watcher."""
+
+    tests: tuple[Callable[[Any, Values, Values], Any], ...]
+
+    def start(self, t: Array, y: Values, p: Values) -> list[Array]:
+        return [jnp.asarray(test(t, y, p), t.dtype) for test in self.tests]
+
+    def update(self, seen: Any, clock: Clock, y0: Values, y1: Values, p: Values) -> list[Array]:
+        return list(map(jnp.maximum, seen, self.start(clock.t + clock.dt, y1, p)))
+
+    def __call__(self, kernel: Kernel, inputs: Inputs, request: Request) -> tuple[Array, Health]:
+        pair = Pair(kernel, inputs, request, watcher=self)
+        tiles = pair.through(inputs.segments)
+        return jnp.stack(tiles.seen, axis=1), pair.health(tiles)

@@ -101,6 +101,9 @@ class Pair:
 
         return lax.map(lambda both: one(*both), (tiles, jnp.array([False, True])))
 
+    def through(self, segments: Segments) -> Tile:
+        return lax.scan(lambda x, each: (self.advance(x, each), None), self.start(), segments)[0]
+
     def health(self, tiles: Tile) -> Health:
         return self._loop(False).health(tiles)
 

@@ -31,7 +31,6 @@ from .._engine.workers import choose_devices, map_in_order
 from .._io.data import read_data
 from .._io.tables.table import folded
 from .._language.observe import law_of
-from .._language.typed import kinds_in
 from .assimilation import Pass, Program, assimilated
 from .schedule import Timeline
 from .updates import Restarting, Weighing
@@ -186,7 +185,7 @@ def _laws(
     laws = {}
     for name, law in chosen.items():
         with within(f"the law of {name}"):
-            laws[name] = law if isinstance(law, Law) else law_of(str(law), kinds_in(known))[0]
+            laws[name] = law if isinstance(law, Law) else law_of(str(law), known.equations.kinds)[0]
             for argument in laws[name].arguments:
                 states = (*known.compartments, *known.flows)
                 check_scalar(trial(argument, "an argument", states, known.equations.named), "each")

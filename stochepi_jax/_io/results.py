@@ -38,6 +38,11 @@ def save(result: Savable, path: str | os.PathLike[str]) -> None:
                 temporary.write_text(to_json(result.to_dict()) + "\n", encoding="utf-8")
 
 
+def save_table(frame: "pandas.DataFrame", path: str | os.PathLike[str]) -> None:
+    with replacing(path, [".csv"]) as temporary:
+        _for_spreadsheets(frame).to_csv(temporary, index=False)
+
+
 def to_json(data: Mapping[str, Any]) -> str:
     """Strict JSON, in which a missing or infinite number is null."""
     return json.dumps({"format_version": FORMAT_VERSION, **plain(data)}, allow_nan=False)

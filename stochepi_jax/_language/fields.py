@@ -7,10 +7,10 @@ from typing import Any
 from .._core.about import DAYS_IN, SOLVERS
 from .._core.errors import InputError, suggest, within
 from .._core.numbers import finite, whole
+from .._core.syntax.evaluate import evaluate
 from .._core.syntax.parser import parse
 from .._core.syntax.scope import Scope
 from .._core.syntax.tokens import plain
-from .evaluate import evaluate
 
 TOP_KEYS = (
     "name",
@@ -26,6 +26,7 @@ TABLES = (
     *("parameters", "initial", "define", "equations", "flows", "noise"),
     *("ceilings", "covariates", "observe", "run"),
 )
+LISTS = ("claim",)
 FORMAT_VERSION = 1
 MOST_ENTRIES = 5000
 _RUN_KEYS = ("t_start", "t_end", "dt", "paths", "solver", "time_unit")
@@ -43,9 +44,9 @@ def check_layout(document: Mapping[str, Any]) -> None:
             raise InputError(f"{key} is a table; write [{key}] on a line, with its keys below")
         if key in _RUN_KEYS:
             raise InputError(f"{key} belongs in [run]; move it there")
-        if key not in (*TABLES, *TOP_KEYS):
+        if key not in (*TABLES, *LISTS, *TOP_KEYS):
             what = f"table [{key}]" if isinstance(value, dict) else f"key '{key}'"
-            raise InputError(f"unknown {what}; {suggest(key, (*TABLES, *TOP_KEYS))}")
+            raise InputError(f"unknown {what}; {suggest(key, (*TABLES, *LISTS, *TOP_KEYS))}")
 
 
 def entries(document: Mapping[str, Any], table: str) -> dict[str, Any]:
@@ -65,6 +66,15 @@ def entries(document: Mapping[str, Any], table: str) -> dict[str, Any]:
             raise InputError(f"[{table}] {name}: move it to the top, above the first table")
         found[name] = value
     return found
+
+
+def repeated(document: Mapping[str, Any], table: str) -> list[dict[str, Any]]:
+    """The tables written `[[table]]`. One that is written `[table]` will do."""
+    given = document.get(table, [])
+    given = [given] if isinstance(given, dict) else given
+    if not isinstance(given, list) or not all(isinstance(each, dict) for each in given):
+        raise InputError(f"write [[{table}]] on a line, with its keys below")
+    return given
 
 
 def check_keys(given: Collection[str], allowed: Collection[str]) -> None:

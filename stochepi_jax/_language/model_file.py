@@ -5,19 +5,20 @@ from math import inf
 from typing import Any
 
 from .._core.about import About
+from .._core.claim import Claim
 from .._core.covariates import Covariates
 from .._core.errors import InputError, ModelWarning, warn, within
 from .._core.flows import Flow, Flows
 from .._core.model import Model
 from .._core.namespace import Namespace
 from .._core.parameter_noise import NonlinearNoiseError
+from .._core.syntax.evaluate import Expressions
 from .._core.syntax.scope import Scope
 from .._core.syntax.tree import Number
 from . import fields
 from .document import tables_in
-from .evaluate import Expressions
 from .observe import law_of
-from .reading import Reading, undeclared_names
+from .reading import Reading, undeclared_names, words_in
 from .understood import equations_text
 
 # Given the keys of [covariates], and the names that the model uses and does not declare.
@@ -46,6 +47,7 @@ def model_from_text(text: str, label: str, name: str, read_covariates: Covariate
                 new_infections=_new_infections(document, reading),
                 observe=_observe(document, reading),
                 bounds=bounds,
+                claims=_claims(document, reading),
                 calculus=_calculus(document),
                 name=_words(document, "name") or name,
                 run=fields.run_settings(reading.tables["run"]),
@@ -100,6 +102,19 @@ def _observe(document: Mapping[str, Any], reading: Reading) -> dict[str, str]:
             laws[column] = fields.text(text)
             reading.used.update(law_of(laws[column], reading.kinds)[1])
     return laws
+
+
+def _claims(document: Mapping[str, Any], reading: Reading) -> list[Claim]:
+    claims = []
+    for number, given in enumerate(fields.repeated(document, "claim"), 1):
+        with within(f"[[claim]] {number}"):
+            fields.check_keys(given, ("name", "if", "then", "let", "note"))
+            name = fields.text(given.get("name", f"Claim {number}"))
+            note = fields.text(given.get("note", ""))
+        claim = Claim(name, given.get("if", ()), given.get("then", ()), given.get("let"), note)
+        reading.used.update(words_in([*claim.when, *claim.then, *dict(claim.let).values()]))
+        claims.append(claim)
+    return claims
 
 
 def _covariates(document: Mapping[str, Any], read: CovariateReader) -> Covariates | None:

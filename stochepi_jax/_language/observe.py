@@ -5,12 +5,12 @@ from collections.abc import Mapping
 
 from .._core.errors import InputError, known
 from .._core.laws import ARGUMENTS, Law
+from .._core.syntax.evaluate import Expressions
 from .._core.syntax.parser import parse
 from .._core.syntax.scope import Scope
 from .._core.syntax.tokens import plain
 from .._core.syntax.tree import children, names_in
 from . import fields
-from .evaluate import Expressions
 
 _LAW = re.compile(r"\s*(\w+)\s*\((.*?)(?:,\s*floor\s*=([^,]*))?\)\s*", re.DOTALL)
 

@@ -8,13 +8,13 @@ from typing import Any
 import jax
 
 from .._core.errors import InputError, suggest, within
+from .._core.syntax.evaluate import Expressions, OfParameters
 from .._core.syntax.parser import parse
 from .._core.syntax.scope import Scope, differential
 from .._core.syntax.text import text_of
 from .._core.syntax.tokens import is_name, plain
 from .._core.syntax.tree import FUNCTIONS, WORDS, Differential, Node, names_in, walk
 from . import fields
-from .evaluate import Expressions, OfParameters
 from .linear import terms_of
 
 MOST_COMPARTMENTS = 1000
@@ -29,6 +29,10 @@ _FLOW = re.compile(r"([^:>]*?)-{1,2}>([^:>]*):(.*)", re.DOTALL)
 _OUTSIDE = ("", "∅", "0")
 
 
+def words_in(texts: Iterable[str]) -> set[str]:
+    return set(re.findall(r"[^\W\d_]\w*", plain(" ".join(texts))))
+
+
 def undeclared_names(document: Mapping[str, Any]) -> set[str]:
     """The names that can only be covariates."""
     tables = {table: fields.entries(document, table) for table in fields.TABLES}
@@ -38,7 +42,7 @@ def undeclared_names(document: Mapping[str, Any]) -> set[str]:
         for value in tables[table].values()
         if isinstance(value, str)
     ]
-    found = set(re.findall(r"[^\W\d_]\w*", plain(" ".join(texts))))
+    found = words_in(texts)
     found -= {"t", *WORDS, *FUNCTIONS, *(name for table in _KINDS for name in tables[table])}
     return {name for name in found if not differential(name)}
 

@@ -6,6 +6,7 @@ from typing import Any
 from .._core.errors import InputError
 from .._inference.fitted import Fit
 from .._io.results import read_netcdf
+from .check import Check
 from .ensemble import Ensemble
 from .extinction import Extinction
 from .likelihood import Likelihood
@@ -15,7 +16,7 @@ from .threshold import Threshold
 
 _KINDS = {
     kind.KIND: kind
-    for kind in (Ensemble, Extinction, Fit, Likelihood, Stationary, Sweep, Threshold)
+    for kind in (Check, Ensemble, Extinction, Fit, Likelihood, Stationary, Sweep, Threshold)
 }
 
 

@@ -5,6 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 
 from .._core.about import About
+from .._core.claim import Claim
 from .._core.equations import Values
 from .._core.model import Model
 
@@ -32,6 +33,44 @@ dQ = (delta*I - (mu + mu2 + rho)*Q) dt""",
         "sigma": "noise intensity on beta",
     },
     source="Xu and Zhang 2019, Advances in Applied Mathematics, doi:10.12677/aam.2019.811213",
+)
+_LET = {
+    "h": "1 + b*A/mu + sqrt(1 + 2*b*A/mu)",
+    "x": "A/mu/h",
+    "k": "mu + mu1 + delta + gamma",
+    "R0s": "beta*x/(k + sigma^2*x^2/2)",
+}
+_INSIDE = "A/(mu + mu1 + mu2) <= initial(S + I + Q) <= A/mu"
+_CLEARED = ("average(S) == A/mu", "growth(Q) < 0")
+CLAIMS = (
+    Claim("Invariant set", _INSIDE, "always(A/(mu + mu1 + mu2) <= S + I + Q <= A/mu)"),
+    Claim(
+        "Theorem 4.1 (I): extinction",
+        [_INSIDE, "R0s < 1", "sigma^2 <= beta/x"],
+        ["lyapunov <= (k + sigma^2*x^2/2)*(R0s - 1)", *_CLEARED],
+        _LET,
+    ),
+    Claim(
+        "Theorem 4.1 (II): extinction by large noise",
+        [_INSIDE, "sigma^2 > beta/x", "sigma^2 > beta^2/(2*k)"],
+        ["lyapunov <= beta^2/(2*sigma^2) - k", *_CLEARED],
+        _LET,
+    ),
+    Claim(
+        "Theorem 4.2: persistence in the mean",
+        [_INSIDE, "R0s > 1"],
+        [
+            "average(I) >= L",
+            "average(Q) >= delta*L/q",
+            "average(A/mu - S) >= ((mu + mu1)/mu + delta*(mu + mu2)/(mu*q))*L",
+        ],
+        {
+            **_LET,
+            "q": "mu + mu2 + rho",
+            "L": "mu*q*h*(k + sigma^2*x^2/2)*(R0s - 1)/(beta*((mu + mu1)*q + delta*(mu + mu2)))",
+        },
+    ),
+    Claim("Theorem 5.1: a stationary solution", [_INSIDE, "R0s > 1"], "stationary", _LET),
 )
 
 
@@ -74,5 +113,6 @@ def siqs(**parameters: Any) -> Model:
         initial={"S": 4.0, "I": 1.0, "Q": 1.0},
         infected=["I"],
         name="siqs",
+        claims=CLAIMS,
         about=ABOUT,
     ).with_parameters(parameters)

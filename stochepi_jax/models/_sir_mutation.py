@@ -3,6 +3,7 @@
 from typing import Any
 
 from .._core.about import About
+from .._core.claim import Claim
 from .._core.equations import Values
 from .._core.model import Model
 
@@ -29,6 +30,33 @@ dR = (gamma1*I1 + gamma2*I2 - mu*R) dt + sigma1*I1 dB1 + sigma2*I2 dB2""",
         "sigma2": "noise intensity on gamma2",
     },
     source="A paper in Chinese on a stochastic SIR model with virus mutation",
+)
+_STRAINS = {"R1": "beta1*A/(mu*(mu + gamma1 + epsilon))", "R2": "beta2*A/(mu*(mu + gamma2))"}
+CLAIMS = (
+    Claim(
+        "Theorem 3.1: the disease-free state is stable",
+        ["R1 < 1", "R2 < 1", "beta1 < beta2 < mu*(mu + gamma1)/A"],
+        "lyapunov <= 0",
+        _STRAINS,
+        note="The exponent stands in for stochastic stability.",
+    ),
+    Claim(
+        "Theorem 4.1: near the endemic state",
+        ["R1 > 1", "R1 > R2", "gamma2 <= gamma1", "mu > p*max(sigma1^2, sigma2^2)"],
+        "average((S - Sc)^2 + (I1 - I1c)^2 + (I2 - I2c)^2 + (R - Rc)^2) <= a9/M",
+        {
+            **_STRAINS,
+            "p": "2*mu/gamma1",
+            "Sc": "2*endemic(S)",
+            "I1c": "2*mu*endemic(I1)/(mu - p*sigma1^2)",
+            "I2c": "2*mu*endemic(I2)/(mu - p*sigma2^2)",
+            "Rc": "2*(p + 1)*endemic(R)/(1 + 2*p)",
+            "M": "min(mu, mu - p*sigma1^2, mu - p*sigma2^2, mu + 2*p*mu)/2",
+            "a9": "unknown",
+        },
+        note="The constant a9 is not legible in our copy of the paper, so the distance is "
+        "measured but cannot be judged. The paper leaves the last condition unstated.",
+    ),
 )
 
 
@@ -66,5 +94,6 @@ def sir_mutation(**parameters: Any) -> Model:
         infected=["I1", "I2"],
         signed=["R"],
         name="sir_mutation",
+        claims=CLAIMS,
         about=ABOUT,
     ).with_parameters(parameters)

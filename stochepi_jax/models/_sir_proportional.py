@@ -3,6 +3,7 @@
 from typing import Any
 
 from .._core.about import About
+from .._core.claim import Claim
 from .._core.equations import Values
 from .._core.model import Model
 
@@ -25,6 +26,22 @@ dR = (gamma*I - mu*R) dt + sigma3*R dB3""",
     },
     source="Wu and Liao 2016, Journal of University of South China "
     "(Science and Technology) 2016(1):39-42",
+)
+CLAIMS = (
+    Claim(
+        "Theorem 2: near the disease-free state",
+        [
+            "r0 <= 1",
+            "2*sigma1^2 < mu",
+            "sigma2^2 < 2*mu + gamma",
+            "sigma3^2 < 4*mu^2/(2*mu + gamma)",
+        ],
+        "average((S - 1)^2 + I^2 + R^2) <= 2*sigma1^2/k",
+        {
+            "k": "min(mu - 2*sigma1^2, 2*mu + gamma - sigma2^2,"
+            " 2*mu^2/gamma - (2*mu + gamma)*sigma3^2/(2*gamma))"
+        },
+    ),
 )
 
 
@@ -57,5 +74,6 @@ def sir_proportional(**parameters: Any) -> Model:
         initial={"S": 0.7, "I": 0.2, "R": 0.1},
         infected=["I"],
         name="sir_proportional",
+        claims=CLAIMS,
         about=ABOUT,
     ).with_parameters(parameters)

@@ -5,6 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 
 from .._core.about import About
+from .._core.claim import Claim
 from .._core.equations import Values
 from .._core.model import Model
 from ._sir_proportional import diffusion as proportional_noise
@@ -72,6 +73,52 @@ dR = (gamma*I - mu_R*R) dt + sigma3*R dB3""",
     },
     source=f"{SOURCE}, model (2)",
 )
+_DECAY = {
+    "m": "mu_I + alpha",
+    "u": "2*m + sigma3^2",
+    "v": "2*mu_R + sigma4^2",
+    "l": "(u + v)/2 - sqrt((u - v)^2/4 + (m + mu_R)^2)",
+    "beta_M": "beta + abs(amplitude)",
+}
+_DEFINITE = "(m + mu_R)^2 < u*v"
+CLAIMS = (
+    Claim(
+        "Theorem 1, as printed: extinction",
+        [_DEFINITE, "bound < 0"],
+        "growth(I + R) <= bound",
+        {**_DECAY, "bound": "beta_M/(2*sigma2^2) - l/4"},
+        note="Our copy reads beta_M where completing the square gives beta_M^2.",
+    ),
+    Claim(
+        "Theorem 1, corrected: extinction",
+        [_DEFINITE, "bound < 0"],
+        "growth(I + R) <= bound",
+        {**_DECAY, "bound": "beta_M^2/(2*sigma2^2) - l/4"},
+    ),
+    Claim(
+        "Theorem 2: a stationary law",
+        [
+            "R0_L > 1",
+            "min(a, b, c) > 0",
+            "sigma1^2*Se^2 + sigma3^2*Ie^2 + sigma4^2*Re^2"
+            " + (mu_S + k)*Ie*(sigma2^2 + sigma3^2)/(2*beta_L) < min(a*Se^2, b*Ie^2, c*Re^2)",
+        ],
+        "stationary",
+        {
+            "beta_L": "beta - abs(amplitude)",
+            "k": "mu_I + alpha + gamma",
+            "R0_L": "beta_L*A/((mu_S + alpha1*A)*k)",
+            # The endemic equilibrium at the least contact rate.
+            "Ie": "(mu_S + alpha1*A)*(R0_L - 1)/(beta_L - alpha1*k + alpha2*mu_S)",
+            "Se": "(A - k*Ie)/mu_S",
+            "Re": "gamma*Ie/mu_R",
+            "a": "mu_S - sigma1^2",
+            "b": "k - gamma^2/(2*mu_R) - sigma3^2",
+            "c": "mu_R/2 - sigma4^2",
+        },
+        note="A step of the proof needs alpha1 >= 1. With seasons the law can only be periodic.",
+    ),
+)
 
 
 def contacts(y: Any, p: Any) -> Any:
@@ -106,6 +153,7 @@ def sir_saturated(**parameters: Any) -> Model:
         initial={"S": 8.0, "I": 1.0, "R": 0.0},
         infected=["I"],
         name="sir_saturated",
+        claims=CLAIMS,
         about=ABOUT,
     ).with_parameters(parameters)
 

@@ -3,6 +3,7 @@
 from typing import Any
 
 from .._core.about import About
+from .._core.claim import Claim
 from .._core.equations import Values
 from .._core.model import Model
 
@@ -25,6 +26,23 @@ dR = (gamma*I - (alpha + mu)*R) dt""",
     },
     source="Lei and Yang 2016, Journal of Chongqing Normal University "
     "(Natural Science) 2016(1):81-85",
+)
+CLAIMS = (
+    Claim(
+        "Theorem 2: the disease-free state is stable",
+        "r0 <= 1",
+        "lyapunov <= 0",
+        note="The exponent stands in for stochastic stability.",
+    ),
+    Claim(
+        "Theorem 3: near the endemic state",
+        "r0 > 1",
+        "average((S - endemic(S))^2 + (I - endemic(I))^2 + (R - endemic(R))^2) <= bound",
+        {
+            "most": "max(b/mu, initial(S + I + R))",
+            "bound": "sigma^2*(alpha + 2*gamma + 2*mu)*most^2*endemic(I)/(lam*alpha)",
+        },
+    ),
 )
 
 
@@ -51,5 +69,6 @@ def siri(**parameters: Any) -> Model:
         initial={"S": 4.0, "I": 0.5, "R": 0.5},
         infected=["I", "R"],
         name="siri",
+        claims=CLAIMS,
         about=ABOUT,
     ).with_parameters(parameters)

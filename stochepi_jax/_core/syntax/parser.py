@@ -11,7 +11,6 @@ from .text import text_of
 from .tokens import Token, tokens_of
 from .tree import (
     COMPARISONS,
-    FUNCTIONS,
     WORDS,
     Call,
     Differential,
@@ -176,12 +175,12 @@ class _Parser:
         kind = self.scope.kind(name)
         if self.next.text not in _CLOSERS:
             return self.scope.resolve(name)
-        if name in FUNCTIONS and not (kind and self.next.spaced):
+        if name in self.scope.functions and not (kind and self.next.spaced):
             return self._call(name)
         if self.scope.kinds is not None and not (kind or differential(name) or self.next.spaced):
             fix = self.scope.unknown(name)
             if "write" not in fix:
-                fix = f"unknown function '{name}'; {suggest(name, [*FUNCTIONS])}"
+                fix = f"unknown function '{name}'; {suggest(name, self.scope.functions)}"
             if name not in ("t", "pi", "π"):
                 raise InputError(fix)
         node = self.scope.resolve(name)
@@ -205,7 +204,7 @@ class _Parser:
         return node
 
     def _call(self, function: str) -> Node:
-        arguments, (least, most) = self._bracketed(several=True), FUNCTIONS[function]
+        arguments, (least, most) = self._bracketed(several=True), self.scope.functions[function]
         if not least <= len(arguments) <= most:
             wanted = f"{least} argument{'s' * (least > 1)}" + f", or up to {most}" * (most > least)
             raise InputError(f"{function} takes {wanted}, not {len(arguments)}; check the commas")

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from ..errors import InputError, suggest
 from .tree import FUNCTIONS, Differential, Name, Node
@@ -32,6 +32,7 @@ class Scope:
     """`kinds` says what each name is, such as "parameter". Without it, any name will do."""
 
     kinds: Mapping[str, str] | None = None
+    functions: Mapping[str, tuple[int, int]] = field(default_factory=FUNCTIONS.copy)
 
     def kind(self, name: str) -> str | None:
         return None if self.kinds is None else self.kinds.get(name)
@@ -49,7 +50,7 @@ class Scope:
 
     def unknown(self, name: str) -> str:
         names = list(self.kinds or ())
-        if name in FUNCTIONS:
+        if name in self.functions:
             return f"{name} is a function; write {name}(...)"
         if name in _ELSEWHERE:
             return f"unknown name '{name}'; write {_ELSEWHERE[name]}"

@@ -1,6 +1,6 @@
 """An expression as data. Sums and products are flat, so a long one is not a deep one."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 # The least and the most arguments that each takes.
@@ -71,6 +71,16 @@ def walk(node: Node) -> Iterator[Node]:
     while waiting:
         yield (node := waiting.pop())
         waiting += reversed(children(node))
+
+
+def rewritten(node: Node, change: Callable[[Node], Node]) -> Node:
+    """With `change` applied to each node, from the leaves up."""
+    match node:
+        case Sum(parts) | Product(parts):
+            node = type(node)(tuple((sign, rewritten(part, change)) for sign, part in parts))
+        case Call(function, arguments):
+            node = Call(function, tuple(rewritten(each, change) for each in arguments))
+    return change(node)
 
 
 def names_in(node: Node) -> list[str]:

@@ -37,7 +37,9 @@ def bounded_normal(z: Array, below: Array, above: Array, strength: Array) -> Arr
     z = jnp.where(flipped, -z, z)
     near = jnp.maximum(jnp.maximum(below, above), SAFE_SPREAD / 1000)
     ratio = jnp.minimum(below, above) / near
-    lognormal = _capped_lognormal(z, jnp.maximum(near, SAFE_SPREAD / 2), ratio)
+    # Single precision is enough for this part, and XLA vectorises its logarithm alone.
+    rough = (x.astype(jnp.float32) for x in (z, jnp.maximum(near, SAFE_SPREAD / 2), ratio))
+    lognormal = _capped_lognormal(*rough).astype(z.dtype)
     clipped = jnp.clip(z, -_MOST_USED / near, _MOST_USED / near)
     mixed = clipped + strength * (1 - ratio) * (lognormal - clipped)
     return jnp.where(flipped, -mixed, mixed)

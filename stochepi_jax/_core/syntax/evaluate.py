@@ -10,9 +10,9 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from .._core.errors import InputError
-from .._core.syntax.text import text_of
-from .._core.syntax.tree import Call, Name, Node, Number, Product, Sum, children
+from ..errors import InputError
+from .text import text_of
+from .tree import Call, Name, Node, Number, Product, Sum, children
 
 _ARITHMETIC = {"+": operator.add, "-": operator.sub, "*": operator.mul, "/": operator.truediv}
 _TESTS = {
@@ -23,18 +23,18 @@ _FOLDS = {"min": "minimum", "max": "maximum"}
 _LARGEST_WHOLE_POWER = 64
 
 
-def evaluate(node: Node, value_of: Callable[[str], Any]) -> Any:
+def evaluate(node: Node, value_of: Callable[[str], Any], xp: Any = jnp) -> Any:
     """What is made of plain numbers alone is worked out now, in float64, and must be finite."""
     match node:
         case Number(value):
             return value
         case Name(name):
             return value_of(name)
-    values = [evaluate(child, value_of) for child in children(node)]
+    values = [evaluate(child, value_of, xp) for child in children(node)]
     constant = all(isinstance(value, float) for value in values)
     with np.errstate(all="ignore"):
         if not constant:
-            return _combine(node, values, jnp)
+            return _combine(node, values, xp)
         result = float(_combine(node, list(map(np.float64, values)), np))
     if not math.isfinite(result):
         raise InputError(f"{text_of(node)[:80]} is {result}; make it a finite number")

@@ -1,0 +1,63 @@
+"""`check_claims`: test a model's theorems against simulation."""
+
+from collections.abc import Mapping, Sequence
+from typing import Unpack
+
+from ..._core.claim import Claim, Statement
+from ..._core.errors import InputError, suggest, warn
+from ..._core.model import Model
+from ..._results.check import Check
+from ..._results.record import record_of
+from ..plan import Options, Plan
+from .search import checked_region, searched
+from .trial import tried
+
+
+def check_claims(
+    model: Model,
+    *,
+    only: str | Sequence[str] = (),
+    search: Mapping[str, tuple[float, float]] | None = None,
+    **options: Unpack[Options],
+) -> Check:
+    """Each claim's conditions, bound, measured value and verdict, at the model's parameters.
+
+    "holds" is evidence at those parameters, and no proof.
+
+    Args:
+        only: check just the claims whose names contain one of these texts.
+        search: `{parameter: (least, most)}`: also look for counterexamples in this region, and
+            measure how much of it the conditions leave out.
+        options: as for `simulate`. The default is 512 paths, and more where a claim is in doubt.
+    """
+    plan = Plan.of(model, options, saves=2)
+    plan.require_known("check_claims")
+    region = checked_region(model, search or {})
+    statements = [Statement(claim, model.equations) for claim in _chosen(model, only)]
+    trial = tried(plan, statements)
+    for message in trial.doubts:
+        warn(message)
+    found, arrays = searched(plan, statements, region) if region and statements else ({}, {})
+    record = record_of(
+        model,
+        claims=trial.reports,
+        counterexamples=found.get("counterexamples", []),
+        search=found.get("search"),
+        paths=trial.paths,
+        seed=plan.seed,
+        solver=plan.scheme.name,
+        dt=trial.dt,
+        warnings=trial.doubts,
+    )
+    return Check(record, arrays)
+
+
+def _chosen(model: Model, only: str | Sequence[str]) -> list[Claim]:
+    texts = [text.lower() for text in ([only] if isinstance(only, str) else only)]
+    names = [claim.name for claim in model.claims]
+    for text in texts:
+        if not any(text in name.lower() for name in names):
+            raise InputError(
+                f"no claim of {model.name} has '{text}' in its name; {suggest(text, names)}"
+            )
+    return [x for x in model.claims if not texts or any(text in x.name.lower() for text in texts)]

@@ -1,0 +1,136 @@
+"""Each figure of the papers, and one for each theorem of the two that have none."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from .. import models
+from .._analysis.equilibria import equilibria
+from .._analysis.simulate import simulate
+from .._analysis.stationary import stationary
+from .._core.model import Model
+from .._plots import papers as draw
+from .._plots.style import COLOURS, panels
+from .._results.ensemble import Ensemble
+from . import cases
+
+_XU, _TAN, _LEI = "Xu and Zhang 2019", "Tan and Guo 2014", "Lei and Yang 2016"
+
+
+class Figures:
+    def __init__(self, paths: int, seed: int) -> None:
+        self.paths, self.seed = paths, seed
+
+    def by_name(self) -> dict[str, Callable[[], Any]]:
+        return {
+            "xu-zhang-figure-1": self.siqs_extinction,
+            "xu-zhang-figure-2": self.siqs_persistence,
+            "xu-zhang-figure-3": functools.partial(self.siqs_law, 3, "6.2a"),
+            "xu-zhang-figure-4": functools.partial(self.siqs_law, 4, "6.2b"),
+            **{f"mutation-figure-{k}": functools.partial(self.mutation, k) for k in (1, 2, 3, 4)},
+            "wu-liao-figure-1": self.proportional,
+            "tan-guo-theorem-1": self.saturated_decay,
+            "tan-guo-theorem-2": self.saturated_law,
+            "lei-yang-theorem-2": self.relapse_extinction,
+            "lei-yang-theorem-3": self.relapse_persistence,
+        }
+
+    def run(self, model: Model, t_end: float) -> Ensemble:
+        size: Any = {"paths": self.paths, "keep": self.paths, "saves": 501}
+        return simulate(model, t_end=t_end, seed=self.seed, float64=True, **size)
+
+    def siqs_extinction(self) -> Any:
+        axes, examples = panels(3), cases.siqs_examples()
+        for ax, letter in zip(axes, "abc", strict=True):
+            model = examples[f"6.1{letter}"]
+            p = model.parameters
+            title = rf"({letter}) $\mu$ = {p.mu:g}, $\sigma$ = {p.sigma:g}"
+            draw.compartments(ax, self.run(model, 200), title)
+        return draw.finished(axes, f"{_XU}, Figure 1: the infection dies out")
+
+    def siqs_persistence(self) -> Any:
+        axes, examples = panels(2), cases.siqs_examples()
+        for ax, letter in zip(axes, "ab", strict=True):
+            model = examples[f"6.2{letter}"]
+            title = rf"({letter}) $\sigma$ = {model.parameters.sigma:g}"
+            draw.compartments(ax, self.run(model, 200), title, _stable(model))
+        return draw.finished(axes, f"{_XU}, Figure 2: the infection persists")
+
+    def siqs_law(self, number: int, example: str) -> Any:
+        model, axes = cases.siqs_examples()[example], panels(6)
+        run, law = self.run(model, 1000), stationary(model, seed=self.seed)
+        for place, name in enumerate(model.compartments):
+            over_time, density = axes[place], axes[3 + place]
+            draw.path_over_bands(over_time, run.t, run.kept[name], place, f"${name}$")
+            over_time.set_ylabel(f"${name}$")
+            edges, heights = law.density[name]
+            look = {"color": COLOURS[place], "alpha": 0.5, "density": True}
+            density.hist(run.kept[name][0, run.t > 100], edges[::4], **look)
+            density.stairs(heights, edges, color="black", label="stationary law, from many paths")
+            density.set(xlabel=f"${name}$ (bars: one path after t = 100)", ylabel="density")
+        sigma = model.parameters.sigma
+        return draw.finished(axes, rf"{_XU}, Figure {number}: the law at $\sigma$ = {sigma:g}")
+
+    def mutation(self, number: int) -> Any:
+        model, axes = cases.mutation_figures()[number], panels(1)
+        run = self.run(model, 10 if number % 2 else 100)
+        draw.compartments(axes[0], run, "", _stable(model))
+        outcome = "both strains die out" if number % 2 else "the mutant persists"
+        noise = "with noise" if number > 2 else "without noise"
+        return draw.finished(axes, f"Virus mutation, Figure {number}: {noise}, {outcome}")
+
+    def proportional(self) -> Any:
+        model, axes = models.sir_proportional(), panels(1)
+        draw.compartments(axes[0], self.run(model, 50), "", _stable(model), "share of population")
+        return draw.finished(axes, "Wu and Liao 2016, Figure 1")
+
+    def saturated_decay(self) -> Any:
+        axes = panels(2)
+        holds = ("Theorem 1, corrected", cases.SATURATED_1_HOLDS, "(a) corrected: it holds")
+        fails = ("Theorem 1, as printed", cases.SATURATED_1_FAILS, "(b) as printed: it fails")
+        for ax, (claim, parameters, title) in zip(axes, (holds, fails), strict=True):
+            model = models.sir_saturated(**parameters)
+            run = self.run(model, 100)
+            _rate(ax, run, run.kept["I"] + run.kept["R"], "I + R")
+            draw.bound(ax, cases.named_in(model, claim, "bound"), "the theorem's upper bound")
+            ax.set_title(title)
+        return draw.finished(axes, f"{_TAN}, Theorem 1: the rate of decay")
+
+    def saturated_law(self) -> Any:
+        axes, holds = panels(2), models.sir_saturated(**cases.SATURATED_2_HOLDS)
+        draw.compartments(axes[0], self.run(holds, 100), r"(a) $\alpha_1$ = 1: a periodic law")
+        run = self.run(models.sir_saturated(**cases.SATURATED_2_FAILS), 100)
+        draw.path_over_bands(axes[1], run.t, np.log10(run.kept["I"]), 1, "$I$")
+        axes[1].set(ylabel=r"$\log_{10} I$", title=r"(b) $\alpha_1$ = 0.001: it dies out")
+        return draw.finished(axes, f"{_TAN}, Theorem 2: two cases that meet its conditions")
+
+    def relapse_extinction(self) -> Any:
+        axes = panels(2)
+        for ax, letter, sigma in zip(axes, "ab", (0.05, 0.3), strict=True):
+            run = self.run(models.siri(lam=0.09, sigma=sigma), 100)
+            draw.compartments(ax, run, rf"({letter}) $\lambda$ = 0.09, $\sigma$ = {sigma:g}")
+        return draw.finished(axes, f"{_LEI}, Theorem 2: with $R_0$ below 1 it dies out")
+
+    def relapse_persistence(self) -> Any:
+        model, axes = models.siri(), panels(2)
+        run, centre = self.run(model, 200), _stable(model)
+        draw.compartments(axes[0], run, "(a) paths about the equilibrium", centre)
+        squares: Any = sum((run.kept[name] - level) ** 2 for name, level in centre.items())
+        means = squares.cumsum(axis=1) / np.arange(1, len(run.t) + 1)
+        draw.path_over_bands(axes[1], run.t, means, 3, "squared distance")
+        draw.bound(axes[1], cases.named_in(model, "Theorem 3", "bound"), "the theorem's bound")
+        axes[1].set(ylabel="time average", yscale="log", title="(b) squared distance from it")
+        return draw.finished(axes, f"{_LEI}, Theorem 3: with $R_0$ above 1")
+
+
+def _stable(model: Model) -> dict[str, float]:
+    return next(each.state for each in equilibria(model) if each.stable)
+
+
+def _rate(ax: Any, run: Ensemble, values: np.ndarray, name: str) -> None:
+    late = run.t >= run.t[-1] / 10
+    rates = np.log(values[:, late]) / run.t[late]
+    draw.path_over_bands(ax, run.t[late], rates, 0, rf"$\ln({name})/t$")
+    ax.set_ylabel(rf"$\ln({name})/t$")
