@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
 
-.PHONY: demo test lint bench
+.PHONY: demo test lint bench check-gpu
 
 demo: .venv/installed
 	$(BIN)/stochepi simulate siqs --paths 1e6 --t-end 10 --plot siqs.png
@@ -14,6 +14,9 @@ lint: .venv/installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/pyright
+
+check-gpu: .venv-gpu/installed
+	JAX_PLATFORMS=cpu TF_CPP_MIN_LOG_LEVEL=2 .venv-gpu/bin/python -m checks.gpu
 
 bench: .venv/installed-bench
 	$(BIN)/python -m benchmarks.peers
@@ -36,4 +39,11 @@ bench: .venv/installed-bench
 
 .venv/installed-%: pyproject.toml constraints.txt | .venv/pyvenv.cfg
 	$(INSTALL) '.[$*]'
+	@touch $@
+
+# XLA's CUDA compiler, without the libraries that only a running GPU needs.
+.venv-gpu/installed: pyproject.toml constraints.txt
+	$(PYTHON) -m venv .venv-gpu
+	.venv-gpu/bin/python -m pip install --quiet --constraint constraints.txt --editable . \
+		jax-cuda12-plugin nvidia-cuda-nvcc-cu12
 	@touch $@

@@ -1,3 +1,4 @@
+import gc
 import json
 import os
 from types import SimpleNamespace
@@ -16,6 +17,7 @@ settings.load_profile("seeded")
 
 
 def pytest_configure(config):
+    gc.set_threshold(100_000)
     os.environ["STOCHEPI_CACHE_DIR"] = str(config.rootpath / ".pytest_cache" / "compiled")
     prepare_jax()
 

@@ -117,11 +117,8 @@ def jumps_with_state(function: Callable[..., Any], equations: Equations) -> bool
 
 
 def jump_warnings(equations: Equations) -> list[str]:
-    def coefficients(t: Any, y: Values, p: Values) -> Any:
-        return equations.rates(t, y, p), equations.own_diffusion(t, y, p)
-
     message = (
         "a rate tests the state, as where(I > c, a, b) does; if it jumps there the gradient "
         "misses that, so write a smooth switch such as tanh"
     )
-    return [message] if jumps_with_state(coefficients, equations) else []
+    return [message] if jumps_with_state(equations.coefficients, equations) else []

@@ -1,43 +1,54 @@
 """Run a plan: the pilot, then every tile, in float32 unless that proves too coarse."""
 
-from collections import Counter
 from collections.abc import Callable
-from typing import Any, Generic, NamedTuple, Protocol, TypeVar
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import numpy as np
 
+from .._engine.folding import Fold
+from .._engine.loop import Health
 from .._engine.moments import Moments
 from .._engine.trajectories import Trajectories
-from .._engine.workers import map_in_order, tiles
+from .._engine.workers import tiles
 from .pilot import Pilot
 from .plan import Plan
 
+Arrays = dict[str, Any]
+
 
 class Collector(Protocol):
-    def run(self, paths: range) -> tuple[Trajectories, Moments]:
+    """`by_path` names those of its arrays that have the paths along their last axis."""
+
+    by_path: tuple[str, ...]
+
+    def empty(self) -> Arrays: ...
+
+    def run(self, paths: range) -> tuple[Trajectories, Moments, Arrays]:
         """Run one tile, and summarise the paths that did not fail. Any thread may call this."""
         ...
 
+    def settled(self, arrays: Arrays) -> Arrays:
+        """With whatever was left on the devices."""
+        ...
 
-C = TypeVar("C", bound=Collector, covariant=True)
 
-
-class Outcome(NamedTuple, Generic[C]):
+class Outcome(NamedTuple):
     """`plan` has the step and precision that were used. `tally` sums each field of `Health`."""
 
     plan: Plan
     pilot: Pilot
-    collector: C
+    collector: Any
     moments: Moments
-    tally: Counter[str]
+    tally: dict[str, Any]
+    arrays: Arrays
 
 
 class _Float32TooCoarseError(Exception):
     pass
 
 
-def run_ensemble(plan: Plan, pilot: Pilot, collector_for: Callable[[Plan], C]) -> Outcome[C]:
+def run_ensemble(plan: Plan, pilot: Pilot, collector_for: Callable[[Plan], Collector]) -> Outcome:
     if plan.float64 is None and not pilot.needs_float64:
         try:
             return _run_tiles(plan, pilot, collector_for(plan))
@@ -53,21 +64,41 @@ def survivors(result: Trajectories, paths: range) -> np.ndarray:
     return ~failed & (np.arange(len(failed)) < len(paths))
 
 
-def _run_tiles(plan: Plan, pilot: Pilot, collector: C) -> Outcome[C]:
-    def work(paths: range) -> tuple[Moments, dict[str, Any]]:
+def _run_tiles(plan: Plan, pilot: Pilot, collector: Collector) -> Outcome:
+    def work(paths: range) -> tuple[Moments, dict[str, Any], Arrays]:
         with jax.enable_x64(bool(plan.float64)):
-            result, moments = collector.run(paths)
-        counted = survivors(result, paths)
-        tally = {k: np.asarray(v)[counted].sum().item() for k, v in result.health._asdict().items()}
+            result, moments, arrays = collector.run(paths)
+            health = Health(*(plan.near(each)[: len(paths)] for each in result.health))
+            tally = {
+                name: ((each > 0) & ~health.failed).sum().item()
+                for name, each in health._asdict().items()
+            }
+            tally["lost_time"] = health.lost_time.sum(where=~health.failed).item()
         tally["failed"] = len(paths) - moments.paths
         tally["rounded"] = not (plan.float64 or pilot.agrees_with(result.saved, paths))
-        if plan.float64 is None and (tally["rounded"] or tally["underflowed"]):
-            raise _Float32TooCoarseError
-        return moments, tally
+        return moments, tally, arrays
 
-    moments, tally = Moments.of(pilot.values[..., :0]), Counter[str]()
-    for part, counts in map_in_order(work, tiles(plan.paths, plan.tile), plan.devices):
-        moments = moments.merge(part)
-        tally.update(counts)
-        plan.progress(moments.paths + tally["failed"], plan.paths)
-    return Outcome(plan, pilot, collector, moments, tally)
+    def merge(state: Any, paths: range, part: Any) -> Any:
+        (moments, tally, arrays), (more, counts, pieces) = state, part
+        if plan.float64 is None and (counts["rounded"] or counts["underflowed"]):
+            raise _Float32TooCoarseError
+        for name, piece in pieces.items():
+            if piece.size:
+                arrays[name][..., paths.start : paths.start + piece.shape[-1]] = piece
+        plan.progress(paths.stop, plan.paths)
+        return moments.merge(more), {name: tally[name] + counts[name] for name in tally}, arrays
+
+    nothing = Moments.of(pilot.values[..., :0]), dict.fromkeys((*Health._fields, "rounded"), 0)
+    fold = Fold(
+        f"ensemble {plan.dtype}, {plan.grid.steps} steps",
+        lambda first: tiles(plan.paths, plan.width, first),
+        plan.paths,
+        work,
+        (*nothing, dict.fromkeys(collector.by_path, 0)),
+        merge,
+        lambda state: (*state[:2], collector.settled(state[2])),
+    )
+    # A mesh is one worker.
+    workers = plan.devices[:1] if plan.mesh else plan.devices
+    found = fold.run((*nothing, collector.empty()), workers, plan.checkpoint)
+    return Outcome(plan, pilot, collector, *found)

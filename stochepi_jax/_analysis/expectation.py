@@ -25,7 +25,7 @@ from .._engine.trajectories import Trajectories, trajectories
 from .derived import jump_warnings, jumps_with_state, safe_to_differentiate
 from .diagnosis import warnings_for
 from .doubts import doubts_about
-from .ensemble_run import run_ensemble, survivors
+from .ensemble_run import Arrays, run_ensemble, survivors
 from .job import Job
 from .pilot import MOST_PILOT_PATHS, Measure, fly_pilot
 from .plan import Options, Plan
@@ -120,7 +120,9 @@ def _transformed(plan: Plan, of_state: _OfState) -> Estimate:
             own, pilot = fly_pilot(own, lambda result: result.saved)
             own = own.but(float64=pilot.needs_float64 if own.float64 is None else own.float64)
         equations = safe_to_differentiate(own.equations, known) if by else own.equations
-        kernel = own.kernel(equations, AtTheEnd(of_state), min(own.tile, _LANES), skewed=False)
+        kernel = own.kernel(
+            equations, AtTheEnd(of_state), min(own.tile, own.lanes(_LANES)), skewed=False
+        )
         job = Job.of(own, kernel, own.inputs_of, by)
         paths = own.paths if not own.tolerance else 4 * kernel.lanes
         sums = job.run(0, paths)
@@ -148,10 +150,18 @@ def _transformed(plan: Plan, of_state: _OfState) -> Estimate:
 
 
 class _Averager:
+    by_path: tuple[str, ...] = ()
+
     def __init__(self, plan: Plan, measure: Measure) -> None:
         self._seed, self._inputs, self._measure = plan.seed, plan.inputs(), measure
-        self._program = plan.program(plan.tile, min(plan.tile, MOST_PILOT_PATHS))
+        self._program = plan.program(plan.tile, min(plan.tile, MOST_PILOT_PATHS), None, plan.mesh)
 
-    def run(self, paths: range) -> tuple[Trajectories, Moments]:
+    def empty(self) -> Arrays:
+        return {}
+
+    def settled(self, arrays: Arrays) -> Arrays:
+        return arrays
+
+    def run(self, paths: range) -> tuple[Trajectories, Moments, Arrays]:
         result = trajectories(self._program, self._inputs, Stream.of(self._seed, paths.start))
-        return result, Moments.of(self._measure(result)[..., survivors(result, paths)])
+        return result, Moments.of(self._measure(result)[..., survivors(result, paths)]), {}

@@ -25,6 +25,7 @@ from .disease_free import infected_of
 from .doubts import doubts_about, unmet_tolerance
 from .job import Job, half_width
 from .plan import Options, Plan
+from .resuming import Place, resumable
 from .transformable import Numbers, places_of, stand_in, transformable
 
 Method = Literal["auto", "plain", "splitting"]
@@ -46,6 +47,7 @@ def extinction_probability(
     gradient: Sequence[str] = (),
     tolerance: float | None = None,
     method: Method = "auto",
+    checkpoint: Place = None,
     **options: Unpack[Options],
 ) -> Extinction:
     """The probability that the infected total reaches `level` by `t_end`, watched continuously.
@@ -58,7 +60,7 @@ def extinction_probability(
         tolerance: the half-width of the 95% interval to aim for, as a share of the probability.
             Without this or `paths`, the aim is 1.5%, within a limit on the work.
         method: "plain" sampling, or "splitting" for rare events. "auto" chooses.
-        options: as for `simulate`.
+        checkpoint, options: as for `simulate`.
     """
     plan = Plan.of(model, options, saves=None).with_tolerance(tolerance)
     names = known(gradient, model.parameters, "parameter", model.name)
@@ -69,7 +71,9 @@ def extinction_probability(
     def estimator(model: Model, seed: Any, by: tuple[int, ...]) -> Numbers:
         return question.answer(plan.but(model=model, seed=seed), by or places_of(model, names))
 
-    numbers = transformable(estimator, question.doubts, model, plan.seed)
+    own = {"level": question.level, "gradient": names, "method": method}
+    with resumable(checkpoint, plan, command="extinction", **own) as plan:
+        numbers = transformable(estimator, question.doubts, model, plan.seed)
     if is_traced(numbers):
         return Extinction.of(numbers, question.times, {}, {})
     slopes = {
@@ -111,7 +115,7 @@ class Question:
         plan = plan.but(grid=self.grid)
         equations = safe_to_differentiate(plan.equations, self.known) if by else plan.equations
         crossing = Crossing(equations, self.infected, blurred=bool(by))
-        lanes = _SWEEP_LANES if plan.points else _LANES
+        lanes = plan.lanes(_SWEEP_LANES if plan.points else _LANES)
         kernel = plan.kernel(equations, Reaching(crossing, len(self.times), self.stride), lanes)
 
         def prepare(model: Model) -> Inputs:

@@ -1,9 +1,7 @@
 """Run a sampling kernel over many tiles: on all cores, or inside JAX when numbers are traced."""
 
 import dataclasses
-import functools
-import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,11 +14,12 @@ from jax import lax
 from .._core.estimate import Z95
 from .._core.model import Model
 from .._core.numbers import array_module, is_traced
+from .._engine.folding import Fold
 from .._engine.grid import Segments
+from .._engine.loop import Health
 from .._engine.noise import Stream
 from .._engine.sampling import Kernel, Request, Running, Sums, sampled
 from .._engine.trajectories import Inputs
-from .._engine.workers import map_in_order
 from .pilot import TOLERATED_LOSS
 from .plan import Plan
 from .transformable import Numbers
@@ -28,7 +27,6 @@ from .transformable import Numbers
 # Without a number of paths or a tolerance from the user, a run stops near this many path-steps.
 BUDGET = 6e8
 SWEEP_BUDGET = 2e9
-_LANES_IN_A_BATCH = 4096
 # One tile in so many also runs at half the step.
 _HALVED_EVERY = 8
 _MOST_HALVINGS = 4
@@ -109,28 +107,37 @@ class Job:
             return self._run_traced(request, first, end)
         # Small sweeps all have batches of four, so that they share their compiled code.
         half = 1 << max((self.points - 1).bit_length() - 1, 0)
-        size = min(_LANES_IN_A_BATCH // lanes, half) if self.points > 32 else 4
+        most = max(self.kernel.scheme.tuning.batch // lanes, 1)
+        size = min(most, half) if self.points > 32 else 4
         batches = range(0, self.points, size)
         starts = range(int(first), int(end), lanes)
 
-        def work(task: tuple[int, int]) -> Sums:
-            with jax.enable_x64(self.inputs.segments.dt.dtype == np.float64):
-                found = sampled(
-                    self.kernel, self._batch(task[0], size), self.directions, request(task[1])
-                )
+        total, dtype = len(batches) * len(starts), self.inputs.segments.dt.dtype
+
+        def work(task: range) -> Sums:
+            batch, tile = divmod(task.start, len(starts))
+            inputs = self._batch(batches[batch], size)
+            with jax.enable_x64(dtype == np.float64):
+                found = sampled(self.kernel, inputs, self.directions, request(starts[tile]))
             return jax.tree.map(lambda x: np.asarray(x, float), found)
 
-        results = map_in_order(work, ((b, s) for b in batches for s in starts), self.plan.devices)
-        done, total = itertools.count(1), len(batches) * len(starts)
+        def merge(parts: list[Sums], task: range, found: Sums) -> list[Sums]:
+            batch = task.start // len(starts)
+            parts[batch] = parts[batch].merge(found)
+            self.plan.progress(task.stop, total)
+            return parts
 
-        def next_result() -> Sums:
-            result = next(results)
-            self.plan.progress(next(done), total)
-            return result
+        def tasks(done: int) -> Iterator[range]:
+            return (range(k, k + 1) for k in range(done, total))
 
-        parts = [functools.reduce(Sums.merge, (next_result() for _ in starts)) for _ in batches]
+        key = f"{starts}, {batches}, {self.steps} steps, splitting {bool(self.interacting)}"
+        none = Running(0.0, 0.0, 0.0)
+        nothing = Sums(none, none, Health._make([0.0] * len(Health._fields)))
+        parts = Fold(key, tasks, total, work, nothing, merge).run(
+            [nothing] * len(batches), self.plan.devices, self.plan.checkpoint
+        )
         if not self.kernel.over_points:
-            return parts[0]
+            return jax.tree.map(np.asarray, parts[0])
         return jax.tree.map(lambda *each: np.concatenate(each)[: self.points], *parts)
 
     def to_tolerance(

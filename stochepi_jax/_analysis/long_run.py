@@ -115,7 +115,7 @@ def _lanes(plan: Plan) -> int:
     lanes = min(1 << (4096 // plan.point_count).bit_length(), _LANES)
     if plan.point_count > 32 and "paths" in plan.given:
         lanes = min(lanes, 1 << (plan.paths - 1).bit_length())
-    return max(_SWEEP_LANES, lanes)
+    return plan.lanes(max(_SWEEP_LANES, lanes))
 
 
 def _schedule(plan: Plan, memory: Any, stretch: int) -> Callable[[Values], Segments]:

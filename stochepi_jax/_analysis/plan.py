@@ -12,12 +12,15 @@ from .._core.equations import Equations, Values
 from .._core.errors import InputError
 from .._core.model import Model
 from .._core.numbers import finite, is_traced, whole
+from .._engine import hosts
+from .._engine.backend import free_memory, tuning_for
+from .._engine.checkpoint import Checkpoint
 from .._engine.grid import Grid
 from .._engine.loop import Watcher
 from .._engine.sampling import Kernel, Sampler
 from .._engine.schemes import Scheme, scheme_for
 from .._engine.switches import has_switches, split_at_jumps
-from .._engine.trajectories import Inputs, Program
+from .._engine.trajectories import PATHS, Inputs, Program
 from .._engine.workers import choose_devices
 
 Progress = Callable[[int, int], None]
@@ -25,7 +28,8 @@ Progress = Callable[[int, int], None]
 # A tile's state should fit in a core's second-level cache, with room for the step's temporaries.
 _STATE_VALUES_IN_A_TILE = 32_768
 _SAVED_VALUES_IN_A_TILE = 2**23
-_LARGEST_TILE = 8192
+# On an accelerator a path may take this many bytes a row, with temporaries, in half of the memory.
+_BYTES_A_ROW = 200
 # A large model takes longer to compile for float32 than a modest run takes in the pilot's float64.
 _LARGE_MODEL = 30
 _WORTH_A_SECOND_KERNEL = 2e10
@@ -67,6 +71,7 @@ class Plan:
     with_half_step: bool = True
     tolerance: float | None = None
     points: Mapping[str, np.ndarray] | None = None
+    checkpoint: Checkpoint = dataclasses.field(default_factory=Checkpoint)
 
     @staticmethod
     def of(model: Model, options: Options, saves: int | None) -> "Plan":
@@ -82,11 +87,11 @@ class Plan:
             equations.covariates.check_covers(grid.t_start, grid.t_end)
         paths, seed = whole(chosen["paths"], "paths", 1), chosen["seed"]
         devices = choose_devices(chosen.get("devices"))
-        tile = chosen.get("tile", _tile_for(paths, len(equations.rows), grid, len(devices)))
+        tile = chosen.get("tile", _tile_for(paths, len(equations.rows), grid, devices))
         plan = Plan(
             model=model,
             equations=equations,
-            scheme=scheme_for(chosen["solver"], model),
+            scheme=scheme_for(chosen["solver"], model, devices[0]),
             grid=grid,
             paths=paths,
             seed=seed if is_traced(seed) else whole(seed, "seed", 0, 2**63 - 1),
@@ -96,15 +101,44 @@ class Plan:
             progress=chosen.get("progress", lambda done, total: None),
             given=frozenset(given),
         )
+        hosts.check_alike(
+            equations.rows, dict(model.parameters), grid, paths, seed, plan.scheme.name
+        )
         size = len(equations.states)
         if size > _LARGE_MODEL and size * paths * grid.steps < _WORTH_A_SECOND_KERNEL:
-            unset = plan.float64 is not False and "tile" not in chosen
+            unset = plan.float64 is not False and "tile" not in chosen and not plan.accelerated
             return plan.but(shares_pilot_kernel=unset)
         return plan
 
     @property
     def dtype(self) -> np.dtype:
         return np.dtype(np.float64 if self.float64 else np.float32)
+
+    @property
+    def accelerated(self) -> bool:
+        return bool(self.scheme.tuning.burst)
+
+    @property
+    def mesh(self) -> Any:
+        """Accelerators share an ensemble's kernel. Cores each get their own, from a thread."""
+        distinct = len(set(self.devices)) == len(self.devices) > 1
+        return jax.sharding.Mesh(self.devices, PATHS) if self.accelerated and distinct else None
+
+    @property
+    def width(self) -> int:
+        """The paths in one call of an ensemble's kernel."""
+        return self.tile * (len(self.devices) if self.mesh else 1)
+
+    def near(self, array: Any) -> Any:
+        """Where it is best reduced: on an accelerator, or else in NumPy."""
+        return array if self.accelerated else np.asarray(array)
+
+    def lanes(self, usual: int) -> int:
+        """The paths in a tile of an estimate. Many paths let an accelerator have wider tiles."""
+        if not self.accelerated or "paths" not in self.given:
+            return usual
+        widest = min(self.paths // 64, self.scheme.tuning.batch // self.point_count)
+        return max(usual, _power_of_two_above(widest + 1) // 2)
 
     @property
     def point_count(self) -> int:
@@ -151,8 +185,10 @@ class Plan:
         scheme = self.scheme.on(equations, skewed)
         return Kernel(equations, scheme, sampler, lanes, sweeping, own_steps)
 
-    def program(self, paths: int, retained: int, watcher: Watcher | None = None) -> Program:
-        return Program(self.equations, self.scheme, self.grid.saves, paths, retained, watcher)
+    def program(
+        self, paths: int, retained: int, watcher: Watcher | None = None, mesh: Any = None
+    ) -> Program:
+        return Program(self.equations, self.scheme, self.grid.saves, paths, retained, watcher, mesh)
 
     def but(self, **changes: Any) -> "Plan":
         return dataclasses.replace(self, **changes)
@@ -163,12 +199,19 @@ def check_model(model: Any) -> None:
         raise InputError(f"expected a Model, such as stochepi_jax.models.siqs(), not {model!r:.60}")
 
 
-def _tile_for(paths: int, compartments: int, grid: Grid, workers: int) -> int:
+def _tile_for(paths: int, rows: int, grid: Grid, devices: tuple[Any, ...]) -> int:
     """A power of two, so that runs of similar size share their compiled code."""
-    in_cache = max(_STATE_VALUES_IN_A_TILE // compartments, 512)
-    in_memory = max(_SAVED_VALUES_IN_A_TILE // (compartments * grid.saves), 1)
-    balanced = max(paths // (4 * workers), 256)
-    return 1 << (min(in_cache, in_memory, balanced, _LARGEST_TILE).bit_length() - 1)
+    tuning, workers = tuning_for(devices[0]), sum(hosts.gathered(len(devices), "devices"))
+    if tuning.burst:
+        # Each process must choose alike.
+        own = min(free_memory(device) or 2**31 for device in devices)
+        free, balanced = min(hosts.gathered(own, "memory")), 2 * (paths - 1) // workers
+        fitting = free // 2 // (rows * (_BYTES_A_ROW + 8 * grid.saves))
+    else:
+        in_cache = max(_STATE_VALUES_IN_A_TILE // rows, 512)
+        fitting = min(in_cache, _SAVED_VALUES_IN_A_TILE // (rows * grid.saves))
+        balanced = paths // (4 * workers)
+    return 1 << (min(max(fitting, 1), max(balanced, 256), tuning.largest_tile).bit_length() - 1)
 
 
 def _power_of_two_above(number: int) -> int:

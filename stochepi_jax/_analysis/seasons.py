@@ -17,13 +17,8 @@ _MOST_MULTIPLES = 60
 def _traced(equations: Equations, zero: Any) -> tuple[Graph, Marks, list[Any]]:
     """The graph, the marks on its outputs, and the operations that turn time into a cycle."""
 
-    def coefficients(t: Any, y: Values, p: Values) -> Any:
-        named = equations.namespaces(t, y, p)
-        intensities = [noise.intensity(t, *named) for noise in equations.parameter_noises]
-        return equations.rates(t, y, p), equations.own_diffusion(t, y, p), intensities
-
     y, p = dict.fromkeys(equations.states, zero), dict.fromkeys(equations.parameters, zero)
-    graph, cycles = Graph.flat(coefficients, zero, y, p), []
+    graph, cycles = Graph.flat(equations.coefficients, zero, y, p), []
 
     def rule(operation: Any, operands: list[Marks]) -> Marks:
         if operation.primitive.name in _CYCLES and operands[0] == {"t"} and not any(operands[1:]):

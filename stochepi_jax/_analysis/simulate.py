@@ -2,6 +2,8 @@
 
 from typing import Unpack
 
+import numpy as np
+
 from .._core.errors import warn
 from .._core.model import Model
 from .._core.numbers import whole
@@ -11,6 +13,7 @@ from .diagnosis import notes_for, warnings_for
 from .ensemble_run import run_ensemble
 from .pilot import fly_pilot
 from .plan import Options, Plan
+from .resuming import Place, resumable
 from .time_series import TimeSeries, check_memory
 
 DEFAULT_KEEP = 5
@@ -22,6 +25,7 @@ def simulate(
     saves: int | None = None,
     keep: int | None = None,
     per_path: bool = False,
+    checkpoint: Place = None,
     **options: Unpack[Options],
 ) -> Ensemble:
     """Run many paths, and summarise each compartment at evenly spaced times.
@@ -30,6 +34,7 @@ def simulate(
         saves: how many times, both ends included. The default is 101, or every step if fewer.
         keep: how many whole paths to keep, the first ones. The default is 5.
         per_path: also keep every path's final value, peak and time of peak.
+        checkpoint: a file that keeps the work so far, from which the same call resumes.
         t_start, t_end, dt, paths, solver: the model's own unless given. `dt` is the largest step;
             `solver` is "auto", "euler", "milstein", "weak2" or a fixed-step diffrax solver.
         track: flows whose running totals, and defined names whose values, to summarise too.
@@ -44,8 +49,9 @@ def simulate(
     names = plan.equations.rows
     check_memory(plan, keep, per_path)
 
-    refined, pilot = fly_pilot(plan, lambda result: result.saved)
-    outcome = run_ensemble(refined, pilot, lambda plan: TimeSeries(plan, pilot, keep, per_path))
+    with resumable(checkpoint, plan, command="simulate", keep=keep, per_path=per_path) as plan:
+        refined, pilot = fly_pilot(plan, lambda result: result.saved)
+        outcome = run_ensemble(refined, pilot, lambda plan: TimeSeries(plan, pilot, keep, per_path))
 
     warnings = warnings_for(outcome, names)
     for message in warnings:
@@ -76,7 +82,7 @@ def simulate(
             "step_error": outcome.pilot.step_error,
             "step_error_stderr": outcome.pilot.step_error_stderr,
         },
-        quantiles=outcome.collector.quantiles(moments),
-        kept=outcome.collector.kept,
-        per_path=outcome.collector.per_path,
+        quantiles=outcome.collector.quantiles(outcome),
+        kept=np.moveaxis(outcome.arrays["kept"], -1, 0),
+        per_path=outcome.arrays["per_path"] if per_path else None,
     )

@@ -1,6 +1,5 @@
 """`stationary`: the law that a model settles into."""
 
-from collections import Counter
 from typing import Any, NamedTuple, Unpack
 
 import jax
@@ -14,7 +13,7 @@ from .._engine.grid import Grid
 from .._engine.noise import Stream
 from .._engine.sketch import levels_for, sample_quantiles
 from .._engine.trajectories import trajectories
-from .._engine.workers import map_in_order, tiles
+from .._engine.workers import map_over_hosts, tiles
 from .._results.record import record_of
 from .._results.stationary import Stationary
 from .doubts import doubts_about
@@ -25,7 +24,7 @@ from .plan import Options, Plan
 from .seasons import period, time_dependence
 from .settling import SAMPLES, STATUS_MESSAGES, PathAverages, status_of
 
-_LANES = 1024
+_LANES, _MOST_LANES = 1024, 2**15
 _MOST_DOUBLINGS, _MOST_HALVINGS = 7, 4
 _MOST_KEPT_VALUES = 2**23
 _DENSITY_BINS = 100
@@ -37,7 +36,7 @@ class _Run(NamedTuple):
 
     averages: PathAverages
     samples: np.ndarray
-    health: Counter[str]
+    health: dict[str, Any]
 
 
 def stationary(
@@ -55,7 +54,9 @@ def stationary(
     """
     plan = Plan.of(model, options, saves=2).with_tolerance(tolerance)
     plan.require_known("stationary")
-    plan = plan.but(float64=plan.float64 is not False, tile=min(_LANES, plan.tile * 4))
+    plan = plan.but(
+        float64=plan.float64 is not False, tile=min(plan.lanes(_LANES), plan.tile * 4, _MOST_LANES)
+    )
     with jax.core.eval_context(), np.errstate(all="ignore"):
         plan, run, status = _settled(plan)
         finer = _run(plan.but(grid=plan.grid.halved()), 0, plan.tile // 2, halved=True)
@@ -130,11 +131,11 @@ def _run(plan: Plan, first: int, end: int, halved: bool = False) -> _Run:
             return _Run(
                 PathAverages.of(saved, infected, paths.start + np.flatnonzero(alive)),
                 np.moveaxis(kept, 1, 0).reshape(len(infected), -1),
-                Counter(health | {"failed": len(paths) - alive.sum().item()}),
+                health | {"failed": len(paths) - alive.sum().item()},
             )
 
     parts = []
-    for part in map_in_order(work, tiles(end, plan.tile, first), plan.devices):
+    for part in map_over_hosts(work, tiles(end, plan.tile, first), plan.devices):
         parts.append(part)
         plan.progress(min(first + len(parts) * plan.tile, end), end)
     return _joined(parts)
@@ -142,7 +143,8 @@ def _run(plan: Plan, first: int, end: int, halved: bool = False) -> _Run:
 
 def _joined(runs: list[_Run]) -> _Run:
     averages, samples, healths = zip(*runs, strict=True)
-    return _Run(PathAverages.joined(averages), np.concatenate(samples, -1), sum(healths, Counter()))
+    health = {name: sum(each[name] for each in healths) for name in healths[0]}
+    return _Run(PathAverages.joined(averages), np.concatenate(samples, -1), health)
 
 
 def _result(plan: Plan, run: _Run, finer: _Run, status: str) -> Stationary:

@@ -22,6 +22,7 @@ from .long_run import long_run_doubts, measure
 from .lyapunov import exponent_doubts, invasion, only_row
 from .plan import Plan, check_model
 from .reproduction import REASONS, next_generation_of
+from .resuming import Place, digest_of, resumable
 from .transformable import Numbers
 
 MOST_POINTS = 250_000
@@ -33,6 +34,8 @@ def sweep(
     function: Callable[..., Any] | str,
     model: Model,
     vary: Mapping[str, Iterable[float]],
+    *,
+    checkpoint: Place = None,
     **options: Any,
 ) -> Sweep:
     """An estimate at each combination of one or two parameters, all with the same random numbers.
@@ -41,6 +44,7 @@ def sweep(
         function: `lyapunov`, `r0`, `extinction_probability` or `stationary`, or its name. For
             `stationary` the estimate is the long-run mean of the infected total.
         vary: `{parameter: values}`.
+        checkpoint: as for `simulate`.
         options: those of the function. Without `paths` or `tolerance`, a limit on the total work
             sets the number of paths.
     """
@@ -58,7 +62,7 @@ def sweep(
         ends = {key: (min, max)[end](axes[key]) for key, end in zip(axes, corner, strict=True)}
         model.with_parameters(ends).start()
 
-    numbers, doubts, settings = at_points(name, model, points, options)
+    numbers, doubts, settings = at_points(name, model, points, options, checkpoint)
     for message in doubts:
         warn(message)
     arrays = {field: numbers[field] for field in FIELDS}
@@ -74,7 +78,7 @@ def sweep(
 
 
 def at_points(
-    name: str, model: Model, points: Points, options: Mapping[str, Any]
+    name: str, model: Model, points: Points, options: Mapping[str, Any], checkpoint: Place = None
 ) -> tuple[Numbers, list[str], dict[str, Any]]:
     """The numbers, the warnings, and the settings that were used."""
     options = dict(options)
@@ -92,7 +96,9 @@ def at_points(
                 raise InputError(f"R0 of {model.name} cannot be told: {REASONS[found.reason[0]]}")
             exact = {field: found.r0 * ("err" not in field) for field in FIELDS}
             return exact, [], {}
-        numbers, doubts, settings = _sampled(name, plan, own)
+        asked = {"command": "sweep", "quantity": name, "grid": digest_of(*points.values())}
+        with resumable(checkpoint, plan, **asked | own, varied=list(points)) as plan:
+            numbers, doubts, settings = _sampled(name, plan, own)
         doubts = list(doubts)
     used = {"paths": int(numbers["paths"]), "dt": float(numbers["dt"]), "solver": plan.scheme.name}
     return numbers, doubts, {**used, "seed": plan.seed, **settings}

@@ -1,16 +1,20 @@
 """Collect what `simulate` reports: summaries at the saved times, and the paths that are kept."""
 
+import functools
+from typing import Any
+
 import numpy as np
 import psutil
 
 from .._core.errors import InputError
-from .._engine.histograms import Counting, Histograms, moments_from, summarised
+from .._engine import hosts
+from .._engine.histograms import Counting, Histograms, by_path, moments_from, summarised
 from .._engine.moments import Moments
 from .._engine.noise import Stream
 from .._engine.peaks import Peaks
-from .._engine.sketch import BINS, levels_for, sample_quantiles
+from .._engine.sketch import BINS, Bins, levels_for, sample_quantiles
 from .._engine.trajectories import Trajectories, trajectories
-from .ensemble_run import survivors
+from .ensemble_run import Arrays, Outcome, survivors
 from .pilot import MOST_PILOT_PATHS, Pilot
 from .plan import Plan
 
@@ -19,72 +23,100 @@ MOST_EXACT_PATHS = 16_384
 
 
 class TimeSeries:
-    """`kept` has shape (paths, times, rows), and `per_path` (3, rows, paths)."""
+    """Collects `kept` and `samples` (times, rows, paths), and `per_path` (3, rows, paths)."""
 
     def __init__(self, plan: Plan, pilot: Pilot, keep: int, per_path: bool) -> None:
-        exact = plan.paths <= MOST_EXACT_PATHS
         self._plan, self._inputs = plan, plan.inputs()
-        self._program = plan.program(
-            plan.tile, _retained(plan, keep), Peaks(plan.equations) if per_path else None
-        )
-        self._histograms = None if exact else Histograms(pilot.values, plan.dtype)
-        self._samples: list[np.ndarray] = []
-        self.kept = np.empty((keep, *pilot.values.shape[:-1]), plan.dtype)
-        shape = (3, len(plan.equations.rows), plan.paths)
-        self.per_path = np.empty(shape, plan.dtype) if per_path else None
+        watcher = Peaks(plan.equations) if per_path else None
+        self._program = plan.program(plan.tile, _retained(plan, keep), watcher, plan.mesh)
+        self._shape = pilot.values.shape[:-1]
+        exact = plan.paths <= MOST_EXACT_PATHS
+        self._shapes = {
+            "kept": (*self._shape, keep),
+            "samples": (*self._shape, plan.paths * exact),
+            "alive": (plan.paths * exact,),
+            "per_path": (3, self._shape[1], plan.paths * per_path),
+        }
+        self.by_path = tuple(self._shapes)
+        self._histograms = None if exact else Histograms(_bins(plan, pilot), plan.mesh)
+        self._whole_tile = self._counting(np.ones(plan.width, bool), 0)
 
-    def run(self, paths: range) -> tuple[Trajectories, Moments]:
-        stream = Stream.of(self._plan.seed, paths.start)
+    def empty(self) -> Arrays:
+        arrays = {name: np.zeros(shape, self._plan.dtype) for name, shape in self._shapes.items()}
+        return arrays | {"counts": np.zeros((), np.int64)}
+
+    def run(self, paths: range) -> tuple[Trajectories, Moments, Arrays]:
+        stream, nothing = Stream.of(self._plan.seed, paths.start), np.empty(0)
+        found = dict.fromkeys(self.by_path, nothing)
         if self._histograms is None:
             result = trajectories(self._program, self._inputs, stream)
-            samples = np.compress(survivors(result, paths), np.asarray(result.saved), axis=-1)
-            self._samples.append(samples)
-            moments = Moments.of(samples)
+            alive, saved = survivors(result, paths), np.asarray(result.saved)
+            moments = Moments.of(np.compress(alive, saved, axis=-1))
+            found |= {"samples": saved[..., : len(paths)], "alive": alive[: len(paths)]}
         else:
             result, moments = self._count(self._histograms, stream, paths)
-        self._keep(result, paths)
-        return result, moments
+        if kept := len(range(self._shapes["kept"][-1])[paths.start : paths.stop]):
+            found["kept"] = np.asarray(result.saved)[..., :kept]
+        if self._program.watcher:
+            names = self._plan.equations.rows
+            values = [[part[name] for name in names] for part in (result.final, *result.seen)]
+            values = np.where(survivors(result, paths), values, np.nan)
+            found["per_path"] = values[..., : len(paths)]
+        return result, moments, found
 
-    def quantiles(self, moments: Moments) -> tuple[np.ndarray, np.ndarray]:
+    def settled(self, arrays: Arrays) -> Arrays:
+        if self._histograms is None:
+            return arrays
+        counts = sum(hosts.gathered(self._histograms.drained(), "histograms"), arrays["counts"])
+        return arrays | {"counts": counts}
+
+    def quantiles(self, outcome: Outcome) -> tuple[np.ndarray, np.ndarray]:
         """The levels, and the quantiles with the level last."""
+        moments, arrays = outcome.moments, outcome.arrays
         levels = levels_for(moments.paths)
         if self._histograms is not None:
-            return levels, self._histograms.quantiles(moments, levels)
-        by_time = (np.concatenate(parts, axis=-1) for parts in zip(*self._samples, strict=True))
+            return levels, self._histograms.quantiles(arrays["counts"], moments, levels)
+        by_time = (np.compress(arrays["alive"], rows, axis=-1) for rows in arrays["samples"])
         return levels, np.stack([sample_quantiles(rows, levels) for rows in by_time])
+
+    def _counting(self, counted: np.ndarray, already: Any) -> Any:
+        masks = (by_path(x, self._plan.mesh) for x in (counted, counted.astype(np.int32) - already))
+        return self._histograms and Counting(self._histograms.bins, *masks)
 
     def _count(
         self, histograms: Histograms, stream: Stream, paths: range
     ) -> tuple[Trajectories, Moments]:
-        def count(counted: np.ndarray, weight: np.ndarray) -> Trajectories:
-            counting = Counting(histograms.bins, counted, weight)
-            counts = histograms.borrow(len(paths))
-            if self._plan.shares_pilot_kernel:
-                result = trajectories(self._program, self._inputs, stream)
-                counts, sums = summarised(counting, counts, result.saved)
-                result = result._replace(counts=counts, sums=sums)
-            else:
-                result = trajectories(self._program, self._inputs, stream, counting, counts)
-            histograms.give_back(result.counts)
-            return result
+        def run(counting: Counting, counts: Any) -> Trajectories:
+            if not self._plan.shares_pilot_kernel:
+                return trajectories(self._program, self._inputs, stream, counting, counts)
+            result = trajectories(self._program, self._inputs, stream)
+            counts, sums = summarised(counting, counts, result.saved)
+            return result._replace(counts=counts, sums=sums)
 
-        asked = np.arange(self._plan.tile) < len(paths)
-        result = count(asked, asked.astype(np.int32))
-        counted = survivors(result, paths)
-        if (counted != asked).any():
+        def count(counting: Counting) -> Trajectories:
+            return histograms.count(len(paths), functools.partial(run, counting))
+
+        plan, whole = self._plan, len(paths) == self._plan.width
+        result = count(
+            self._whole_tile if whole else self._counting(np.arange(plan.width) < len(paths), 0)
+        )
+        sizes = np.clip(len(paths) - np.arange(0, plan.width, plan.tile), 0, plan.tile)
+        if plan.near(result.health.failed).any():
+            counted, asked = survivors(result, paths), np.arange(plan.width) < len(paths)
             # Only now is it known which paths fail. The same noise retraces them, to take them out.
-            result = count(counted, counted.astype(np.int32) - asked)
-        return result, moments_from(result.sums, int(counted.sum()))
+            result = count(self._counting(counted, asked))
+            sizes = counted.reshape(-1, plan.tile).sum(axis=1)
+        parts = map(moments_from, np.asarray(result.sums), sizes.tolist())
+        return result, functools.reduce(Moments.merge, parts)
 
-    def _keep(self, result: Trajectories, paths: range) -> None:
-        wanted = self.kept[paths.start : paths.stop]
-        if len(wanted):
-            wanted[:] = np.moveaxis(np.asarray(result.saved)[..., : len(wanted)], -1, 0)
-        if self.per_path is not None:
-            names = self._plan.equations.rows
-            found = [[part[name] for name in names] for part in (result.final, *result.seen)]
-            found = np.where(survivors(result, paths), found, np.nan)
-            self.per_path[..., paths.start : paths.stop] = found[..., : len(paths)]
+
+def _bins(plan: Plan, pilot: Pilot) -> Bins:
+    """The same in every process, and after a restart on another machine."""
+    *shape, paths = pilot.values.shape
+    own, key = Bins.fitted(pilot.values.reshape(np.prod(shape), paths), plan.dtype), "bins"
+    return plan.checkpoint.remembered(
+        f"{key} {plan.dtype}", own, lambda: hosts.gathered(own, key)[0]
+    )
 
 
 def _retained(plan: Plan, keep: int) -> int:

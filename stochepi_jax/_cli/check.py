@@ -1,5 +1,6 @@
 from typing import Any
 
+from .cluster import ClusterFlags
 from .flags import ModelFlags, RunFlags, options_of, ranges
 from .output import OutputFlags, begin, progress_bar
 
@@ -13,6 +14,7 @@ def check(
     changes: ModelFlags | None = None,
     run: RunFlags | None = None,
     output: OutputFlags | None = None,
+    cluster: ClusterFlags | None = None,
 ) -> None:
     """Test a model's theorems against simulation.
 
@@ -21,7 +23,7 @@ def check(
         search: NAME=LO:HI: also look for counterexamples in this range. Repeatable.
         only: Check just the claims whose names contain this text. Repeatable.
     """
-    loaded, output = begin(model, changes, output)
+    loaded, output = begin(model, changes, output, cluster)
     from .._analysis.claims.check import check_claims
 
     own: Any = {"search": ranges(search, "--search", "LO:HI"), "only": only or ()}

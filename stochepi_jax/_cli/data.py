@@ -8,7 +8,7 @@ from .._results.text import table
 from .output import draw
 
 if TYPE_CHECKING:
-    from .._core.data import Data
+    from .._io.observations import Data
 
 _SHOWN = 5
 

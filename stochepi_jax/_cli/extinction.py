@@ -1,5 +1,6 @@
 from typing import Any, Literal
 
+from .cluster import ClusterFlags
 from .flags import ModelFlags, Number, RunFlags, listed, options_of
 from .output import OutputFlags, begin, progress_bar
 
@@ -12,9 +13,11 @@ def extinction(
     gradient: list[str] | None = None,
     tolerance: Number = None,
     method: Literal["auto", "plain", "splitting"] = "auto",
+    checkpoint: str | None = None,
     changes: ModelFlags | None = None,
     run: RunFlags | None = None,
     output: OutputFlags | None = None,
+    cluster: ClusterFlags | None = None,
 ) -> None:
     """The probability that the infected total falls to a level by --t-end.
 
@@ -24,11 +27,14 @@ def extinction(
         gradient: Also give the derivative in these parameters: `a,b`. Repeatable.
         tolerance: The half-width to aim for in the 95% interval, as a share such as 0.01.
         method: By default, splitting takes over from plain sampling when the event is rare.
+        checkpoint: A file that keeps the work so far. The same command resumes from it.
     """
-    loaded, output = begin(model, changes, output)
+    loaded, output = begin(model, changes, output, cluster)
     from .._analysis.extinction import extinction_probability
 
     own: Any = {"gradient": listed(gradient), "tolerance": tolerance, "method": method}
     with progress_bar("Sampling") as progress:
-        result = extinction_probability(loaded, level, **own, **options_of(run, progress))
+        result = extinction_probability(
+            loaded, level, checkpoint=checkpoint, **own, **options_of(run, progress)
+        )
     output.deliver(result, result.conclusion())

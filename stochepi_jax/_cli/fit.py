@@ -1,4 +1,5 @@
 from .._core.errors import InputError
+from .cluster import ClusterFlags
 from .data import DataFlags
 from .flags import ModelFlags, listed
 from .likelihood import LikelihoodFlags
@@ -14,10 +15,12 @@ def fit(
     profile: list[str] | None = None,
     forecast: int | None = None,
     starts: int | None = None,
+    checkpoint: str | None = None,
     changes: ModelFlags | None = None,
     reading: DataFlags | None = None,
     flags: LikelihoodFlags | None = None,
     output: OutputFlags | None = None,
+    cluster: ClusterFlags | None = None,
 ) -> None:
     """Fit a model to data by maximum likelihood, with intervals and a forecast.
 
@@ -28,8 +31,9 @@ def fit(
         profile: Take these parameters' intervals from their profile likelihoods.
         forecast: Forecast so many observation intervals. --out FILE.csv then holds the quantiles.
         starts: How many climbs to make. Default: 4 without noise, and else 2.
+        checkpoint: A file that keeps the work so far. The same command resumes from it.
     """
-    loaded, output = begin(model, changes, output)
+    loaded, output = begin(model, changes, output, cluster)
     data, settings = (flags or LikelihoodFlags()).with_data(loaded, file, reading)
     from .._inference.fit import fit
     from .._inference.prediction import extended
@@ -42,6 +46,6 @@ def fit(
         extended(Problem.of(loaded, data, settings), forecast, settings)
     with progress_bar("Fitting") as progress:
         own = {"starts": starts, "profile": listed(profile), **settings, "progress": progress}
-        result = fit(loaded, data, listed(free), **own)
+        result = fit(loaded, data, listed(free), checkpoint=checkpoint, **own)
         result = result.with_forecast(forecast) if forecast else result
     output.deliver(result, result.conclusion())

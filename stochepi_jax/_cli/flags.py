@@ -83,7 +83,7 @@ class ModelFlags:
 
     def load(self, source: str) -> "Model":
         prepare_jax()
-        from .._io.models import load_model
+        from .._loading.models import load_model
 
         def values(texts: list[str], flag: str) -> dict[str, float]:
             return {k: number(v, f"{flag} {k}") for k, v in assignments(texts, flag).items()}

@@ -5,13 +5,14 @@ from typing import TYPE_CHECKING, Any
 from cyclopts import Parameter
 
 from .._core.errors import InputError
+from .cluster import ClusterFlags
 from .data import DataFlags
 from .flags import ModelFlags, Number, number
 from .output import OutputFlags, begin, progress_bar
 
 if TYPE_CHECKING:
-    from .._core.data import Data
     from .._core.model import Model
+    from .._io.observations import Data
 
 
 @Parameter(name="*", group="Likelihood")
@@ -64,6 +65,7 @@ def likelihood(
     reading: DataFlags | None = None,
     flags: LikelihoodFlags | None = None,
     output: OutputFlags | None = None,
+    cluster: ClusterFlags | None = None,
 ) -> None:
     """The log-likelihood of data under a model.
 
@@ -72,7 +74,7 @@ def likelihood(
         file: The data; `stochepi data` shows how it is read.
         replicates: Independent runs, which give the error bar. Default: 8.
     """
-    loaded, output = begin(model, changes, output)
+    loaded, output = begin(model, changes, output, cluster)
     data, settings = (flags or LikelihoodFlags()).with_data(loaded, file, reading)
     from .._inference.likelihood import log_likelihood
 

@@ -1,5 +1,6 @@
 """The `stochepi` command. Nothing here may import JAX, so that `--help` is quick."""
 
+import gc
 import io
 import os
 import sys
@@ -9,9 +10,11 @@ from typing import Any, NoReturn
 
 import cyclopts
 
-from .._core.errors import AccuracyWarning, InputError, ModelWarning
+from .._core.errors import AccuracyWarning, ClusterError, InputError, ModelWarning, Stopped
 from .._version import __version__
+from .bench import bench
 from .check import check
+from .cluster import place
 from .data import data
 from .example import example
 from .extinction import extinction
@@ -46,6 +49,7 @@ _COMMANDS = (
     likelihood,
     fit,
     plot,
+    bench,
 )
 for order, command in enumerate(_COMMANDS):
     app.command(command, sort_key=order)
@@ -60,12 +64,24 @@ def run(arguments: Sequence[str]) -> int:
             warnings.showwarning = _show_warning
             app(list(arguments), exit_on_error=False, print_error=False)
     except (InputError, cyclopts.CycloptsError) as error:
-        print(f"error: {error}", file=sys.stderr)
-        return 2
+        return _failed(f"error: {error}", 2)
+    except ClusterError as error:
+        return _failed(f"error: {error}", 1)
+    except Stopped as stop:
+        return _failed("" if place()[0] else str(stop), 128 + stop.signal)
     return 0
 
 
+def _failed(message: str, status: int) -> int:
+    index, count = place()
+    if message:
+        print(f"process {index}: " * (count > 1) + message, file=sys.stderr)
+    return status
+
+
 def main() -> NoReturn:
+    # JAX makes many objects that last, and the collector would go over them again and again.
+    gc.set_threshold(100_000)
     if isinstance(sys.stdout, io.TextIOWrapper):
         # What is saved to a file, such as an example, must be UTF-8 in any locale.
         encoding = None if sys.stdout.isatty() else "utf-8"
@@ -78,8 +94,13 @@ def main() -> NoReturn:
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         status = 141
+    if status and place()[1] > 1:
+        # An orderly exit would wait for the other processes.
+        sys.stderr.flush()
+        os._exit(status)
     sys.exit(status)
 
 
 def _show_warning(message: Warning | str, *details: Any, **named: Any) -> None:
-    print(f"warning: {message}", file=sys.stderr)
+    if place()[0] == 0:
+        print(f"warning: {message}", file=sys.stderr)

@@ -8,8 +8,9 @@ from typing import TYPE_CHECKING, Any
 
 from cyclopts import Parameter
 
-from .._io.files import check_destination
+from .._core.files import check_destination
 from .._plots.style import PLOT_SUFFIXES, save_figure
+from .cluster import ClusterFlags, place, say_devices
 from .flags import ModelFlags
 
 if TYPE_CHECKING:
@@ -30,6 +31,8 @@ class OutputFlags:
         """Fail now, and not after the work."""
         from .._io.results import RESULT_SUFFIXES
 
+        if place()[0]:
+            return
         if self.out is not None:
             check_destination(self.out, RESULT_SUFFIXES)
         if self.plot is not None:
@@ -38,6 +41,9 @@ class OutputFlags:
     def deliver(self, result: Any, conclusion: str, figure: str = "plot") -> None:
         from .._io.results import to_json
 
+        if place()[0]:
+            return
+        say_devices()
         # The numbers are printed even if a disk is full, and saved even if a pipe is closed.
         try:
             print(to_json(result.to_dict()) if self.json else f"{result!r}\n\n{conclusion}")
@@ -50,10 +56,11 @@ class OutputFlags:
 
 
 def begin(
-    model: str, changes: ModelFlags | None, output: OutputFlags | None
+    model: str, changes: ModelFlags | None, output: OutputFlags | None, cluster: ClusterFlags | None
 ) -> tuple["Model", OutputFlags]:
-    """Check where the result will go, and load the model."""
+    """Join any other processes, check where the result will go, and load the model."""
     output = output or OutputFlags()
+    (cluster or ClusterFlags()).join()
     output.check()
     return (changes or ModelFlags()).load(model), output
 
@@ -79,7 +86,7 @@ def progress_bar(label: str) -> Iterator[Callable[[int, int], None]]:
         progress.TaskProgressColumn(),
         progress.TimeElapsedColumn(),
         console=console,
-        disable=not console.is_terminal,
+        disable=not console.is_terminal or place()[0] > 0,
         redirect_stdout=False,
     ) as bar:
         task = bar.add_task("Compiling", total=None)

@@ -21,7 +21,7 @@ def plot(
         plot: The .png, .pdf or .svg to write. Default: the result's name with .png.
         growth: Draw ln I(t)/t, from the result of `simulate`.
     """
-    from .._results.load import load_result
+    from .._loading.results import load_result
 
     loaded = load_result(result)
     if growth and not hasattr(loaded, "plot_growth"):

@@ -1,4 +1,5 @@
 from .._results.text import table
+from .cluster import ClusterFlags, say_devices
 from .flags import Number
 from .output import progress_bar
 from .process import prepare_jax
@@ -13,6 +14,7 @@ def reproduce(folder: str, /, *, paths: Number = None, seed: int = 0, json: bool
         seed: One seed gives one answer. Default: 0.
         json: Print one JSON object in place of the table.
     """
+    ClusterFlags(processes=1).join()
     prepare_jax()
     import matplotlib
 
@@ -24,6 +26,7 @@ def reproduce(folder: str, /, *, paths: Number = None, seed: int = 0, json: bool
         frame = reproduce(
             folder, paths=1000 if paths is None else paths, seed=seed, progress=progress
         )
+    say_devices()
     rows = frame.to_dict("records")
     if json:
         print(to_json({"folder": folder, "numbers": rows}))

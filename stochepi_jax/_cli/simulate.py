@@ -1,5 +1,6 @@
 from typing import Any
 
+from .cluster import ClusterFlags
 from .flags import ModelFlags, Number, RunFlags, listed, options_of
 from .output import OutputFlags, begin, progress_bar
 
@@ -13,9 +14,11 @@ def simulate(
     per_path: bool = False,
     growth: bool = False,
     track: list[str] | None = None,
+    checkpoint: str | None = None,
     changes: ModelFlags | None = None,
     run: RunFlags | None = None,
     output: OutputFlags | None = None,
+    cluster: ClusterFlags | None = None,
 ) -> None:
     """Run many paths of a model, and summarise them over time.
 
@@ -26,13 +29,14 @@ def simulate(
         per_path: Keep every path's final value, peak and time of peak, in .nc and JSON.
         growth: Have --plot draw ln I(t)/t, in place of the fan chart.
         track: Also summarise these flows' running totals, or defined names: `a,b`. Repeatable.
+        checkpoint: A file that keeps the work so far. The same command resumes from it.
     """
-    loaded, output = begin(model, changes, output)
+    loaded, output = begin(model, changes, output, cluster)
     from .._analysis.simulate import simulate
 
     own: Any = {"saves": saves, "keep": keep, "per_path": per_path, "track": listed(track)}
     with progress_bar("Simulating") as progress:
-        result = simulate(loaded, **own, **options_of(run, progress))
+        result = simulate(loaded, checkpoint=checkpoint, **own, **options_of(run, progress))
     conclusion = _conclusion(result, (loaded.infected or result.names)[0])
     output.deliver(result, conclusion, "plot_growth" if growth else "plot")
 

@@ -1,3 +1,4 @@
+from .cluster import ClusterFlags
 from .flags import ModelFlags, Number, RunFlags, listed, options_of
 from .output import OutputFlags, begin, progress_bar
 
@@ -11,6 +12,7 @@ def stationary(
     changes: ModelFlags | None = None,
     run: RunFlags | None = None,
     output: OutputFlags | None = None,
+    cluster: ClusterFlags | None = None,
 ) -> None:
     """The law that a model settles into, and whether it does.
 
@@ -19,7 +21,7 @@ def stationary(
         track: Also summarise these defined names: `a,b`. Repeatable.
         tolerance: The half-width to aim for in each mean's 95% interval, as a share such as 0.001.
     """
-    loaded, output = begin(model, changes, output)
+    loaded, output = begin(model, changes, output, cluster)
     from .._analysis.stationary import stationary
 
     with progress_bar("Sampling") as progress:

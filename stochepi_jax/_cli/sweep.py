@@ -1,6 +1,7 @@
 from typing import Literal
 
 from .._core.errors import InputError
+from .cluster import ClusterFlags
 from .flags import ModelFlags, Number, RunFlags, new_infections_in, options_of, ranges
 from .output import OutputFlags, begin, progress_bar
 
@@ -14,9 +15,11 @@ def sweep(
     level: Number = None,
     new_infections: list[str] | None = None,
     tolerance: Number = None,
+    checkpoint: str | None = None,
     changes: ModelFlags | None = None,
     run: RunFlags | None = None,
     output: OutputFlags | None = None,
+    cluster: ClusterFlags | None = None,
 ) -> None:
     """An estimate over a grid of one or two parameters; the plot is a phase diagram.
 
@@ -27,8 +30,9 @@ def sweep(
         level: For extinction, as in that command.
         new_infections: For r0, as in `threshold`.
         tolerance: As in the estimate's own command.
+        checkpoint: A file that keeps the work so far. The same command resumes from it.
     """
-    loaded, output = begin(model, changes, output)
+    loaded, output = begin(model, changes, output, cluster)
     import numpy as np
 
     from .._analysis.sweep import MOST_POINTS, sweep
@@ -48,5 +52,7 @@ def sweep(
             raise InputError(f"--{name.replace('_', '-')} does not apply to --of {of}; drop it")
     given = {name: value for name, (value, applies) in own.items() if applies}
     with progress_bar("Sweeping") as progress:
-        result = sweep(of, loaded, axes, **given, **options_of(run, progress))
+        result = sweep(
+            of, loaded, axes, checkpoint=checkpoint, **given, **options_of(run, progress)
+        )
     output.deliver(result, result.conclusion())

@@ -1,5 +1,6 @@
 from typing import Any
 
+from .cluster import ClusterFlags
 from .flags import ModelFlags, Number, RunFlags, new_infections_in, options_of, ranges
 from .output import OutputFlags, begin, progress_bar
 
@@ -15,6 +16,7 @@ def threshold(
     changes: ModelFlags | None = None,
     run: RunFlags | None = None,
     output: OutputFlags | None = None,
+    cluster: ClusterFlags | None = None,
 ) -> None:
     """Will it die out? R0, the Lyapunov exponent of the infection, and the equilibria.
 
@@ -25,7 +27,7 @@ def threshold(
         new_infections: For R0, if not inferred: names of flows, or `I=beta*S*I`. Repeatable.
         tolerance: The half-width to aim for in the exponent's 95% interval, in place of --paths.
     """
-    loaded, output = begin(model, changes, output)
+    loaded, output = begin(model, changes, output, cluster)
     from .._analysis.threshold import threshold
 
     own: Any = {

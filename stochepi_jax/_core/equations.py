@@ -147,6 +147,12 @@ class Equations:
         flows = self.user_drift.rates(t, state, named)
         return _like(y, {**self.user_drift.net(flows, self.compartments), **flows})
 
+    def coefficients(self, t: Any, y: Values, p: Values) -> Any:
+        """All that the model's author wrote, for questions about its form."""
+        named = self.namespaces(t, y, p)
+        intensities = [noise.intensity(t, *named) for noise in self.parameter_noises]
+        return self.rates(t, y, p), self.own_diffusion(t, y, p), intensities
+
     def drift(self, t: Any, y: Values, p: Values, calculus: Calculus = "ito") -> Values:
         """The drift that gives this model's solution when read in the given calculus."""
         written = self.rates(t, y, p)

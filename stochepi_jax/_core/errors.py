@@ -11,6 +11,18 @@ class InputError(ValueError):
     """Something the user gave cannot be used. The message names the cause and the fix."""
 
 
+class ClusterError(RuntimeError):
+    """The processes of one run have lost each other, or are not doing the same thing."""
+
+
+class Stopped(KeyboardInterrupt):
+    """A signal ended a run that has a checkpoint."""
+
+    def __init__(self, signal: int, message: str = "") -> None:
+        super().__init__(message)
+        self.signal = signal
+
+
 class AccuracyWarning(UserWarning):
     """A result may be less accurate than its error bar says."""
 

@@ -55,7 +55,9 @@ def _batched(arrays: Any, axes: Any) -> tuple[list[Any], list[Any]]:
 
 _fuse.def_impl(lambda *leaves: leaves)
 _fuse.def_abstract_eval(lambda *types: types)
-mlir.register_lowering(_fuse, mlir.lower_fun(_in_kernels, multiple_results=True))
+# For a GPU, XLA merges such kernels by itself.
+mlir.register_lowering(_fuse, lambda context, *leaves: leaves)
+mlir.register_lowering(_fuse, mlir.lower_fun(_in_kernels, multiple_results=True), "cpu")
 ad.primitive_jvps[_fuse] = lambda x, tangents: (_fuse.bind(*x), _fused_but_for_zeros(tangents))
 ad.primitive_transposes[_fuse] = lambda cotangents, *_: _fused_but_for_zeros(cotangents)
 batching.primitive_batchers[_fuse] = _batched

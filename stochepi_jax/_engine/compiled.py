@@ -21,6 +21,7 @@ def compiled(**options: Any) -> Callable[[Callable[..., Any]], Callable[..., Any
         def call(*args: Any) -> Any:
             return (nested if is_traced(args) else outermost)(*args)
 
+        vars(call)["lower"] = outermost.lower
         return call
 
     return decorate

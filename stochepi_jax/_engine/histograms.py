@@ -1,6 +1,8 @@
 """Summaries that the kernel takes at each saved time, while the tile is still in cache."""
 
-import threading
+import math
+from collections import defaultdict
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -21,30 +23,37 @@ class Counting(NamedTuple):
     counted: Any
     weight: Any
 
-    def summarise(self, counts: Array, first_cell: Any, rows: Array) -> tuple[Array, Array]:
+    def summarise(
+        self, counts: Array, first_cell: Any, rows: Array, at_once: bool = False
+    ) -> tuple[Array, Array]:
         """Add each row to its histogram, and return the sums for their moments."""
-        cells = first_cell + jnp.arange(len(rows), dtype=jnp.int32)
-        return lax.scan(lambda counts, row: self._one(counts, *row), counts, (cells, rows))
 
-    def _one(self, counts: Array, cell: Array, values: Array) -> tuple[Array, Array]:
+        def add(counts: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
+            places, sums = (jax.vmap(self._row) if at_once else self._row)(*row)
+            return counts.at[places].add(
+                self.weight, mode="promise_in_bounds", wrap_negative_indices=False
+            ), sums
+
+        cells = first_cell + jnp.arange(len(rows), dtype=jnp.int32)
+        return add(counts, (cells, rows)) if at_once else lax.scan(add, counts, (cells, rows))
+
+    def _row(self, cell: Array, values: Array) -> tuple[Array, Array]:
         bins = Bins(*(scale[cell] for scale in self.bins))
-        counts = counts.at[cell * BINS + bins.locate(values)].add(
-            self.weight, mode="promise_in_bounds", wrap_negative_indices=False
-        )
+        places = cell * BINS + bins.locate(values)
         low = jnp.where(self.counted, values, jnp.inf).min()
         high = jnp.where(self.counted, values, -jnp.inf).max()
         # Centred and scaled, the sums keep their digits in float32 and the squares stay in range.
         origin = jnp.clip(bins.centre, low, high)
         per_width = jnp.where(high - low > jnp.finfo(low.dtype).tiny, 1 / (high - low), 0)
         scaled = jnp.where(self.counted, values - origin, 0) * per_width
-        return counts, jnp.stack([low, high, origin, scaled.sum(), (scaled * scaled).sum()])
+        return places, jnp.stack([low, high, origin, scaled.sum(), (scaled * scaled).sum()])
 
 
 @jax.jit(donate_argnums=1)
 def summarised(counting: Counting, counts: Array, saved: Array) -> tuple[Array, Array]:
     """The same summaries, from the saved values of a kernel that took none."""
     counts, sums = counting.summarise(counts, 0, saved.reshape(-1, saved.shape[-1]))
-    return counts, sums.reshape(*saved.shape[:-1], -1)
+    return counts, sums.reshape(1, *saved.shape[:-1], -1)
 
 
 def moments_from(sums: Any, count: int) -> Moments:
@@ -57,34 +66,48 @@ def moments_from(sums: Any, count: int) -> Moments:
 
 
 class Histograms:
-    """The counts of a whole run. Each thread has its own, which stay on its device."""
+    """Counts that stay on the devices until they are drained. Each worker borrows some."""
 
-    def __init__(self, pilot: np.ndarray, dtype: np.dtype) -> None:
-        self._cells = int(np.prod(pilot.shape[:-1]))
-        self.bins = Bins.fitted(pilot.reshape(self._cells, pilot.shape[-1]), dtype)
-        self._open: dict[int, tuple[Array, int]] = {}
+    def __init__(self, bins: Bins, mesh: Any) -> None:
+        self.bins, self._mesh = bins, mesh
+        self.shape = (len(bins.centre), BINS)
+        self._idle: dict[Any, list[tuple[Array, int]]] = defaultdict(list)
         self._full: list[Array] = []
 
-    def borrow(self, paths: int) -> Array:
-        """This thread's counts, with room for more paths. Hand the new ones to `give_back`."""
-        counts, held = self._open.get(threading.get_ident(), (None, 0))
+    def count(self, paths: int, run: Callable[[Array], Any]) -> Any:
+        """Lend counts with room for so many paths to `run`, whose result has the new `counts`."""
+        idle = self._idle[jax.default_device.value]
+        try:
+            counts, held = idle.pop()
+        except IndexError:
+            counts, held = None, 0
         if counts is not None and held + paths > _MOST_COUNTED:
             self._full.append(counts)
             counts = None
         if counts is None:
-            counts, held = jnp.asarray(np.zeros(self._cells * BINS, np.int32)), 0
-        self._open[threading.get_ident()] = counts, held + paths
-        return counts
+            size = math.prod(self.shape) * (self._mesh.size if self._mesh else 1)
+            counts, held = by_path(np.zeros(size, np.int32), self._mesh), 0
+        result = run(counts)
+        idle.append((result.counts, held + paths))
+        return result
 
-    def give_back(self, counts: Array) -> None:
-        self._open[threading.get_ident()] = counts, self._open[threading.get_ident()][1]
+    def drained(self) -> np.ndarray:
+        total = np.zeros(self.shape, np.int64)
+        for counts in self._full + [each for idle in self._idle.values() for each, _ in idle]:
+            for shard in np.asarray(counts).reshape(-1, *self.shape):
+                total += shard
+        self._idle.clear()
+        self._full.clear()
+        return total
 
-    def quantiles(self, moments: Moments, levels: np.ndarray) -> np.ndarray:
-        every = self._full + [counts for counts, _ in self._open.values()]
-        parts = [np.asarray(counts).reshape(self._cells, BINS) for counts in every]
-        values = np.empty((self._cells, len(levels)))
+    def quantiles(self, counts: np.ndarray, moments: Moments, levels: np.ndarray) -> np.ndarray:
+        values = np.empty((len(counts), len(levels)))
         for cell, ends in enumerate(zip(moments.min.flat, moments.max.flat, strict=True)):
-            counts = np.array([part[cell] for part in parts], np.int64).sum(axis=0)
             bins = Bins(*(scale[cell] for scale in self.bins))
-            values[cell] = histogram_quantiles(counts, bins, *ends, levels)
+            values[cell] = histogram_quantiles(counts[cell], bins, *ends, levels)
         return values.reshape(*moments.min.shape, -1)
+
+
+def by_path(array: np.ndarray, mesh: Any) -> Array:
+    """On the device, or split over those of a mesh."""
+    return jax.device_put(array, mesh and jax.NamedSharding(mesh, jax.P(*mesh.axis_names)))

@@ -1,5 +1,6 @@
 """The time loop: a tile of paths, one array a compartment, through a diffrax solver under vmap."""
 
+import copy
 import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
@@ -14,7 +15,7 @@ from .._core.equations import Equations, Values
 from .._core.fusion import fused
 from . import underflow
 from .grid import Segments
-from .noise import Normals, Stream
+from .noise import Normals, Stream, either
 from .schemes import Scheme
 from .solvers.splitting import GuardedSplitting, least
 from .terms import Clock, terms_of
@@ -74,7 +75,9 @@ class Loop:
     ) -> None:
         self.equations, self.scheme, self.p, self.watcher = equations, scheme, p, watcher
         self.paths, self.tidy, self.axis = paths, tidy, axis
-        self.normals = Normals.of(stream, len(equations.noises) * scheme.increments, paths)
+        channels = len(equations.noises) * scheme.increments
+        self.burst = scheme.tuning.burst_for(channels) * (len(equations.states) <= _MOST_UNROLLED)
+        self.normals = Normals.of(stream, channels, paths)
 
     def start(self, y0: Values, t: Array, dt: Array) -> Tile:
         y = fused({name: jnp.broadcast_to(value, self.paths) for name, value in y0.items()})
@@ -94,13 +97,23 @@ class Loop:
         first = segment.first_step // 2
         end = (segment.first_step + segment.steps + 1) // 2
 
-        def chunk(index: Array, before: Tile) -> Tile:
-            start = first + index * _PAIRS_IN_A_CHUNK
-            after = self._chunk(before, segment, start, jnp.minimum(start + _PAIRS_IN_A_CHUNK, end))
+        pairs = self.burst or _PAIRS_IN_A_CHUNK
+
+        def chunk(loop: Loop, index: Array, before: Tile) -> Tile:
+            start = first + index * pairs
+            after = loop._chunk(before, segment, start, jnp.minimum(start + pairs, end))
             y, marks = underflow.checked(self.equations.walls, before.y, after.y, after.underflow)
             return after._replace(y=jax.vmap(self.tidy)(y) if self.tidy else y, underflow=marks)
 
-        return lax.fori_loop(0, -((first - end) // _PAIRS_IN_A_CHUNK), chunk, tile)
+        def chunks(halved: Any) -> Tile:
+            loop = copy.copy(self)
+            loop.normals = self.normals._replace(halved=halved)
+            return lax.fori_loop(0, -((first - end) // pairs), functools.partial(chunk, loop), tile)
+
+        if not self.burst:
+            return chunks(self.normals.halved)
+        # A branch inside a burst would cut its kernel in two.
+        return either(self.normals.halved, lambda: chunks(True), lambda: chunks(False))
 
     def unrolled(self, solver: Any, tile: Tile, segment: Segments, pairs: int) -> Tile:
         """A short segment by one solver, in a form that reverse mode can differentiate."""
@@ -127,7 +140,11 @@ class Loop:
 
     def _chunk(self, tile: Tile, segment: Segments, start: Array, end: Array) -> Tile:
         def run(solver: Any, tile: Tile) -> Tile:
-            return lax.fori_loop(start, end, functools.partial(self._pair, solver, segment), tile)
+            pair = functools.partial(self._pair, solver, segment)
+            if not self.burst or isinstance(solver, GuardedSplitting):
+                return lax.fori_loop(start, end, pair, tile)
+            # Steps beyond the segment's end leave the tile as it is.
+            return lax.fori_loop(0, self.burst, lambda k, x: pair(start + k, x), tile, unroll=True)
 
         if self.scheme.shortcut is None:
             return run(self.scheme.solver, tile)
@@ -143,13 +160,14 @@ class Loop:
 
     def _pair(self, solver: Any, segment: Segments, index: Array, tile: Tile) -> Tile:
         dtype = segment.dt.dtype
-        both = self.normals.pair(index, dtype) if self.equations.noises else (None, None)
+        draw = self.normals.apart if self.burst else self.normals.pair
+        both = draw(index, dtype) if self.equations.noises else (None, None)
 
         def take(half: Any, tile: Tile, normals: Array | None) -> Tile:
             step = 2 * index + half - segment.first_step
             clock = Clock(segment.t_start + step.astype(dtype) * segment.dt, segment.dt)
             one_path = functools.partial(self._step, solver, clock)
-            after = jax.vmap(one_path, in_axes=(0, 1))(tile, normals)
+            after = jax.vmap(one_path, in_axes=(0, -1))(tile, normals)
             # A segment may begin or end in the middle of a pair.
             return _updated(tile, after, (step >= 0) & (step < segment.steps))
 
@@ -157,7 +175,7 @@ class Loop:
             return take(1, take(0, tile, both[0]), both[1])
 
         def take_either(half: Array, tile: Tile) -> Tile:
-            return take(half, tile, None if both[0] is None else jnp.where(half, both[1], both[0]))
+            return take(half, tile, jax.tree.map(functools.partial(jnp.where, half), *both[::-1]))
 
         return lax.fori_loop(0, 2, take_either, tile)
 

@@ -95,6 +95,11 @@ def _normal_pair(key: Array, counter: tuple[Array, Array], dtype: Any) -> Array:
     return lax.complex(*box_muller(*threefry((key[0], key[1]), counter), dtype))
 
 
+def either(test: Any, yes: Callable[[], Any], no: Callable[[], Any]) -> Any:
+    """`lax.cond`, but with no branch in the compiled code if the test is a plain bool."""
+    return (yes if test else no)() if isinstance(test, bool) else lax.cond(test, yes, no)
+
+
 def shared_uniform(stream: Stream, index: Any, dtype: Any) -> Array:
     """One number in (0, 1) for a whole tile, independent of all its normals."""
     key = threefry((stream.seed[0], stream.seed[1]), (jnp.uint32(_SHARED), stream.first_path[1]))
@@ -118,6 +123,31 @@ class Normals(NamedTuple):
         numbers = stream.first_path[0] + jnp.arange(paths, dtype=jnp.uint32)
         return Normals(keys[:, 0], keys[:, 1], numbers, stream.halved)
 
+    def apart(self, index: Array, dtype: Any) -> tuple[Any, Any]:
+        """The same as `pair`, as an array for each channel, which a GPU keeps in registers."""
+        index = jnp.asarray(index).astype(jnp.uint32)
+        # XLA would work out each key's schedule in advance, and a kernel takes only 96 arguments.
+        # It cannot tell that this is zero, but the compiler after it can.
+        zero = (self.paths ^ index) >> 31 >> 1
+
+        def drawn(keys: Array, channel: int, counter: Array) -> tuple[Array, Array]:
+            key = keys[0, channel, 0] ^ zero, keys[1, channel, 0] ^ zero
+            return box_muller(*threefry(key, (self.paths, counter)), dtype)
+
+        def halves(channel: int) -> tuple[Array, Array]:
+            even, odd = drawn(self.keys, channel, index >> 1)
+            return _halves(
+                jnp.where(index & 1, odd, even), drawn(self.bridge_keys, channel, index)[0]
+            )
+
+        channels = range(self.keys.shape[1])
+        pairs = either(
+            self.halved,
+            lambda: list(map(halves, channels)),
+            lambda: [drawn(self.keys, channel, index) for channel in channels],
+        )
+        return [even for even, _ in pairs], [odd for _, odd in pairs]
+
     def pair(self, index: Array, dtype: Any) -> tuple[Array, Array]:
         """The normals of steps `2 index` and `2 index + 1`, each of shape (channels, paths)."""
         index = jnp.asarray(index).astype(jnp.uint32)
@@ -129,7 +159,11 @@ class Normals(NamedTuple):
             both = _normal_pair(self.keys, (self.paths, index >> 1), dtype)
             whole = jnp.where(index & 1, both.imag, both.real)
             split = _normal_pair(self.bridge_keys, (self.paths, index), dtype).real
-            return lax.complex((whole + split) * math.sqrt(0.5), (whole - split) * math.sqrt(0.5))
+            return lax.complex(*_halves(whole, split))
 
-        both = lax.cond(self.halved, bridged, plain)
+        both = either(self.halved, bridged, plain)
         return both.real, both.imag
+
+
+def _halves(whole: Array, split: Array) -> tuple[Array, Array]:
+    return (whole + split) * math.sqrt(0.5), (whole - split) * math.sqrt(0.5)

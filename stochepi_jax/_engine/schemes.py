@@ -1,6 +1,6 @@
 """From a solver's name, or a diffrax solver, to all that the loop needs to know of it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import diffrax
@@ -12,6 +12,7 @@ from .._core.about import SOLVERS
 from .._core.equations import Calculus, Equations
 from .._core.errors import InputError, suggest
 from .._core.model import Model
+from .backend import CPU, Tuning, tuning_for
 from .solvers.platen import Platen
 from .solvers.splitting import GuardedSplitting, Splitting
 
@@ -24,6 +25,7 @@ class Scheme:
     solver: Any
     calculus: Calculus = "ito"
     shortcut: Any = None
+    tuning: Tuning = CPU
 
     @property
     def increments(self) -> int:
@@ -36,22 +38,28 @@ class Scheme:
     def on(self, equations: Equations, skewed: bool = False) -> "Scheme":
         """The same kind of solver, for equations that were derived from the model's."""
         if self.shortcut is not None:
-            return _auto(equations, skewed)
+            return replace(self, **_guarded(equations, skewed))
         needs_noise = self.solver.term_structure is not diffrax.AbstractTerm
-        return Scheme(self.name, diffrax.Euler()) if needs_noise and not equations.noises else self
+        if needs_noise and not equations.noises:
+            return replace(self, solver=diffrax.Euler(), calculus="ito")
+        return self
 
     @property
     def assumes_commuting_noise(self) -> bool:
         return isinstance(self.solver, diffrax.ItoMilstein | diffrax.StratonovichMilstein)
 
 
-def scheme_for(solver: str | diffrax.AbstractSolver, model: Model) -> Scheme:
+def scheme_for(solver: str | diffrax.AbstractSolver, model: Model, device: Any) -> Scheme:
+    return replace(_named(solver, model), tuning=tuning_for(device))
+
+
+def _named(solver: str | diffrax.AbstractSolver, model: Model) -> Scheme:
     if isinstance(solver, diffrax.AbstractSolver):
         return _adopted(solver, model)
     equations = model.equations
     match solver:
         case "auto":
-            return _auto(equations, skewed=False)
+            return Scheme(solver, **_guarded(equations, skewed=False))
         case "euler":
             return Scheme(solver, diffrax.Euler())
         case "milstein":
@@ -66,9 +74,9 @@ def scheme_for(solver: str | diffrax.AbstractSolver, model: Model) -> Scheme:
     )
 
 
-def _auto(equations: Equations, skewed: bool) -> Scheme:
+def _guarded(equations: Equations, skewed: bool) -> dict[str, Any]:
     walls = equations.walls
-    return Scheme("auto", GuardedSplitting(walls, skewed), shortcut=Splitting(walls, skewed))
+    return {"solver": GuardedSplitting(walls, skewed), "shortcut": Splitting(walls, skewed)}
 
 
 def _adopted(solver: Any, model: Model) -> Scheme:

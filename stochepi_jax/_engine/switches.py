@@ -43,11 +43,9 @@ def _switches(equations: Equations, dtype: Any) -> Callable[[Any, Values], Any] 
     """A function of (t, p) that gives each switch's phase, and the smooth level that sets it."""
 
     def coefficients(t: Any, y: Values, p: Values) -> Any:
-        named = equations.namespaces(t, y, p)
-        intensities = [noise.intensity(t, *named) for noise in equations.parameter_noises]
         table = equations.covariates
         steps = t >= table.steps.astype(dtype) if table and table.steps.size else None
-        return equations.rates(t, y, p), equations.own_diffusion(t, y, p), intensities, steps
+        return equations.coefficients(t, y, p), steps
 
     zero = np.zeros((), dtype)
     y, p = dict.fromkeys(equations.states, zero), dict.fromkeys(equations.parameters, zero)

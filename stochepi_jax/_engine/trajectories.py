@@ -16,12 +16,15 @@ from .loop import Health, Loop, Tile, Watcher
 from .noise import Stream
 from .schemes import Scheme
 
+PATHS = "paths"
+
 
 @dataclass(frozen=True)
 class Program:
     """All that the compiled code depends on, beside the precision and the number of segments.
 
-    Of the tile's `paths`, the first `retained` are returned at each of the saved times.
+    Of the tile's `paths`, the first `retained` are returned at each of the saved times. With
+    a `mesh`, each of its devices runs a tile, and their outputs are joined along the paths.
     """
 
     equations: Equations
@@ -30,6 +33,7 @@ class Program:
     paths: int
     retained: int
     watcher: Watcher | None = None
+    mesh: Any = None
 
 
 class Inputs(NamedTuple):
@@ -48,7 +52,7 @@ class Inputs(NamedTuple):
 
 
 class Trajectories(NamedTuple):
-    """`saved` has shape (saves, rows, retained), and `sums` (saves, rows, 5)."""
+    """`saved` has shape (saves, rows, retained), and `sums` (tiles, saves, rows, 5)."""
 
     saved: Any
     final: Values
@@ -66,9 +70,32 @@ def trajectories(
     counting: Counting | None = None,
     counts: Array | None = None,
 ) -> Trajectories:
+    if program.mesh is None:
+        return _one_tile(program, inputs, stream, counting, counts)
+
+    def shard(inputs: Inputs, stream: Stream, counting: Any, counts: Any) -> Trajectories:
+        offset = lax.axis_index(PATHS).astype(jnp.uint32) * program.paths
+        own = stream._replace(first_path=stream.first_path.at[0].add(offset))
+        return _one_tile(program, inputs, own, counting, counts)
+
+    whole, split = jax.P(), jax.P(PATHS)
+    by_path = None if counting is None else Counting._make((whole, split, split))
+    return jax.shard_map(
+        shard,
+        mesh=program.mesh,
+        in_specs=(whole, whole, by_path, split),
+        out_specs=Trajectories._make((jax.P(None, None, PATHS), *[split] * 5)),
+        check_vma=False,
+    )(inputs, stream, counting, counts)
+
+
+def _one_tile(
+    program: Program, inputs: Inputs, stream: Stream, counting: Counting | None, counts: Any
+) -> Trajectories:
     equations, segments = program.equations, inputs.segments
     names, dtype = equations.rows, segments.dt.dtype
     loop = Loop(equations, program.scheme, inputs.p, stream, program.paths, program.watcher)
+    at_once = program.scheme.tuning.rows_at_once
     row_values = jax.vmap(equations.row_values, in_axes=(None, 0, None))
 
     def save(tile: Tile, segment: Segments, records: tuple[Any, ...]) -> tuple[Any, ...]:
@@ -77,7 +104,7 @@ def trajectories(
         rows = jnp.stack([values[name] for name in names])
         saved = saved.at[segment.slot].set(rows[:, : program.retained])
         if counting is not None:
-            counts, found = counting.summarise(counts, segment.slot * len(rows), rows)
+            counts, found = counting.summarise(counts, segment.slot * len(rows), rows, at_once)
             sums = sums.at[segment.slot].set(found)
         return saved, sums, counts
 
@@ -96,4 +123,4 @@ def trajectories(
     tile = loop.start(inputs.y0, segments.t_start[0], segments.dt[0])
     (tile, (saved, sums, counts)), _ = lax.scan(advance, (tile, records), segments)
     final = row_values(segments.t_end[-1], tile.y, inputs.p)
-    return Trajectories(saved, final, loop.health(tile), tile.seen, sums, counts)
+    return Trajectories(saved, final, loop.health(tile), tile.seen, sums[None], counts)

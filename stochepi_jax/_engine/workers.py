@@ -1,4 +1,4 @@
-"""Share tiles among cores or devices.
+"""Share jobs among cores, devices and hosts.
 
 Threads feed the work to JAX. That needs no setting before JAX starts, so it works in a notebook.
 """
@@ -8,7 +8,7 @@ import os
 import queue
 import threading
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, TypeVar
 
@@ -16,11 +16,13 @@ import jax
 
 from .._core.errors import InputError
 from .._core.numbers import whole
+from . import hosts
 
 Job = TypeVar("Job")
 Result = TypeVar("Result")
 _MOST_THREADS = 1024
 _WRAP = 2**32
+_last: list[Any] = []
 
 
 def choose_devices(count: int | None) -> tuple[Any, ...]:
@@ -32,7 +34,18 @@ def choose_devices(count: int | None) -> tuple[Any, ...]:
     count = whole(count, "devices", 1, _MOST_THREADS)
     if count > len(devices) and not on_cpu:
         raise InputError(f"devices is {count}, but JAX sees only {len(devices)}; ask for fewer")
-    return tuple(itertools.islice(itertools.cycle(devices), count))
+    _last[:] = chosen = tuple(itertools.islice(itertools.cycle(devices), count))
+    return chosen
+
+
+def described(devices: Sequence[Any]) -> str:
+    kind = "CPU core" if devices[0].platform == "cpu" else f"{devices[0].device_kind} device"
+    processes = f" in each of {hosts.count()} processes" * (hosts.count() > 1)
+    return f"{len(devices)} {kind}{'s' * (len(devices) > 1)}{processes}"
+
+
+def last_used() -> str:
+    return described(_last) if _last else ""
 
 
 def _usable_cores() -> int:
@@ -74,3 +87,23 @@ def map_in_order(
             yield waiting.popleft().result()
     finally:
         pool.shutdown(cancel_futures=True)
+
+
+def map_over_hosts(
+    work: Callable[[Job], Result], jobs: Iterable[Job], devices: tuple[Any, ...], like: Any = None
+) -> Iterator[Result]:
+    """Each process does its share, and gets all the results, which are pytrees of arrays.
+
+    Without `like` to show their structure, a process that has no share repeats the first job.
+    """
+    if hosts.count() == 1:
+        yield from map_in_order(work, jobs, devices)
+        return
+    jobs, count = list(jobs), hosts.count()
+    share = jobs[hosts.index() :: count] or jobs[: like is None]
+    results = list(map_in_order(work, share, devices))
+    structure = jax.tree.structure(results[0] if results else like)
+    found, size = hosts.gathered_leaves(jax.tree.leaves(results), "jobs"), structure.num_leaves
+    for place in range(len(jobs)):
+        turn, process = divmod(place, count)
+        yield jax.tree.unflatten(structure, found[process][turn * size : (turn + 1) * size])

@@ -38,7 +38,7 @@ def climb(surface: Surface, starts: int, random: np.random.Generator) -> Summit:
         best = int(np.argmax([surface.height(z, 2)[0] for z in points]))
         traces.insert(0, traces.pop(best))
         return _by_response_surface(surface, points[best], traces, random)
-    climbs = surface.problem.in_parallel(lambda z: by_bfgs(surface.at, z), points)
+    climbs = surface.problem.in_parallel(lambda z: by_bfgs(surface.smooth_at, z), points)
     climbs.sort(key=lambda each: -each[1][-1])
     z, unit = climbs[0][0], 1e-4 * np.eye(len(points[0]))
     slopes = surface.at_each([z, *(z + unit), *(z - unit)])[1]
@@ -46,7 +46,7 @@ def climb(surface: Surface, starts: int, random: np.random.Generator) -> Summit:
     information = (information + information.T) / 2
     gain = slopes[0] @ np.linalg.solve(firm(information), slopes[0]) / 2
     return Summit(
-        z, information, 0 * information, bool(gain < 1e-3), [trace for _, trace in climbs]
+        z, information, 0 * information, bool(gain < 1e-3), [trace.tolist() for _, trace in climbs]
     )
 
 
@@ -73,7 +73,7 @@ def _screened(surface: Surface, starts: int, random: np.random.Generator) -> np.
     return points[usable[:starts]]
 
 
-def by_bfgs(at: Callable[[np.ndarray], Any], start: np.ndarray) -> tuple[np.ndarray, list[float]]:
+def by_bfgs(at: Callable[[np.ndarray], Any], start: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     trace, best = [], [start]
 
     def depth(z: np.ndarray) -> tuple[float, np.ndarray]:
@@ -96,7 +96,7 @@ def by_bfgs(at: Callable[[np.ndarray], Any], start: np.ndarray) -> tuple[np.ndar
         )
     else:
         depth(start)
-    return best[0], trace
+    return best[0], np.array(trace)
 
 
 def _by_adam(surface: Surface, points: np.ndarray) -> tuple[np.ndarray, list[list[float]]]:

@@ -9,6 +9,7 @@ import numpy as np
 
 from .._analysis.derived import jump_warnings
 from .._analysis.plan import check_model
+from .._analysis.resuming import Place, checkpoint_for, digest_of
 from .._core.errors import InputError, known, warn
 from .._core.estimate import Estimate
 from .._core.model import Model
@@ -32,6 +33,7 @@ def fit(
     *,
     starts: int | None = None,
     profile: Sequence[str] = (),
+    checkpoint: Place = None,
     **settings: Unpack[Settings],
 ) -> Fit:
     """Fit parameters, and initial values, by maximum likelihood. One seed gives one answer.
@@ -42,6 +44,7 @@ def fit(
         starts: climbs to make: one from the model's values, and the rest from the best of many
             points scattered about them. The default is 4 for a model without noise, and else 2.
         profile: those of `free` whose interval is to come from a profile likelihood.
+        checkpoint: as for `simulate`.
         data, settings: as for `log_likelihood`.
     """
     check_model(model)
@@ -53,13 +56,19 @@ def fit(
     starts = whole(
         (4 if problem.kind == EXACT else 2) if starts is None else starts, "starts", 1, 1000
     )
-    with jax.core.eval_context():
+    asked = {
+        "command": "fit",
+        "free": space.names,
+        "starts": starts,
+        **_identity(problem, settings),
+    }
+    with jax.core.eval_context(), checkpoint_for(checkpoint, model, asked) as kept:
         coarse = problem.program.dtype == np.float32 and settings.get("float64") is None
         if coarse and problem.run(space.model, 0).underflowed:
             problem = problem.but(dtype=np.dtype(np.float64))
         if problem.kind != FILTER:
             problem = dataclasses.replace(problem, always_by=space.places)
-        surface = Surface(problem, space)
+        surface = Surface(problem, space, kept)
         summit = climb(surface, starts, np.random.default_rng(problem.seed))
         sure, fitted = uncertainty(surface, summit), space.model_at(summit.z)
         estimates = dict(zip(space.names, sure.estimates, strict=True))
@@ -104,3 +113,14 @@ def fit(
         "warnings": messages,
     }
     return Fit.of(record, problem, fitted, sure.covariance, bands, settings)
+
+
+def _identity(problem: Problem, settings: Settings) -> dict[str, Any]:
+    laws = {**dict(problem.model.observe), **(settings.get("observe") or {})}
+    return {
+        "data": digest_of(problem.values, problem.segments.t_end),
+        "laws": {k: law if isinstance(law, str) else law.kind for k, law in laws.items()},
+        "float64": settings.get("float64"),
+        **{key: described(problem)[key] for key in ("paths", "seed", "solver", "dt")},
+        "bounds": problem.model.bounds,
+    }

@@ -10,12 +10,12 @@ import numpy as np
 
 from .. import models
 from .._core.covariates import Covariates
-from .._core.data import Data, printed_times
 from .._core.errors import InputError, ModelWarning, warn
 from .._core.estimate import Estimate, rounded
 from .._core.model import Model
 from .._core.namespace import Namespace
 from .._core.numbers import whole
+from .._io.observations import Data, printed_times
 from .._language.model_file import model_from_text
 from .._results.forecast import Forecast
 from .._results.stored import Arrays, Recorded, Stored, listed_notes, listed_settings

@@ -11,9 +11,9 @@ from jax import lax
 from .._analysis.derived import jump_warnings
 from .._analysis.job import half_width
 from .._analysis.transformable import Numbers, transformable
-from .._core.data import printed_times
 from .._core.model import Model
 from .._core.numbers import array_module, is_traced, whole
+from .._io.observations import printed_times
 from .._results.likelihood import Likelihood
 from .._results.record import record_of
 from .problem import EXACT, FILTER, Problem, Settings

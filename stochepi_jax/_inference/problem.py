@@ -14,7 +14,6 @@ import scipy.linalg
 from .._analysis.derived import safe_to_differentiate
 from .._analysis.plan import Progress, check_model
 from .._analysis.transformable import stand_in
-from .._core.data import Data, printed_times
 from .._core.equations import Equations, Values
 from .._core.errors import InputError, suggest, within
 from .._core.graphs import Graph, union
@@ -23,12 +22,14 @@ from .._core.laws import COUNTS, Law
 from .._core.model import Model
 from .._core.namespace import Namespace
 from .._core.numbers import array_module, finite, is_traced, whole
+from .._engine import hosts
 from .._engine.grid import Segments
 from .._engine.noise import Stream
 from .._engine.schemes import scheme_for
 from .._engine.switches import has_switches, split_at_jumps
-from .._engine.workers import choose_devices, map_in_order
+from .._engine.workers import choose_devices, map_over_hosts
 from .._io.data import read_data
+from .._io.observations import Data, printed_times
 from .._io.tables.table import folded
 from .._language.observe import law_of
 from .assimilation import Pass, Program, assimilated
@@ -116,11 +117,12 @@ class Problem:
         paths = whole(given.get("particles", _PATHS.get(kind, 32)), "particles", 32, _MOST_PATHS)
         small = max(map(abs, known.initial.values())) < _LARGEST_IN_FLOAT32
         float64 = given.get("float64", kind != FILTER or not small)
+        devices = choose_devices(given.get("devices"))
         smooth = safe_to_differentiate(equations, known)
         program = Program(
             equations,
             smooth,
-            scheme_for(given.get("solver", model.run.solver), model).on(smooth),
+            scheme_for(given.get("solver", model.run.solver), model, devices[0]).on(smooth),
             update,
             paths if noisy else 1,
             np.dtype(np.float64 if float64 else np.float32),
@@ -128,10 +130,11 @@ class Problem:
             2 * (room - len(segments.slot)),
         )
         seed = given.get("seed", 0)
+        hosts.check_alike(dict(model.parameters), values.tobytes(), paths, dt, seed, tuple(free))
         return Problem(
             *(model, data, kind, columns, values, segments, program),
             seed if is_traced(seed) else whole(seed, "seed", 0, 2**63 - 1),
-            choose_devices(given.get("devices")),
+            devices,
             given.get("progress", lambda done, total: None),
             (*data.notes, *notes),
         )
@@ -159,7 +162,7 @@ class Problem:
             return jax.device_get(found)
 
     def in_parallel(self, work: Callable[[Any], Any], jobs: Iterable[Any]) -> list[Any]:
-        return list(map_in_order(work, jobs, self.devices))
+        return list(map_over_hosts(work, jobs, self.devices))
 
 
 def _column(data: Data, name: str) -> np.ndarray:

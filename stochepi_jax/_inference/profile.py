@@ -86,7 +86,7 @@ def _best_of_the_rest(surface: Surface, summit: Summit, i: int, held: float) -> 
     if not surface.noisy:
 
         def at(others: np.ndarray) -> tuple[float, np.ndarray]:
-            value, slope = surface.at(np.insert(others, i, held))
+            value, slope = surface.smooth_at(np.insert(others, i, held))
             return value, slope[rest]
 
         return by_bfgs(at, z[rest])[1][-1], 0.0

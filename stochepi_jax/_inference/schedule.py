@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._core.about import DAYS_IN
-from .._core.data import printed_times
 from .._core.errors import InputError
 from .._core.model import Model
 from .._core.numbers import finite
 from .._engine.grid import NOT_SAVED, Segments
+from .._io.observations import printed_times
 from .._io.tables.dates import date_of
 
 _SECONDS_A_DAY = 86_400

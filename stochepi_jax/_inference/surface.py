@@ -6,7 +6,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from .._analysis.resuming import digest_of
 from .._core.errors import InputError
+from .._engine.checkpoint import Checkpoint
 from .likelihood import evaluated
 from .problem import FILTER, Problem
 from .space import Space
@@ -24,6 +26,7 @@ class Surface:
 
     problem: Problem
     space: Space
+    checkpoint: Checkpoint = field(default_factory=Checkpoint)
     _replicates: Iterator[int] = field(default_factory=lambda: itertools.count(1000))
 
     @property
@@ -43,19 +46,31 @@ class Surface:
             return nothing
         return float(found.value), found.slope * self.space.slopes(z) if slope else nothing[1]
 
+    def smooth_at(self, z: np.ndarray) -> tuple[float, np.ndarray]:
+        return self.checkpoint.remembered(f"point {digest_of(z)}", (0, 0), lambda: self.at(z))
+
     def at_each(
         self, points: Iterable[np.ndarray], slope: bool = True
     ) -> tuple[np.ndarray, np.ndarray]:
         jobs = [(z, next(self._replicates) if self.noisy else 0) for z in points]
-        found = self.problem.in_parallel(lambda job: self.at(job[0], job[1], slope), jobs)
-        return np.array([value for value, _ in found]), np.array([each for _, each in found])
+
+        def compute() -> tuple[np.ndarray, ...]:
+            found = self.problem.in_parallel(lambda job: self.at(job[0], job[1], slope), jobs)
+            return tuple(map(np.array, zip(*found, strict=True)))
+
+        key = f"points {digest_of(*(np.r_[job] for job in jobs))}, slope {slope}"
+        return self.checkpoint.remembered(key, (0, 0), compute)
 
     def height(self, z: np.ndarray, replicates: int = 8) -> tuple[float, float]:
         """The value, and its Monte Carlo error."""
         if not self.noisy:
             return self.at(z, slope=False)[0], 0.0
         first = min(next(self._replicates) for _ in range(replicates))
-        numbers = evaluated(self.problem, self.space.model_at(z), range(first, first + replicates))
-        return float(np.nan_to_num(numbers["value"], nan=-np.inf, neginf=-np.inf)), float(
-            np.nan_to_num(numbers["stderr"])
-        )
+
+        def compute() -> tuple[float, float]:
+            chosen = range(first, first + replicates)
+            numbers = evaluated(self.problem, self.space.model_at(z), chosen)
+            value = np.nan_to_num(numbers["value"], nan=-np.inf, neginf=-np.inf)
+            return float(value), float(np.nan_to_num(numbers["stderr"]))
+
+        return self.checkpoint.remembered(f"height {digest_of(z)}, {first}", (0, 0), compute)

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from .._core.data import Data, printed_times
 from .._core.errors import InputError, known, within
+from .._io.observations import Data, printed_times
 from .tables import dates
 from .tables.cells import Cells, as_text, cells_in
 from .tables.series import filtered, one_a_time, series_in

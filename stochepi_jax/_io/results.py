@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, Protocol
 import numpy as np
 
 from .._core.errors import InputError
-from .files import replacing
+from .._core.files import replacing
 
 if TYPE_CHECKING:
     import pandas

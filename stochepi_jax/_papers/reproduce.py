@@ -7,8 +7,8 @@ import pandas
 
 from .._analysis.plan import Progress
 from .._core.errors import InputError
+from .._core.files import check_destination
 from .._core.numbers import whole
-from .._io.files import check_destination
 from .._io.results import save_table
 from .._plots.style import save_figure
 from .figures import Figures

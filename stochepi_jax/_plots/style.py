@@ -5,7 +5,7 @@ import os
 from pathlib import Path
 from typing import Any
 
-from .._io.files import replacing
+from .._core.files import replacing
 
 MOST_PANELS = 12
 PLOT_SUFFIXES = (".png", ".pdf", ".svg")

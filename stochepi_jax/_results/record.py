@@ -11,7 +11,7 @@ def record_of(model: Model, **settings: Any) -> dict[str, Any]:
     """Plain data, fit for JSON."""
     return {
         "model": model.name,
-        "equations": model.about.equations or _python_source(model),
+        "equations": model.about.equations or python_source(model),
         "model_file": model.about.file,
         "calculus": model.equations.calculus,
         "infected": list(model.infected),
@@ -23,7 +23,7 @@ def record_of(model: Model, **settings: Any) -> dict[str, Any]:
     }
 
 
-def _python_source(model: Model) -> str:
+def python_source(model: Model) -> str:
     equations = model.equations
     rates = [flow.rate for flow in model.flows.values()] or [equations.user_drift]
     functions = (*dict(equations.definitions).values(), *rates, equations.user_diffusion)

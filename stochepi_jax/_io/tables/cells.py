@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from ..._core.errors import InputError, suggest
-from ..files import read_bytes, unicode_in
+from ..._core.files import read_bytes, unicode_in
 
 MOST_BYTES = 500_000_000
 _SEPARATORS = (",", ";", "\t", "|", " ")

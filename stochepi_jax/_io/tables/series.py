@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._core.data import printed_times
 from ..._core.errors import InputError, suggest
+from ..._io.observations import printed_times
 from . import dates, numerals
 from .table import Table, folded
 from .times import Spelling, as_array, read_dates, time_columns, times_in, without_totals

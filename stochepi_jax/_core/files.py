@@ -2,13 +2,14 @@
 
 import codecs
 import contextlib
+import hashlib
 import os
 import secrets
 import shutil
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
-from .._core.errors import InputError
+from .errors import InputError
 
 
 def read_bytes(file: Path, most: int) -> bytes:
@@ -40,9 +41,9 @@ def unicode_in(content: bytes) -> str | None:
         return None
 
 
-def check_destination(path: str | os.PathLike[str], suffixes: Sequence[str]) -> Path:
+def check_destination(path: str | os.PathLike[str], suffixes: Sequence[str] = ()) -> Path:
     """Make sure now that the file can be written later, and return where it really lies."""
-    if Path(path).suffix.lower() not in suffixes:
+    if suffixes and Path(path).suffix.lower() not in suffixes:
         raise InputError(f"cannot tell the format of '{path}'; end it in {' or '.join(suffixes)}")
     target = Path(os.path.realpath(Path(path).expanduser()))
     try:
@@ -61,7 +62,7 @@ def check_destination(path: str | os.PathLike[str], suffixes: Sequence[str]) -> 
 
 
 @contextlib.contextmanager
-def replacing(path: str | os.PathLike[str], suffixes: Sequence[str]) -> Iterator[Path]:
+def replacing(path: str | os.PathLike[str], suffixes: Sequence[str] = ()) -> Iterator[Path]:
     """Yield a temporary path, which takes the place of `path` if all goes well."""
     target = check_destination(path, suffixes)
     temporary = _beside(target)
@@ -79,5 +80,16 @@ def replacing(path: str | os.PathLike[str], suffixes: Sequence[str]) -> Iterator
         temporary.unlink(missing_ok=True)
 
 
+def remove_leftovers(target: Path) -> None:
+    """Of writes to this file that were killed half way."""
+    for file in target.parent.glob(f"{_prefix(target)}*.tmp"):
+        with contextlib.suppress(OSError):
+            file.unlink()
+
+
+def _prefix(target: Path) -> str:
+    return f".stochepi-{hashlib.sha256(os.fsencode(target.name)).hexdigest()[:12]}-"
+
+
 def _beside(target: Path) -> Path:
-    return target.with_name(f".stochepi-{secrets.token_hex(6)}.tmp")
+    return target.with_name(f"{_prefix(target)}{secrets.token_hex(6)}.tmp")

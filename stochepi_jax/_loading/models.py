@@ -10,12 +10,12 @@ from pathlib import Path
 from .. import models
 from .._core.covariates import Covariates
 from .._core.errors import InputError, suggest, within
+from .._core.files import read_bytes, unicode_in
 from .._core.model import Model
+from .._io.covariates import read_covariates
+from .._io.examples import example_names
 from .._language.document import MOST_BYTES
 from .._language.model_file import model_from_text
-from .covariates import read_covariates
-from .examples import example_names
-from .files import read_bytes, unicode_in
 
 
 def load_model(
@@ -50,7 +50,7 @@ def load_model(
 
 
 def _from_fit(file: str) -> Model:
-    from .._results.load import load_result
+    from .._loading.results import load_result
 
     result = load_result(file)
     if result.KIND != "fit":

@@ -6,17 +6,18 @@ from typing import Any
 from .._core.errors import InputError
 from .._inference.fitted import Fit
 from .._io.results import read_netcdf
-from .check import Check
-from .ensemble import Ensemble
-from .extinction import Extinction
-from .likelihood import Likelihood
-from .stationary import Stationary
-from .sweep import Sweep
-from .threshold import Threshold
+from .._results.bench import Bench
+from .._results.check import Check
+from .._results.ensemble import Ensemble
+from .._results.extinction import Extinction
+from .._results.likelihood import Likelihood
+from .._results.stationary import Stationary
+from .._results.sweep import Sweep
+from .._results.threshold import Threshold
 
 _KINDS = {
     kind.KIND: kind
-    for kind in (Check, Ensemble, Extinction, Fit, Likelihood, Stationary, Sweep, Threshold)
+    for kind in (Bench, Check, Ensemble, Extinction, Fit, Likelihood, Stationary, Sweep, Threshold)
 }
 
 

@@ -1,0 +1,68 @@
+"""Compile the kernels for GPUs that are not here, and check the optimised code. Nothing is run."""
+
+import sys
+from concurrent.futures import ThreadPoolExecutor
+
+from . import kernels
+from .cards import A100, H100
+from .hlo import Module
+
+PAPERS = ("siqs", "sir_saturated", "sir_mutation", "sir_proportional", "siri")
+LEAST_STEPS_A_KERNEL = 8
+
+
+def examined(card, name, lowered, paths=None, steps=None):
+    """A line for the table, and any faults."""
+    compiled = lowered.compile()
+    module, memory = Module(compiled.as_text()), compiled.memory_analysis()
+    parts = ("argument", "output", "temp")
+    needed = sum(getattr(memory, f"{part}_size_in_bytes") for part in parts)
+    faults = [
+        f"{each.kind} inside a loop"
+        for loop in module.loops
+        for each in module.inside(loop)
+        if each.leaves_the_device
+    ]
+    faults += ["no time loop was found"] * (not module.time_loops())
+    faults += [f"it needs {needed:,} bytes"] * (not 0 < needed < card.memory * 3 // 4)
+    line = f"{card.name:6}{name:28}{needed / 2**20:7.0f}"
+    if steps and module.time_loops():
+        launched = [module.kernels(loop, paths) for loop in module.time_loops()]
+        most = max(map(len, launched))
+        if not 0 < most * LEAST_STEPS_A_KERNEL <= steps:
+            faults.append(f"{most} path-sized kernels for {steps} steps")
+        # The other loop is the pilot's, which draws twice as much.
+        operations, plain = min(
+            (sum(module.operations(x, paths) for x in each) / paths / steps, k)
+            for k, each in enumerate(launched)
+        )
+        moved = sum(map(module.bytes_moved, launched[plain])) / paths / steps
+        # An integer or a float operation takes one unit a cycle, at best.
+        limit = min(card.bandwidth / moved, card.operations_a_second / operations)
+        line += f"{most / steps:9.3f}{moved:7.1f}{operations:12.0f}{limit / 1e9:14.0f}"
+    return line, faults
+
+
+def cases(card):
+    for name in PAPERS:
+        yield f"{name}, euler", *kernels.simulation(card, name, "euler")
+    yield "siqs, auto", kernels.simulation(card, "siqs", "auto")[0]
+    yield "siqs, euler, 8 devices", *kernels.simulation(card, "siqs", "euler", devices=8)
+    yield from kernels.others(card)
+
+
+def main():
+    print(f"{'':34}{'MiB':>7}{'kernels':>9}{'bytes':>7}{'operations':>12}{'roofline, G/s':>14}")
+    with ThreadPoolExecutor(2) as pool:
+        found = [
+            pool.submit(examined, card, *case) for card in (A100, H100) for case in cases(card)
+        ]
+        for each in found:
+            line, faults = each.result()
+            print(line, *(f"\n  FAULT: {fault}" for fault in faults), flush=True)
+    failed = sum(bool(each.result()[1]) for each in found)
+    print(f"{len(found) - failed} passed, {failed} failed")
+    sys.exit(bool(failed))
+
+
+main()

@@ -1,0 +1,89 @@
+"""The product's own kernels and arguments, caught on their way to the compiler."""
+
+import contextlib
+from unittest import mock
+
+import jax
+import numpy as np
+
+import stochepi_jax as se
+from stochepi_jax._analysis import job, plan
+from stochepi_jax._engine import backend
+from stochepi_jax._engine.histograms import Counting
+from stochepi_jax._engine.noise import Stream
+from stochepi_jax._engine.sketch import BINS, Bins
+from stochepi_jax._engine.trajectories import PATHS, trajectories
+from stochepi_jax._inference import problem
+
+DATA = {"t": [1, 2, 3, 4], "in_bed": [3, 8, 26, 76]}
+FILTER = {"observe": {"in_bed": "negbin(I, k)"}, "particles": 2**17, "devices": 1}
+MANY = {"paths": 10**8, "devices": 1}
+
+
+class _CaughtError(Exception):
+    pass
+
+
+@contextlib.contextmanager
+def _as_on(card):
+    # JAX takes three quarters of a card's memory.
+    free = mock.patch.object(plan, "free_memory", return_value=card.memory * 3 // 4)
+    with mock.patch.object(backend, "CPU", backend.GPU), free:
+        yield
+
+
+def _placed(tree, sharding):
+    return jax.tree.map(
+        lambda x: jax.ShapeDtypeStruct(np.shape(x), np.result_type(x), sharding=sharding), tree
+    )
+
+
+def simulation(card, name, solver, devices=1):
+    """The lowered kernel, its paths a device, and its steps in a pass of the time loop."""
+    with _as_on(card):
+        own = plan.Plan.of(se.load_model(name), {**MANY, "solver": solver}, None)
+    own = own.but(devices=card.devices(devices))
+    mesh = own.mesh or jax.sharding.Mesh(own.devices, PATHS)
+    whole, split = (jax.NamedSharding(mesh, spec) for spec in (jax.P(), jax.P(PATHS)))
+    cells = own.grid.saves * len(own.equations.rows)
+    masks = _placed((np.empty(own.width, bool), np.empty(own.width, np.int32)), split)
+    lowered = trajectories.lower(
+        own.program(own.tile, 256, None, own.mesh),
+        *_placed((own.inputs(), Stream.of(0)), whole),
+        Counting(_placed(Bins.fitted(np.ones((cells, 2)), own.dtype), whole), *masks),
+        _placed(np.empty(devices * cells * BINS, np.int32), split),
+    )
+    return lowered, own.tile, 2 * own.scheme.tuning.burst_for(len(own.equations.noises))
+
+
+def _caught(card, module, name, statics, call):
+    kernel = getattr(module, name)
+
+    def catch(*arguments):
+        raise _CaughtError(*arguments)
+
+    try:
+        with _as_on(card), mock.patch.object(module, name, catch):
+            call()
+    except _CaughtError as caught:
+        sharding = jax.sharding.SingleDeviceSharding(card.devices()[0])
+        with jax.enable_x64():
+            return kernel.lower(*caught.args[:statics], *_placed(caught.args[statics:], sharding))
+    raise AssertionError(f"{name} was never called")
+
+
+def others(card):
+    """Each other kernel's name, and the kernel lowered."""
+
+    def risk(**more):
+        return se.extinction_probability(se.models.sis(), 1.0, t_end=1, **MANY, **more)
+
+    def likelihood(beta):
+        return se.log_likelihood(se.models.sir(beta=beta), DATA, **FILTER).value
+
+    sampled, assimilated = (job, "sampled", 1), (problem, "assimilated", 2)
+    yield "Lyapunov", _caught(card, *sampled, lambda: se.lyapunov(se.models.siri(), **MANY))
+    yield "extinction", _caught(card, *sampled, risk)
+    yield "its gradient", _caught(card, *sampled, lambda: risk(gradient=["sigma"]))
+    yield "filter", _caught(card, *assimilated, lambda: likelihood(1.7))
+    yield "its gradient", _caught(card, *assimilated, lambda: jax.grad(likelihood)(1.7))

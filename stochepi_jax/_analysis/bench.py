@@ -1,0 +1,95 @@
+"""Time `simulate` on the hardware at hand."""
+
+import itertools
+import platform
+import time
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+
+from .._core.errors import AccuracyWarning, InputError
+from .._core.model import Model
+from .._core.numbers import finite
+from .._engine import hosts
+from .._engine.workers import choose_devices, described
+from .._results.bench import Bench
+from .._version import __version__
+from .plan import Plan, Progress
+from .simulate import simulate
+from .time_series import MOST_EXACT_PATHS
+
+_STEPS, _REPEATS = 1000, 3
+
+
+def bench(
+    models: Sequence[Model],
+    solvers: Sequence[str],
+    seconds: float,
+    devices: int | None,
+    progress: Progress,
+) -> Bench:
+    """Throughput of each model, solver and precision, and scaling of the first of these."""
+    if not 0 < finite(seconds, "seconds") <= 3600:
+        raise InputError(f"seconds is {seconds:g}; make it above 0, and at most 3,600")
+    chosen = choose_devices(devices)
+    runs = [
+        _Run(model, solver, float64, len(chosen))
+        for model, solver, float64 in itertools.product(models, solvers, (False, True))
+    ]
+    counts = sorted({*(2**k for k in range(len(chosen).bit_length())), len(chosen)})
+    throughput, scaling = [], []
+    for done, run in enumerate(runs, 1):
+        throughput.append(run.measured(seconds))
+        progress(done, len(runs) + len(counts))
+    run, paths = runs[0], throughput[0]["paths"]
+    for done, count in enumerate(counts, len(runs) + 1):
+        share = max(paths // len(chosen), run.least) * count
+        strong, weak = run.speed(paths, count), run.speed(share, count)
+        scaling.append({"devices": count * hosts.count(), "strong": strong, "weak": weak})
+        progress(done, len(runs) + len(counts))
+    record = {
+        "devices": described(chosen),
+        "machine": platform.machine(),
+        "jax_version": jax.__version__,
+        "stochepi_version": __version__,
+        "steps": _STEPS,
+    }
+    return Bench(record | {"throughput": throughput, "scaling": scaling})
+
+
+class _Run:
+    def __init__(self, model: Model, solver: str, float64: bool, devices: int) -> None:
+        end = model.run.t_start + _STEPS * model.run.dt
+        self.model, self.devices = model, devices
+        self.options: Any = {"solver": solver, "float64": float64, "t_end": end}
+        # One tile size throughout means one compilation.
+        self.options["tile"] = Plan.of(model, {**self.options, "paths": 2**40}, None).tile
+        self.least = max(2 * MOST_EXACT_PATHS, self.options["tile"])
+
+    def seconds(self, paths: int, devices: int) -> tuple[float, float]:
+        """The time taken, which is the same in every process, and the path-steps done."""
+        started = time.perf_counter()
+        with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
+            run = simulate(self.model, paths=paths, devices=devices, **self.options)
+        taken = max(hosts.gathered(time.perf_counter() - started, "bench"))
+        return taken, paths * round((run.t[-1] - run.t[0]) / run.dt)
+
+    def speed(self, paths: int, devices: int) -> float:
+        """In path-steps a second, at best."""
+        timings = (self.seconds(paths, devices) for _ in range(_REPEATS))
+        return max(steps / taken for taken, steps in timings)
+
+    def measured(self, seconds: float) -> dict[str, Any]:
+        size = max(self.least, self.options["tile"] * self.devices * hosts.count())
+        first, again = (self.seconds(size, self.devices)[0] for _ in range(2))
+        paths = size * max(round(seconds / again), 1)
+        return {
+            "model": self.model.name,
+            "solver": self.options["solver"],
+            "precision": "float64" if self.options["float64"] else "float32",
+            "paths": paths,
+            "compile_seconds": max(first - again, 0.0),
+            "path_steps_per_second": self.speed(paths, self.devices),
+        }

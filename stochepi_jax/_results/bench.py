@@ -1,0 +1,61 @@
+"""The result of `stochepi bench`."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, ClassVar, Self
+
+import numpy as np
+
+from .stored import Arrays, Stored
+from .text import table
+
+if TYPE_CHECKING:
+    import pandas
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Bench(Stored):
+    KIND: ClassVar[str] = "bench"
+
+    record: Mapping[str, Any]
+
+    def contents(self) -> tuple[Mapping[str, Any], Arrays]:
+        return self.record, {}
+
+    @classmethod
+    def restored(cls, record: dict[str, Any], arrays: dict[str, np.ndarray]) -> Self:
+        return cls(record)
+
+    def to_pandas(self) -> "pandas.DataFrame":
+        import pandas
+
+        return pandas.DataFrame(self.record["throughput"])
+
+    def plot(self, ax: Any = None) -> Any:
+        from .._plots.bench import bench_chart
+
+        return bench_chart(self.record, ax)
+
+    def __repr__(self) -> str:
+        speeds = [["model", "solver", "precision", "M path-steps/s", "first compile, s"]]
+        speeds += [
+            [
+                *(x["model"], x["solver"], x["precision"]),
+                *(f"{x['path_steps_per_second'] / 1e6:,.1f}", f"{x['compile_seconds']:.1f}"),
+            ]
+            for x in self.record["throughput"]
+        ]
+        first, kinds = self.record["scaling"][0], ("strong", "weak")
+        scaling = [["devices", "speed-up, same paths", "speed-up, same paths a device"]]
+        scaling += [
+            [str(x["devices"]), *(f"{x[kind] / first[kind]:.2f}" for kind in kinds)]
+            for x in self.record["scaling"]
+        ]
+        return f"{self.record['devices']}\n\n{table(speeds, left=3)}\n\n{table(scaling)}"
+
+    def conclusion(self) -> str:
+        first = self.record["throughput"][0]
+        return (
+            f"Here a million paths of {first['model']}, with 1,000 steps by {first['solver']}, "
+            f"take {1e9 / first['path_steps_per_second']:.2g} s."
+        )
