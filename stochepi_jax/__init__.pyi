@@ -23,6 +23,10 @@ from ._core.estimate import Estimate as Estimate
 from ._core.flows import Flow as Flow
 from ._core.laws import Law as Law
 from ._core.model import Model as Model
+from ._core.parts.delays import Delay as Delay
+from ._core.parts.jumps import Jump as Jump
+from ._core.parts.random_rates import Noise as Noise
+from ._core.parts.regimes import Regimes as Regimes
 from ._engine.hosts import connect as connect
 from ._inference.fit import fit as fit
 from ._inference.fitted import Fit as Fit

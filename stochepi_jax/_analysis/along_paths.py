@@ -8,6 +8,7 @@ import jax.numpy as jnp
 
 from .._core.equations import Equations, Values
 from .._core.model import Model
+from .._engine.history import PAST
 from .._engine.samplers import Growth
 from .derived import equations_of
 from .long_run import LongRun
@@ -62,7 +63,11 @@ class _Integrating:
 
     def drift(self, t: Any, y: Values, p: Values) -> Values:
         integrands = {name: each(t, y, p) for name, each in self.integrals}
-        return {**self.base.drift(t, y, p), **integrands, **dict.fromkeys(self.held, 0.0)}
+        return {
+            **self.base.drift_between_events(t, y, p),
+            **integrands,
+            **dict.fromkeys(self.held, 0.0),
+        }
 
     def diffusion(self, t: Any, y: Values, p: Values) -> dict[str, Values]:
         return self.base.diffusion(t, y, p)
@@ -91,5 +96,6 @@ class _Logarithms:
         now = self.of(y)
         gains = {k: y[k] + now[last] - y[last] for k, last in zip(self.gains, now, strict=True)}
         lift = jnp.where(jnp.stack(list(now.values())).min() < jnp.log(_FADED), _LIFT, 1)
-        y = y | {n: jnp.where(abs(y[n]) < _FAINT, lift * y[n], y[n]) for n in self.compartments}
+        names = (*self.compartments, *(name for name in y if name.startswith(PAST)))
+        y = y | {n: jnp.where(abs(y[n]) < _FAINT, lift * y[n], y[n]) for n in names}
         return y | gains | self.of(y)

@@ -43,13 +43,18 @@ def conserved_weights(model: Model) -> np.ndarray:
 def _moves(equations: Equations, times: Any, states: Any, p: Values) -> Any:
     def at(t: Any, state: Any) -> Any:
         y = dict(zip(equations.compartments, state, strict=True))
+        # What is on its way through a delay is in no compartment.
+        hidden = (*equations.delays, *(rate.state for rate in equations.reverting))
+        y |= {name: jnp.cos(1e3 * (k + 1) * t) ** 2 for k, name in enumerate(hidden)}
         # Random states make the noises' sum as telling as the noises one by one.
         shake: Values = {}
         for index, column in enumerate(equations.diffusion(t, y, p).values()):
             for name, value in column.items():
                 shake[name] = shake.get(name, 0.0) + value * jnp.cos(1e3 * (index + 1) * t)
-        fields = (equations.drift(t, y, p, equations.calculus), shake)
-        return jnp.array([[field.get(name, 0.0) for name in y] for field in fields])
+        fields = [equations.drift(t, y, p, equations.calculus), shake]
+        named = equations.namespaces(t, y, p)
+        fields += [{k: each(t, *named) for k, each in jump.change} for jump in equations.jumps]
+        return jnp.array([[x.get(name, 0.0) for name in equations.compartments] for x in fields])
 
     return jax.vmap(at)(times, states)
 

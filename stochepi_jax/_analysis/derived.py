@@ -12,6 +12,7 @@ import numpy as np
 from .._core.equations import Equations, Values, Wall
 from .._core.graphs import Graph, union
 from .._core.model import Model
+from .._engine.extras import Extras, extras_of
 
 _NUDGE = 1e-15
 _JUMPS = ("lt", "le", "gt", "ge", "floor", "ceil", "round", "sign", "rem")
@@ -35,15 +36,23 @@ class _Part:
 
 
 def equations_of(
-    system: System, base: Equations, states: Iterable[str], walls: Iterable[Wall]
+    system: System,
+    base: Equations,
+    states: Iterable[str],
+    walls: Iterable[Wall],
+    extras: Extras | None = None,
 ) -> Equations:
-    """Noises that reach none of the states are left out, and cost nothing."""
+    """Noises that reach none of the states are left out, and cost nothing.
+
+    The events and delays are those of `base`, unless there are other `extras`.
+    """
     states = tuple(states)
     y, p = dict.fromkeys(states, 0.0), dict.fromkeys(base.parameters, 0.0)
     columns = jax.eval_shape(system.diffusion, 0.0, y, p)
     noises = tuple(noise for noise in base.noises if columns.get(noise))
     drift, diffusion = _Part(system, "drift"), _Part(system, "diffusion")
-    return Equations(drift, diffusion, states, base.parameters, tuple(walls), own_noises=noises)
+    own = {"own_noises": noises, "extras": extras or extras_of(base)}
+    return Equations(drift, diffusion, states, base.parameters, tuple(walls), **own)
 
 
 @dataclass(frozen=True)
@@ -56,7 +65,7 @@ class _Nudged:
     base: Equations
 
     def drift(self, t: Any, y: Values, p: Values) -> Values:
-        return _nudged(self.base.drift)(t, y, p)
+        return _nudged(self.base.drift_between_events)(t, y, p)
 
     def diffusion(self, t: Any, y: Values, p: Values) -> dict[str, Values]:
         return _nudged(self.base.diffusion)(t, y, p)
@@ -83,6 +92,8 @@ def _nudged(function: Callable[..., Any]) -> Callable[..., Any]:
 
 def safe_to_differentiate(equations: Equations, known: Model) -> Equations:
     """The equations, nudged if their slope is infinite where some compartment is zero."""
+    if equations.counts:
+        return equations
     size = len(equations.states)
     infected = np.isin(equations.states, known.infected)
     states = np.where(np.r_[np.eye(size, dtype=bool), [infected]], 0.0, 0.4)

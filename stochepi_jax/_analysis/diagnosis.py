@@ -72,7 +72,8 @@ def _visited(outcome: Outcome) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _leaks(outcome: Outcome) -> dict[str, str]:
-    return leaks(outcome.plan.model, *_visited(outcome))
+    model = outcome.plan.model
+    return {} if model.equations.counts else leaks(model, *_visited(outcome))
 
 
 def _lost_paths(outcome: Outcome) -> Iterator[str]:
@@ -86,8 +87,8 @@ def _lost_paths(outcome: Outcome) -> Iterator[str]:
     span = plan.grid.t_end - plan.grid.t_start
     if outcome.tally["lost_time"] > 2 * TOLERATED_LOSS * span * plan.paths:
         yield (
-            f"dt {plan.grid.dt:g} would overdraw a compartment, so the drift was slowed to keep "
-            f"it positive; {_smaller_step(plan)}"
+            f"dt {plan.grid.dt:g} would overdraw a compartment or miss events, so a rate was "
+            f"slowed; {_smaller_step(plan)}"
         )
 
 
@@ -103,7 +104,13 @@ def _domain(outcome: Outcome) -> Iterator[str]:
     plan, reasons = outcome.plan, _leaks(outcome)
     bounded = any(wall.ceiling for wall in plan.model.equations.walls)
     what = f"{_share(outcome, 'left_domain')} went negative" + " or above a ceiling" * bounded
-    if reasons or plan.scheme.shortcut:
+    if plan.equations.counts or (plan.equations.jumps and not reasons):
+        overdrawn = ", or a jump left the domain" * (not plan.equations.counts)
+        yield (
+            f"on {_share(outcome, 'left_domain')} a rate went negative and was taken as 0"
+            f"{overdrawn}; mend the model, as with max(..., 0) or log-ou noise"
+        )
+    elif reasons or plan.scheme.shortcut:
         why = "; ".join(f"for {name}, {reason}" for name, reason in reasons.items())
         yield (
             f"{what}, as the equation itself allows ({why or 'it does not stop at zero'}), so "

@@ -1,6 +1,7 @@
 """The state without infection, and the equations for a trace of infection near it."""
 
 import dataclasses
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -18,6 +19,7 @@ from .conservation import conserved_weights
 from .seasons import typical_times
 
 _RELAXATION_STEPS = 150
+TRACE = "'"
 
 
 @dataclass(frozen=True)
@@ -32,7 +34,7 @@ class DiseaseFree:
     @staticmethod
     def of(known: Model, t_start: float) -> "DiseaseFree":
         """A compartment from which infection returns, as by relapse, joins the infected."""
-        free = DiseaseFree(known.equations, infected_of(known), t_start)
+        free = DiseaseFree(known.equations.in_the_large(), infected_of(known), t_start)
         with jax.core.eval_context(), jax.enable_x64():
             for _ in range(len(free.others) + 1):
                 arises, feeders = jax.device_get(_sources(free, dict(known.parameters)))
@@ -48,7 +50,7 @@ class DiseaseFree:
                 free = dataclasses.replace(free, infected=free.infected + more)
         raise InputError(
             f"infection arises in {known.name} even when {' and '.join(known.infected)} = 0, so it "
-            "has no disease-free state; set any imported infections to 0"
+            "has no disease-free state; set any imported infections to 0, also those of jumps"
         )
 
     @property
@@ -74,13 +76,23 @@ class DiseaseFree:
 
     def linearised(self, t: Any, y: Values, p: Values) -> tuple[Any, Any]:
         """Itô drift and diffusion without infection, and their change along the infected in `y`."""
-        direction = {name: y[name] for name in self.infected}
 
-        def fields(infected: Values) -> Any:
-            state = {**y, **infected}
+        def fields(state: Values) -> Any:
             return self.equations.drift(t, state, p), self.equations.diffusion(t, state, p)
 
-        return jax.jvp(fields, (jax.tree.map(jnp.zeros_like, direction),), (direction,))
+        return self.along(fields, y)
+
+    def along(self, function: Callable[[Values], Any], y: Values) -> tuple[Any, Any]:
+        """A function without infection, and its change along the trace of infection in `y`.
+
+        The trace's share of each delayed value is under that value's name with `TRACE` added.
+        """
+        direction = {name: y[name] for name in self.infected}
+        at = jax.tree.map(jnp.zeros_like, direction)
+        for name in self.equations.delays:
+            if name in y:
+                at[name], direction[name] = y[name], y[name + TRACE]
+        return jax.jvp(lambda part: function(y | part), (at,), (direction,))
 
     def state(self, model: Model) -> Array:
         """The equilibrium of the others, at the mean rates, that the model's start leads to."""
@@ -118,6 +130,14 @@ def _sources(free: DiseaseFree, p: Values) -> tuple[Array, Array]:
         def at(t: Any) -> Array:
             y = free.whole(others)
             fields = [free.equations.rates(t, y, p), *free.equations.diffusion(t, y, p).values()]
+            named = free.equations.namespaces(t, y, p)
+            # A jump that needs the infected in order to happen still brings in a fixed number.
+            busy = free.equations.namespaces(
+                t, free.whole(others, jnp.full(len(free.infected), 0.1)), p
+            )
+            for jump in free.equations.jumps:
+                happens = jump.rate(t, *busy) != 0
+                fields.append({name: happens * each(t, *named) for name, each in jump.change})
             return abs(jnp.stack([_vector(field, free.infected, others) for field in fields])).sum()
 
         return jax.vmap(at)(free.t_start + jnp.array([0, 0.37, 11.3, 1e3])).sum()

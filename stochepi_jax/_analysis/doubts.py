@@ -28,8 +28,8 @@ def doubts_about(numbers: Numbers, what: str, negligible: Any = 0.0) -> Iterator
         )
     if np.any(numbers["lost_share"] > 2 * TOLERATED_LOSS):
         yield (
-            f"dt {dt:g} would overdraw a compartment, so the drift was slowed to keep it "
-            f"positive; try dt {dt / 10:.2g}"
+            f"dt {dt:g} would overdraw a compartment or miss events, so a rate was slowed; "
+            f"try dt {dt / 10:.2g}"
         )
     if np.any(numbers["rebounded_paths"]):
         yield f"on {share('rebounded_paths')} a compartment underflowed and came back too early"

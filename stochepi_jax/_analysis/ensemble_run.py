@@ -75,7 +75,11 @@ def _run_tiles(plan: Plan, pilot: Pilot, collector: Collector) -> Outcome:
             }
             tally["lost_time"] = health.lost_time.sum(where=~health.failed).item()
         tally["failed"] = len(paths) - moments.paths
-        tally["rounded"] = not (plan.float64 or pilot.agrees_with(result.saved, paths))
+        tally["rounded"] = not (
+            plan.float64 or pilot.agrees_with(result.saved, paths, plan.equations)
+        )
+        # Counts fail where they outgrow the whole numbers of their precision.
+        tally["rounded"] |= bool(plan.equations.counts and tally["failed"] and not plan.float64)
         return moments, tally, arrays
 
     def merge(state: Any, paths: range, part: Any) -> Any:

@@ -15,6 +15,7 @@ from .._core.errors import InputError
 from .._core.model import Model
 from .._core.numbers import finite, is_traced
 from .conservation import conserved_weights
+from .delayed_stability import delayed_eigenvalues
 from .disease_free import DiseaseFree
 from .plan import check_model
 from .seasons import typical_times
@@ -44,13 +45,13 @@ def equilibria(model: Model, *, t_start: float | None = None) -> list[Equilibriu
     t_start = model.run.t_start if t_start is None else finite(t_start, "t_start")
     names, p = model.compartments, dict(model.parameters)
     start, weights = np.array(list(model.start().values())), conserved_weights(model)
-    infected = np.isin(names, model.infected)
+    infected, equations = np.isin(names, model.infected), model.equations.in_the_large()
     with jax.core.eval_context(), jax.enable_x64():
         reference = _reference(model, t_start)
         guesses = _guesses(start if reference is None else reference, start, infected)
         unsigned = ~np.isin(names, model.signed)
         roots, errors, slopes = jax.device_get(
-            _newton(model.equations, t_start, p, guesses, weights, weights @ start, unsigned)
+            _newton(equations, t_start, p, guesses, weights, weights @ start, unsigned)
         )
     inside = scipy.linalg.null_space(weights) if len(weights) else np.eye(len(names))
     found: list[np.ndarray] = []
@@ -61,12 +62,16 @@ def equilibria(model: Model, *, t_start: float | None = None) -> list[Equilibriu
         if any(np.allclose(root, other, 1e-5, 1e-9 * abs(other).max()) for other in found):
             continue
         rates = np.linalg.eigvals(inside.T @ np.nan_to_num(slope) @ inside)
-        zero = 1e-10 * abs(rates).max(initial=0)
+        zero, state = (
+            1e-10 * abs(rates).max(initial=0),
+            dict(zip(names, root.tolist(), strict=True)),
+        )
         if (abs(rates) <= zero).any() and (place or reference is None):
             continue
         found.append(root)
+        if equations.delays:
+            rates, zero = delayed_eigenvalues(equations, t_start, state, p, inside), 100 * zero
         growth = float(rates.real.max(initial=-np.inf))
-        state = dict(zip(names, root.tolist(), strict=True))
         free = bool(infected.any() and not root[infected].any())
         listed.append(Equilibrium(state, bool(growth <= zero), free, growth))
     return sorted(listed, key=lambda each: (not each.disease_free, not each.stable))

@@ -55,7 +55,8 @@ def extinction_probability(
     It works under `jax.jit`, `jax.vmap` and `jax.grad`.
 
     Args:
-        level: the default is a thousandth of the initial infected total.
+        level: the default is a thousandth of the initial infected total, and 0 for a model
+            with demographic noise or counts.
         gradient: parameters in which to give the derivative too, with its error bar.
         tolerance: the half-width of the 95% interval to aim for, as a share of the probability.
             Without this or `paths`, the aim is 1.5%, within a limit on the work.
@@ -113,6 +114,11 @@ class Question:
 
     def answer(self, plan: Plan, by: tuple[int, ...] = ()) -> Numbers:
         plan = plan.but(grid=self.grid)
+        if by and (plan.equations.jumps or plan.equations.gammas):
+            raise InputError(
+                "there is no gradient here: a jump can pass the level at once, which no single "
+                "path shows; take differences over a sweep instead"
+            )
         equations = safe_to_differentiate(plan.equations, self.known) if by else plan.equations
         crossing = Crossing(equations, self.infected, blurred=bool(by))
         lanes = plan.lanes(_SWEEP_LANES if plan.points else _LANES)
@@ -165,6 +171,8 @@ class Question:
 
     def _checked(self, level: Any, plan: Plan) -> float:
         start = sum(self.known.initial[name] for name in self.infected)
+        if level is None and plan.equations.demographic:
+            level = 0.0
         if level is None:
             if is_traced([plan.model.initial[name] for name in self.infected]):
                 raise InputError("the initial infection is traced by JAX; give a level")
@@ -183,6 +191,8 @@ class Question:
         return level
 
     def _can_reach_zero(self, plan: Plan) -> bool:
+        if plan.equations.demographic or plan.equations.jumps:
+            return True
         p, y = dict(self.known.parameters), self.known.start()
         with jax.core.eval_context(), jax.enable_x64():
             pulls = _pulls(self.known.equations, self.infected, plan.grid.times, y, p)

@@ -20,6 +20,7 @@ from .._engine.loop import Health
 from .._engine.noise import Stream
 from .._engine.sampling import Kernel, Request, Running, Sums, sampled
 from .._engine.trajectories import Inputs
+from .gradients import check_differentiable
 from .pilot import TOLERATED_LOSS
 from .plan import Plan
 from .transformable import Numbers
@@ -48,6 +49,7 @@ class Job:
     ) -> "Job":
         """`prepare` gives a model's inputs, and is differentiated `by` the model's leaves."""
         if by:
+            check_differentiable(plan.model, by)
             inputs, directions = _differentiated(prepare, plan.model, by)
         else:
             # The points of a sweep share their steps, unless step changes fall at different times.
@@ -85,7 +87,7 @@ class Job:
         job = self
         for _ in range(_MOST_HALVINGS):
             sums = job.run(0, paths)
-            if is_traced(sums) or self.kernel.scheme.shortcut is None or self.kernel.over_points:
+            if is_traced(sums) or not self.kernel.scheme.may_refine or self.kernel.over_points:
                 return job, sums
             if _lost_share(job, sums, paths) <= TOLERATED_LOSS:
                 return job, sums

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from .._core.equations import Equations
 from .._engine.moments import Moments
 from .._engine.noise import Stream
 from .._engine.trajectories import Trajectories, trajectories
@@ -41,15 +42,17 @@ class Pilot(NamedTuple):
     step_error_stderr: np.ndarray
     needs_float64: bool
 
-    def agrees_with(self, saved: Any, paths: range) -> bool:
+    def agrees_with(self, saved: Any, paths: range, equations: Equations) -> bool:
         """Whether a tile's rounding errors are negligible beside the spread of the paths."""
         shared = (self.paths >= paths.start) & (self.paths < paths.stop)
-        if not shared.any():
+        # Counts are exact, and one draw that rounds the other way parts two paths for good.
+        if not shared.any() or equations.counts:
             return True
         exact = Moments.of(self.states)
         ours = np.asarray(saved)[..., self.paths[shared] - paths.start]
         with np.errstate(invalid="ignore", over="ignore"):
-            error = abs(ours - self.states[..., shared]).mean(-1)
+            typical = np.median if equations.features else np.mean
+            error = typical(abs(ours - self.states[..., shared]), axis=-1)
         return bool(np.all(error <= 1e-3 * np.nan_to_num(exact.sd) + 2e-6 * abs(exact.mean)))
 
 
@@ -96,8 +99,8 @@ def _size(plan: Plan) -> int:
 
 
 def _worth_halving(plan: Plan, coarse: Trajectories, fine: Trajectories, halvings: int) -> bool:
-    """Only `auto` may change the step that it was given, and only where that is plainly wrong."""
-    if plan.scheme.shortcut is None or halvings == _MOST_HALVINGS:
+    """Only where the step is plainly wrong."""
+    if not plan.scheme.may_refine or halvings == _MOST_HALVINGS:
         return False
     if 2 * plan.grid.steps > _MOST_REFINED_STEPS:
         return False

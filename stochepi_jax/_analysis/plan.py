@@ -11,7 +11,7 @@ import numpy as np
 from .._core.equations import Equations, Values
 from .._core.errors import InputError
 from .._core.model import Model
-from .._core.numbers import finite, is_traced, whole
+from .._core.numbers import array_module, finite, is_traced, whole
 from .._engine import hosts
 from .._engine.backend import free_memory, tuning_for
 from .._engine.checkpoint import Checkpoint
@@ -87,11 +87,14 @@ class Plan:
             equations.covariates.check_covers(grid.t_start, grid.t_end)
         paths, seed = whole(chosen["paths"], "paths", 1), chosen["seed"]
         devices = choose_devices(chosen.get("devices"))
-        tile = chosen.get("tile", _tile_for(paths, len(equations.rows), grid, devices))
+        scheme = scheme_for(chosen["solver"], model, grid.dt, devices[0])
+        # A slot of the past takes a small part of the room that a row does.
+        rows = len(equations.rows) + len(equations.delays) * scheme.history_slots // 32
+        tile = chosen.get("tile", _tile_for(paths, rows, grid, devices))
         plan = Plan(
             model=model,
             equations=equations,
-            scheme=scheme_for(chosen["solver"], model, devices[0]),
+            scheme=scheme,
             grid=grid,
             paths=paths,
             seed=seed if is_traced(seed) else whole(seed, "seed", 0, 2**63 - 1),
@@ -159,7 +162,7 @@ class Plan:
         return Inputs(p, self.start_of(model), segments.refined(self.grid.refinement))
 
     def start_of(self, model: Model) -> Values:
-        return {**model.start(), **dict.fromkeys(self.equations.totals, 0.0)}
+        return start_of(self.equations, model)
 
     def require_known(self, function: str) -> None:
         if is_traced((self.model, self.seed)):
@@ -192,6 +195,13 @@ class Plan:
 
     def but(self, **changes: Any) -> "Plan":
         return dataclasses.replace(self, **changes)
+
+
+def start_of(equations: Equations, model: Model) -> Values:
+    start = model.start()
+    if equations.counts:
+        start = {name: array_module(value).round(value) for name, value in start.items()}
+    return start | dict.fromkeys(equations.totals, 0.0) | equations.hidden
 
 
 def check_model(model: Any) -> None:

@@ -31,6 +31,7 @@ REASONS = (
     f"the terms taken as new infections are not all gains; {_HOW_TO_STATE}",
     f"without the terms taken as new infections the infected would never leave; {_HOW_TO_STATE}",
     "the rates have no finite slope at the disease-free state",
+    "it has both seasons and a delay; the exponent tells whether the infection persists",
 )
 
 
@@ -112,6 +113,8 @@ def _next_generation(free: DiseaseFree, stated: Any, p: Values, others: Array) -
         (new == 0).all() & (stated is None) & ~_could_gain(free, others, p),
     ]
     reason = jnp.select(faults, [4, 2, 3, 1], 0)
+    if free.equations.delays and time_dependence(free.equations) == "periodic":
+        reason = jnp.full_like(reason, 5)
     return NextGeneration(jnp.where(reason > 0, jnp.nan, value), reason, new, growth, others)
 
 

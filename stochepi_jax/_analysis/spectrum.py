@@ -35,6 +35,11 @@ def spectrum(
             f"the spectrum takes up to {MOST_COMPARTMENTS} compartments, and {model.name} has "
             f"{size}; the exponent of the infection has no such limit"
         )
+    if base.demographic or base.jumps or base.delays or base.gammas:
+        raise InputError(
+            f"the spectrum needs smooth paths with no past, and {model.name} has "
+            f"{', '.join(base.features)}; ask for the exponent of the infection alone"
+        )
     frame = _Frame(base)
     # A frame along the axes could stay in a subspace, and give the exponents out of order.
     tilted = np.linalg.qr(np.random.default_rng(0).normal(size=(size, size)))[0]
@@ -44,7 +49,7 @@ def spectrum(
     task = LongRun(
         equations_of(frame, base, (*base.states, *start), base.walls),
         Growth(frame.logs, frame),
-        lambda model: {**model.start(), **start},
+        lambda model: {**model.start(), **base.hidden, **start},
         lambda model: (
             span,
             _typical_rate(base, plan.grid.t_start, model.start(), dict(model.parameters)),
@@ -81,20 +86,22 @@ class _Frame:
 
     @property
     def columns(self) -> list[dict[str, str]]:
-        names = self.base.states
+        names = self.base.compartments
         return [{name: f" {k} {name}" for name in names} for k in range(len(names))]
 
     @property
     def logs(self) -> tuple[str, ...]:
-        return tuple(f" log {k}" for k in range(len(self.base.states)))
+        return tuple(f" log {k}" for k in range(len(self.base.compartments)))
 
     def _along_each(self, field: Any, y: Values) -> tuple[Any, list[Any]]:
-        value, slope = jax.linearize(field, {name: y[name] for name in self.base.states})
+        value, slope = jax.linearize(
+            lambda own: field(y | own), {k: y[k] for k in self.base.compartments}
+        )
         return value, [slope({n: y[entry] for n, entry in c.items()}) for c in self.columns]
 
     def _joined(self, own: Values, tangents: list[Values]) -> Values:
         pairs = zip(self.columns, tangents, strict=True)
-        return {**own, **{c[name]: value for c, each in pairs for name, value in each.items()}}
+        return {**own, **{c[k]: x for c, each in pairs for k, x in each.items() if k in c}}
 
     def drift(self, t: Any, y: Values, p: Values) -> Values:
         own, tangents = self._along_each(lambda y: self.base.drift(t, y, p), y)

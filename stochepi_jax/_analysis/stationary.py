@@ -191,7 +191,8 @@ def _result(plan: Plan, run: _Run, finer: _Run, status: str) -> Stationary:
         warnings=doubts,
     )
     levels = levels_for(1201)
-    edges, density = zip(*map(_density, run.samples), strict=True)
+    whole = [plan.equations.counts and name not in plan.equations.reported for name in names]
+    edges, density = zip(*map(_density, run.samples, whole), strict=True)
     arrays = {
         "level": levels,
         "quantile_values": sample_quantiles(run.samples, levels),
@@ -208,10 +209,13 @@ def _mean_and_error(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return mean, np.sqrt(((values - mean[:, None]) ** 2).sum(-1) / (count * (count - 1)))
 
 
-def _density(samples: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _density(samples: np.ndarray, whole: bool) -> tuple[np.ndarray, np.ndarray]:
     """A histogram of all but the outer 0.1% on each side. NaN if the law is a single point."""
     low, high = sample_quantiles(samples, np.array([0.001, 0.999]))
     edges = np.linspace(low, high, _DENSITY_BINS + 1)
     if not high - low > 1e-9 * abs(high) + 1e-250:
         return edges, np.full(_DENSITY_BINS, np.nan)
+    if whole:
+        width = np.ceil((high - low + 2) / _DENSITY_BINS)
+        edges = np.floor(low) - 0.5 + width * np.arange(_DENSITY_BINS + 1)
     return edges, np.histogram(samples, edges)[0] / (len(samples) * np.diff(edges))

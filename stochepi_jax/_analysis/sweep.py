@@ -17,9 +17,10 @@ from .._results.sweep import Sweep
 from .along_paths import Total, along_paths
 from .disease_free import infected_of
 from .extinction import Question
+from .invasion import invasion
 from .job import over_points
 from .long_run import long_run_doubts, measure
-from .lyapunov import exponent_doubts, invasion, only_row
+from .lyapunov import exponent_doubts, only_row
 from .plan import Plan, check_model
 from .reproduction import REASONS, next_generation_of
 from .resuming import Place, digest_of, resumable

@@ -4,6 +4,8 @@ import warnings
 from collections.abc import Iterable, Mapping
 from typing import Any, Unpack
 
+import numpy as np
+
 from .._core.equations import Drift
 from .._core.errors import AccuracyWarning, InputError, warn
 from .._core.estimate import Estimate
@@ -11,11 +13,12 @@ from .._core.model import Model
 from .._results.record import record_of
 from .._results.threshold import Threshold
 from .critical import critical_value
+from .delayed_stability import delayed_eigenvalues
 from .disease_free import DiseaseFree
 from .equilibria import equilibria
 from .lyapunov import Exponent, exponent_doubts, exponent_numbers
 from .plan import Options, Plan
-from .reproduction import REASONS, next_generation_of
+from .reproduction import REASONS, NextGeneration, next_generation_of
 from .seasons import time_dependence
 from .spectrum import spectrum as all_exponents
 
@@ -69,7 +72,7 @@ def threshold(
         r0=float(generation.r0),
         lyapunov=exponent.to_dict(),
         verdict=exponent.verdict,
-        growth_rate_without_noise=float(generation.growth_rate),
+        growth_rate_without_noise=_growth_without_noise(model, free, generation),
         disease_free_state=dict(zip(free.others, generation.others.tolist(), strict=True)),
         new_infections={
             into: {source: rate for source, rate in zip(free.infected, row, strict=True) if rate}
@@ -89,12 +92,34 @@ def threshold(
     return Threshold(record, scan)
 
 
+def _growth_without_noise(model: Model, free: DiseaseFree, generation: NextGeneration) -> float:
+    if not free.equations.delays:
+        return float(generation.growth_rate)
+    if time_dependence(free.equations) == "periodic":
+        return np.nan
+    state = dict.fromkeys(free.infected, 0.0) | dict(
+        zip(free.others, generation.others, strict=True)
+    )
+    infected = np.eye(len(state))[:, free.places(free.infected)]
+    rates = delayed_eigenvalues(
+        free.equations, free.t_start, state, dict(model.parameters), infected
+    )
+    return float(rates.real.max())
+
+
 def _notes(model: Model, free: DiseaseFree) -> list[str]:
     notes = [
         f"{name} is counted as infected, because the infection returns from it"
         for name in free.infected
         if name not in model.infected
     ]
+    equations = model.equations
+    assumed = [
+        *["take each switching parameter at its mean over time"] * bool(equations.regimes),
+        *["take each mean-reverting noise at 0"] * bool(equations.reverting),
+        *["leave out the jumps"] * bool(equations.jumps),
+    ]
+    notes += [f"R0 and the equilibria {' and '.join(assumed)}"] * bool(assumed)
     match time_dependence(model.equations):
         case "periodic":
             notes.append("the rates are periodic; the equilibria are those of their means")

@@ -75,7 +75,11 @@ class TimeSeries:
         moments, arrays = outcome.moments, outcome.arrays
         levels = levels_for(moments.paths)
         if self._histograms is not None:
-            return levels, self._histograms.quantiles(arrays["counts"], moments, levels)
+            values = self._histograms.quantiles(arrays["counts"], moments, levels)
+            equations = self._plan.equations
+            whole = (len(equations.rows) - len(equations.reported)) * equations.counts
+            values[:, :whole] = values[:, :whole].round()
+            return levels, values
         by_time = (np.compress(arrays["alive"], rows, axis=-1) for rows in arrays["samples"])
         return levels, np.stack([sample_quantiles(rows, levels) for rows in by_time])
 

@@ -23,7 +23,7 @@ def extinction(
 
     Args:
         model: A built-in name, a .toml file, or `file.py:name`.
-        level: What counts as extinct. Default: a thousandth of the initial infection.
+        level: What counts as extinct. Default: 0.1% of the start, or 0 with demographic noise.
         gradient: Also give the derivative in these parameters: `a,b`. Repeatable.
         tolerance: The half-width to aim for in the 95% interval, as a share such as 0.01.
         method: By default, splitting takes over from plain sampling when the event is rare.

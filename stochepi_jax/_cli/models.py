@@ -69,6 +69,7 @@ def _description(model: "Model", totals: list[dict[str, float]]) -> str:
         "Infected": ", ".join(model.infected),
         "May go below zero": ", ".join(model.signed),
         "Noises": ", ".join(model.noises) or "none",
+        "Beyond these equations": ", ".join(model.equations.features),
         "Conserved": "; ".join(_total(weights, model) for weights in totals) or "no total",
         "Covariates": str(model.equations.covariates or ""),
         "Calculus": "Itô" if model.equations.calculus == "ito" else "Stratonovich",

@@ -13,13 +13,16 @@ from .errors import known
 from .flows import Flow, Flows
 from .graphs import Graph, union
 from .namespace import Namespace
+from .parts import demography
+from .parts.delays import Delay
+from .parts.jumps import Jump
+from .parts.random_rates import RandomRate
+from .parts.regimes import REGIME, Chain
+from .quantities import Formula, Quantity, Values
 
 Calculus = Literal["ito", "stratonovich"]
-Values = dict[str, Any]
 Drift = Callable[[Any, Any, Any], Mapping[str, Any]]
 Diffusion = Callable[[Any, Any, Any], Mapping[str, Mapping[str, Any]]]
-Formula = Callable[[Any], Any]
-Quantity = Callable[[Any, Any, Any], Any]
 
 
 @dataclass(frozen=True)
@@ -68,6 +71,10 @@ class Equations:
 
     The state holds the compartments and the running `totals` of flows. A run also records the
     defined names that are `reported`.
+
+    Regimes, delays, random rates and `wandering` parameters add `hidden` entries to the state.
+    Where a `y` lacks them they are at rest, so the same functions give R0 and the equilibria.
+    Equations that are derived from a model's bring its events along as `extras`.
     """
 
     user_drift: Drift
@@ -82,10 +89,61 @@ class Equations:
     covariates: Covariates | None = None
     totals: tuple[str, ...] = ()
     reported: tuple[str, ...] = ()
+    demographic: str | None = None
+    random_rates: tuple[RandomRate, ...] = ()
+    regimes: Chain | None = None
+    jumps: tuple[Jump, ...] = ()
+    wandering: tuple[str, ...] = ()
+    extras: Any = None
 
     @property
     def noises(self) -> tuple[str, ...]:
-        return (*self.own_noises, *(noise.name for noise in self.parameter_noises))
+        on_names = (noise.name for noise in (*self.parameter_noises, *self.reverting))
+        return (*self.own_noises, *on_names, *self._demographic_noises)
+
+    @property
+    def _demographic_noises(self) -> tuple[str, ...]:
+        return tuple(map(demography.noise_of, self.flows)) * (self.demographic == "diffusion")
+
+    @property
+    def counts(self) -> bool:
+        return self.demographic == "counts"
+
+    @property
+    def reverting(self) -> tuple[RandomRate, ...]:
+        return tuple(rate for rate in self.random_rates if rate.kind != "gamma")
+
+    @property
+    def gammas(self) -> tuple[RandomRate, ...]:
+        return tuple(rate for rate in self.random_rates if rate.kind == "gamma")
+
+    @property
+    def delays(self) -> dict[str, Delay]:
+        """By the names of their hidden states."""
+        return {f" {name}": each for name, each in self.definitions if isinstance(each, Delay)}
+
+    @property
+    def hidden(self) -> dict[str, float]:
+        """With their values at the start."""
+        zeros = [*(rate.state for rate in self.reverting), *[REGIME] * bool(self.regimes)]
+        zeros += [*self.delays, *map(own_value, self.wandering)]
+        return dict.fromkeys(zeros, 0.0) | {rate.state: 1.0 for rate in self.gammas}
+
+    @property
+    def features(self) -> list[str]:
+        """In words, what it has beyond white noise."""
+        people = {"diffusion": ["demographic noise"], "counts": ["whole people"]}
+        return [
+            *people.get(self.demographic or "", []),
+            *(f"{rate.kind} noise on {rate.on}" for rate in self.random_rates),
+            *([f"{len(self.regimes.switching)} regimes"] if self.regimes else []),
+            *["jumps"] * bool(self.jumps),
+            *["delay"] * bool(self.delays),
+        ]
+
+    def in_the_large(self) -> "Equations":
+        """For so many people that the chance of each one's fate does not show."""
+        return dataclasses.replace(self, demographic=None)
 
     @property
     def flows(self) -> dict[str, Flow]:
@@ -95,15 +153,16 @@ class Equations:
     def named(self) -> tuple[str, ...]:
         """All that `p` holds."""
         tables = self.covariates.names if self.covariates else ()
-        return (*self.parameters, *tables, *dict(self.definitions))
+        switched = dict(self.regimes.values) if self.regimes else ()
+        return (*self.parameters, *tables, *switched, *dict(self.definitions))
 
     @property
     def states(self) -> tuple[str, ...]:
-        return (*self.compartments, *self.totals)
+        return (*self.compartments, *self.totals, *self.hidden)
 
     @property
     def rows(self) -> tuple[str, ...]:
-        return (*self.states, *self.reported)
+        return (*self.compartments, *self.totals, *self.reported)
 
     @property
     def kinds(self) -> dict[str, str]:
@@ -141,33 +200,59 @@ class Equations:
 
     def rates(self, t: Any, y: Values, p: Values, shifts: Values | None = None) -> Values:
         """The drift as written, and any flows' rates. `shifts` add to parameters or definitions."""
-        state, named = self.namespaces(t, y, p, shifts)
+        state, named = self.namespaces(t, y, p, shifts, with_gamma=True)
         if not isinstance(self.user_drift, Flows):
             return _like(y, self.user_drift(t, state, named))
         flows = self.user_drift.rates(t, state, named)
+        if self.demographic:
+            flows = demography.possible(self.flows, flows, y)
         return _like(y, {**self.user_drift.net(flows, self.compartments), **flows})
 
     def coefficients(self, t: Any, y: Values, p: Values) -> Any:
         """All that the model's author wrote, for questions about its form."""
-        named = self.namespaces(t, y, p)
-        intensities = [noise.intensity(t, *named) for noise in self.parameter_noises]
-        return self.rates(t, y, p), self.own_diffusion(t, y, p), intensities
+        given = (t, *self.namespaces(t, y, p))
+        more = [noise.intensity for noise in (*self.parameter_noises, *self.random_rates)]
+        more += [rate.reversion for rate in self.reverting]
+        more += [each for jump in self.jumps for each in (jump.rate, *dict(jump.change).values())]
+        more += [delay.of for delay in self.delays.values()]
+        rates = self.in_the_large().rates(t, y, p)
+        return rates, self.own_diffusion(t, y, p), [each(*given) for each in more if each]
 
     def drift(self, t: Any, y: Values, p: Values, calculus: Calculus = "ito") -> Values:
         """The drift that gives this model's solution when read in the given calculus."""
         written = self.rates(t, y, p)
-        rates = {name: written[name] for name in self.states}
-        if calculus == self.calculus:
-            return rates
+        rates = {name: written[name] for name in (*self.compartments, *self.totals)}
+        rates |= _like(y, {name: 0.0 for name in self.hidden if name in y})
+        for rate in self.reverting:
+            if rate.reversion and rate.state in y:
+                rates[rate.state] -= rate.reversion(t, *self.namespaces(t, y, p)) * y[rate.state]
         half = 0.5 if calculus == "ito" else -0.5
         for noise in self.noises:
-            for name, slope in self.diffusion_slope(t, y, p, noise, along=noise).items():
-                rates[name] = rates[name] + half * slope
+            if calculus != ("ito" if noise in self._demographic_noises else self.calculus):
+                for name, slope in self.diffusion_slope(t, y, p, noise, along=noise).items():
+                    rates[name] = rates[name] + half * slope
         return rates
+
+    def drift_between_events(
+        self, t: Any, y: Values, p: Values, calculus: Calculus = "ito"
+    ) -> Values:
+        """What a solver integrates. Whole people move by events alone."""
+        still = (*self.compartments, *self.totals) * self.counts
+        return self.drift(t, y, p, calculus) | _like(y, dict.fromkeys(still, 0.0))
 
     def diffusion(self, t: Any, y: Values, p: Values) -> dict[str, Values]:
         """Noise -> compartment -> coefficient. What is absent is zero."""
-        return {**self.own_diffusion(t, y, p), **self._parameter_diffusion(t, y, p)}
+        columns = {**self.own_diffusion(t, y, p), **self._parameter_diffusion(t, y, p)}
+        for rate in self.reverting:
+            size = rate.intensity(t, *self.namespaces(t, y, p))
+            columns[rate.name] = _like(y, {rate.state: size} if rate.state in y else {})
+        if self.demographic != "diffusion":
+            return columns
+
+        def mean_rates(y: Values) -> Values:
+            return self.rates(t, y | _like(y, {rate.state: 1.0 for rate in self.gammas}), p)
+
+        return columns | demography.langevin(self.flows, mean_rates, y, self.totals)
 
     def own_diffusion(
         self, t: Any, y: Values, p: Values, shifts: Values | None = None
@@ -188,19 +273,32 @@ class Equations:
         still = jnp.all(jnp.array([value == 0 for value in direction.values()]))
         return {name: jnp.where(still & jnp.isnan(s), 0, s) for name, s in slope.items()}
 
+    def parameters_on(self, y: Values, p: Values) -> Values:
+        """With the path's own values of any that wander."""
+        return p | {name: y[own_value(name)] for name in self.wandering if name in p}
+
     def namespaces(
-        self, t: Any, y: Values, p: Values, shifts: Values | None = None
+        self, t: Any, y: Values, p: Values, shifts: Values | None = None, with_gamma: bool = False
     ) -> tuple[Namespace, Namespace]:
         """The `y` and `p` of a user's function. `p` also holds covariates and defined names."""
+        acting = self.random_rates if with_gamma else self.reverting
+        random = {rate.on: rate for rate in acting if rate.state in y}
 
         def shifted(name: str, value: Any) -> Any:
+            if name in random:
+                value = random[name].applied(value, y[random[name].state])
             return value + shifts[name] if shifts and name in shifts else value
 
         state = Namespace("compartment", {name: y[name] for name in self.compartments})
-        given = {**p, **(self.covariates.at(t) if self.covariates else {})}
+        given = self.parameters_on(y, p)
+        given |= self.regimes.values_in(y.get(REGIME), given) if self.regimes else {}
+        given |= self.covariates.at(t) if self.covariates else {}
         named = {name: shifted(name, value) for name, value in given.items()}
         for name, quantity in self.definitions:
-            named[name] = shifted(name, quantity(t, state, Namespace("parameter", named)))
+            if isinstance(quantity, Delay) and f" {name}" in y:
+                named[name] = shifted(name, y[f" {name}"])
+            else:
+                named[name] = shifted(name, quantity(t, state, Namespace("parameter", named)))
         return state, Namespace("parameter", named)
 
     def _parameter_diffusion(self, t: Any, y: Values, p: Values) -> dict[str, Values]:
@@ -222,6 +320,10 @@ class Equations:
             return {name: slope for (name,), slope in slopes.items()}
 
         return {noise.name: column(noise) for noise in self.parameter_noises}
+
+
+def own_value(name: str) -> str:
+    return f" own {name}"
 
 
 def _like(y: Values, values: Mapping[str, Any]) -> Values:

@@ -21,6 +21,12 @@ def plain_terms(
     if calculus not in ("ito", "stratonovich"):
         raise InputError(f"calculus must be 'ito' or 'stratonovich', not {calculus!r}")
 
+    if equations.hidden or equations.jumps or equations.counts:
+        raise InputError(
+            f"diffrax terms cannot hold {', '.join(equations.features)}; "
+            "pass a diffrax solver to simulate instead"
+        )
+
     def vector(values: Values) -> jax.Array:
         return jnp.array([values.get(name, 0.0) for name in names])
 

@@ -18,6 +18,9 @@ from .errors import InputError, known
 from .flows import Flow, Flows
 from .namespace import Namespace, UnknownNameError
 from .numbers import finite, finite_or_traced, is_traced
+from .parts.jumps import Jump
+from .parts.random_rates import Noise
+from .parts.regimes import Regimes
 from .syntax.latex import latex_of
 
 if TYPE_CHECKING:
@@ -49,6 +52,9 @@ class Model(eqx.Module):
         covariates: a table of functions of time, which join `p`.
         noise: `{parameter or defined name: intensity}`. `beta dt` becomes `beta dt + intensity dB`
             wherever it stands. An intensity is a name, a number or a function of (t, y, p).
+            For the other kinds, give a `Noise` in its place.
+        demographic: for flows: "diffusion" gives each its own noise, and "counts" whole people.
+        regimes, jumps: `Regimes`, and a list of `Jump`. A definition may be a `Delay`.
         new_infections: for R0, if it is not to be inferred: names of flows, or a function of
             (t, y, p) that gives `{infected compartment: rate of new infections}`.
         observe: `{data column: law}`, each a `Law` or text such as "negbin(rho*infection, k)".
@@ -84,7 +90,10 @@ class Model(eqx.Module):
         ceilings: Mapping[str, Formula] | None = None,
         define: Mapping[str, Quantity] | None = None,
         covariates: Covariates | None = None,
-        noise: Mapping[str, str | float | Quantity] | None = None,
+        noise: Mapping[str, str | float | Quantity | Noise | Mapping[str, Any]] | None = None,
+        demographic: str | None = None,
+        regimes: Regimes | None = None,
+        jumps: Iterable[Jump] = (),
         new_infections: Iterable[str] | Drift | None = None,
         observe: Mapping[str, "Law | str"] | None = None,
         bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
@@ -97,6 +106,9 @@ class Model(eqx.Module):
         parameters, ceilings, run = parameters or {}, ceilings or {}, run or {}
         if not isinstance(initial, Mapping) or not initial:
             raise InputError("a model needs initial values, such as initial={'S': 0.99, 'I': 0.01}")
+        if not isinstance(regimes, Regimes | None):
+            raise InputError("regimes must be given as stochepi_jax.Regimes(switching, parameters)")
+        parameters, chain = regimes.merged_into(parameters) if regimes else (parameters, None)
         compartments = tuple(initial)
         self.name = name
         self.about = about or About()
@@ -121,6 +133,9 @@ class Model(eqx.Module):
             define or {},
             covariates,
             noise or {},
+            demographic,
+            chain,
+            jumps,
         )
         self.new_infections = checked_new_infections(new_infections, self.equations, self.infected)
         self.claims = checked_claims(claims, self.equations)
@@ -138,7 +153,7 @@ class Model(eqx.Module):
         )
 
     def __check_init__(self) -> None:
-        self._check_start(only_given=False)
+        self.start()
 
     @property
     def compartments(self) -> tuple[str, ...]:
@@ -198,6 +213,7 @@ class Model(eqx.Module):
     def start(self) -> Values:
         """The initial state, checked to lie in the domain."""
         self._check_start(only_given=False)
+        self._check_parts()
         return dict(self.initial)
 
     def to_diffrax(
@@ -231,6 +247,22 @@ class Model(eqx.Module):
                 return finite_or_traced(formula(p), what)
         except UnknownNameError as error:
             raise InputError(f"in {what}: {error}") from error
+
+    def _check_parts(self) -> None:
+        equations, chain = self.equations, self.equations.regimes
+        formulas = [("a delay's lag", delay.by) for delay in equations.delays.values()]
+        if chain:
+            formulas += [("a switching rate", rate) for row in chain.switching for rate in row]
+        for what, formula in formulas:
+            value = self._follow(formula, what)
+            if not is_traced(value) and value < 0:
+                raise InputError(f"{what} in {self.name} is {value:g}; make it 0 or more")
+        for name, value in self.initial.items() if equations.counts else ():
+            if not is_traced(value) and abs(value - round(value)) > 1e-9 + 1e-14 * value:
+                raise InputError(
+                    f"the initial value of {name} in {self.name} is {value:.10g}, and counts are "
+                    "whole people; make it a whole number, as with floor(...)"
+                )
 
     def _check_start(self, only_given: bool) -> None:
         """`only_given` skips what follows the parameters, since they may be about to change."""

@@ -5,9 +5,8 @@ from collections.abc import Mapping
 from typing import Any
 
 from .equations import Equations, ParameterNoise, Quantity
-from .errors import InputError, known
+from .errors import InputError
 from .graphs import Graph, Marks, Nonlinear, linearity
-from .numbers import finite
 
 
 class NonlinearNoiseError(InputError):
@@ -16,22 +15,9 @@ class NonlinearNoiseError(InputError):
         self.on = on
 
 
-@dataclasses.dataclass(frozen=True)
-class _Intensity:
-    given: str | float
-
-    def __call__(self, t: Any, y: Any, p: Any) -> Any:
-        return p[self.given] if isinstance(self.given, str) else self.given
-
-
-def intensity_of(given: Any, on: str, names: list[str]) -> Quantity:
-    """From a name, a number or a function of (t, y, p)."""
-    if isinstance(given, str):
-        return _Intensity(*known(given, names, "parameter", f"the noise on {on}"))
-    return given if callable(given) else _Intensity(finite(given, f"the noise on {on}"))
-
-
-def with_parameter_noise(equations: Equations, intensities: Mapping[str, Quantity]) -> Equations:
+def with_parameter_noise(equations: Equations, white: Mapping[str, Quantity]) -> Equations:
+    """Gamma noise is white too, and must enter in the same way."""
+    intensities = {**white, **{rate.on: rate.intensity for rate in equations.gammas}}
     if not intensities:
         return equations
 
@@ -53,9 +39,7 @@ def with_parameter_noise(equations: Equations, intensities: Mapping[str, Quantit
             raise NonlinearNoiseError(
                 on, f"no rate uses {on}, so noise on it does nothing; drop it"
             )
-        noises.append(ParameterNoise(on, intensity, moves))
-        if noises[-1].name in equations.own_noises:
-            raise NonlinearNoiseError(on, f"the noise on {on} is B_{on}; rename the other B_{on}")
+        noises += [ParameterNoise(on, intensity, moves)] * (on in white)
     return dataclasses.replace(equations, parameter_noises=tuple(noises))
 
 

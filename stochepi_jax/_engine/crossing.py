@@ -51,9 +51,11 @@ class Crossing:
         def survived(chance: Array, variance: Array) -> Array:
             # A Brownian bridge touches the level with probability exp(-exponent).
             room = 2 * (before - level) * (after - level)
-            near = room < 60 * variance
+            near = (room < 60 * variance) & (room > 0)
             touched = jnp.where(near, jnp.exp(-room / jnp.where(near, variance, 1)), 0)
-            return jnp.where((chance > 0) & ~(after <= level), chance * (1 - touched), 0)
+            # An event may have taken the path there before the step began.
+            above = ~((before <= level) | (after <= level))
+            return jnp.where((chance > 0) & above, chance * (1 - touched), 0)
 
         return tuple(map(survived, seen, variances))
 

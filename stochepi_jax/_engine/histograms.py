@@ -87,7 +87,8 @@ class Histograms:
         if counts is None:
             size = math.prod(self.shape) * (self._mesh.size if self._mesh else 1)
             counts, held = by_path(np.zeros(size, np.int32), self._mesh), 0
-        result = run(counts)
+        # Lent again while still being filled, they would make one worker wait for another.
+        result = jax.block_until_ready(run(counts))
         idle.append((result.counts, held + paths))
         return result
 

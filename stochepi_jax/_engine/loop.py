@@ -14,7 +14,10 @@ from jax import Array, lax
 from .._core.equations import Equations, Values
 from .._core.fusion import fused
 from . import underflow
+from .events.dice import FIRST_CHANNEL, Dice
+from .extras import extras_of
 from .grid import Segments
+from .history import PAST, History
 from .noise import Normals, Stream, either
 from .schemes import Scheme
 from .solvers.splitting import GuardedSplitting, least
@@ -37,13 +40,18 @@ class Watcher(Protocol):
 
 
 class Tile(NamedTuple):
-    """Paths in flight. Each array has one entry a path."""
+    """Paths in flight. Each array has one entry a path, along its last axis.
+
+    Only a model with events has the time that they `lost`, and only one with delays a `past`.
+    """
 
     y: Values
     solver_state: Any
     least_room: Array
     underflow: Array
     seen: Any
+    lost: Any = None
+    past: Any = None
 
 
 class Health(NamedTuple):
@@ -59,7 +67,8 @@ class Health(NamedTuple):
 class Loop:
     """Moves one tile through time. It is built and used while JAX traces.
 
-    `tidy` is applied to each path's state every few steps. `axis` names a `vmap` over parameters.
+    `tidy` is applied to each path's state every few steps, with the past of any delay
+    under `PAST + name`. `axis` names a `vmap` over parameters.
     """
 
     def __init__(
@@ -78,9 +87,16 @@ class Loop:
         channels = len(equations.noises) * scheme.increments
         self.burst = scheme.tuning.burst_for(channels) * (len(equations.states) <= _MOST_UNROLLED)
         self.normals = Normals.of(stream, channels, paths)
+        self.events, memory = extras_of(equations)
+        self.history = memory and History(memory, p, scheme.history_slots, stream.halved)
+        if self.events:
+            channels = sum(event.channels for event in self.events)
+            self.event_keys = Normals.of(stream, channels, paths, FIRST_CHANNEL)[:2]
 
     def start(self, y0: Values, t: Array, dt: Array) -> Tile:
         y = fused({name: jnp.broadcast_to(value, self.paths) for name, value in y0.items()})
+        past = self.history and self.history.start(y)
+        y = self._recalling(y, past, t, t)
         no_noise = jnp.zeros(len(self.equations.noises) * self.scheme.increments, dt.dtype)
         terms = self._terms(Clock(t, dt), no_noise)
 
@@ -90,7 +106,8 @@ class Loop:
 
         state, seen = jax.vmap(one_path)(y)
         zeros = jnp.zeros(self.paths, dt.dtype)
-        return Tile(y, state, zeros, jnp.zeros(self.paths, jnp.int32), seen)
+        lost = zeros if self.events else None
+        return Tile(y, state, zeros, jnp.zeros(self.paths, jnp.int32), seen, lost, past)
 
     def advance(self, tile: Tile, segment: Segments) -> Tile:
         """Take the steps of one segment."""
@@ -103,17 +120,20 @@ class Loop:
             start = first + index * pairs
             after = loop._chunk(before, segment, start, jnp.minimum(start + pairs, end))
             y, marks = underflow.checked(self.equations.walls, before.y, after.y, after.underflow)
-            return after._replace(y=jax.vmap(self.tidy)(y) if self.tidy else y, underflow=marks)
+            return self._tidied(after._replace(y=y, underflow=marks))
 
         def chunks(halved: Any) -> Tile:
             loop = copy.copy(self)
             loop.normals = self.normals._replace(halved=halved)
             return lax.fori_loop(0, -((first - end) // pairs), functools.partial(chunk, loop), tile)
 
-        if not self.burst:
-            return chunks(self.normals.halved)
-        # A branch inside a burst would cut its kernel in two.
-        return either(self.normals.halved, lambda: chunks(True), lambda: chunks(False))
+        if self.burst:
+            # A branch inside a burst would cut its kernel in two.
+            after = either(self.normals.halved, lambda: chunks(True), lambda: chunks(False))
+        else:
+            after = chunks(self.normals.halved)
+        end_time = segment.t_start + segment.steps.astype(segment.dt.dtype) * segment.dt
+        return after._replace(y=self._recalling(after.y, after.past, end_time, end_time))
 
     def unrolled(self, solver: Any, tile: Tile, segment: Segments, pairs: int) -> Tile:
         """A short segment by one solver, in a form that reverse mode can differentiate."""
@@ -130,18 +150,30 @@ class Loop:
 
     def health(self, tile: Tile) -> Health:
         guarded = self.scheme.shortcut is not None
+        lost = tile.solver_state if guarded else jnp.zeros_like(tile.least_room)
         return Health(
             failed=~_finite(tile.y),
             left_domain=tile.least_room < 0,
-            lost_time=tile.solver_state if guarded else jnp.zeros_like(tile.least_room),
+            lost_time=lost + tile.lost if self.events else lost,
             underflowed=tile.underflow >= underflow.SUNK,
             rebounded=tile.underflow == underflow.REBOUNDED,
         )
 
+    def _recalling(self, y: Values, past: Any, t: Array, latest: Array) -> Values:
+        return y | self.history.recalled(past, t, latest) if self.history else y
+
+    def _tidied(self, tile: Tile) -> Tile:
+        if self.tidy is None:
+            return tile
+        rings = {PAST + name: ring for name, ring in (tile.past or {}).items()}
+        y = jax.vmap(self.tidy, in_axes=-1, out_axes=-1)(tile.y | rings)
+        past = tile.past and {name: y.pop(PAST + name) for name in tile.past}
+        return tile._replace(y=y, past=past)
+
     def _chunk(self, tile: Tile, segment: Segments, start: Array, end: Array) -> Tile:
         def run(solver: Any, tile: Tile) -> Tile:
             pair = functools.partial(self._pair, solver, segment)
-            if not self.burst or isinstance(solver, GuardedSplitting):
+            if not (self.burst and self._is_small(solver)):
                 return lax.fori_loop(start, end, pair, tile)
             # Steps beyond the segment's end leave the tile as it is.
             return lax.fori_loop(0, self.burst, lambda k, x: pair(start + k, x), tile, unroll=True)
@@ -151,10 +183,11 @@ class Loop:
         trial = run(
             self.scheme.shortcut, tile._replace(solver_state=jnp.zeros_like(tile.least_room))
         )
+        kept = ("y", "seen", "past", *("lost", "least_room") * bool(self.events))
         # The two agree wherever no guard acts, so a path does not depend on its neighbours.
         return lax.cond(
             self.is_safe(trial),
-            lambda: tile._replace(y=trial.y, seen=trial.seen),
+            lambda: tile._replace(**{name: getattr(trial, name) for name in kept}),
             lambda: run(self.scheme.solver, tile),
         )
 
@@ -166,18 +199,41 @@ class Loop:
         def take(half: Any, tile: Tile, normals: Array | None) -> Tile:
             step = 2 * index + half - segment.first_step
             clock = Clock(segment.t_start + step.astype(dtype) * segment.dt, segment.dt)
-            one_path = functools.partial(self._step, solver, clock)
-            after = jax.vmap(one_path, in_axes=(0, -1))(tile, normals)
             # A segment may begin or end in the middle of a pair.
-            return _updated(tile, after, (step >= 0) & (step < segment.steps))
+            taken = (step >= 0) & (step < segment.steps)
+            past, before = tile.past, tile._replace(past=None)
+            now = before._replace(y=self._recalling(tile.y, past, clock.t + clock.dt / 2, clock.t))
+            if self.events:
+                happen = functools.partial(self._happen, clock, 2 * index + half)
+                now = jax.vmap(happen)(now, self.normals.paths)
+            one_path = functools.partial(self._step, solver, clock)
+            after = _updated(before, jax.vmap(one_path, in_axes=(0, -1))(now, normals), taken)
+            if self.history:
+                past = self.history.written(past, clock, now.y, after.y, taken)
+            return after._replace(past=past)
 
-        if len(tile.y) <= _MOST_UNROLLED and not isinstance(solver, GuardedSplitting):
+        if self._is_small(solver):
             return take(1, take(0, tile, both[0]), both[1])
 
         def take_either(half: Array, tile: Tile) -> Tile:
             return take(half, tile, jax.tree.map(functools.partial(jnp.where, half), *both[::-1]))
 
         return lax.fori_loop(0, 2, take_either, tile)
+
+    def _is_small(self, solver: Any) -> bool:
+        """Whether a step is so little code that several may be written out."""
+        plain = not (self.events or self.history or isinstance(solver, GuardedSplitting))
+        return plain and len(self.equations.states) <= _MOST_UNROLLED
+
+    def _happen(self, clock: Clock, step: Array, path: Tile, number: Array) -> Tile:
+        dice = Dice(*self.event_keys, number, step.astype(jnp.uint32), self.normals.halved)
+        for event in self.events:
+            y, lost, rate = event(clock, path.y, self.p, dice)
+            # A rate that is negative by rounding alone does not count.
+            room = least(rate * clock.dt + 1e-6, path.least_room)
+            path = path._replace(y=y, lost=path.lost + lost * clock.dt, least_room=room)
+            dice = dice.after(event.channels)
+        return path
 
     def _step(self, solver: Any, clock: Clock, path: Tile, normals: Array | None) -> Tile:
         terms, t0 = self._terms(clock, normals), jnp.zeros_like(clock.dt)
@@ -192,7 +248,7 @@ class Loop:
             rooms = (wall.room(y, self.p) for wall in self.equations.walls)
             least_room = least(*rooms, least_room)
         seen = self.watcher and self.watcher.update(path.seen, clock, path.y, y, self.p)
-        return Tile(y, state, least_room, path.underflow, seen)
+        return path._replace(y=y, solver_state=state, least_room=least_room, seen=seen)
 
     def _terms(self, clock: Clock, normals: Any) -> diffrax.AbstractTerm:
         count = len(self.equations.noises)

@@ -67,7 +67,7 @@ _COSINE = _fitted(lambda x2: np.cos(np.sqrt(x2)), 0, (np.pi / 2) ** 2, 4)
 _LOG1P_OVER_X = _fitted(lambda x: np.log1p(x) / x, math.sqrt(0.5) - 1, math.sqrt(2) - 1, 8)
 
 
-def _horner(coefficients: list[float], x: Array) -> Array:
+def horner(coefficients: list[Any], x: Array) -> Array:
     total = coefficients[-1] * x + coefficients[-2]
     for coefficient in coefficients[-3::-1]:
         total = total * x + coefficient
@@ -81,12 +81,12 @@ def box_muller(a: Array, b: Array, dtype: Any) -> tuple[Array, Array]:
     exponent = (bits - np.float32(math.sqrt(0.5)).view(np.int32)) >> 23
     mantissa = lax.bitcast_convert_type(bits - (exponent << 23), jnp.float32).astype(dtype)
     x = mantissa - 1
-    squared = (31 - exponent).astype(dtype) * math.log(4) - 2 * x * _horner(_LOG1P_OVER_X, x)
+    squared = (31 - exponent).astype(dtype) * math.log(4) - 2 * x * horner(_LOG1P_OVER_X, x)
     radius = jnp.sqrt(squared)
     # One bit picks the half plane, and the rest the angle within it.
     radius = jnp.where(lax.bitcast_convert_type(b, jnp.int32) < 0, -radius, radius)
     angle = lax.bitcast_convert_type(b << 1, jnp.int32).astype(dtype) * (math.pi / 2**32)
-    return radius * angle * _horner(_SINC, angle * angle), radius * _horner(_COSINE, angle * angle)
+    return radius * angle * horner(_SINC, angle * angle), radius * horner(_COSINE, angle * angle)
 
 
 @jax.jit(static_argnums=2)
@@ -116,8 +116,8 @@ class Normals(NamedTuple):
     halved: Array
 
     @staticmethod
-    def of(stream: Stream, channels: int, paths: int) -> "Normals":
-        plain = np.arange(channels, dtype=np.uint32)[:, None]
+    def of(stream: Stream, channels: int, paths: int, first: int = 0) -> "Normals":
+        plain = np.arange(first, first + channels, dtype=np.uint32)[:, None]
         counter = (jnp.asarray(np.stack([plain, plain + _BRIDGE])), stream.first_path[1])
         keys = jnp.stack(threefry((stream.seed[0], stream.seed[1]), counter))
         numbers = stream.first_path[0] + jnp.arange(paths, dtype=jnp.uint32)

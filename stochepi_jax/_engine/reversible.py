@@ -59,7 +59,7 @@ def _backward(make: LoopMaker, pairs: int, arguments: Any, cotangent: Tile) -> t
         fresh = tile._replace(solver_state=jnp.zeros_like(tile.least_room))
         pull, trial = retraced(loop.scheme.shortcut, fresh)
         by_state, by_moving = lax.cond(loop.is_safe(trial), lambda: pull(cotangent.y), by_solver)
-    return Tile._make((by_state, None, None, None, None)), by_moving, None, None, None
+    return Tile._make((by_state, *[None] * (len(tile) - 1))), by_moving, None, None, None
 
 
 advance.defvjp(_forward, _backward)

@@ -90,7 +90,7 @@ class Reaching:
             height = jnp.log(jnp.where(alive[0], totals[0], totals[1]))
             uniform = shared_uniform(request.stream, step, weight.dtype)
             chosen, weight = spread_evenly(height, weight * alive.any(axis=0), uniform)
-            return jax.tree.map(lambda x: x[:, chosen], tiles), weight
+            return jax.tree.map(lambda x: x[..., chosen], tiles), weight
 
         def advance(carry: Any, segment: Segments) -> tuple[Any, None]:
             before, weight, reached, curve, failed = carry

@@ -11,6 +11,7 @@ from .._core.equations import Equations
 from .._core.numbers import array_module
 from .compiled import compiled
 from .grid import Segments
+from .history import timed
 from .loop import Health, Loop, Tile
 from .noise import Stream
 from .schemes import Scheme
@@ -79,15 +80,17 @@ class Pair:
 
         def loop(halved: Any) -> Loop:
             stream = request.stream._replace(halved=halved)
-            arguments = kernel.equations, kernel.scheme, inputs.p, stream, kernel.lanes
+            p = timed(inputs.p, inputs.segments, jnp.where(halved, 0.5, 1.0))
+            arguments = kernel.equations, kernel.scheme, p, stream, kernel.lanes
             return Loop(*arguments, axis=axis, **options)
 
         self._loop = loop
 
     def start(self) -> Tile:
         segments = self.inputs.segments
-        tile = self._loop(False).start(self.inputs.y0, segments.t_start[0], segments.dt[0])
-        return jax.tree.map(lambda x: jnp.stack([x, x]), tile)
+        arguments = self.inputs.y0, segments.t_start[0], segments.dt[0]
+        tiles = (self._loop(halved).start(*arguments) for halved in (False, True))
+        return jax.tree.map(lambda *both: jnp.stack(both), *tiles)
 
     def advance(self, tiles: Tile, segment: Segments) -> Tile:
         def one(tile: Tile, halved: Array) -> Tile:

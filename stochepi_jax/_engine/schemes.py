@@ -12,9 +12,13 @@ from .._core.about import SOLVERS
 from .._core.equations import Calculus, Equations
 from .._core.errors import InputError, suggest
 from .._core.model import Model
+from .._core.numbers import is_traced
 from .backend import CPU, Tuning, tuning_for
+from .history import Delayed, slots_for
 from .solvers.platen import Platen
 from .solvers.splitting import GuardedSplitting, Splitting
+
+_STEPS_IN_A_TRACED_LAG = 250
 
 
 @dataclass(frozen=True)
@@ -26,6 +30,12 @@ class Scheme:
     calculus: Calculus = "ito"
     shortcut: Any = None
     tuning: Tuning = CPU
+    history_slots: int = 0
+
+    @property
+    def may_refine(self) -> bool:
+        """Only `auto` may change the step that it was given."""
+        return self.name == "auto"
 
     @property
     def increments(self) -> int:
@@ -37,7 +47,7 @@ class Scheme:
 
     def on(self, equations: Equations, skewed: bool = False) -> "Scheme":
         """The same kind of solver, for equations that were derived from the model's."""
-        if self.shortcut is not None:
+        if self.name == "auto":
             return replace(self, **_guarded(equations, skewed))
         needs_noise = self.solver.term_structure is not diffrax.AbstractTerm
         if needs_noise and not equations.noises:
@@ -49,8 +59,13 @@ class Scheme:
         return isinstance(self.solver, diffrax.ItoMilstein | diffrax.StratonovichMilstein)
 
 
-def scheme_for(solver: str | diffrax.AbstractSolver, model: Model, device: Any) -> Scheme:
-    return replace(_named(solver, model), tuning=tuning_for(device))
+def scheme_for(
+    solver: str | diffrax.AbstractSolver, model: Model, dt: float, device: Any
+) -> Scheme:
+    lags = list(Delayed(model.equations).lags(dict(model.parameters)).values())
+    steps = _STEPS_IN_A_TRACED_LAG if is_traced(lags) else float(max(lags, default=0)) / dt
+    slots = slots_for(steps) * bool(lags)
+    return replace(_named(solver, model), tuning=tuning_for(device), history_slots=slots)
 
 
 def _named(solver: str | diffrax.AbstractSolver, model: Model) -> Scheme:
@@ -76,6 +91,8 @@ def _named(solver: str | diffrax.AbstractSolver, model: Model) -> Scheme:
 
 def _guarded(equations: Equations, skewed: bool) -> dict[str, Any]:
     walls = equations.walls
+    if equations.counts:
+        return {"solver": Splitting(()), "shortcut": None}
     return {"solver": GuardedSplitting(walls, skewed), "shortcut": Splitting(walls, skewed)}
 
 
@@ -106,6 +123,6 @@ def _adopted(solver: Any, model: Model) -> Scheme:
 
 def _additive(model: Model) -> bool:
     """Whether the noise is free of the state, by the test that diffrax itself applies."""
-    y, p = dict.fromkeys(model.compartments, jnp.ones(())), dict(model.parameters)
+    y, p = dict.fromkeys(model.equations.states, jnp.ones(())), dict(model.parameters)
     _, slopes = eqx.filter_jvp(lambda y: model.equations.diffusion(0.0, y, p), (y,), (y,))
     return not jax.tree.leaves(slopes)

@@ -59,7 +59,9 @@ class NoiseTerm(diffrax.AbstractTerm):
 def terms_of(
     equations: Equations, calculus: Calculus, clock: Clock, increments: Increments
 ) -> diffrax.AbstractTerm:
-    drift = diffrax.ODETerm(lambda t, y, p: equations.drift(clock(t), y, p, calculus))
+    drift = diffrax.ODETerm(
+        lambda t, y, p: equations.drift_between_events(clock(t), y, p, calculus)
+    )
     if not equations.noises:
         return drift
     return diffrax.MultiTerm(drift, NoiseTerm(equations, clock, increments))

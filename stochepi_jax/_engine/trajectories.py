@@ -12,6 +12,7 @@ from .._core.equations import Equations, Values
 from .compiled import compiled
 from .grid import NOT_SAVED, Segments
 from .histograms import Counting
+from .history import timed
 from .loop import Health, Loop, Tile, Watcher
 from .noise import Stream
 from .schemes import Scheme
@@ -94,7 +95,8 @@ def _one_tile(
 ) -> Trajectories:
     equations, segments = program.equations, inputs.segments
     names, dtype = equations.rows, segments.dt.dtype
-    loop = Loop(equations, program.scheme, inputs.p, stream, program.paths, program.watcher)
+    p = timed(inputs.p, segments)
+    loop = Loop(equations, program.scheme, p, stream, program.paths, program.watcher)
     at_once = program.scheme.tuning.rows_at_once
     row_values = jax.vmap(equations.row_values, in_axes=(None, 0, None))
 

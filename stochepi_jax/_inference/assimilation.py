@@ -10,11 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._analysis.plan import start_of
 from .._core.equations import Equations, Values
 from .._core.model import Model
 from .._engine import reversible
 from .._engine.compiled import compiled
 from .._engine.grid import NOT_SAVED, Segments
+from .._engine.history import timed
 from .._engine.loop import Loop
 from .._engine.noise import Stream, shared_uniform
 from .._engine.schemes import Scheme
@@ -64,7 +66,8 @@ def assimilated(
     moving = {name for place, name in enumerate(sorted(model.parameters)) if place in by}
     # Forward mode compiles several times faster, which decides where each run is cheap.
     cheap = program.paths == 1 or isinstance(program.update, Restarting)
-    forward = cheap and len(by) <= _MOST_FORWARD
+    # Reverse mode does not retrace the past of a delay.
+    forward = (cheap and len(by) <= _MOST_FORWARD) or bool(program.original.delays)
 
     def total(chosen: list[Array]) -> tuple[Array, Any]:
         changed = dict(zip(by, chosen, strict=True))
@@ -98,10 +101,11 @@ def _through(
 
     p, y0 = (
         dict(model.parameters),
-        {**dict.fromkeys(program.equations.states, 0.0), **model.start()},
+        start_of(program.original, model),
     )
     segments = split_at_jumps(program.original, p, segments, program.jump_room)
     p, y0, segments = jax.tree.map(cast, (p, y0, segments))
+    p = timed(p, lax.stop_gradient(segments))
     free = {name: p[name] for name in moving or ()}
     fixed = {name: value for name, value in p.items() if name not in free}
     times = ("t_start", "dt") if has_switches(program.original) else ()

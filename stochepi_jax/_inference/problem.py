@@ -12,6 +12,7 @@ import numpy as np
 import scipy.linalg
 
 from .._analysis.derived import safe_to_differentiate
+from .._analysis.gradients import check_differentiable
 from .._analysis.plan import Progress, check_model
 from .._analysis.transformable import stand_in
 from .._core.equations import Equations, Values
@@ -22,6 +23,7 @@ from .._core.laws import COUNTS, Law
 from .._core.model import Model
 from .._core.namespace import Namespace
 from .._core.numbers import array_module, finite, is_traced, whole
+from .._core.parts.random_rates import RandomRate
 from .._engine import hosts
 from .._engine.grid import Segments
 from .._engine.noise import Stream
@@ -90,11 +92,17 @@ class Problem:
         timeline = Timeline.of(model, data.time, given.get("t_start"), is_state=not laws)
         noisy = _noisy_compartments(known, free, timeline)
         equations = model.equations
-        if not noisy:
-            equations = dataclasses.replace(
-                equations, user_diffusion=None, own_noises=(), parameter_noises=()
+        random = bool(noisy) or _has_random_parts(known, free)
+        if not laws and (equations.hidden or equations.jumps or equations.counts):
+            raise InputError(
+                f"with {', '.join(equations.features)}, a row of compartments does not give a "
+                "normal transition; say how each column is observed, with --observe"
             )
-        kind = TRANSITION if not laws else FILTER if noisy else EXACT
+        if not random:
+            equations = dataclasses.replace(
+                equations, user_diffusion=None, own_noises=(), parameter_noises=(), random_rates=()
+            )
+        kind = TRANSITION if not laws else FILTER if random else EXACT
         if laws:
             columns = tuple(laws)
             equations = equations.tracking(_flows_in(equations, laws), model.name)
@@ -122,9 +130,9 @@ class Problem:
         program = Program(
             equations,
             smooth,
-            scheme_for(given.get("solver", model.run.solver), model, devices[0]).on(smooth),
+            scheme_for(given.get("solver", model.run.solver), model, dt, devices[0]).on(smooth),
             update,
-            paths if noisy else 1,
+            paths if random else 1,
             np.dtype(np.float64 if float64 else np.float32),
             (int(segments.steps.max()) + 1) // 2 + has_switches(equations),
             2 * (room - len(segments.slot)),
@@ -152,6 +160,7 @@ class Problem:
     ) -> Pass:
         """Each replicate has random numbers of its own."""
         by = self.always_by or by
+        check_differentiable(model, by)
         first = array_module(replicate).array([0, replicate], np.uint32)
         stream = Stream.of(self.seed)._replace(first_path=first)
         if is_traced((model, stream)):
@@ -207,6 +216,25 @@ def _flows_in(equations: Equations, laws: Mapping[str, Law]) -> list[str]:
     )
     marks = graph.spread([*(frozenset([name]) for name in names), frozenset()], union)
     return sorted(frozenset().union(*map(marks, graph.jaxpr.outvars)))
+
+
+def _has_random_parts(known: Model, free: Iterable[str]) -> bool:
+    """Whether anything but normal white noise is random, or may become so in a fit."""
+    equations = known.equations
+    p = {name: value or 0.37 * (name in free) for name, value in known.parameters.items()}
+
+    def is_off(rate: RandomRate) -> bool:
+        def intensity(t: Any, y: Values) -> Any:
+            return rate.intensity(t, *equations.namespaces(t, y, p))
+
+        # One that follows the time or the state may come on later.
+        graph = Graph(intensity, 0.0, dict.fromkeys(equations.states, 0.0))
+        marks = graph.spread([frozenset("y")] * len(graph.jaxpr.invars), union)
+        return not marks(graph.jaxpr.outvars[0]) and intensity(0.0, known.start()) == 0
+
+    with jax.core.eval_context():
+        always = equations.demographic or equations.regimes or equations.jumps
+        return bool(always) or not all(map(is_off, equations.random_rates))
 
 
 def _noisy_compartments(known: Model, free: Iterable[str], timeline: Timeline) -> tuple[str, ...]:

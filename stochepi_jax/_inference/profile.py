@@ -7,7 +7,8 @@ from numpy.polynomial import Polynomial
 from scipy.interpolate import CubicSpline
 
 from .._core.estimate import Estimate
-from .ascent import Summit, by_bfgs, firm
+from .ascent import by_bfgs
+from .summit import Summit, firm
 from .surface import Surface
 from .uncertainty import DROP
 
@@ -91,6 +92,6 @@ def _best_of_the_rest(surface: Surface, summit: Summit, i: int, held: float) -> 
 
         return by_bfgs(at, z[rest])[1][-1], 0.0
     for rate in (0.8, 0.8, 0.8, 0.8, 0.6, 0.5, 0.4, 0.3) if rest.any() else ():
-        slope = np.median(surface.at_each([z] * 4)[1], axis=0)
+        slope = surface.typical_slope(z, np.diag(firm(summit.information)) ** -0.5)
         z[rest] += np.clip(rate * inverse @ slope[rest], -0.5, 0.5)
     return surface.height(z)

@@ -2,13 +2,15 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import jax
 import numpy as np
-from scipy.special import expit, logit
+from scipy.special import expit
 
 from .._core.errors import InputError, known
 from .._core.model import Model
+from .._core.numbers import array_module
 
 # exp of this is as near to a bound as is of any use.
 FARTHEST = 30.0
@@ -53,23 +55,33 @@ class Space:
                 )
             rows.append((keys.index((table, name)), low, high, abs(value) or 1.0))
         places, *columns = zip(*rows, strict=True)
-        return Space(model, names, places, *map(np.array, columns))
+        space = Space(model, names, places, *map(np.array, columns))
+        for name, unit in zip(names, np.eye(len(names)), strict=True):
+            moved = (
+                space.model_at(space.start + 0.1 * unit).initial if model.equations.counts else {}
+            )
+            if any(abs(x - model.initial[k]) > 1e-9 * (1 + x) for k, x in moved.items()):
+                raise InputError(
+                    f"{name} sets the start, which with counts is a whole number; fix it, and "
+                    "compare fits at a few values"
+                )
+        return space
 
-    def _by_kind(
-        self, both: np.ndarray, low: np.ndarray, high: np.ndarray, free: np.ndarray
-    ) -> np.ndarray:
-        has_low, has_high = np.isfinite(self.low), np.isfinite(self.high)
-        return np.select([has_low & has_high, has_low, has_high], [both, low, high], free)
+    def _by_kind(self, both: Any, low: Any, high: Any, free: Any) -> Any:
+        xp = array_module(both)
+        has_low, has_high = xp.isfinite(self.low), xp.isfinite(self.high)
+        return xp.where(has_low, xp.where(has_high, both, low), xp.where(has_high, high, free))
 
     @np.errstate(all="ignore")
-    def values(self, z: np.ndarray) -> np.ndarray:
-        both = self.low + (self.high - self.low) * expit(z)
-        return self._by_kind(both, self.low + np.exp(z), self.high - np.exp(-z), z * self.units)
+    def values(self, z: Any) -> np.ndarray:
+        exp = array_module(z).exp
+        both = self.low + (self.high - self.low) / (1 + exp(-z))
+        return self._by_kind(both, self.low + exp(z), self.high - exp(-z), z * self.units)
 
     @np.errstate(all="ignore")
-    def scaled(self, x: np.ndarray) -> np.ndarray:
-        both = logit((x - self.low) / (self.high - self.low))
-        return self._by_kind(both, np.log(x - self.low), -np.log(self.high - x), x / self.units)
+    def scaled(self, x: Any) -> np.ndarray:
+        above, below = (array_module(x).log(gap) for gap in (x - self.low, self.high - x))
+        return self._by_kind(above - below, above, -below, x / self.units)
 
     @np.errstate(all="ignore")
     def slopes(self, z: np.ndarray) -> np.ndarray:
@@ -83,5 +95,5 @@ class Space:
     def model_at(self, z: np.ndarray) -> Model:
         leaves, structure = jax.tree.flatten(self.model)
         for place, value in zip(self.places, self.values(z), strict=True):
-            leaves[place] = np.float64(value)
+            leaves[place] = value
         return jax.tree.unflatten(structure, leaves)

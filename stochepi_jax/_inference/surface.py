@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from .._analysis.gradients import obstacle
 from .._analysis.resuming import digest_of
 from .._core.errors import InputError
 from .._engine.checkpoint import Checkpoint
@@ -32,6 +33,10 @@ class Surface:
     @property
     def noisy(self) -> bool:
         return self.problem.kind == FILTER
+
+    @property
+    def has_slope(self) -> bool:
+        return not obstacle(self.space.model, self.space.places)
 
     def at(self, z: np.ndarray, replicate: int = 0, slope: bool = True) -> tuple[float, np.ndarray]:
         """Minus infinity, with no slope, where the model cannot start or the paths fail."""
@@ -60,6 +65,16 @@ class Surface:
 
         key = f"points {digest_of(*(np.r_[job] for job in jobs))}, slope {slope}"
         return self.checkpoint.remembered(key, (0, 0), compute)
+
+    def typical_slope(self, z: np.ndarray, widths: np.ndarray) -> np.ndarray:
+        """Of a noisy surface. Without a gradient it is from differences, over these widths."""
+        if self.has_slope:
+            return np.median(self.at_each([z] * 4)[1], axis=0)
+        steps = np.diag(widths)
+        values = self.at_each([*(z + steps), *(z - steps)] * 2, slope=False)[0]
+        with np.errstate(invalid="ignore"):
+            above, below = values.reshape(2, 2, -1).mean(axis=0)
+            return np.nan_to_num((above - below) / (2 * widths), posinf=0, neginf=0)
 
     def height(self, z: np.ndarray, replicates: int = 8) -> tuple[float, float]:
         """The value, and its Monte Carlo error."""

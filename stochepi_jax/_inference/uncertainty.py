@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from .._core.estimate import Z95, Estimate
-from .ascent import Summit, firm
 from .problem import TRANSITION
+from .summit import Summit, firm
 from .surface import Surface
 
 DROP = Z95**2 / 2

@@ -74,7 +74,7 @@ class Weighing:
 
 
 def _taken(values: Array, chosen: Array) -> Array:
-    return values.at[chosen].get(
+    return values.at[..., chosen].get(
         indices_are_sorted=True, mode="promise_in_bounds", wrap_negative_indices=False
     )
 

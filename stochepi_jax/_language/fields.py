@@ -19,14 +19,15 @@ TOP_KEYS = (
     "infected",
     "signed",
     "calculus",
+    "demographic",
     "new_infections",
     "format_version",
 )
 TABLES = (
     *("parameters", "initial", "define", "equations", "flows", "noise"),
-    *("ceilings", "covariates", "observe", "run"),
+    *("ceilings", "covariates", "observe", "regimes", "run"),
 )
-LISTS = ("claim",)
+LISTS = ("claim", "jump")
 FORMAT_VERSION = 1
 MOST_ENTRIES = 5000
 _RUN_KEYS = ("t_start", "t_end", "dt", "paths", "solver", "time_unit")
@@ -61,6 +62,8 @@ def entries(document: Mapping[str, Any], table: str) -> dict[str, Any]:
         reads_as_setting = isinstance(value, list) or (name, value) in (
             ("calculus", "ito"),
             ("calculus", "stratonovich"),
+            ("demographic", "diffusion"),
+            ("demographic", "counts"),
         )
         if name in TOP_KEYS and reads_as_setting:
             raise InputError(f"[{table}] {name}: move it to the top, above the first table")

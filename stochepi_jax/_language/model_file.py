@@ -18,6 +18,7 @@ from .._core.syntax.tree import Number
 from . import fields
 from .document import tables_in
 from .observe import law_of
+from .parts import parts_of
 from .reading import Reading, undeclared_names, words_in
 from .understood import equations_text
 
@@ -41,9 +42,9 @@ def model_from_text(text: str, label: str, name: str, read_covariates: Covariate
                 infected=_compartments(document, "infected", reading),
                 signed=_compartments(document, "signed", reading),
                 ceilings=_ceilings(reading),
-                define={key: Expressions(node) for key, node in reading.definitions.items()},
+                **parts_of(document, reading),
                 covariates=covariates,
-                noise={key: Expressions(node) for key, node in reading.noise.items()},
+                noise=reading.noise,
                 new_infections=_new_infections(document, reading),
                 observe=_observe(document, reading),
                 bounds=bounds,

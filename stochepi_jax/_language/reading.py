@@ -8,22 +8,35 @@ from typing import Any
 import jax
 
 from .._core.errors import InputError, suggest, within
+from .._core.parts.random_rates import KINDS as NOISE_KINDS
+from .._core.parts.random_rates import Noise
 from .._core.syntax.evaluate import Expressions, OfParameters
 from .._core.syntax.parser import parse
 from .._core.syntax.scope import Scope, differential
 from .._core.syntax.text import text_of
 from .._core.syntax.tokens import is_name, plain
-from .._core.syntax.tree import FUNCTIONS, WORDS, Differential, Node, names_in, walk
+from .._core.syntax.tree import (
+    FUNCTIONS,
+    WORDS,
+    Call,
+    Differential,
+    Name,
+    Node,
+    names_in,
+    rewritten,
+    walk,
+)
 from . import fields
 from .linear import terms_of
 
-MOST_COMPARTMENTS = 1000
+MOST_COMPARTMENTS, MOST_DELAYS = 1000, 100
 _KINDS = {
     "parameters": "parameter",
     "initial": "compartment",
     "define": "defined name",
     "flows": "flow",
 }
+_VARYING = ("compartment", "covariate", "regime value")
 _CHANGE = re.compile(r"d\s*(\w+)(?:\(t\))?\s*(/\s*dt)?|(\w+)(['′’])(?:\(t\))?")
 _FLOW = re.compile(r"([^:>]*?)-{1,2}>([^:>]*):(.*)", re.DOTALL)
 _OUTSIDE = ("", "∅", "0")
@@ -33,16 +46,27 @@ def words_in(texts: Iterable[str]) -> set[str]:
     return set(re.findall(r"[^\W\d_]\w*", plain(" ".join(texts))))
 
 
+def _texts_in(given: Any, depth: int = 4) -> list[str]:
+    if isinstance(given, dict | list) and depth >= 0:
+        values = given.values() if isinstance(given, dict) else given
+        return [text for value in values for text in _texts_in(value, depth - 1)]
+    return [given] if isinstance(given, str) else []
+
+
+def _switched(tables: Mapping[str, Any]) -> dict[str, Any]:
+    """The names that the regimes set, with their values."""
+    with within("[regimes]"):
+        fields.check_keys(tables["regimes"], ("switching", "parameters"))
+        if not isinstance(tables["regimes"].get("parameters", {}), dict):
+            raise InputError("write parameters = { beta = [0.2, 0.9] }, with a value a regime")
+        return fields.entries(tables["regimes"], "parameters")
+
+
 def undeclared_names(document: Mapping[str, Any]) -> set[str]:
     """The names that can only be covariates."""
     tables = {table: fields.entries(document, table) for table in fields.TABLES}
-    texts = [
-        value
-        for table in ("define", "equations", "flows", "noise", "observe")
-        for value in tables[table].values()
-        if isinstance(value, str)
-    ]
-    found = words_in(texts)
+    holders = [tables[table] for table in ("define", "equations", "flows", "noise", "observe")]
+    found = words_in(_texts_in([*holders, document.get("jump")])) - set(_switched(tables))
     found -= {"t", *WORDS, *FUNCTIONS, *(name for table in _KINDS for name in tables[table])}
     return {name for name in found if not differential(name)}
 
@@ -53,14 +77,19 @@ class Reading:
     def __init__(self, document: Mapping[str, Any], covariates: Iterable[str]) -> None:
         self.tables = {table: fields.entries(document, table) for table in fields.TABLES}
         self.compartments = list(self.tables["initial"])
+        self.switched = _switched(self.tables)
+        for name in self.switched:
+            self.tables["parameters"].pop(name, None)
         self.kinds = self._declared(covariates)
+        self._delays: dict[str, Node] | None = {}
         self.used: set[str] = set()
         self._check_tables()
         self.equations = self._equations()
         self.flows = {name: self._flow(name) for name in self.tables["flows"]}
+        self.noise = {name: self._noise(name) for name in self.tables["noise"]}
+        self.jumps = [self._jump(*x) for x in enumerate(fields.repeated(document, "jump"), 1)]
         self._check_all_move()
         self.definitions = self._definitions()
-        self.noise = {name: self._noise(name) for name in self.tables["noise"]}
 
     def expression(self, value: Any, differentials: bool = False) -> Node:
         node = parse(fields.expression_text(value), Scope(self.kinds))
@@ -71,23 +100,26 @@ class Reading:
                 f"{text_of(found[0])} has no place here; write the rate alone, and add noise in "
                 "[noise], or with dB in an equation for dS"
             )
+        node = rewritten(node, self._named_if_delayed)
         for part in terms_of(node).values() if differentials else [node]:
             self._try(part)
         return node
 
     def of_parameters(self, table: str, name: str) -> OfParameters:
         with within(f"[{table}] {name}"):
-            node = self.expression(self.tables[table][name])
-            needed = set(names_in(node))
-            for defined in reversed(self.definitions):
-                if defined in needed:
-                    needed.update(names_in(self.definitions[defined]))
-            for other in sorted(needed):
-                if other == "t" or self.kinds.get(other) in ("compartment", "covariate"):
-                    raise InputError(
-                        f"it may use parameters alone, but depends on {other}; "
-                        f"add a parameter such as {other}0, and use that"
-                    )
+            return self.formula(self.expression(self.tables[table][name]))
+
+    def formula(self, node: Node) -> OfParameters:
+        needed = set(names_in(node))
+        for defined in reversed(self.definitions):
+            if defined in needed:
+                needed.update(names_in(self.definitions[defined]))
+        for other in sorted(needed):
+            if other == "t" or self.kinds.get(other) in _VARYING:
+                raise InputError(
+                    f"it may use parameters alone, but depends on {other}; "
+                    f"add a parameter such as {other}0, and use that"
+                )
         steps = tuple((k, Expressions(v)) for k, v in self.definitions.items() if k in needed)
         return OfParameters(Expressions(node), steps)
 
@@ -98,6 +130,32 @@ class Reading:
                 + suggest(name, self.compartments)
             )
 
+    def _named_if_delayed(self, node: Node) -> Node:
+        """Each delay becomes a definition, whose name is its own text."""
+        if not (isinstance(node, Call) and node.function == "delay") or self._delays is None:
+            return node
+        for argument in node.arguments:
+            if any(isinstance(each, Differential) for each in walk(argument)):
+                raise InputError("dt and dB cannot be delayed; write them after the delay(...)")
+            self._try(argument)
+        name = text_of(node)
+        self._delays[name], self.kinds[name] = node, "defined name"
+        if len(self._delays) > MOST_DELAYS:
+            raise InputError(f"the file has more than the limit of {MOST_DELAYS} delays")
+        return Name(name)
+
+    def _jump(self, number: int, given: Mapping[str, Any]) -> tuple[Node, dict[str, Node]]:
+        with within(f"[[jump]] {number}"):
+            fields.check_keys(given, ("rate", "change"))
+            if "rate" not in given or not isinstance(given.get("change"), dict):
+                raise InputError('it needs rate = "nu" and change = { I = "0.3*I" }, or the like')
+            change = fields.entries(given, "change")
+            for name in change:
+                self.check_compartment(name)
+            return self.expression(given["rate"]), {
+                k: self.expression(x) for k, x in change.items()
+            }
+
     def _try(self, node: Node) -> None:
         """Faults among the constants, such as 1/0, show once the expression is traced."""
         named = [name for name in names_in(node) if name in self.kinds]
@@ -106,6 +164,7 @@ class Reading:
     def _declared(self, covariates: Iterable[str]) -> dict[str, str]:
         kinds: dict[str, str] = {}
         listed = [(table, name) for table in _KINDS for name in self.tables[table]]
+        listed += [("regimes", name) for name in self.switched]
         for table, name in [*listed, *(("covariates", name) for name in covariates)]:
             with within(f"[{table}] {name:.60}"):
                 if not is_name(name):
@@ -115,7 +174,9 @@ class Reading:
                     raise InputError(f"{name} has a meaning of its own in expressions; {fix}")
                 if name in kinds:
                     raise InputError(f"{name} is already a {kinds[name]}; rename one of the two")
-            kinds[name] = _KINDS.get(table, "covariate")
+            kinds[name] = {**_KINDS, "regimes": "regime value"}.get(table, "covariate")
+        if self.tables["regimes"]:
+            kinds.setdefault("regime", "regime value")
         return kinds
 
     def _check_tables(self) -> None:
@@ -162,6 +223,7 @@ class Reading:
 
     def _check_all_move(self) -> None:
         moved = {*self.equations, *(end for flow in self.flows.values() for end in flow[:2])}
+        moved.update(name for _, change in self.jumps for name in change)
         for name in self.compartments:
             if name not in moved:
                 lack = "is in no flow; add one" if self.flows else f"has no equation; add d{name}"
@@ -173,6 +235,7 @@ class Reading:
         for name, value in self.tables["define"].items():
             with within(f"[define] {name}"):
                 nodes[name] = self.expression(value)
+        nodes, self._delays = nodes | (self._delays or {}), None
         needs = {name: [n for n in names_in(node) if n in nodes] for name, node in nodes.items()}
         try:
             return {name: nodes[name] for name in graphlib.TopologicalSorter(needs).static_order()}
@@ -183,7 +246,7 @@ class Reading:
                 f"({' uses '.join(circle):.200}); write one of them without the next"
             ) from None
 
-    def _noise(self, name: str) -> Node:
+    def _noise(self, name: str) -> Noise:
         with within(f"[noise] {name:.60}"):
             allowed = [
                 key for key, kind in self.kinds.items() if kind not in ("compartment", "flow")
@@ -194,4 +257,9 @@ class Reading:
                     f"{name} is {what}, and noise goes on a parameter or a defined name; "
                     + suggest(name, allowed)
                 )
-            return self.expression(self.tables["noise"][name])
+            given = self.tables["noise"][name]
+            given = dict(given) if isinstance(given, dict) else {"sigma": given}
+            fields.check_keys(given, ("kind", "sigma", "reversion"))
+            kind = fields.text(given.pop("kind", "white")).replace("_", "-")
+            values = {key: Expressions(self.expression(x)) for key, x in given.items()}
+            return Noise(fields.choice(kind, NOISE_KINDS), **values)

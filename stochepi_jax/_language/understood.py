@@ -2,6 +2,7 @@
 
 from .._core.errors import InputError
 from .._core.syntax.text import text_of
+from .._core.syntax.tokens import is_name
 from .._core.syntax.tree import (
     ONE,
     Differential,
@@ -22,11 +23,13 @@ _LONGEST_INLINE = 120
 
 def equations_text(reading: Reading) -> str:
     """Call this only once the noise is known to enter linearly."""
-    lines = dict(reading.definitions)
+    defined = {k: x for k, x in reading.definitions.items() if is_name(k)}
+    lines = dict(defined)
     terms = _terms(reading)
-    for on, intensity in reading.noise.items():
+    white = {on: x.sigma.nodes for on, x in reading.noise.items() if x.kind == "white"}
+    for on, intensity in white.items():
         slopes: dict[str, Node] = {on: ONE}
-        for name, node in reading.definitions.items():
+        for name, node in defined.items():
             if name != on and (slope := _slope(node, slopes)):
                 if len(text_of(slope)) > _LONGEST_INLINE:
                     lines[f"{name}_per_{on}"] = slope
@@ -42,12 +45,12 @@ def equations_text(reading: Reading) -> str:
 
 def _terms(reading: Reading) -> dict[str, dict[str, Node]]:
     if not reading.flows:
-        return {name: dict(reading.equations[name]) for name in reading.compartments}
+        return {name: dict(reading.equations.get(name, {})) for name in reading.compartments}
     rates: dict[str | None, list[tuple[str, Node]]] = {}
     for source, target, rate in reading.flows.values():
         rates.setdefault(source, []).append(("-", rate))
         rates.setdefault(target, []).append(("+", rate))
-    return {name: {"t": sum_of(rates[name])} for name in reading.compartments}
+    return {name: {"t": sum_of(rates.get(name, []))} for name in reading.compartments}
 
 
 def _slope(node: Node, slopes: dict[str, Node]) -> Node | None:

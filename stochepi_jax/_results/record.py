@@ -14,6 +14,7 @@ def record_of(model: Model, **settings: Any) -> dict[str, Any]:
         "equations": model.about.equations or python_source(model),
         "model_file": model.about.file,
         "calculus": model.equations.calculus,
+        "features": model.equations.features,
         "infected": list(model.infected),
         "time_unit": model.run.time_unit,
         "parameters": dict(model.parameters),

@@ -1,10 +1,11 @@
-"""The plain outbreak model, in people and days, for fitting to case counts."""
+"""The plain outbreak models, in people and days, for fitting to case counts."""
 
 from typing import Any
 
 from .._core.about import About
 from .._core.flows import Flow
 from .._core.model import Model
+from .._core.parts.random_rates import Noise
 
 ABOUT = About(
     title="SIR in a closed population, for fitting outbreaks",
@@ -32,16 +33,49 @@ FLOWS = {
 }
 INITIAL = {"S": lambda p: p.N - p.I0, "I": lambda p: p.I0, "R": 0.0}
 
+PARAMETERS = {"N": 763, "I0": 1, "beta": 1.7, "gamma": 0.5, "sigma": 0.1, "rho": 1, "k": 10}
+RUN = {"t_end": 30.0, "time_unit": "day"}
+
+ABOUT_SEIR = About(
+    title="SEIR in a closed population, with gamma noise on beta",
+    equations="""\
+dS = -beta*S*I/N dt
+dE = (beta*S*I/N - kappa*E) dt
+dI = (kappa*E - gamma*I) dt
+dR = gamma*I dt""",
+    meanings={**ABOUT.meanings, "E": "infected, and not yet infectious", "kappa": "onset rate"},
+    source=ABOUT.source,
+)
+SEIR_FLOWS = {
+    "infection": FLOWS["infection"]._replace(target="E"),
+    "onset": Flow("E", "I", lambda t, y, p: p.kappa * y.E),
+    "recovery": FLOWS["recovery"],
+}
+
 
 def sir(**parameters: Any) -> Model:
     """SIR with white noise on beta. Its flows are `infection` and `recovery`."""
     return Model.from_flows(
         FLOWS,
-        parameters={"N": 763, "I0": 1, "beta": 1.7, "gamma": 0.5, "sigma": 0.1, "rho": 1, "k": 10},
+        parameters=PARAMETERS,
         initial=INITIAL,
         noise={"beta": "sigma"},
         infected=["I"],
-        run={"t_end": 30.0, "time_unit": "day"},
+        run=RUN,
         name="sir",
         about=ABOUT,
+    ).with_parameters(parameters)
+
+
+def seir(**parameters: Any) -> Model:
+    """SEIR, with the flows `infection`, `onset` and `recovery`. Gamma noise keeps E positive."""
+    return Model.from_flows(
+        SEIR_FLOWS,
+        parameters={**PARAMETERS, "kappa": 0.5},
+        initial={"S": INITIAL["S"], "E": 0.0, **INITIAL},
+        noise={"beta": Noise("gamma", "sigma")},
+        infected=["E", "I"],
+        run=RUN,
+        name="seir",
+        about=ABOUT_SEIR,
     ).with_parameters(parameters)

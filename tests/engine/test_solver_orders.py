@@ -32,7 +32,7 @@ def test_strong_order(solver, order):
 
 def one_step_mean(model, solver, dt, function):
     """The exact mean after one step, by quadrature over the increments and the signs of H."""
-    scheme, count = scheme_for(solver, model), len(model.noises)
+    scheme, count = scheme_for(solver, model, dt, jax.devices()[0]), len(model.noises)
     nodes, weights = np.polynomial.hermite_e.hermegauss(9)
     picks = np.array(list(itertools.product(*[range(9)] * count, *[(0, 1)] * count)))
     weight = weights[picks[:, :count]].prod(1)

@@ -11,6 +11,7 @@ import numpy as np
 
 from ..._core.claim import MEASURED, Statement
 from ..._core.equations import Equations, Values
+from ..._core.errors import InputError
 from ..._core.model import with_constants
 from ..._core.syntax.evaluate import Expressions
 from ..._core.syntax.tree import (
@@ -28,9 +29,9 @@ from ..._engine.samplers import Ever
 from ..along_paths import Total, along_paths
 from ..disease_free import infected_of
 from ..doubts import doubts_about
+from ..invasion import invasion, invasion_doubts
 from ..job import Job
 from ..long_run import LongRun, long_run_doubts, measure
-from ..lyapunov import invasion
 from ..pilot import TOLERATED_LOSS
 from ..plan import Plan
 from ..transformable import Numbers
@@ -108,6 +109,7 @@ def measured(plan: Plan, exact: Exact, statements: Iterable[Statement]) -> Measu
     with jax.core.eval_context(), jax.enable_x64(), np.errstate(all="ignore"):
         if among("lyapunov"):
             long_run(among("lyapunov"), invasion(plan, model), "the exponent")
+            doubts.extend(invasion_doubts(model.equations))
         if averages or growths:
             task = along_paths(
                 plan,
@@ -145,6 +147,11 @@ def _wanted(
             if function != "stationary":
                 calls[-1][name] = Call(function, tuple(rewritten(x, lifted) for x in arguments))
                 continue
+            if plan.equations.demographic:
+                raise InputError(
+                    "`stationary` rests on the exponent, and with demographic noise an infection "
+                    "that grows still ends by chance; claim something of average(...) instead"
+                )
             infected = Sum(tuple(("+", Name(each)) for each in infected_of(plan.model)))
             calls[-1] |= {
                 " exponent": Call("lyapunov", ()),

@@ -55,6 +55,10 @@ def _combine(node: Node, values: list[Any], xp: Any) -> Any:
             # Repeated multiplication is faster, and has a derivative at a negative base.
             whole = isinstance(power, float) and power % 1 == 0
             return base ** (int(power) if whole and abs(power) <= _LARGEST_WHOLE_POWER else power)
+        case Call("delay"):
+            raise InputError(
+                "delay(...) cannot stand here; give it a name in [define], and use that"
+            )
         case Call("where"):
             return xp.where(values[0] != 0, values[1], values[2])
         case Call("not"):

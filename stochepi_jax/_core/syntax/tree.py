@@ -8,6 +8,7 @@ FUNCTIONS = {
     **dict.fromkeys(("exp", "log", "sqrt", "sin", "cos", "tan", "tanh", "abs", "floor"), (1, 1)),
     **dict.fromkeys(("min", "max"), (2, 1000)),
     "mod": (2, 2),
+    "delay": (2, 2),
     "where": (3, 3),
 }
 COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")

@@ -1,0 +1,46 @@
+"""Tan and Guo 2014, model (1): saturated incidence with a latent period, and no noise."""
+
+from typing import Any
+
+import jax.numpy as jnp
+
+from .._core.about import About
+from .._core.equations import Values
+from .._core.model import Model
+from .._core.parts.delays import Delay
+from ._sir_saturated import MEANINGS, RATES, SOURCE, contacts
+
+ABOUT = About(
+    title="SIR with saturated incidence and a latent period",
+    equations="""\
+F = S*I/(1 + alpha1*S + alpha2*I)
+dS = (A - mu*S - beta*F) dt
+dI = (beta*exp(-mu*tau)*delay(F, tau) - (mu + alpha + gamma)*I) dt
+dR = (gamma*I - mu*R) dt""",
+    meanings={**MEANINGS, "beta": "contact rate", "mu": "death rate", "tau": "latent period"},
+    source=f"{SOURCE}, model (1)",
+)
+DEFINE = {"earlier_contacts": Delay(lambda t, y, p: contacts(y, p), "tau")}
+
+
+def drift(t: Any, y: Any, p: Any) -> Values:
+    onset = p.beta * jnp.exp(-p.mu * p.tau) * p.earlier_contacts
+    return {
+        "S": p.A - p.mu * y.S - p.beta * contacts(y, p),
+        "I": onset - (p.mu + p.alpha + p.gamma) * y.I,
+        "R": p.gamma * y.I - p.mu * y.R,
+    }
+
+
+def sir_saturated_delay(**parameters: Any) -> Model:
+    """The infected become infectious after tau, if they live that long. The defaults are ours."""
+    shared = {name: RATES[name] for name in ("A", "alpha", "gamma", "alpha1", "alpha2", "beta")}
+    return Model(
+        drift,
+        parameters={**shared, "mu": 0.1, "tau": 2.0},
+        initial={"S": 8.0, "I": 1.0, "R": 0.0},
+        define=DEFINE,
+        infected=["I"],
+        name="sir_saturated_delay",
+        about=ABOUT,
+    ).with_parameters(parameters)
