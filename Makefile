@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
 
-.PHONY: demo test lint bench check-gpu
+.PHONY: demo test lint bench check-gpu check-wheel check-git notebooks
 
 demo: .venv/installed
 	$(BIN)/stochepi simulate siqs --paths 1e6 --t-end 10 --plot siqs.png
@@ -18,9 +18,18 @@ lint: .venv/installed-dev
 check-gpu: .venv-gpu/installed
 	JAX_PLATFORMS=cpu TF_CPP_MIN_LOG_LEVEL=2 .venv-gpu/bin/python -m checks.gpu
 
+check-wheel check-git: check-%: .venv/pyvenv.cfg
+	$(BIN)/python -m checks.install $*
+
+# With FLAGS=--inplace the notebooks keep their new outputs.
+notebooks: .venv/installed-notebooks
+	PATH="$(CURDIR)/$(BIN):$$PATH" jupyter-execute $(FLAGS) notebooks/*.ipynb
+
 bench: .venv/installed-bench
 	$(BIN)/python -m benchmarks.peers
+	$(BIN)/python -m benchmarks.precision
 	$(BIN)/python -m benchmarks.models
+	$(BIN)/python -m benchmarks.kinds
 	$(BIN)/python -m benchmarks.model_files
 	$(BIN)/python -m benchmarks.scaling
 	$(BIN)/python -m benchmarks.estimates

@@ -36,6 +36,8 @@ from ._io.observations import Data as Data
 from ._loading.models import load_model as load_model
 from ._loading.results import load_result as load_result
 from ._papers.reproduce import reproduce as reproduce
+from ._report.report import Report as Report
+from ._report.report import report as report
 from ._results.check import Check as Check
 from ._results.ensemble import Ensemble as Ensemble
 from ._results.extinction import Extinction as Extinction

@@ -10,6 +10,7 @@ from hypothesis import settings
 from stochepi_jax import load_model
 from stochepi_jax._cli.main import run
 from stochepi_jax._cli.process import prepare_jax
+from stochepi_jax._engine import shelf
 
 matplotlib.use("agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
@@ -20,6 +21,8 @@ def pytest_configure(config):
     gc.set_threshold(100_000)
     os.environ["STOCHEPI_CACHE_DIR"] = str(config.rootpath / ".pytest_cache" / "compiled")
     prepare_jax()
+    # One process traces each kernel once, so keeping them would only cost time.
+    shelf._folders.clear()
 
 
 @pytest.fixture

@@ -65,7 +65,7 @@ class _Run:
         self.model, self.devices = model, devices
         self.options: Any = {"solver": solver, "float64": float64, "t_end": end}
         # One tile size throughout means one compilation.
-        self.options["tile"] = Plan.of(model, {**self.options, "paths": 2**40}, None).tile
+        self.options["tile"] = Plan.of(model, self.options | {"paths": 2**40}, None).tile
         self.least = max(2 * MOST_EXACT_PATHS, self.options["tile"])
 
     def seconds(self, paths: int, devices: int) -> tuple[float, float]:

@@ -148,7 +148,7 @@ def _step_error(outcome: Outcome, names: Sequence[str]) -> Iterator[str]:
         return
     certain = abs(pilot.step_error) - 4 * np.nan_to_num(pilot.step_error_stderr)
     # With few paths the error bar is unknown or wide, but each path should still be right.
-    sampling = Z95 * np.nan_to_num(moments.sd) / max(moments.paths, 1000) ** 0.5
+    sampling = Z95 * np.nan_to_num(outcome.stderr) * min(moments.paths / 1000, 1) ** 0.5
     allowed = np.maximum(sampling, _NEGLIGIBLE * np.nan_to_num(abs(moments.mean)).max(0))
     excess = np.nan_to_num(certain / np.where(allowed > 0, allowed, np.inf))
     worst = np.unravel_index(excess.argmax(), excess.shape)

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, Protocol
 import jax
 import numpy as np
 
+from .._engine.antithetic import pair_means
 from .._engine.folding import Fold
 from .._engine.loop import Health
 from .._engine.moments import Moments
@@ -23,6 +24,10 @@ class Collector(Protocol):
     by_path: tuple[str, ...]
 
     def empty(self) -> Arrays: ...
+
+    def values(self, result: Trajectories) -> Any:
+        """What is summarised, for each path of an antithetic tile."""
+        ...
 
     def run(self, paths: range) -> tuple[Trajectories, Moments, Arrays]:
         """Run one tile, and summarise the paths that did not fail. Any thread may call this."""
@@ -42,6 +47,10 @@ class Outcome(NamedTuple):
     moments: Moments
     tally: dict[str, Any]
     arrays: Arrays
+
+    @property
+    def stderr(self) -> np.ndarray:
+        return self.arrays.get("pairs", self.moments).stderr
 
 
 class _Float32TooCoarseError(Exception):
@@ -80,6 +89,9 @@ def _run_tiles(plan: Plan, pilot: Pilot, collector: Collector) -> Outcome:
         )
         # Counts fail where they outgrow the whole numbers of their precision.
         tally["rounded"] |= bool(plan.equations.counts and tally["failed"] and not plan.float64)
+        if plan.scheme.antithetic:
+            values = np.asarray(collector.values(result))[..., survivors(result, paths)]
+            arrays |= {"pairs": Moments.of(pair_means(values))}
         return moments, tally, arrays
 
     def merge(state: Any, paths: range, part: Any) -> Any:
@@ -87,22 +99,25 @@ def _run_tiles(plan: Plan, pilot: Pilot, collector: Collector) -> Outcome:
         if plan.float64 is None and (counts["rounded"] or counts["underflowed"]):
             raise _Float32TooCoarseError
         for name, piece in pieces.items():
-            if piece.size:
+            if name == "pairs":
+                arrays[name] = arrays[name].merge(piece)
+            elif piece.size:
                 arrays[name][..., paths.start : paths.start + piece.shape[-1]] = piece
         plan.progress(paths.stop, plan.paths)
         return moments.merge(more), {name: tally[name] + counts[name] for name in tally}, arrays
 
     nothing = Moments.of(pilot.values[..., :0]), dict.fromkeys((*Health._fields, "rounded"), 0)
+    pairs = {"pairs": nothing[0]} if plan.scheme.antithetic else {}
     fold = Fold(
         f"ensemble {plan.dtype}, {plan.grid.steps} steps",
         lambda first: tiles(plan.paths, plan.width, first),
         plan.paths,
         work,
-        (*nothing, dict.fromkeys(collector.by_path, 0)),
+        (*nothing, dict.fromkeys(collector.by_path, 0) | pairs),
         merge,
         lambda state: (*state[:2], collector.settled(state[2])),
     )
     # A mesh is one worker.
     workers = plan.devices[:1] if plan.mesh else plan.devices
-    found = fold.run((*nothing, collector.empty()), workers, plan.checkpoint)
+    found = fold.run((*nothing, collector.empty() | pairs), workers, plan.checkpoint)
     return Outcome(plan, pilot, collector, *found)

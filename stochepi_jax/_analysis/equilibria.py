@@ -71,7 +71,7 @@ def equilibria(model: Model, *, t_start: float | None = None) -> list[Equilibriu
         found.append(root)
         if equations.delays:
             rates, zero = delayed_eigenvalues(equations, t_start, state, p, inside), 100 * zero
-        growth = float(rates.real.max(initial=-np.inf))
+        growth = float(np.real(rates).max(initial=-np.inf))
         free = bool(infected.any() and not root[infected].any())
         listed.append(Equilibrium(state, bool(growth <= zero), free, growth))
     return sorted(listed, key=lambda each: (not each.disease_free, not each.stable))

@@ -40,6 +40,7 @@ def expectation(
     function: Callable[[Any], Any],
     *,
     tolerance: float | None = None,
+    antithetic: bool = False,
     **options: Unpack[Options],
 ) -> Estimate:
     """The mean of `function(y)` at `t_end`. It works under `jax.jit`, `jax.vmap` and `jax.grad`.
@@ -47,9 +48,9 @@ def expectation(
     Args:
         function: of one path's final state. For a gradient it must be continuous.
         tolerance: the half-width of the 95% interval to aim for, as a share of the mean.
-        options: as for `simulate`.
+        antithetic, options: as for `simulate`.
     """
-    plan = Plan.of(model, options, saves=2).with_tolerance(tolerance)
+    plan = Plan.of(model, options, saves=2).with_tolerance(tolerance).with_pairs(antithetic)
     names = plan.equations.rows
     check_scalar(trial(lambda t, y, p: function(y), "the function", names, ()), "the function")
     of_state = _OfState(plan.equations, function)
@@ -60,7 +61,7 @@ def expectation(
         if plan.tolerance:
             excess = Z95 * estimate.stderr / (plan.tolerance * abs(estimate.value) or np.inf)
             if excess > 1:
-                more = min(int(1.2 * plan.paths * excess**2), _MOST_PATHS)
+                more = min(2 * int(0.6 * plan.paths * excess**2), _MOST_PATHS)
                 estimate, doubts = _known(plan.but(paths=more), of_state)
     for message in doubts:
         warn(message)
@@ -107,7 +108,7 @@ def _known(plan: Plan, of_state: _OfState) -> tuple[Estimate, list[str]]:
     measure = _measure(of_state)
     outcome = run_ensemble(*fly_pilot(plan, measure), lambda plan: _Averager(plan, measure))
     moments, step_error = outcome.moments, outcome.pilot.step_error.item()
-    estimate = Estimate.normal(moments.mean.item(), moments.stderr.item(), step_error)
+    estimate = Estimate.normal(moments.mean.item(), outcome.stderr.item(), step_error)
     return estimate, warnings_for(outcome, ["the function"])
 
 
@@ -158,6 +159,9 @@ class _Averager:
 
     def empty(self) -> Arrays:
         return {}
+
+    def values(self, result: Trajectories) -> Any:
+        return self._measure(result)
 
     def settled(self, arrays: Arrays) -> Arrays:
         return arrays

@@ -11,6 +11,7 @@ import jax
 import numpy as np
 
 from .._core.equations import Equations
+from .._engine.antithetic import pair_means
 from .._engine.moments import Moments
 from .._engine.noise import Stream
 from .._engine.trajectories import Trajectories, trajectories
@@ -86,7 +87,7 @@ def fly_pilot(plan: Plan, measure: Measure) -> tuple[Plan, Pilot]:
         np.flatnonzero(alive),
         states,
         values[..., alive],
-        *_step_error(values, finer, alive & ~fine.health.failed),
+        *_step_error(plan, values, finer, alive & ~fine.health.failed),
         bool(large or coarse.health.underflowed.any()),
     )
 
@@ -110,15 +111,18 @@ def _worth_halving(plan: Plan, coarse: Trajectories, fine: Trajectories, halving
     if coarse.health.failed.sum() > 2 * fine.health.failed.sum():
         return True
     error, stderr = _step_error(
-        coarse.saved, fine.saved, ~(coarse.health.failed | fine.health.failed)
+        plan, coarse.saved, fine.saved, ~(coarse.health.failed | fine.health.failed)
     )
     size = np.nan_to_num(abs(fine.saved)).mean(-1).max(0)
     gross = abs(error) - 4 * stderr > _GROSS_ERROR * size
     return halvings < _MOST_HALVINGS_FOR_ACCURACY and bool(gross.any())
 
 
-def _step_error(coarse: Any, fine: Any, alive: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _step_error(
+    plan: Plan, coarse: Any, fine: Any, alive: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """At weak order 1 the error is twice the gap. At higher orders that overstates it."""
     with np.errstate(invalid="ignore", over="ignore"):
-        gap = Moments.of(coarse[..., alive] - fine[..., alive])
+        gaps = coarse[..., alive] - fine[..., alive]
+        gap = Moments.of(pair_means(gaps) if plan.scheme.antithetic else gaps)
     return 2 * gap.mean, 2 * gap.stderr

@@ -180,6 +180,16 @@ class Plan:
             raise InputError("tolerance picks the number of paths; give one or the other")
         return self.but(tolerance=float(tolerance))
 
+    def with_pairs(self, antithetic: bool) -> "Plan":
+        if not antithetic:
+            return self
+        if not self.equations.noises:
+            raise InputError("antithetic paths mirror white noise, and this model has none")
+        if self.paths % 2:
+            raise InputError(f"antithetic paths come in pairs; make paths {self.paths + 1}")
+        scheme = dataclasses.replace(self.scheme, antithetic=True)
+        return self.but(scheme=scheme, tile=self.tile + self.tile % 2)
+
     def kernel(
         self, equations: Equations, sampler: Sampler, lanes: int, skewed: bool = True
     ) -> Kernel:

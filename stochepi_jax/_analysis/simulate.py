@@ -25,6 +25,7 @@ def simulate(
     saves: int | None = None,
     keep: int | None = None,
     per_path: bool = False,
+    antithetic: bool = False,
     checkpoint: Place = None,
     **options: Unpack[Options],
 ) -> Ensemble:
@@ -34,6 +35,7 @@ def simulate(
         saves: how many times, both ends included. The default is 101, or every step if fewer.
         keep: how many whole paths to keep, the first ones. The default is 5.
         per_path: also keep every path's final value, peak and time of peak.
+        antithetic: run pairs of paths with opposite white noise, which often gives far surer means.
         checkpoint: a file that keeps the work so far, from which the same call resumes.
         t_start, t_end, dt, paths, solver: the model's own unless given. `dt` is the largest step;
             `solver` is "auto", "euler", "milstein", "weak2" or a fixed-step diffrax solver.
@@ -43,13 +45,14 @@ def simulate(
         tile, devices: paths run at once, and cores or devices. They do not change the paths.
         progress: a function to call with the paths done and the total.
     """
-    plan = Plan.of(model, options, saves)
+    plan = Plan.of(model, options, saves).with_pairs(antithetic)
     plan.require_known("simulate")
     keep = min(DEFAULT_KEEP if keep is None else whole(keep, "keep", 0), plan.paths)
     names = plan.equations.rows
     check_memory(plan, keep, per_path)
 
-    with resumable(checkpoint, plan, command="simulate", keep=keep, per_path=per_path) as plan:
+    own = {"keep": keep, "per_path": per_path, "antithetic": antithetic or None}
+    with resumable(checkpoint, plan, command="simulate", **own) as plan:
         refined, pilot = fly_pilot(plan, lambda result: result.saved)
         outcome = run_ensemble(refined, pilot, lambda plan: TimeSeries(plan, pilot, keep, per_path))
 
@@ -65,6 +68,7 @@ def simulate(
             failed_paths=outcome.tally["failed"],
             out_of_domain_paths=outcome.tally["left_domain"],
             seed=used.seed,
+            antithetic=bool(antithetic),
             solver=used.scheme.name,
             dt=used.grid.dt,
             precision=used.dtype.name,
@@ -76,7 +80,7 @@ def simulate(
         summaries={
             "mean": moments.mean,
             "sd": moments.sd,
-            "stderr": moments.stderr,
+            "stderr": outcome.stderr,
             "min": moments.min,
             "max": moments.max,
             "step_error": outcome.pilot.step_error,

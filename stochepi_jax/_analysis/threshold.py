@@ -104,7 +104,7 @@ def _growth_without_noise(model: Model, free: DiseaseFree, generation: NextGener
     rates = delayed_eigenvalues(
         free.equations, free.t_start, state, dict(model.parameters), infected
     )
-    return float(rates.real.max())
+    return float(np.real(rates).max())
 
 
 def _notes(model: Model, free: DiseaseFree) -> list[str]:

@@ -64,6 +64,9 @@ class TimeSeries:
             found["per_path"] = values[..., : len(paths)]
         return result, moments, found
 
+    def values(self, result: Trajectories) -> Any:
+        return result.saved
+
     def settled(self, arrays: Arrays) -> Arrays:
         if self._histograms is None:
             return arrays
@@ -124,7 +127,7 @@ def _bins(plan: Plan, pilot: Pilot) -> Bins:
 
 
 def _retained(plan: Plan, keep: int) -> int:
-    whole = plan.paths <= MOST_EXACT_PATHS or keep > MOST_PILOT_PATHS
+    whole = plan.paths <= MOST_EXACT_PATHS or keep > MOST_PILOT_PATHS or plan.scheme.antithetic
     return plan.tile if whole else min(plan.tile, MOST_PILOT_PATHS)
 
 

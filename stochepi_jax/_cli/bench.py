@@ -30,4 +30,4 @@ def bench(
     loaded = list(map(load_model, models or ("siqs", "sir_saturated")))
     with progress_bar("Timing") as progress:
         result = bench(loaded, listed(solver) or ("euler", "auto"), seconds, devices, progress)
-    output.deliver(result, result.conclusion())
+    output.deliver(result)

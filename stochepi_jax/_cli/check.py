@@ -29,4 +29,4 @@ def check(
     own: Any = {"search": ranges(search, "--search", "LO:HI"), "only": only or ()}
     with progress_bar("Measuring") as progress:
         result = check_claims(loaded, **own, **options_of(run, progress))
-    output.deliver(result, result.conclusion())
+    output.deliver(result)

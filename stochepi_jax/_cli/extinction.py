@@ -37,4 +37,4 @@ def extinction(
         result = extinction_probability(
             loaded, level, checkpoint=checkpoint, **own, **options_of(run, progress)
         )
-    output.deliver(result, result.conclusion())
+    output.deliver(result)

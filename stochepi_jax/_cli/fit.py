@@ -48,4 +48,4 @@ def fit(
         own = {"starts": starts, "profile": listed(profile), **settings, "progress": progress}
         result = fit(loaded, data, listed(free), checkpoint=checkpoint, **own)
         result = result.with_forecast(forecast) if forecast else result
-    output.deliver(result, result.conclusion())
+    output.deliver(result)

@@ -80,4 +80,4 @@ def likelihood(
 
     with progress_bar("Filtering"):
         result = log_likelihood(loaded, data, replicates=replicates, **settings)
-    output.deliver(result, result.conclusion())
+    output.deliver(result)

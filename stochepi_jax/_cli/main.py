@@ -22,6 +22,7 @@ from .fit import fit
 from .likelihood import likelihood
 from .models import models
 from .plot import plot
+from .report import report
 from .reproduce import reproduce
 from .simulate import simulate
 from .stationary import stationary
@@ -49,6 +50,7 @@ _COMMANDS = (
     likelihood,
     fit,
     plot,
+    report,
     bench,
 )
 for order, command in enumerate(_COMMANDS):
@@ -98,6 +100,8 @@ def main() -> NoReturn:
         # An orderly exit would wait for the other processes.
         sys.stderr.flush()
         os._exit(status)
+    # Spare the collector a last pass over all that JAX has made.
+    gc.freeze()
     sys.exit(status)
 
 

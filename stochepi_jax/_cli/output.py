@@ -38,7 +38,7 @@ class OutputFlags:
         if self.plot is not None:
             check_destination(self.plot, PLOT_SUFFIXES)
 
-    def deliver(self, result: Any, conclusion: str, figure: str = "plot") -> None:
+    def deliver(self, result: Any, figure: str = "plot") -> None:
         from .._io.results import to_json
 
         if place()[0]:
@@ -46,7 +46,9 @@ class OutputFlags:
         say_devices()
         # The numbers are printed even if a disk is full, and saved even if a pipe is closed.
         try:
-            print(to_json(result.to_dict()) if self.json else f"{result!r}\n\n{conclusion}")
+            print(
+                to_json(result.to_dict()) if self.json else f"{result!r}\n\n{result.conclusion()}"
+            )
         finally:
             if self.out is not None:
                 result.save(self.out)

@@ -10,6 +10,8 @@ def prepare_jax() -> None:
     """Keep compiled code between commands, unless the user has set up JAX's cache already."""
     import jax
 
+    from .._engine import shelf
+
     if jax.config.values["jax_compilation_cache_dir"]:
         return
     folder = Path(os.environ.get("STOCHEPI_CACHE_DIR") or platformdirs.user_cache_dir("stochepi"))
@@ -21,3 +23,4 @@ def prepare_jax() -> None:
     if os.access(folder, os.W_OK):
         jax.config.update("jax_compilation_cache_dir", str(folder))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+        shelf.keep_in(folder)

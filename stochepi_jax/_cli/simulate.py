@@ -12,6 +12,7 @@ def simulate(
     saves: Number = None,
     keep: Number = None,
     per_path: bool = False,
+    antithetic: bool = False,
     growth: bool = False,
     track: list[str] | None = None,
     checkpoint: str | None = None,
@@ -27,6 +28,7 @@ def simulate(
         saves: How many evenly spaced times to summarise, both ends included. Default: 101.
         keep: How many whole paths to keep. Default: 5.
         per_path: Keep every path's final value, peak and time of peak, in .nc and JSON.
+        antithetic: Run pairs of paths with opposite noise, which often gives far surer means.
         growth: Have --plot draw ln I(t)/t, in place of the fan chart.
         track: Also summarise these flows' running totals, or defined names: `a,b`. Repeatable.
         checkpoint: A file that keeps the work so far. The same command resumes from it.
@@ -35,20 +37,7 @@ def simulate(
     from .._analysis.simulate import simulate
 
     own: Any = {"saves": saves, "keep": keep, "per_path": per_path, "track": listed(track)}
+    own |= {"antithetic": antithetic, "checkpoint": checkpoint}
     with progress_bar("Simulating") as progress:
-        result = simulate(loaded, checkpoint=checkpoint, **own, **options_of(run, progress))
-    conclusion = _conclusion(result, (loaded.infected or result.names)[0])
-    output.deliver(result, conclusion, "plot_growth" if growth else "plot")
-
-
-def _conclusion(result: Any, name: str) -> str:
-    if result.failed_paths == result.paths:
-        return "Every path failed, so there is nothing to summarise."
-    low, high = (result.quantile(level)[name][-1] for level in (0.05, 0.95))
-    start = f"At t = {result.t[-1]:g}, {name}"
-    if low == high:
-        return f"{start} is {low:.4g}."
-    return (
-        f"{start} averages {result.mean[name][-1]:.4g}, "
-        f"and lies between {low:.4g} and {high:.4g} on 90% of paths."
-    )
+        result = simulate(loaded, **own, **options_of(run, progress))
+    output.deliver(result, "plot_growth" if growth else "plot")

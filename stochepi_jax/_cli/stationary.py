@@ -27,4 +27,4 @@ def stationary(
     with progress_bar("Sampling") as progress:
         options = options_of(run, progress)
         result = stationary(loaded, tolerance=tolerance, track=listed(track), **options)
-    output.deliver(result, result.conclusion())
+    output.deliver(result)

@@ -55,4 +55,4 @@ def sweep(
         result = sweep(
             of, loaded, axes, checkpoint=checkpoint, **given, **options_of(run, progress)
         )
-    output.deliver(result, result.conclusion())
+    output.deliver(result)

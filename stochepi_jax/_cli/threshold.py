@@ -37,4 +37,4 @@ def threshold(
     }
     with progress_bar("Measuring") as progress:
         result = threshold(loaded, **own, tolerance=tolerance, **options_of(run, progress))
-    output.deliver(result, result.conclusion())
+    output.deliver(result)

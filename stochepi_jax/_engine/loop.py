@@ -14,6 +14,7 @@ from jax import Array, lax
 from .._core.equations import Equations, Values
 from .._core.fusion import fused
 from . import underflow
+from .antithetic import partners
 from .events.dice import FIRST_CHANNEL, Dice
 from .extras import extras_of
 from .grid import Segments
@@ -87,8 +88,11 @@ class Loop:
         channels = len(equations.noises) * scheme.increments
         self.burst = scheme.tuning.burst_for(channels) * (len(equations.states) <= _MOST_UNROLLED)
         self.normals = Normals.of(stream, channels, paths)
+        self.numbers = self.normals.paths
+        if scheme.antithetic:
+            self.normals = self.normals._replace(paths=self.numbers >> 1 << 1)
         self.events, memory = extras_of(equations)
-        self.history = memory and History(memory, p, scheme.history_slots, stream.halved)
+        self.history = History(memory, p, scheme.history_slots, stream.halved) if memory else None
         if self.events:
             channels = sum(event.channels for event in self.events)
             self.event_keys = Normals.of(stream, channels, paths, FIRST_CHANNEL)[:2]
@@ -151,8 +155,9 @@ class Loop:
     def health(self, tile: Tile) -> Health:
         guarded = self.scheme.shortcut is not None
         lost = tile.solver_state if guarded else jnp.zeros_like(tile.least_room)
+        failed = ~_finite(tile.y)
         return Health(
-            failed=~_finite(tile.y),
+            failed=failed | partners(failed) if self.scheme.antithetic else failed,
             left_domain=tile.least_room < 0,
             lost_time=lost + tile.lost if self.events else lost,
             underflowed=tile.underflow >= underflow.SUNK,
@@ -195,6 +200,8 @@ class Loop:
         dtype = segment.dt.dtype
         draw = self.normals.apart if self.burst else self.normals.pair
         both = draw(index, dtype) if self.equations.noises else (None, None)
+        if self.scheme.antithetic:
+            both = jax.tree.map(lambda z: jnp.where(self.numbers & 1, -z, z), both)
 
         def take(half: Any, tile: Tile, normals: Array | None) -> Tile:
             step = 2 * index + half - segment.first_step
@@ -205,7 +212,7 @@ class Loop:
             now = before._replace(y=self._recalling(tile.y, past, clock.t + clock.dt / 2, clock.t))
             if self.events:
                 happen = functools.partial(self._happen, clock, 2 * index + half)
-                now = jax.vmap(happen)(now, self.normals.paths)
+                now = jax.vmap(happen)(now, self.numbers)
             one_path = functools.partial(self._step, solver, clock)
             after = _updated(before, jax.vmap(one_path, in_axes=(0, -1))(now, normals), taken)
             if self.history:

@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from .._core.equations import Equations
 from .._core.numbers import array_module
+from .antithetic import pair_means, partners
 from .compiled import compiled
 from .grid import Segments
 from .history import timed
@@ -147,13 +148,18 @@ def sampled(kernel: Kernel, inputs: Inputs, directions: Any, request: Request) -
         failed = health.failed | ~jnp.isfinite(values[0]).all(axis=1)
         # Leaving out a path that interacts with others would leave out theirs too.
         failed = jnp.where(request.interacting, failed.any(axis=1, keepdims=True), failed)
+        if kernel.scheme.antithetic:
+            failed |= partners(failed)
         counted = asked & ~failed[0]
         compared = counted & ~failed[1] & request.with_half_step
         totals = (jnp.where(counted, each[0], 0).sum().astype(values.dtype) for each in health)
+        health = Health(*totals)._replace(failed=(asked & failed[0]).sum().astype(values.dtype))
+        if kernel.scheme.antithetic:
+            values, counted, compared = pair_means(values), counted[::2], compared[::2]
         return Sums(
             Running.of(values[:, 0], counted, request.interacting),
             Running.of(values[:, 0] - values[:, 1], compared, request.interacting),
-            Health(*totals)._replace(failed=(asked & failed[0]).sum().astype(values.dtype)),
+            health,
         )
 
     if not kernel.over_points:

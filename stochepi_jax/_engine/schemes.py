@@ -31,6 +31,7 @@ class Scheme:
     shortcut: Any = None
     tuning: Tuning = CPU
     history_slots: int = 0
+    antithetic: bool = False
 
     @property
     def may_refine(self) -> bool:

@@ -16,6 +16,7 @@ from .history import timed
 from .loop import Health, Loop, Tile, Watcher
 from .noise import Stream
 from .schemes import Scheme
+from .shelf import shelved
 
 PATHS = "paths"
 
@@ -63,6 +64,7 @@ class Trajectories(NamedTuple):
     counts: Any
 
 
+@shelved(Trajectories, Health, donated=4)
 @compiled(static_argnums=0, donate_argnums=4)
 def trajectories(
     program: Program,

@@ -165,3 +165,16 @@ class Ensemble(Stored):
             f"path{'s' * (self.paths > 1)}{failed}, solver {self.solver}, dt {self.dt:g}, "
             f"{self.precision}, seed {self.seed}\n\n{table(rows)}" + listed_notes(self.record)
         )
+
+    def conclusion(self) -> str:
+        name = (self.record["infected"] or self.names)[0]
+        if self.failed_paths == self.paths:
+            return "Every path failed, so there is nothing to summarise."
+        low, high = (self.quantile(level)[name][-1] for level in (0.05, 0.95))
+        start = f"At t = {self.t[-1]:g}, {name}"
+        if low == high:
+            return f"{start} is {low:.4g}."
+        return (
+            f"{start} averages {self.mean[name][-1]:.4g}, "
+            f"and lies between {low:.4g} and {high:.4g} on 90% of paths."
+        )

@@ -92,7 +92,8 @@ def test_growth_is_measured_far_below_the_smallest_float():
 
 def test_a_set_that_paths_leave_is_not_invariant():
     assert measured(REVERTING, "always(X > 0)")[0] == HOLDS
-    assert measured(REVERTING, "always(0 < X < 4)")[0] == "violated"
+    for ceiling in (3, 4):
+        assert measured(REVERTING, f"always(0 < X < {ceiling})")[0] == "violated"
 
 
 def test_conditions_may_be_measured_and_joined():

@@ -1,3 +1,4 @@
+import json
 import os
 import subprocess
 import sys
@@ -108,13 +109,22 @@ def test_help_does_not_load_jax():
     assert "jaxlib" not in result.stderr
 
 
-def test_a_second_process_with_other_numbers_compiles_nothing(tmp_path):
-    def compiled_after(*flags):
-        line = ["simulate", "sis", "--t-end", "0.1", "--solver", "euler", *flags]
-        environment = {**os.environ, "STOCHEPI_CACHE_DIR": str(tmp_path)}
-        subprocess.run([sys.executable, "-m", "stochepi_jax", *line], env=environment, check=True)
-        return sorted(file.name for file in tmp_path.iterdir())
+def test_a_second_process_reuses_its_code_until_the_equations_change(stochepi, tmp_path):
+    def final(rate, *flags):
+        Path("m.toml").write_text(
+            f'parameters = {{ r = 1 }}\ninitial = {{ I = 1 }}\nequations = {{ dI = "{rate} dt" }}'
+        )
+        line = "simulate m.toml --t-end 1 --solver euler --paths 256 --float64 --json"
+        command = [sys.executable, "-m", "stochepi_jax", *line.split(), *flags]
+        environment = {**os.environ, "STOCHEPI_CACHE_DIR": str(tmp_path / "cache")}
+        return json.loads(subprocess.check_output(command, env=environment))["mean"]["I"][-1]
 
-    first = compiled_after()
-    assert any("trajectories" in name for name in first)
-    assert compiled_after("--seed", "1", "--set", "beta=0.6") == first
+    def kept():
+        return {file.name: file.stat().st_mtime_ns for file in Path("cache").glob("*tra*")}
+
+    assert final("2*r") == pytest.approx(3)
+    first = kept()
+    assert len(first) >= 2
+    assert final("2*r", "--seed", "1", "--set", "r=2") == pytest.approx(5)
+    assert kept() == first
+    assert final("3*r") == pytest.approx(4)

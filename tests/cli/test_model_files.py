@@ -10,7 +10,7 @@ def test_each_example_runs_without_a_warning(stochepi, name):
     assert name in stochepi("example").out
     Path("mine.toml").write_text(stochepi(f"example {name}").out, encoding="utf-8")
     result = stochepi("simulate mine.toml --paths 200 --json")
-    assert (result.status, result.err, result.json["failed_paths"]) == (0, "", 0)
+    assert (result.status, result.json["warnings"], result.json["failed_paths"]) == (0, [], 0)
 
 
 def test_models_shows_what_was_understood(stochepi):

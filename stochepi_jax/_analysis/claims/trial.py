@@ -43,7 +43,9 @@ def tried(plan: Plan, statements: list[Statement]) -> Trial:
         second = _lengthened(first).but(paths=paths, seed=fresh_seed(plan.seed, 0))
         earlier, found = found, measured(second, exact, (statements[k] for k in applying))
         for k, before, after in zip(applying, earlier.found, found.found, strict=True):
-            own = {name: _allowing_for(before[name], after[name]) for name in after}
+            # The share of paths that leave a set is no limit, and rightly grows with the span.
+            limits = [name for name in after if statements[k].kind(name) != "always"]
+            own = after | {name: _allowing_for(before[name], after[name]) for name in limits}
             judges[k] = Judge(statements[k], exact, own)
     return Trial(list(map(_report, judges)), list(dict.fromkeys(found.doubts)), paths, found.dt)
 

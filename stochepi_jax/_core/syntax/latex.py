@@ -17,20 +17,25 @@ _OPERATORS = {
 
 def latex_of(equations: str) -> str | None:
     """From lines such as `dS = -beta*S*I dt`. None if the text is not of that form."""
+    lines = [f"{left} &= {right}" for left, right in latex_sides(equations)]
+    return "$$\\begin{aligned}\n" + " \\\\\n".join(lines) + "\n\\end{aligned}$$" if lines else None
+
+
+def latex_sides(equations: str) -> list[tuple[str, str]]:
     lines = []
     for line in filter(str.strip, equations.splitlines()):
         left, _, right = (part.strip() for part in line.partition("="))
         if not is_name(left.removesuffix("(t)")):
-            return None
+            return []
         try:
             node = parse(right, Scope())
         except InputError:
-            return None
+            return []
         is_change = left.startswith("d") and re.search(r"\bd(t|[BW]\w*)\b|^0$", right)
         name = left.removesuffix("(t)")
         symbol = rf"\mathrm{{d}}{_symbol(name[1:])}" if is_change else _symbol(name)
-        lines.append(f"{symbol} &= {_written(node)}")
-    return "$$\\begin{aligned}\n" + " \\\\\n".join(lines) + "\n\\end{aligned}$$" if lines else None
+        lines.append((symbol, _written(node)))
+    return lines
 
 
 def _symbol(name: str) -> str:

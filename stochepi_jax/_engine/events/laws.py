@@ -3,13 +3,13 @@
 So each is a function of (seed, path, step), as a normal is. A small uniform gives a large count.
 """
 
+from statistics import NormalDist
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from numpy.polynomial import Chebyshev, Polynomial
-from scipy.special import ndtri
 
 from ..._core.fusion import fused
 from ..noise import horner
@@ -23,7 +23,7 @@ _FARTHEST = 4.7
 def _over_gap(x: np.ndarray) -> np.ndarray:
     product = np.exp(-((_FARTHEST * (x + 1) / 2) ** 2))
     gap = np.sqrt(1 - product)
-    return -ndtri(product / (2 + 2 * gap)) / gap
+    return -np.vectorize(NormalDist().inv_cdf)(product / (2 + 2 * gap)) / gap
 
 
 # The normal quantile over 1 - 2u, in terms of sqrt(-log(4u(1 - u))), which is smooth.

@@ -6,7 +6,6 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 from numpy.polynomial import Chebyshev, Polynomial
-from scipy.special import erfcx
 
 # A step's spread is its noise's standard deviation, as a share of the room to a wall. Up to this
 # spread even the largest normal cannot use half of the room, and the increment is left as it is.
@@ -17,12 +16,6 @@ ABSORBING_SPREAD = 100.0
 # The least share of the room that a step leaves; less would be lost to rounding in float32.
 LEAST_SHARE = 1e-5
 _MOST_USED = 0.9
-# The normal tail at x, over t exp(-x²/2), as a polynomial in 2t - 1 with t = 1/(1 + x/4).
-_TAIL = (
-    Chebyshev.interpolate(lambda u: erfcx(8**0.5 * (1 - u) / (1 + u)) / (1 + u), 11)
-    .convert(kind=Polynomial)
-    .coef.tolist()
-)
 
 
 def bounded_normal(z: Array, below: Array, above: Array, strength: Array) -> Array:
@@ -63,6 +56,15 @@ def _capped_lognormal(z: Array, spread: Array, ratio: Any) -> Array:
 def _normal_cdf(x: Array) -> Array:
     """Good to a relative 1e-7 in the lower tail. XLA's own would keep the step from vectorising."""
     t = 1 / (1 + jnp.abs(x) / 4)
-    series = functools.reduce(lambda total, c: total * (2 * t - 1) + c, _TAIL[::-1])
+    series = functools.reduce(lambda total, c: total * (2 * t - 1) + c, _tail()[::-1])
     tail = t * series * jnp.exp(-x * x / 2)
     return jnp.where(x < 0, tail, 1 - tail)
+
+
+@functools.cache
+def _tail() -> list[float]:
+    """The normal tail at x, over t exp(-x²/2), as a polynomial in 2t - 1 with t = 1/(1 + x/4)."""
+    from scipy.special import erfcx
+
+    fit = Chebyshev.interpolate(lambda u: erfcx(8**0.5 * (1 - u) / (1 + u)) / (1 + u), 11)
+    return fit.convert(kind=Polynomial).coef.tolist()

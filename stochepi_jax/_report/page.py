@@ -1,0 +1,54 @@
+"""A report as HTML. The template escapes all that it is given, except the typeset equations."""
+
+import base64
+import io
+import warnings
+from collections.abc import Callable
+from importlib import resources
+from typing import Any
+
+import jax
+import jinja2
+import matplotlib
+from latex2mathml.converter import convert
+from matplotlib import pyplot
+
+from .._core.estimate import Estimate, rounded
+from .._core.syntax.latex import latex_sides
+from .._results.check import evidence
+from .._results.stored import listed_settings
+from .._version import __version__
+
+
+def page(report: Any) -> str:
+    environment = jinja2.Environment(
+        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
+    )
+    environment.filters |= {
+        "number": lambda x: f"{x:.6g}",
+        "rough": lambda x: f"{x:.4g}",
+        "rounded": rounded,
+        "mathml": convert,
+        "picture": _picture,
+        "evidence": evidence,
+        "settings": listed_settings,
+    }
+    template = (resources.files("stochepi_jax._report") / "page.html").read_text(encoding="utf-8")
+    return environment.from_string(template).render(
+        **vars(report),
+        sides=latex_sides(report.model.about.equations),
+        normal=Estimate.normal,
+        versions=f"stochepi-jax {__version__} and JAX {jax.__version__}",
+    )
+
+
+def _picture(plot: Callable[[], Any]) -> str:
+    """As an address. Its text stays text, so the reader's fonts cover any alphabet."""
+    settings: Any = {"svg.fonttype": "none", "svg.hashsalt": "stochepi"}
+    stream = io.BytesIO()
+    with matplotlib.rc_context(settings), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
+        figure = plot()
+        figure.savefig(stream, format="svg", metadata={"Date": None})
+        pyplot.close(figure)
+    return f"data:image/svg+xml;base64,{base64.b64encode(stream.getvalue()).decode()}"

@@ -1,0 +1,97 @@
+"""`report`: every analysis of a model, for one page."""
+
+import os
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any, Unpack
+
+from .._analysis.claims.check import check_claims
+from .._analysis.extinction import extinction_probability
+from .._analysis.plan import Options
+from .._analysis.simulate import simulate
+from .._analysis.stationary import stationary
+from .._analysis.threshold import threshold
+from .._core.errors import InputError
+from .._core.files import replacing
+from .._core.model import Model
+from .._core.numbers import finite
+
+SUFFIXES = (".html", ".htm")
+_MOST_LONG_PATHS = 1024
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Report:
+    """The analyses of one model.
+
+    Attributes:
+        results: those of "simulate", "threshold", "extinction", "stationary" and "check".
+        omitted: `{analysis: reason}`, for any that does not apply to the model.
+        command: what makes this report again.
+    """
+
+    model: Model
+    results: Mapping[str, Any]
+    omitted: Mapping[str, str]
+    command: str
+
+    def to_html(self) -> str:
+        """A page that needs no other file, and no network."""
+        from .page import page
+
+        return page(self)
+
+    def to_dict(self) -> dict[str, Any]:
+        results = {name: result.to_dict() for name, result in self.results.items()}
+        return {**results, "omitted": self.omitted, "command": self.command}
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        with replacing(path, SUFFIXES) as temporary:
+            temporary.write_text(self.to_html(), encoding="utf-8", errors="backslashreplace")
+
+    def __repr__(self) -> str:
+        lines = [result.conclusion() for result in self.results.values()]
+        return "\n".join(lines + [f"No {name}: {why}." for name, why in self.omitted.items()])
+
+
+def report(
+    model: Model, *, level: float | None = None, command: str = "", **options: Unpack[Options]
+) -> Report:
+    """The ensemble, threshold, extinction curve, stationary law and claims. `save` writes the page.
+
+    Args:
+        level: as for `extinction_probability`.
+        command: what the page gives as the way to make it again. The default is this call.
+        options: as for `simulate`. The long-run analyses choose their own `t_end`, and take at
+            most 1,024 of `paths`.
+    """
+    if level is not None and finite(level, "level") < 0:
+        raise InputError(f"level is {level:g}; make it 0 or more")
+    results, omitted = {"simulate": simulate(model, **options)}, {}
+    short: Any = {name: x for name, x in options.items() if x is not None and name != "track"}
+    long: Any = {name: x for name, x in short.items() if name != "t_end"}
+    if "paths" in long:
+        long["paths"] = min(long["paths"], _MOST_LONG_PATHS)
+    if model.equations.covariates:
+        long["t_end"] = results["simulate"].t[-1]
+    analyses: dict[str, Callable[[], Any]] = {
+        "threshold": lambda: threshold(model, **long),
+        "extinction": lambda: extinction_probability(model, level, **short),
+        "stationary": lambda: stationary(model, **long),
+        "check": lambda: check_claims(model, **long),
+    }
+    for name, analysis in analyses.items():
+        try:
+            results[name] = analysis()
+        except InputError as error:
+            omitted[name] = str(error)
+    return Report(model, results, omitted, command or _as_python(model, {**short, "level": level}))
+
+
+def _as_python(model: Model, options: Mapping[str, Any]) -> str:
+    given = (f", {k}={x!r}" for k, x in options.items() if x is not None and k != "progress")
+    return (
+        f"model = model.with_parameters({dict(model.parameters)})\n"
+        f"model = model.with_initial({dict(model.initial)})\n"
+        f'stochepi_jax.report(model{"".join(given)}).save("report.html")'
+    )

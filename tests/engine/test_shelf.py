@@ -1,0 +1,32 @@
+import numpy as np
+import pytest
+
+import stochepi_jax as se
+from stochepi_jax._engine import shelf
+from tests.support import gbm
+
+
+def test_each_built_in_model_has_a_key_of_its_own_and_a_users_function_has_none():
+    keys = {repr(shelf._described(se.load_model(name).equations)) for name in se.models.__all__}
+    assert len(keys) == len(se.models.__all__)
+    with pytest.raises(shelf._ForeignCodeError):
+        shelf._described(gbm().equations)
+
+
+def test_a_kept_kernel_gives_the_same_paths(tmp_path, monkeypatch):
+    def run():
+        return se.simulate(se.models.sis(), t_end=0.01, solver="euler", paths=20_000, saves=2)
+
+    usual = run()
+    monkeypatch.setattr(shelf, "_folders", [tmp_path])
+    for name, array in run().arrays.items():
+        np.testing.assert_array_equal(array, usual.arrays[name])
+    assert len(list(tmp_path.iterdir())) == 2
+
+
+def test_a_damaged_kernel_is_traced_again(tmp_path):
+    file, x = tmp_path / "traced", np.float32(3)
+    shelf._fetched(file, lambda x: 2 * x, [x])
+    assert shelf._fetched(file, lambda x: 5 * x, [x]).call(x) == 6
+    file.write_bytes(file.read_bytes()[:-1])
+    assert shelf._fetched(file, lambda x: 5 * x, [x]).call(x) == 15

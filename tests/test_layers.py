@@ -1,0 +1,51 @@
+"""Imports run one way."""
+
+import ast
+import graphlib
+from importlib.util import resolve_name
+from pathlib import Path
+
+import pytest
+
+PACKAGE = Path(__file__).parent.parent / "stochepi_jax"
+# A package may import those of the layers before its own.
+LAYERS = [
+    {"_version"},
+    {"_core"},
+    {"models", "_language", "_engine", "_plots"},
+    {"_io"},
+    {"_results"},
+    {"_analysis"},
+    {"_inference"},
+    {"_loading", "_papers", "_report"},
+    {"_cli"},
+    {"__init__", "__main__"},
+]
+RANK = {name: rank for rank, layer in enumerate(LAYERS) for name in layer}
+
+
+def imports_of(file):
+    parts = file.relative_to(PACKAGE.parent).with_suffix("").parts
+    found = set()
+    for node in ast.walk(ast.parse(file.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.ImportFrom):
+            module = resolve_name("." * node.level + (node.module or ""), ".".join(parts[:-1]))
+            found |= {module, *(f"{module}.{alias.name}" for alias in node.names)}
+        elif isinstance(node, ast.Import):
+            found |= {alias.name for alias in node.names}
+    return ".".join(parts), {name for name in found if name.startswith("stochepi_jax.")}
+
+
+@pytest.fixture(scope="module")
+def imports():
+    return dict(map(imports_of, PACKAGE.rglob("*.py")))
+
+
+def test_a_package_imports_only_from_earlier_layers(imports):
+    pairs = {(a.split(".")[1], b.split(".")[1]) for a, used in imports.items() for b in used}
+    assert ("_cli", "_analysis") in pairs
+    assert {(a, b) for a, b in pairs if a != b and RANK[a] <= RANK[b]} == set()
+
+
+def test_no_modules_import_each_other(imports):
+    assert set(graphlib.TopologicalSorter(imports).static_order()) >= set(imports)
