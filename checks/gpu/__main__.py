@@ -27,16 +27,12 @@ def examined(card, name, lowered, paths=None, steps=None):
     faults += [f"it needs {needed:,} bytes"] * (not 0 < needed < card.memory * 3 // 4)
     line = f"{card.name:6}{name:28}{needed / 2**20:7.0f}"
     if steps and module.time_loops():
-        launched = [module.kernels(loop, paths) for loop in module.time_loops()]
-        most = max(map(len, launched))
+        (launched,) = (module.kernels(loop, paths) for loop in module.time_loops())
+        most = len(launched)
         if not 0 < most * LEAST_STEPS_A_KERNEL <= steps:
             faults.append(f"{most} path-sized kernels for {steps} steps")
-        # The other loop is the pilot's, which draws twice as much.
-        operations, plain = min(
-            (sum(module.operations(x, paths) for x in each) / paths / steps, k)
-            for k, each in enumerate(launched)
-        )
-        moved = sum(map(module.bytes_moved, launched[plain])) / paths / steps
+        operations = sum(module.operations(each, paths) for each in launched) / paths / steps
+        moved = sum(map(module.bytes_moved, launched)) / paths / steps
         # An integer or a float operation takes one unit a cycle, at best.
         limit = min(card.bandwidth / moved, card.operations_a_second / operations)
         line += f"{most / steps:9.3f}{moved:7.1f}{operations:12.0f}{limit / 1e9:14.0f}"

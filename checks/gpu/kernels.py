@@ -48,7 +48,7 @@ def simulation(card, name, solver, devices=1):
     cells = own.grid.saves * len(own.equations.rows)
     masks = _placed((np.empty(own.width, bool), np.empty(own.width, np.int32)), split)
     lowered = trajectories.lower(
-        own.program(own.tile, 256, None, own.mesh),
+        own.ensemble_program(256),
         *_placed((own.inputs(), Stream.of(0)), whole),
         Counting(_placed(Bins.fitted(np.ones((cells, 2)), own.dtype), whole), *masks),
         _placed(np.empty(devices * cells * BINS, np.int32), split),

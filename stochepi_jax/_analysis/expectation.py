@@ -155,7 +155,7 @@ class _Averager:
 
     def __init__(self, plan: Plan, measure: Measure) -> None:
         self._seed, self._inputs, self._measure = plan.seed, plan.inputs(), measure
-        self._program = plan.program(plan.tile, min(plan.tile, MOST_PILOT_PATHS), None, plan.mesh)
+        self._program = plan.ensemble_program(min(plan.tile, MOST_PILOT_PATHS))
 
     def empty(self) -> Arrays:
         return {}

@@ -60,7 +60,7 @@ class Pilot(NamedTuple):
 def fly_pilot(plan: Plan, measure: Measure) -> tuple[Plan, Pilot]:
     """The pilot, and the plan with the step that it ran at."""
     count = _size(plan)
-    program = plan.program(count, count)
+    program = plan.program(count)
 
     def run(job: tuple[Plan, bool]) -> tuple[Trajectories, np.ndarray]:
         plan, halved = job

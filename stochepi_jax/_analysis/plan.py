@@ -198,10 +198,14 @@ class Plan:
         scheme = self.scheme.on(equations, skewed)
         return Kernel(equations, scheme, sampler, lanes, sweeping, own_steps)
 
-    def program(
-        self, paths: int, retained: int, watcher: Watcher | None = None, mesh: Any = None
-    ) -> Program:
-        return Program(self.equations, self.scheme, self.grid.saves, paths, retained, watcher, mesh)
+    def program(self, paths: int) -> Program:
+        """One that returns each path, at the step or at half of it."""
+        return Program(self.equations, self.scheme, self.grid.saves, paths, paths)
+
+    def ensemble_program(self, retained: int, watcher: Watcher | None = None) -> Program:
+        # In float64 it may be the pilot's own, which is compiled already.
+        own = {"retained": retained, "halvable": bool(self.float64) and not self.accelerated}
+        return dataclasses.replace(self.program(self.tile), watcher=watcher, mesh=self.mesh, **own)
 
     def but(self, **changes: Any) -> "Plan":
         return dataclasses.replace(self, **changes)

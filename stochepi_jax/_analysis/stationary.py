@@ -115,7 +115,7 @@ def _paths_wanted(plan: Plan, run: _Run, status: str) -> int:
 
 def _run(plan: Plan, first: int, end: int, halved: bool = False) -> _Run:
     equations, inputs = plan.equations, plan.inputs()
-    program = plan.but(scheme=plan.scheme.on(equations, skewed=True)).program(plan.tile, plan.tile)
+    program = plan.but(scheme=plan.scheme.on(equations, skewed=True)).program(plan.tile)
     infected = np.isin(equations.rows, plan.model.infected)
     most_kept = _MOST_KEPT_VALUES // (SAMPLES * len(infected))
 

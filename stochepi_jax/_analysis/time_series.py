@@ -28,7 +28,7 @@ class TimeSeries:
     def __init__(self, plan: Plan, pilot: Pilot, keep: int, per_path: bool) -> None:
         self._plan, self._inputs = plan, plan.inputs()
         watcher = Peaks(plan.equations) if per_path else None
-        self._program = plan.program(plan.tile, _retained(plan, keep), watcher, plan.mesh)
+        self._program = plan.ensemble_program(_retained(plan, keep), watcher)
         self._shape = pilot.values.shape[:-1]
         exact = plan.paths <= MOST_EXACT_PATHS
         self._shapes = {

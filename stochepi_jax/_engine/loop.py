@@ -87,10 +87,7 @@ class Loop:
         self.paths, self.tidy, self.axis = paths, tidy, axis
         channels = len(equations.noises) * scheme.increments
         self.burst = scheme.tuning.burst_for(channels) * (len(equations.states) <= _MOST_UNROLLED)
-        self.normals = Normals.of(stream, channels, paths)
-        self.numbers = self.normals.paths
-        if scheme.antithetic:
-            self.normals = self.normals._replace(paths=self.numbers >> 1 << 1)
+        self.normals = Normals.of(stream, channels, paths)._replace(antithetic=scheme.antithetic)
         self.events, memory = extras_of(equations)
         self.history = History(memory, p, scheme.history_slots, stream.halved) if memory else None
         if self.events:
@@ -200,8 +197,6 @@ class Loop:
         dtype = segment.dt.dtype
         draw = self.normals.apart if self.burst else self.normals.pair
         both = draw(index, dtype) if self.equations.noises else (None, None)
-        if self.scheme.antithetic:
-            both = jax.tree.map(lambda z: jnp.where(self.numbers & 1, -z, z), both)
 
         def take(half: Any, tile: Tile, normals: Array | None) -> Tile:
             step = 2 * index + half - segment.first_step
@@ -212,7 +207,7 @@ class Loop:
             now = before._replace(y=self._recalling(tile.y, past, clock.t + clock.dt / 2, clock.t))
             if self.events:
                 happen = functools.partial(self._happen, clock, 2 * index + half)
-                now = jax.vmap(happen)(now, self.numbers)
+                now = jax.vmap(happen)(now, self.normals.paths)
             one_path = functools.partial(self._step, solver, clock)
             after = _updated(before, jax.vmap(one_path, in_axes=(0, -1))(now, normals), taken)
             if self.history:

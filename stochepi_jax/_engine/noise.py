@@ -114,6 +114,8 @@ class Normals(NamedTuple):
     bridge_keys: Array
     paths: Array
     halved: Array
+    first_path: Array
+    antithetic: bool = False
 
     @staticmethod
     def of(stream: Stream, channels: int, paths: int, first: int = 0) -> "Normals":
@@ -121,18 +123,19 @@ class Normals(NamedTuple):
         counter = (jnp.asarray(np.stack([plain, plain + _BRIDGE])), stream.first_path[1])
         keys = jnp.stack(threefry((stream.seed[0], stream.seed[1]), counter))
         numbers = stream.first_path[0] + jnp.arange(paths, dtype=jnp.uint32)
-        return Normals(keys[:, 0], keys[:, 1], numbers, stream.halved)
+        return Normals(keys[:, 0], keys[:, 1], numbers, stream.halved, stream.first_path[0])
 
     def apart(self, index: Array, dtype: Any) -> tuple[Any, Any]:
         """The same as `pair`, as an array for each channel, which a GPU keeps in registers."""
         index = jnp.asarray(index).astype(jnp.uint32)
-        # XLA would work out each key's schedule in advance, and a kernel takes only 96 arguments.
-        # It cannot tell that this is zero, but the compiler after it can.
-        zero = (self.paths ^ index) >> 31 >> 1
+        # XLA splits a burst whose draws share an array, or have each key's schedule worked out in
+        # advance. It cannot tell that x >> 31 >> 1 is zero, but the compiler after it can.
+        paths = self.first_path + (index >> 31 >> 1) + lax.iota(jnp.uint32, len(self.paths))
+        paths, zero = self._sources(paths), paths >> 31 >> 1
 
         def drawn(keys: Array, channel: int, counter: Array) -> tuple[Array, Array]:
             key = keys[0, channel, 0] ^ zero, keys[1, channel, 0] ^ zero
-            return box_muller(*threefry(key, (self.paths, counter)), dtype)
+            return box_muller(*threefry(key, (paths, counter)), dtype)
 
         def halves(channel: int) -> tuple[Array, Array]:
             even, odd = drawn(self.keys, channel, index >> 1)
@@ -146,23 +149,31 @@ class Normals(NamedTuple):
             lambda: list(map(halves, channels)),
             lambda: [drawn(self.keys, channel, index) for channel in channels],
         )
-        return [even for even, _ in pairs], [odd for _, odd in pairs]
+        return self._mirrored(([even for even, _ in pairs], [odd for _, odd in pairs]))
 
     def pair(self, index: Array, dtype: Any) -> tuple[Array, Array]:
         """The normals of steps `2 index` and `2 index + 1`, each of shape (channels, paths)."""
-        index = jnp.asarray(index).astype(jnp.uint32)
+        index, paths = jnp.asarray(index).astype(jnp.uint32), self._sources(self.paths)
 
         def plain() -> Array:
-            return _normal_pair(self.keys, (self.paths, index), dtype)
+            return _normal_pair(self.keys, (paths, index), dtype)
 
         def bridged() -> Array:
-            both = _normal_pair(self.keys, (self.paths, index >> 1), dtype)
+            both = _normal_pair(self.keys, (paths, index >> 1), dtype)
             whole = jnp.where(index & 1, both.imag, both.real)
-            split = _normal_pair(self.bridge_keys, (self.paths, index), dtype).real
+            split = _normal_pair(self.bridge_keys, (paths, index), dtype).real
             return lax.complex(*_halves(whole, split))
 
         both = either(self.halved, bridged, plain)
-        return both.real, both.imag
+        return self._mirrored((both.real, both.imag))
+
+    def _sources(self, paths: Array) -> Array:
+        return paths >> 1 << 1 if self.antithetic else paths
+
+    def _mirrored(self, normals: Any) -> Any:
+        if not self.antithetic:
+            return normals
+        return jax.tree.map(lambda z: jnp.where(self.paths & 1, -z, z), normals)
 
 
 def _halves(whole: Array, split: Array) -> tuple[Array, Array]:

@@ -26,7 +26,8 @@ class Program:
     """All that the compiled code depends on, beside the precision and the number of segments.
 
     Of the tile's `paths`, the first `retained` are returned at each of the saved times. With
-    a `mesh`, each of its devices runs a tile, and their outputs are joined along the paths.
+    a `mesh`, each of its devices runs a tile, and their outputs are joined along the paths. Only a `halvable`
+    one heeds `Stream.halved`.
     """
 
     equations: Equations
@@ -36,6 +37,7 @@ class Program:
     retained: int
     watcher: Watcher | None = None
     mesh: Any = None
+    halvable: bool = True
 
 
 class Inputs(NamedTuple):
@@ -97,7 +99,10 @@ def _one_tile(
 ) -> Trajectories:
     equations, segments = program.equations, inputs.segments
     names, dtype = equations.rows, segments.dt.dtype
-    p = timed(inputs.p, segments)
+    p, stream = (
+        timed(inputs.p, segments),
+        stream._replace(halved=program.halvable and stream.halved),
+    )
     loop = Loop(equations, program.scheme, p, stream, program.paths, program.watcher)
     at_once = program.scheme.tuning.rows_at_once
     row_values = jax.vmap(equations.row_values, in_axes=(None, 0, None))
