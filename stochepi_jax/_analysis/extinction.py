@@ -108,7 +108,9 @@ class Question:
         self.level = self._checked(level, plan)
         grid = plan.grid
         rows = min(DEFAULT_SAVES, grid.saves)
-        self.stride = min(max(grid.steps_per_save // _STEPS_BETWEEN_SPLITS, 1), _MOST_SPLITS_A_ROW)
+        # Each split copies the past of any delay.
+        between = max(_STEPS_BETWEEN_SPLITS, plan.scheme.history_slots // 4)
+        self.stride = min(max(grid.steps_per_save // between, 1), _MOST_SPLITS_A_ROW)
         self.grid = Grid.of(grid.t_start, grid.t_end, grid.dt, (rows - 1) * self.stride + 1)
         self.times = grid.times
 

@@ -157,6 +157,7 @@ class Job:
             budget = min(BUDGET * max(self.points / 4, 1), SWEEP_BUDGET)
             # Resampling and each derivative cost about as much again as the steps themselves.
             budget /= (1 + self.interacting) * so_far.values.mean.shape[-2]
+            budget /= 1 + plan.scheme.history_slots / 64
             most = 2**31 - 2 * lanes if plan.tolerance else budget / self.points / self.steps
             ratio = xp.nan_to_num(excess(so_far.values), posinf=1e6).max()
             # The margin allows for the error in the first estimate of the variance.

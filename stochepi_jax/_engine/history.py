@@ -38,8 +38,9 @@ class Delayed:
 
 
 def slots_for(steps: float) -> int:
-    """Room for a lag of so many steps, also when they are halved."""
-    return min(max(1 << int(2 * steps + _SPARE_SLOTS).bit_length(), _LEAST_SLOTS), _MOST_SLOTS)
+    """Estimates copy the ring often, so it is short: just enough for an error of order dt."""
+    wanted = int(min(2 * steps, 8 * steps**0.5)) + _SPARE_SLOTS
+    return min(max(1 << wanted.bit_length(), _LEAST_SLOTS), _MOST_SLOTS)
 
 
 def timed(p: Values, segments: Segments, share: Any = 1) -> Values:

@@ -26,8 +26,8 @@ class Program:
     """All that the compiled code depends on, beside the precision and the number of segments.
 
     Of the tile's `paths`, the first `retained` are returned at each of the saved times. With
-    a `mesh`, each of its devices runs a tile, and their outputs are joined along the paths. Only a `halvable`
-    one heeds `Stream.halved`.
+    a `mesh`, each of its devices runs a tile, and their outputs are joined along the paths.
+    Only a `halvable` one heeds `Stream.halved`.
     """
 
     equations: Equations

@@ -106,5 +106,7 @@ class Threshold(Stored):
             "persists": f"The infection persists: when it is rare, it grows at the rate {rate}",
             "undecided": "Undecided: the exponent's interval holds zero; more paths may settle it",
         }[self.verdict]
+        if self.verdict == "persists" and all(each["disease_free"] for each in self.equilibria):
+            text += " (no endemic equilibrium was found, so an outbreak may still burn out)"
         against = self.r0 is not None and self.verdict == ("persists", "dies out")[self.r0 > 1]
         return text + (f", although R0 is {self.r0:.4g}." if against else ".")
