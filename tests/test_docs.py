@@ -1,21 +1,60 @@
 import re
+import shlex
 from pathlib import Path
 
 import pytest
 from matplotlib import pyplot
 
+import stochepi_jax as se
+
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
-def examples(page):
-    return re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
+def examples(page, language):
+    return re.findall(f"```{language}\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
 
 
-@pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=lambda page: page.name)
+def pages_with(language):
+    pages = [page for page in PAGES if examples(page, language)]
+    return pytest.mark.parametrize("page", pages, ids=lambda page: page.name)
+
+
+@pages_with("python")
 def test_python_examples_run_without_error_or_warning(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {}
-    exec("\n".join(examples(page)), names)
+    exec("\n".join(examples(page, "python")), names)
     pyplot.close("all")
     assert "se" in names
+
+
+@pytest.mark.slow
+@pages_with("sh")
+def test_commands_run(page, stochepi):
+    text = "".join(examples(page, "sh")).replace("\\\n", "").replace("&& ", "\n")
+    lines = [line for line in text.splitlines() if line.startswith("stochepi ")]
+    assert lines
+    for line in lines:
+        command, _, file = line.partition("#")[0].partition(">")
+        done = stochepi("", *shlex.split(command)[1:])
+        assert done.status == 0, done.err
+        if file:
+            Path(file.strip()).write_text(done.out, encoding="utf-8")
+
+
+@pytest.mark.slow
+@pages_with("toml")
+def test_the_first_model_file_runs(page, load):
+    run = se.simulate(load(examples(page, "toml")[0]), t_end=1, paths=256, float64=True)
+    assert run.failed_paths == 0 < run.sd["I"][-1]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for file, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text(encoding="utf-8")):
+        target = page.parent / file if file else page
+        assert target.exists()
+        if anchor:
+            headings = re.findall("^#+ (.*)", target.read_text(encoding="utf-8"), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", x).lower().replace(" ", "-") for x in headings]

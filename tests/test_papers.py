@@ -15,6 +15,7 @@ def test_our_numbers_are_those_of_the_papers_own_formulas():
 
 
 @pytest.mark.filterwarnings(ignore_accuracy)
+@pytest.mark.slow
 def test_every_figure_has_labelled_axes_and_a_legend():
     for drawn in Figures(paths=16, seed=0).by_name().values():
         figure = drawn()

@@ -203,8 +203,9 @@ class Plan:
         return Program(self.equations, self.scheme, self.grid.saves, paths, paths)
 
     def ensemble_program(self, retained: int, watcher: Watcher | None = None) -> Program:
-        # In float64 it may be the pilot's own, which is compiled already.
-        own = {"retained": retained, "halvable": bool(self.float64) and not self.accelerated}
+        # On a CPU the branch for half steps is worth keeping: without it XLA merges the draws into
+        # the steps, and runs a third slower.
+        own = {"retained": retained, "halvable": not self.accelerated}
         return dataclasses.replace(self.program(self.tile), watcher=watcher, mesh=self.mesh, **own)
 
     def but(self, **changes: Any) -> "Plan":

@@ -41,6 +41,7 @@ def measured(model, then, **options):
     ],
     ids=lambda each: each.name if isinstance(each, se.Model) else "",
 )
+@pytest.mark.slow
 def test_each_theorem_where_it_holds_fails_and_does_not_apply(model, expected):
     assert verdicts(model, paths=256, dt=0.02) == expected
 
@@ -105,6 +106,7 @@ def test_conditions_may_be_measured_and_joined():
     assert verdicts(REVERTING.with_claims(*claims)) == [NOT, HOLDS, NOT]
 
 
+@pytest.mark.slow
 def test_a_search_finds_a_counterexample_and_the_share_that_a_theorem_leaves_out(tmp_path):
     cautious = se.Claim("cautious", "r < 0", "lyapunov < 0")
     wrong = se.Claim("wrong", "r < s^2/2 + 0.02", "lyapunov < 0")

@@ -27,6 +27,7 @@ def test_a_rare_event_changes_to_splitting():
 
 
 @pytest.mark.parametrize("sigma", [0.007, 0.005])
+@pytest.mark.slow
 def test_sis_and_its_derivative_match_the_backward_equation(sigma):
     options = {"t_end": 50, "dt": 0.025, "paths": 24_576, "gradient": ["sigma"]}
     found = se.extinction_probability(slow_sis(sigma), 1, **options)
@@ -35,6 +36,7 @@ def test_sis_and_its_derivative_match_the_backward_equation(sigma):
     assert found.gradient["sigma"].stderr < 0.06 * SIS_EXTINCTION[sigma][1]
 
 
+@pytest.mark.slow
 def test_jit_and_grad_give_the_same_numbers():
     options = {"t_end": 20, "dt": 0.1, "paths": 16_384}
     plain = se.extinction_probability(gbm(start=10), 1, gradient=["s"], **options)
@@ -72,6 +74,7 @@ def test_level_zero_is_explained_unless_it_can_be_reached(load):
     assert_estimates(se.extinction_probability(feller, 0, t_end=5, paths=8192), truth)
 
 
+@pytest.mark.slow
 def test_the_gradient_where_the_total_has_no_noise_of_its_own(load):
     # ln I is the integral of a Brownian motion less a steep drift, so it is lowest at the end.
     model = load(
@@ -118,6 +121,7 @@ def test_gradient_of_an_expectation():
 
 
 @pytest.mark.filterwarnings(ignore_accuracy)
+@pytest.mark.slow
 def test_the_gradient_is_finite_where_paths_have_died_out():
     def mean(r):
         model = se.Model(
@@ -131,6 +135,7 @@ def test_the_gradient_is_finite_where_paths_have_died_out():
     assert jax.grad(mean)(-0.1) == pytest.approx(2 * np.exp(-0.2), rel=0.1)
 
 
+@pytest.mark.slow
 def test_gradient_in_the_time_of_a_step_change(load):
     model = load(
         '[parameters]\nc = 3\n[initial]\nI = 1\n[equations]\ndI = "where(t < c, 1, -1)*I dt"'

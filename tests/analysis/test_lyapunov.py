@@ -48,6 +48,7 @@ def test_a_run_that_is_too_short_says_so():
         se.lyapunov(se.models.sir_mutation(), t_end=10, paths=256)
 
 
+@pytest.mark.slow
 def test_gradient_through_the_direction_of_the_infection():
     def truth(sigma):
         return references.exponent(se.models.siri(sigma=sigma))
@@ -56,6 +57,7 @@ def test_gradient_through_the_direction_of_the_infection():
     assert slope == pytest.approx((truth(0.1001) - truth(0.0999)) / 2e-4, rel=0.03)
 
 
+@pytest.mark.slow
 def test_jit_vmap_and_grad_of_the_whole_model():
     def exponent(sigma, mu):
         return se.lyapunov(se.models.siqs(sigma=sigma, mu=mu), paths=8, t_end=5).value
@@ -74,6 +76,7 @@ def test_jit_vmap_and_grad_of_the_whole_model():
         jax.grad(jax.grad(exponent))(0.1, 0.05)
 
 
+@pytest.mark.slow
 def test_the_spectrum_once_the_infection_is_gone():
     model = se.models.sir_proportional(beta=0.5, sigma1=0.3)
     found = se.spectrum(model, paths=256, dt=0.02)
@@ -94,6 +97,7 @@ def test_the_critical_noise_and_a_phase_diagram():
     np.testing.assert_allclose(swept.r0[:, 1], betas * x / k, 1e-6)
 
 
+@pytest.mark.slow
 def test_a_sweep_over_the_share_of_the_year_in_school(load):
     model = load(
         'infected = ["I"]\n[parameters]\nterm = 1\n[initial]\nI = 1\n'

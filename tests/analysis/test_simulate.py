@@ -50,6 +50,7 @@ def test_summaries_are_those_of_the_paths_over_ten_orders_of_magnitude(paths):
         np.testing.assert_allclose(run.quantile(level)["I"], exact, rtol=0.03)
 
 
+@pytest.mark.slow
 def test_peaks_are_found_between_saved_times():
     options = {"t_end": 3, "paths": 100, "keep": 100}
     every_step = se.simulate(se.models.sir_proportional(), saves=301, **options)
@@ -92,6 +93,7 @@ def test_failed_paths_are_counted_and_left_out_at_every_time(paths):
     np.testing.assert_allclose(run.quantile(0.9)["X"], np.quantile(good, 0.9, axis=0), atol=0.003)
 
 
+@pytest.mark.slow
 def test_milstein_warns_of_noises_that_do_not_commute():
     options = {"t_end": 1, "dt": 0.002, "paths": 100, "solver": "milstein"}
     with pytest.warns(se.AccuracyWarning, match="B1 and B2 do not commute"):
@@ -105,6 +107,7 @@ def test_the_step_error_is_measured_and_warned_of():
     assert run.step_error["I"][-1] == pytest.approx(1.05**40 - np.exp(2), rel=0.1)
 
 
+@pytest.mark.slow
 def test_a_million_steps_of_one_path():
     run = se.simulate(se.models.siqs(), t_end=10_000, paths=1)
     assert run.dt == 0.01

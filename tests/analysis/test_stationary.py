@@ -19,6 +19,7 @@ def test_sis_matches_its_exact_law():
     assert heights @ np.diff(edges) == pytest.approx(0.998, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_the_burn_in_is_found_and_errors_allow_for_autocorrelation(load):
     model = load(
         'signed = ["X", "Y"]\n[initial]\nX = 50\nY = 0\n[run]\nt_end = 5\ndt = 0.05\n'
@@ -45,11 +46,13 @@ def test_siqs_settles_or_dies_out():
         assert (law.status, law.converged) == (status, False)
 
 
+@pytest.mark.slow
 def test_a_seasonal_law_is_periodic():
     with pytest.warns(se.AccuracyWarning, match="periodically"):
         assert se.stationary(se.models.sir_saturated(), paths=1024, dt=0.05).status == "periodic"
 
 
+@pytest.mark.slow
 def test_a_sweep_of_the_long_run_mean():
     sigmas = [0.002, 0.004]
     swept = se.sweep(se.stationary, references.slow_sis(0), {"sigma": sigmas}, dt=0.05, paths=256)

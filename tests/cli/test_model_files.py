@@ -3,9 +3,11 @@ from pathlib import Path
 import pytest
 
 import stochepi_jax as se
+from stochepi_jax._io.examples import example_names
 
 
-@pytest.mark.parametrize("name", ["equations", "flows", "lockdown", "media"])
+@pytest.mark.parametrize("name", sorted({*example_names()} - {"boarding_school", "cholera"}))
+@pytest.mark.slow
 def test_each_example_runs_without_a_warning(stochepi, name):
     assert name in stochepi("example").out
     Path("mine.toml").write_text(stochepi(f"example {name}").out, encoding="utf-8")

@@ -88,6 +88,7 @@ def test_a_run_that_is_killed_again_and_again_gives_the_same_answer(start, stoch
     assert sorted(file.name for file in tmp_path.iterdir()) == ["c", "m.toml"]
 
 
+@pytest.mark.slow
 def test_if_one_process_dies_the_other_stops_and_both_resume(start, stochepi, tmp_path):
     whole = stochepi(RUN).json
     first, second = pair(start, f"{RUN} --checkpoint c")
@@ -118,6 +119,7 @@ def test_if_one_process_dies_the_other_stops_and_both_resume(start, stochepi, tm
     ],
     ids=["slurm", "mpi"],
 )
+@pytest.mark.slow
 def test_processes_under_a_launcher_give_one_answer(start, stochepi, tmp_path, line, key, names):
     (tmp_path / "d.csv").write_text("t,x\n1,1.2\n2,1.1\n3,1.6\n4,1.5\n")
     whole, line = stochepi(f"{line} --json").json, f"{line} --json {coordinator()}"

@@ -44,6 +44,7 @@ def test_noise_between_two_walls_conserves_the_total_and_the_mean():
     assert_mean(run, "I", 0.1)
 
 
+@pytest.mark.slow
 def test_siqs_at_large_noise_stays_positive_and_unbiased_where_euler_does_not():
     model = se.models.siqs(sigma=2).with_initial(Q=0)
     options = {"t_end": 3, "paths": 100_000, "saves": 7}
@@ -101,6 +102,7 @@ def test_noise_that_does_not_vanish_at_zero_is_not_forced():
     assert run.out_of_domain_paths / run.paths == pytest.approx(crossed, abs=0.02)
 
 
+@pytest.mark.slow
 def test_an_outflow_that_does_not_vanish_at_zero_is_not_forced():
     model = se.Model(lambda t, y, p: {"X": -jnp.where(t > 0.5, 2, 0)}, initial={"X": 1})
     with pytest.warns(se.AccuracyWarning, match="drift points outwards at X = 0"):
@@ -108,6 +110,7 @@ def test_an_outflow_that_does_not_vanish_at_zero_is_not_forced():
     assert "no path left it" in se.simulate(model, t_end=0.8, paths=1).notes[-1]
 
 
+@pytest.mark.slow
 def test_the_recovered_of_sir_mutation_go_below_zero():
     run = se.simulate(
         se.models.sir_mutation(sigma2=0.5), t_end=30, saves=3001, paths=2000, keep=2000

@@ -71,6 +71,7 @@ def test_estimates_resume_without_repeating_work(file, monkeypatch, run):
     assert len(calls) == 2 * needed
 
 
+@pytest.mark.slow
 def test_a_fit_resumes(file, monkeypatch):
     def run(**more):
         data = {"t": [1, 2, 3, 4], "x": [1.2, 1.1, 1.6, 1.5]}

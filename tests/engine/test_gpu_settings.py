@@ -21,6 +21,7 @@ se.simulate(gbm(), devices=4, **eval(sys.argv[1])).save(sys.argv[2])
 """
 
 
+@pytest.mark.slow
 def test_bursts_of_steps_give_the_same_paths_and_estimates(monkeypatch):
     def run():
         # Seven steps between saved times, so bursts begin and end anywhere in a pair.
@@ -34,6 +35,7 @@ def test_bursts_of_steps_give_the_same_paths_and_estimates(monkeypatch):
     np.testing.assert_allclose(run(), usual, rtol=1e-7, atol=1e-10)
 
 
+@pytest.mark.slow
 def test_a_run_that_is_sharded_over_devices_gives_the_same_result(tmp_path):
     options = {"t_end": 1, "solver": "euler", "paths": 19_000, "tile": 1024, "saves": 3}
     options |= {"per_path": True, "keep": 2000}

@@ -120,6 +120,7 @@ class GivenPath(diffrax.AbstractBrownianPath):
 @pytest.mark.parametrize(
     ("solver", "peer"), [("euler", diffrax.Euler()), ("milstein", diffrax.ItoMilstein())]
 )
+@pytest.mark.slow
 def test_same_increments_give_the_paths_of_diffeqsolve(name, solver, peer):
     model, steps, dt = se.load_model(name), 99, 1 / 32
     options = {"t_end": steps * dt, "dt": dt, "paths": 4, "saves": 34, "seed": 7}

@@ -68,6 +68,7 @@ def test_the_filter_and_its_gradient_agree_with_kalmans(load):
     assert np.all(abs(under_jit - slopes) < 4 * by_seed.std(axis=0, ddof=1))
 
 
+@pytest.mark.slow
 def test_a_noisy_fit_finds_kalmans_maximum_and_its_curvature(load):
     best = minimize_scalar(lambda s: -float(kalman(0.7, s, 0.5)), bounds=(0.1, 5)).x
     stderr = float(-jax.grad(jax.grad(lambda s: kalman(0.7, s, 0.5)))(best)) ** -0.5
@@ -133,6 +134,7 @@ def test_transitions_far_apart_are_not_biased():
     assert fit.parameters.s.value == pytest.approx(exact, rel=0.01)
 
 
+@pytest.mark.slow
 def test_fewer_noises_than_compartments():
     truth = se.models.siqs()
     run = se.simulate(

@@ -167,6 +167,7 @@ def test_sir_reaches_its_final_size():
     assert np.log(762 / (762 - total)) == pytest.approx(3.4 * (total + 1) / 763, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_a_large_model_is_summarised_like_a_small_one(load):
     names = [f"X{index}" for index in range(32)]
     start = "\n".join(f"{name} = {index + 1}" for index, name in enumerate(names))

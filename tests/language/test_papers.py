@@ -12,6 +12,7 @@ PAPERS = ("siqs", "sir_saturated", "sir_mutation", "sir_proportional", "siri")
 
 @pytest.mark.filterwarnings(ignore_accuracy)
 @pytest.mark.parametrize("name", PAPERS)
+@pytest.mark.slow
 def test_a_typed_paper_gives_the_paths_of_the_built_in(name):
     options = {"t_end": 10, "paths": 256, "keep": 256, "float64": True}
     typed = se.simulate(se.load_model(FOLDER / f"{name}.toml"), **options)

@@ -20,6 +20,7 @@ def assert_ensemble(run, means, sds, quantiles, reference_paths):
 
 
 @pytest.mark.parametrize("solver", ["auto", "weak2"])
+@pytest.mark.slow
 def test_siqs_at_time_10(solver):
     run = se.simulate(se.models.siqs(), t_end=10, paths=1e6, solver=solver)
     means, sds = (8.0330, 1.0740, 0.22847), (0.3610, 0.2063, 0.03424)
@@ -59,6 +60,7 @@ def test_the_total_is_exact_on_every_path(model, births):
 
 
 @pytest.mark.parametrize("sigma", [0.02, 0.01])
+@pytest.mark.slow
 def test_sis_when_stationary(sigma):
     beta, N, a = 0.5, 100, 45
     mean = beta * (2 * (beta * N - a) - sigma**2 * N**2) / (2 * beta**2 - sigma**2 * (beta * N + a))
@@ -78,6 +80,7 @@ def test_sis_when_stationary(sigma):
         (se.models.sir_saturated_proportional(A=2, mu_S=0.5, sigma1=0.3), 2, 0.5),
     ],
 )
+@pytest.mark.slow
 def test_without_infection_the_susceptible_are_inverse_gamma(model, births, deaths):
     run = se.simulate(model.with_initial(I=0), t_end=20, dt=0.02, paths=PATHS)
     mean = births / deaths

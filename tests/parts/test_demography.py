@@ -46,6 +46,7 @@ def extinct_in_whole_people(b, m, start, end):
     ("kind", "formula"),
     [("diffusion", extinct_as_a_diffusion), ("counts", extinct_in_whole_people)],
 )
+@pytest.mark.slow
 def test_extinction_of_births_and_deaths(kind, formula, b, m, start):
     risk = se.extinction_probability(births(kind, start, b, m), t_end=10, paths=30_000)
     assert risk.value == pytest.approx(formula(b, m, start, 10), rel=0.02)
@@ -60,6 +61,7 @@ def test_extinction_of_births_and_deaths(kind, formula, b, m, start):
         ("002-04_immigration_death", {"start": 0, "a": 1000, "m": 0.1}),
     ],
 )
+@pytest.mark.slow
 def test_the_discrete_stochastic_models_test_suite(kind, case, numbers):
     if not SUITE.is_dir():
         pytest.skip("the suite's files are not beside this checkout")
@@ -73,6 +75,7 @@ def test_the_discrete_stochastic_models_test_suite(kind, case, numbers):
 
 
 @pytest.mark.parametrize("start", [1, 3])
+@pytest.mark.slow
 def test_the_chance_of_a_minor_outbreak(start):
     risk = se.extinction_probability(sir("counts", 1e9, start), t_end=8, dt=0.005, paths=16_384)
     assert_estimates(risk, 0.5**start, slack=0.002)
@@ -102,6 +105,7 @@ def test_counts_that_outgrow_float32_stay_exact():
     assert (run.kept["I"] == 2**24 + 1).all()
 
 
+@pytest.mark.slow
 def test_a_diffusion_is_absorbed_and_keeps_its_mean_and_its_gradient():
     model, options = births("diffusion", 2, 0.4, 0.5), {"t_end": 5, "paths": 16_384}
     run = se.simulate(model, **options)

@@ -44,6 +44,7 @@ def assert_exponent(model, truth):
 
 
 @pytest.mark.parametrize("up", [0.5, 3.0])
+@pytest.mark.slow
 def test_the_exponent_with_regimes(load, up):
     truth = (1.0 * (-0.4 - 0.2**2 / 2) + up * (0.9 - 0.6**2 / 2)) / (1.0 + up)
     assert_exponent(load(HEAD + REGIMES).with_parameters(up=up), truth)
@@ -56,6 +57,7 @@ def test_the_exponent_with_jumps(load, nu, c):
 
 
 @pytest.mark.parametrize("tau", [2.0, 0.0, 9.37])
+@pytest.mark.slow
 def test_the_exponent_and_r0_with_a_delay(tau):
     model, gain = se.models.sir_saturated_delay(tau=tau), 0.15 / 0.3
     root = optimize.brentq(lambda z: z + 0.23 - gain * np.exp(-(0.1 + z) * tau), -0.23, 1)
@@ -64,6 +66,7 @@ def test_the_exponent_and_r0_with_a_delay(tau):
     assert se.equilibria(model)[0].growth_rate == pytest.approx(root, abs=1e-4)
 
 
+@pytest.mark.slow
 def test_the_mean_with_regimes_and_jumps_together(load):
     model = load(HEAD + REGIMES + '[[jump]]\nrate = "regime"\nchange = { I = "-0.2*I" }')
     run = se.simulate(model, t_end=2, paths=16_384, track=["regime"])

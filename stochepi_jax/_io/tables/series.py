@@ -44,7 +44,7 @@ def series_in(
     if not table.rows:
         raise InputError("no row has a time; name the time column with --time")
     if len(places) != len(time) and folded(table.header[places[0]]) not in ("time", "t", "date"):
-        notes.append(f"the time is in {' and '.join(table.header[place] for place in places)}")
+        notes.append(f"the time column is {' and '.join(table.header[place] for place in places)}")
     times = times_in(table, places, spelling, notes)
     numeric = [p for p in range(len(table.header)) if p not in places and _is_numeric(table, p)]
 
