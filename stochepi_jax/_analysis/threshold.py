@@ -115,11 +115,11 @@ def _notes(model: Model, free: DiseaseFree) -> list[str]:
     ]
     equations = model.equations
     assumed = [
-        *["take each switching parameter at its mean over time"] * bool(equations.regimes),
-        *["take each mean-reverting noise at 0"] * bool(equations.reverting),
-        *["leave out the jumps"] * bool(equations.jumps),
+        ("take each switching parameter at its mean over time", equations.regimes),
+        ("take each mean-reverting noise at 0", equations.reverting),
+        ("leave out the jumps", equations.jumps),
     ]
-    notes += [f"R0 and the equilibria {' and '.join(assumed)}"] * bool(assumed)
+    notes += [f"R0 and the equilibria {what}" for what, part in assumed if part]
     match time_dependence(model.equations):
         case "periodic":
             notes.append("the rates are periodic; the equilibria are those of their means")

@@ -32,12 +32,14 @@ class ModelWarning(UserWarning):
 
 
 def suggest(name: object, known: Iterable[str]) -> str:
-    """The end of a message about an unknown name: the nearest known one, or else the choices."""
+    """The end of a message about an unknown name: the nearest known ones, or else the choices."""
     choices = list(known)
     by_lower_case = {choice.lower(): choice for choice in choices}
-    nearest = difflib.get_close_matches(str(name).lower()[:100], by_lower_case, n=1)
-    if nearest:
-        return f"did you mean '{by_lower_case[nearest[0]]}'?"
+    typed = str(name).lower()[:100]
+    if near := difflib.get_close_matches(typed, by_lower_case, n=4):
+        likeness = {other: difflib.SequenceMatcher(None, other, typed).ratio() for other in near}
+        nearest = sorted(other for other in near if likeness[other] == likeness[near[0]])
+        return "did you mean " + " or ".join(f"'{by_lower_case[other]}'" for other in nearest) + "?"
     if not choices:
         return "there are none"
     return "choose from " + ", ".join(choices[:20]) + (", ..." if len(choices) > 20 else "")

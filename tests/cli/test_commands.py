@@ -61,6 +61,7 @@ def test_models_lists_and_describes(stochepi):
     ("line", "message"),
     [
         ("siqs --set sigam=1", "no parameter 'sigam' in siqs; did you mean 'sigma'?"),
+        ("sir_saturated --set sigma=1", "did you mean 'sigma1' or 'sigma2'"),
         ("sqis", "did you mean"),
         ("siqs --init X=1", "no compartment 'X'"),
         ("siqs --init I=-1", "0 or more"),
