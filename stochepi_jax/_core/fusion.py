@@ -6,6 +6,7 @@ a JAX primitive of our own, so that derivatives, in either mode, are fused as we
 """
 
 import itertools
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -16,6 +17,7 @@ from jax.interpreters import ad, batching, mlir
 
 # A kernel with more outputs than this is no longer vectorised.
 _MOST_FUSED = 8
+_FOLDS = 4
 _fuse = Primitive("stochepi_fuse")
 _fuse.multiple_results = True
 
@@ -26,19 +28,39 @@ def fused(arrays: Any) -> Any:
     return jax.tree.unflatten(structure, _fuse.bind(*leaves)) if len(leaves) > 1 else arrays
 
 
+def summed(arrays: list[Any]) -> list[Any]:
+    """Each array summed over its first axis, which is of one length in all."""
+    if any(x.ndim > 1 or len(x) % _FOLDS for x in arrays):
+        return [x.sum(axis=0) for x in arrays]
+    # XLA does not vectorise a long variadic reduction, so a short one only folds the arrays.
+    rows = [x.reshape(_FOLDS, -1) for x in arrays]
+    return [x.sum() for group in _groups(rows) for x in _reduced(group, 0)]
+
+
 def _in_kernels(*leaves: Any) -> list[Any]:
+    return [array for group in _groups(leaves) for array in _in_one_kernel(group)]
+
+
+def _groups(leaves: Sequence[Any]) -> list[Sequence[Any]]:
     count = -(-len(leaves) // _MOST_FUSED)
-    ends = [len(leaves) * part // count for part in range(count + 1)]
-    return [array for a, b in itertools.pairwise(ends) for array in _in_one_kernel(leaves[a:b])]
+    ends = [0, *(len(leaves) * (part + 1) // count for part in range(count))]
+    return [leaves[a:b] for a, b in itertools.pairwise(ends)]
 
 
-def _in_one_kernel(leaves: tuple[Any, ...]) -> Any:
+def _in_one_kernel(leaves: Sequence[Any]) -> Any:
     axis = jnp.ndim(leaves[0])
-    # Adding minus zero changes no bit, so the compiler drops the addition.
-    zeros = tuple(jnp.asarray(-0.0, leaf.dtype) for leaf in leaves)
     padding = [(0, 0, 0)] * axis + [(1, 0, 0)]
-    padded = tuple(lax.pad(x[..., None], z, padding) for x, z in zip(leaves, zeros, strict=True))
-    return lax.reduce(padded, zeros, lambda a, b: tuple(map(lax.add, a, b)), (axis,))
+    return _reduced([lax.pad(x[..., None], _zero_for(x), padding) for x in leaves], axis)
+
+
+def _reduced(leaves: Sequence[Any], axis: int) -> Any:
+    zeros = tuple(map(_zero_for, leaves))
+    return lax.reduce(tuple(leaves), zeros, lambda a, b: tuple(map(lax.add, a, b)), (axis,))
+
+
+def _zero_for(leaf: Any) -> Any:
+    # Adding minus zero changes no bit, so the compiler drops the addition.
+    return jnp.asarray(-0.0, leaf.dtype)
 
 
 def _fused_but_for_zeros(arrays: Any) -> list[Any]:

@@ -1,6 +1,6 @@
 """Look inside a JAX function: what depends on what, and how to compute only a part of it."""
 
-from collections.abc import Callable, Container, Sequence
+from collections.abc import Callable, Container, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -49,26 +49,36 @@ class Graph:
         with jax.disable_jit():
             return Graph(function, *arguments)
 
-    def evaluate(self, variables: Sequence[Any], *arguments: Any, zero: Any = None) -> list[Any]:
+    def evaluate(
+        self,
+        variables: Sequence[Any],
+        *arguments: Any,
+        zero: Any = None,
+        known: Mapping[Any, Any] | None = None,
+    ) -> list[Any]:
         """Any of the graph's variables, with no work spent on the others.
 
-        Nor is any spent on multiples of the input `zero`, which the caller has set to 0.
+        Nor is any spent on those that are `known`, or on multiples of the input `zero`, which the
+        caller has set to 0.
         """
-        operations = self._leading_to(variables)
+        known = dict(known or {})
+        operations = self.leading_to(variables, known)
         vanishing = {zero}
         for operation in operations if zero is not None else ():
             found = [not isinstance(v, Literal) and v in vanishing for v in operation.invars]
             if _VANISHES.get(operation.primitive.name, lambda _: False)(found):
                 vanishing.update(operation.outvars)
-        zeros = [v for operation in operations for v in operation.outvars if v in vanishing]
+                known |= {v: np.zeros(v.aval.shape, v.aval.dtype) for v in operation.outvars}
+        inputs = [*self.constants, *jax.tree.leaves(arguments)]
+        values = dict(zip([*self.jaxpr.constvars, *self.jaxpr.invars], inputs, strict=True)) | known
         part = self.jaxpr.replace(
-            constvars=[*self.jaxpr.constvars, *zeros],
-            eqns=self._leading_to(variables, vanishing) if zeros else operations,
+            constvars=list(values),
+            invars=[],
+            eqns=self.leading_to(variables, known) if zero is not None else operations,
             outvars=list(variables),
             debug_info=self.jaxpr.debug_info.with_unknown_names(),
         )
-        constants = [*self.constants, *(np.zeros(v.aval.shape, v.aval.dtype) for v in zeros)]
-        return jax.core.eval_jaxpr(part, constants, *jax.tree.leaves(arguments))
+        return jax.core.eval_jaxpr(part, list(values.values()))
 
     def part(
         self, wanted: Callable[..., bool], *arguments: Any, zero: Any = None
@@ -84,7 +94,7 @@ class Graph:
         place = None if isinstance(variable, Literal) else self._made_at.get(variable)
         return None if place is None else self.jaxpr.eqns[place]
 
-    def _leading_to(self, variables: Sequence[Any], given: Container[Any] = ()) -> list[Any]:
+    def leading_to(self, variables: Sequence[Any], given: Container[Any] = ()) -> list[Any]:
         needed, waiting = {}, list(variables)
         while waiting:
             variable = waiting.pop()

@@ -106,6 +106,7 @@ class Loop:
             return state, self.watcher and self.watcher.start(t, y, self.p)
 
         state, seen = jax.vmap(one_path)(y)
+        self.scheme.check_forgets(state)
         zeros = jnp.zeros(self.paths, dt.dtype)
         lost = zeros if self.events else None
         return Tile(y, state, zeros, jnp.zeros(self.paths, jnp.int32), seen, lost, past)
@@ -136,13 +137,19 @@ class Loop:
         end_time = segment.t_start + segment.steps.astype(segment.dt.dtype) * segment.dt
         return after._replace(y=self._recalling(after.y, after.past, end_time, end_time))
 
-    def unrolled(self, solver: Any, tile: Tile, segment: Segments, pairs: int) -> Tile:
-        """A short segment by one solver, in a form that reverse mode can differentiate."""
+    def drawn(self, index: Array, dtype: Any) -> tuple[Any, Any]:
+        """The normals of a pair of steps."""
+        draw = self.normals.apart if self.burst else self.normals.pair
+        return draw(index, dtype) if self.equations.noises else (None, None)
 
-        def step(tile: Tile, index: Array) -> tuple[Tile, None]:
-            return self._pair(solver, segment, index, tile), None
-
-        return lax.scan(step, tile, segment.first_step // 2 + jnp.arange(pairs, dtype=jnp.int32))[0]
+    def stepped(
+        self, solver: Any, segment: Segments, step: Array, path: Tile, normals: Any, number: Array
+    ) -> Tile:
+        """The path with this `number`, after one step of a segment."""
+        clock = _clock(segment, step)
+        if self.events:
+            path = self._happen(clock, segment.first_step + step, path, number)
+        return self._step(solver, clock, path, normals)
 
     def is_safe(self, trial: Tile) -> Array:
         """Whether no guard would have acted on the steps that the shortcut took."""
@@ -194,13 +201,11 @@ class Loop:
         )
 
     def _pair(self, solver: Any, segment: Segments, index: Array, tile: Tile) -> Tile:
-        dtype = segment.dt.dtype
-        draw = self.normals.apart if self.burst else self.normals.pair
-        both = draw(index, dtype) if self.equations.noises else (None, None)
+        both = self.drawn(index, segment.dt.dtype)
 
         def take(half: Any, tile: Tile, normals: Array | None) -> Tile:
             step = 2 * index + half - segment.first_step
-            clock = Clock(segment.t_start + step.astype(dtype) * segment.dt, segment.dt)
+            clock = _clock(segment, step)
             # A segment may begin or end in the middle of a pair.
             taken = (step >= 0) & (step < segment.steps)
             past, before = tile.past, tile._replace(past=None)
@@ -239,8 +244,9 @@ class Loop:
 
     def _step(self, solver: Any, clock: Clock, path: Tile, normals: Array | None) -> Tile:
         terms, t0 = self._terms(clock, normals), jnp.zeros_like(clock.dt)
+        # The path may have been moved since the last step, so its last slope is of no use.
         y, _, _, state, result = solver.step(
-            terms, t0, clock.dt, path.y, self.p, path.solver_state, False
+            terms, t0, clock.dt, path.y, self.p, path.solver_state, made_jump=True
         )
         if isinstance(solver, diffrax.AbstractImplicitSolver):
             solved = result == diffrax.RESULTS.successful
@@ -259,6 +265,10 @@ class Loop:
             for kind, variance in enumerate(_VARIANCES[: self.scheme.increments])
         )
         return terms_of(self.equations, self.scheme.calculus, clock, increments)
+
+
+def _clock(segment: Segments, step: Array) -> Clock:
+    return Clock(segment.t_start + step.astype(segment.dt.dtype) * segment.dt, segment.dt)
 
 
 def _finite(y: Values) -> Array:

@@ -6,12 +6,14 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import lax
+from jax import Array, lax
 
 from .._core.equations import Values
+from .._core.fusion import fused
 from .grid import Segments
 from .loop import Loop, Tile
 from .noise import Stream
+from .pullback import pulled_back
 
 # From parameters and a stream.
 LoopMaker = Callable[[Values, Stream], Loop]
@@ -39,27 +41,93 @@ def _forward(make: LoopMaker, pairs: int, *arguments: Any) -> tuple[Tile, Any]:
 
 
 def _backward(make: LoopMaker, pairs: int, arguments: Any, cotangent: Tile) -> tuple[Any, ...]:
-    tile, moving, fixed, segment, stream = arguments
-    loop = make({**fixed, **moving[0]}, stream)
-
-    def retraced(solver: Any, start: Tile) -> tuple[Any, Tile]:
-        def run(y: Values, moving: Any) -> tuple[Values, Tile]:
-            own, part = make({**fixed, **moving[0]}, stream), segment._replace(**moving[1])
-            end = own.unrolled(solver, start._replace(y=y), part, pairs)
-            return end.y, end
-
-        return jax.vjp(run, tile.y, moving, has_aux=True)[1:]
+    retracing = _Retracing(make, pairs, *arguments)
+    tile, loop = retracing.tile, retracing.loop
+    solver, shortcut = loop.scheme.solver, loop.scheme.shortcut
 
     def by_solver() -> Any:
-        return retraced(loop.scheme.solver, tile)[0](cotangent.y)
+        return retracing.pull(solver, retracing.states(solver, tile)[0], cotangent.y)
 
-    if loop.scheme.shortcut is None:
-        by_state, by_moving = by_solver()
+    if shortcut is None:
+        by_y, by_moving = by_solver()
     else:
         fresh = tile._replace(solver_state=jnp.zeros_like(tile.least_room))
-        pull, trial = retraced(loop.scheme.shortcut, fresh)
-        by_state, by_moving = lax.cond(loop.is_safe(trial), lambda: pull(cotangent.y), by_solver)
-    return Tile._make((by_state, *[None] * (len(tile) - 1))), by_moving, None, None, None
+        states, trial = retracing.states(shortcut, fresh)
+        by_y, by_moving = lax.cond(
+            loop.is_safe(trial), lambda: retracing.pull(shortcut, states, cotangent.y), by_solver
+        )
+    return Tile._make((by_y, *[None] * (len(tile) - 1))), by_moving, None, None, None
 
 
 advance.defvjp(_forward, _backward)
+
+
+class _Retracing:
+    """One segment again: forward to find the state before each step, and then back through them."""
+
+    def __init__(
+        self,
+        make: LoopMaker,
+        pairs: int,
+        tile: Tile,
+        moving: Any,
+        fixed: Values,
+        segment: Segments,
+        stream: Stream,
+    ) -> None:
+        self.loop_with = lambda free: make({**fixed, **free}, stream)
+        self.loop, self.tile, self.moving = self.loop_with(moving[0]), tile, moving
+        self.segment, self.rows = segment, 2 * pairs + 1
+
+        def pair(index: Array) -> Any:
+            return jax.tree.map(lambda *x: jnp.stack(x), *self.loop.drawn(index, segment.dt.dtype))
+
+        drawn = lax.map(pair, segment.first_step // 2 + jnp.arange(pairs, dtype=jnp.int32))
+        self.normals = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), drawn)
+
+    def states(self, solver: Any, start: Tile) -> tuple[Values, Tile]:
+        """The paths, with a row for the start and for the end of each step, and the last tile."""
+
+        def step(k: Array, carry: tuple[Values, Any]) -> tuple[Values, Any]:
+            one_path = functools.partial(self._step, solver, k, self.moving)
+            given = self._given(k, start._replace(solver_state=carry[1]))
+            end = jax.vmap(one_path)(_row(carry[0], k), given)
+            return _with_row(carry[0], k + 1, fused(end.y)), end.solver_state
+
+        blank = jax.tree.map(lambda x: lax.empty((self.rows, *x.shape), x.dtype), start.y)
+        first = _with_row(blank, 0, start.y), start.solver_state
+        states, last = lax.fori_loop(0, self.segment.steps, step, first)
+        return states, start._replace(y=_row(states, self.segment.steps), solver_state=last)
+
+    def pull(self, solver: Any, states: Values, by_last: Values) -> tuple[Values, Any]:
+        """The cotangents of the first row and of `moving`. No solver's state moves a path."""
+
+        def step(done: Array, cotangents: tuple[Values, Any]) -> tuple[Values, Any]:
+            k = self.segment.steps - 1 - done
+            more, by_y = pulled_back(
+                lambda *arguments: self._step(solver, k, *arguments).y,
+                *(self.moving, _row(states, k), self._given(k, self.tile), cotangents[0]),
+            )
+            return fused(by_y), jax.tree.map(jnp.add, cotangents[1], more)
+
+        zeros = jax.tree.map(jnp.zeros_like, self.moving)
+        return lax.fori_loop(0, self.segment.steps, step, (by_last, zeros))
+
+    def _given(self, k: Array, tile: Tile) -> tuple[Tile, Any, Array]:
+        normals = _row(self.normals, k + self.segment.first_step % 2)
+        return tile, None if normals is None else list(normals), self.loop.normals.paths
+
+    def _step(self, solver: Any, k: Array, moving: Any, y: Values, given: Any) -> Tile:
+        (path, normals, number), segment = given, self.segment._replace(**moving[1])
+        loop = self.loop_with(moving[0])
+        return loop.stepped(solver, segment, k, path._replace(y=y), normals, number)
+
+
+def _row(arrays: Any, k: Any) -> Any:
+    read = functools.partial(lax.dynamic_index_in_dim, allow_negative_indices=False)
+    return jax.tree.map(lambda x: read(x, k, keepdims=False), arrays)
+
+
+def _with_row(arrays: Any, k: Any, row: Any) -> Any:
+    write = functools.partial(lax.dynamic_update_index_in_dim, allow_negative_indices=False)
+    return jax.tree.map(lambda x, new: write(x, new, k, 0), arrays, row)

@@ -55,6 +55,15 @@ class Scheme:
             return replace(self, solver=diffrax.Euler(), calculus="ito")
         return self
 
+    def check_forgets(self, state: Any) -> None:
+        """Events, filters and rescaling move a path between steps, so no solver may recall it."""
+        harmless = Splitting | GuardedSplitting | diffrax.AbstractRungeKutta
+        if jax.tree.leaves(state) and not isinstance(self.solver, harmless):
+            raise InputError(
+                f"{self.name} builds on its earlier steps, and ours must each stand alone; "
+                "try diffrax.Heun()"
+            )
+
     @property
     def assumes_commuting_noise(self) -> bool:
         return isinstance(self.solver, diffrax.ItoMilstein | diffrax.StratonovichMilstein)
@@ -101,6 +110,9 @@ def _adopted(solver: Any, model: Model) -> Scheme:
     name = type(solver).__name__
     if isinstance(solver, diffrax.AbstractWrappedSolver):
         raise InputError(f"{name} serves adaptive steps, and ours are fixed; pass the solver in it")
+    if isinstance(solver, diffrax.AbstractRungeKutta):
+        # Its usual loop over the stages has no forward mode.
+        solver = eqx.tree_at(lambda x: x.scan_kind, solver, "bounded", is_leaf=lambda x: x is None)
     if not model.noises:
         if solver.term_structure is not diffrax.AbstractTerm:
             raise InputError(f"{name} does not fit a model without noise; try diffrax.Tsit5()")

@@ -141,7 +141,7 @@ def test_same_increments_give_the_paths_of_diffeqsolve(name, solver, peer):
     [
         ("ito", diffrax.StratonovichMilstein()),
         ("ito", diffrax.GeneralShARK()),
-        ("ito", diffrax.ReversibleHeun()),
+        ("ito", diffrax.Midpoint()),
         ("stratonovich", diffrax.EulerHeun()),
         ("stratonovich", "auto"),
     ],
@@ -155,6 +155,13 @@ def test_the_calculus_is_converted_for_the_solver(calculus, solver):
 def test_a_solver_that_does_not_fit_is_refused(solver):
     with pytest.raises(se.InputError, match=r"diffrax\.Heun|did you mean 'euler'"):
         se.simulate(gbm(), t_end=1, solver=solver)
+
+
+@pytest.mark.parametrize("solver", [diffrax.ReversibleHeun(), diffrax.LeapfrogMidpoint()])
+def test_a_solver_that_recalls_earlier_steps_is_refused(solver):
+    model = se.Model(lambda t, y, p: {"I": -y.I}, initial={"I": 1})
+    with pytest.raises(se.InputError, match="builds on its earlier steps"):
+        se.simulate(model, t_end=1, solver=solver)
 
 
 def test_a_solver_for_additive_noise_gives_the_ornstein_uhlenbeck_variance():
