@@ -14,9 +14,10 @@ def main(which):
     free = ["sigma", "tau"] + (which == "all") * ["gamma", "eps", "m", "b_trend", *seasons]
     start = model if which == "all" else model.with_parameters(sigma=2, tau=0.4)
     began = time.perf_counter()
-    fit = se.fit(start, data, free)
+    fit = se.fit(start, data, free, particles=8000 if which == "all" else None)
     print(f"{fit!r}\n{fit.conclusion()} It took {time.perf_counter() - began:.0f} s.")
-    print("With fresh seeds:", se.log_likelihood(fit.model, data, particles=10_000, seed=1))
+    again = se.log_likelihood(fit.model, data, particles=20_000, replicates=24, seed=1)
+    print("With fresh seeds:", again)
 
 
 if __name__ == "__main__":
