@@ -26,6 +26,11 @@ _MOST_HALVINGS = 10
 # A chaotic model never gets accurate, so the search for accuracy stops sooner.
 _MOST_HALVINGS_FOR_ACCURACY = 5
 _GROSS_ERROR = 0.02
+# In standard errors of the step error.
+_CERTAIN, _LIKELY, _POSSIBLE = 4, 2.5, -2
+# In path-steps. Counts and jumps always leave a gross error possible, so that alone earns little.
+_WORK_IF_LIKELY, _WORK_IF_POSSIBLE = 2**23, 2**18
+_MOST_TO_DECIDE = 2**15
 _MOST_REFINED_STEPS = 2_000_000
 # The share of the time span that guards may cost a path, on average, before the step is halved.
 TOLERATED_LOSS = 1e-4
@@ -57,38 +62,86 @@ class Pilot(NamedTuple):
         return bool(np.all(error <= 1e-3 * np.nan_to_num(exact.sd) + 2e-6 * abs(exact.mean)))
 
 
+class _Flight(NamedTuple):
+    """Paths at the step and at half of it, and what was measured of each."""
+
+    coarse: Trajectories
+    values: np.ndarray
+    fine: Trajectories
+    finer: np.ndarray
+
+
+class _Errors(NamedTuple):
+    """Step errors. At weak order 1 one is twice the gap; at higher orders that overstates it."""
+
+    of_states: Moments
+    of_values: Moments
+
+    @staticmethod
+    def of(plan: Plan, flight: _Flight) -> "_Errors":
+        alive = ~(flight.coarse.health.failed | flight.fine.health.failed)
+
+        def between(coarse: Any, fine: Any) -> Moments:
+            with np.errstate(invalid="ignore", over="ignore"):
+                errors = 2 * (coarse[..., alive] - fine[..., alive])
+                return Moments.of(pair_means(errors) if plan.scheme.antithetic else errors)
+
+        return _Errors(
+            between(flight.coarse.saved, flight.fine.saved), between(flight.values, flight.finer)
+        )
+
+    @np.errstate(invalid="ignore", over="ignore")
+    def merge(self, other: "_Errors") -> "_Errors":
+        return _Errors(*map(Moments.merge, self, other))
+
+    @np.errstate(invalid="ignore", over="ignore")
+    def are_gross(self, flight: _Flight, stderrs: float) -> bool:
+        """Whether any mean is far off, even after allowing for so many standard errors."""
+        # A failed path says nothing of how large a compartment is.
+        alive = ~flight.fine.health.failed
+        size = abs(flight.fine.saved[..., alive]).sum(-1).max(0) / max(alive.sum(), 1)
+        least = abs(self.of_states.mean) - stderrs * self.of_states.stderr
+        return bool((least > _GROSS_ERROR * size).any())
+
+
 def fly_pilot(plan: Plan, measure: Measure) -> tuple[Plan, Pilot]:
     """The pilot, and the plan with the step that it ran at."""
     count = _size(plan)
     program = plan.program(count)
 
-    def run(job: tuple[Plan, bool]) -> tuple[Trajectories, np.ndarray]:
-        plan, halved = job
-        plan = plan.but(grid=plan.grid.halved() if halved else plan.grid, float64=True)
-        with jax.enable_x64():
-            result = trajectories(program, plan.inputs(), Stream.of(plan.seed, 0, halved))
-            return jax.device_get((result, measure(result)))
+    def fly(plan: Plan, first: int) -> _Flight:
+        def run(halved: bool) -> tuple[Trajectories, np.ndarray]:
+            own = plan.but(grid=plan.grid.halved() if halved else plan.grid, float64=True)
+            with jax.enable_x64():
+                result = trajectories(program, own.inputs(), Stream.of(own.seed, first, halved))
+                return jax.device_get((result, measure(result)))
+
+        coarse, fine = map_in_order(run, [False, True], plan.devices)
+        return _Flight(*coarse, *fine)
 
     halvings = 0
     while True:
-        (coarse, values), (fine, finer) = map_in_order(
-            run, [(plan, False), (plan, True)], plan.devices
-        )
-        if not _worth_halving(plan, coarse, fine, halvings):
+        flight, flown = fly(plan, 0), count
+        errors = _Errors.of(plan, flight)
+        while flown + count <= _paths_to_decide(plan, flight, errors):
+            errors = errors.merge(_Errors.of(plan, fly(plan, flown)))
+            flown += count
+        if not _worth_halving(plan, flight, errors, halvings):
             break
         plan, halvings = plan.but(grid=plan.grid.halved()), halvings + 1
 
     if plan.shares_pilot_kernel:
         plan = plan.but(float64=True, tile=count)
-    alive = ~coarse.health.failed
-    states = coarse.saved[..., alive]
+    alive = ~flight.coarse.health.failed
+    states = flight.coarse.saved[..., alive]
     large = abs(states).max(initial=0) >= _LARGEST_IN_FLOAT32
     return plan, Pilot(
         np.flatnonzero(alive),
         states,
-        values[..., alive],
-        *_step_error(plan, values, finer, alive & ~fine.health.failed),
-        bool(large or coarse.health.underflowed.any()),
+        flight.values[..., alive],
+        errors.of_values.mean,
+        errors.of_values.stderr,
+        bool(large or flight.coarse.health.underflowed.any()),
     )
 
 
@@ -99,30 +152,23 @@ def _size(plan: Plan) -> int:
     return MOST_PILOT_PATHS if affordable >= MOST_PILOT_PATHS else 64 if affordable >= 64 else 8
 
 
-def _worth_halving(plan: Plan, coarse: Trajectories, fine: Trajectories, halvings: int) -> bool:
+def _paths_to_decide(plan: Plan, flight: _Flight, errors: _Errors) -> int:
+    """How many paths it is worth running, while a gross error is neither certain nor ruled out."""
+    if errors.are_gross(flight, _CERTAIN) or not errors.are_gross(flight, _POSSIBLE):
+        return 0
+    work = _WORK_IF_LIKELY if errors.are_gross(flight, _LIKELY) else _WORK_IF_POSSIBLE
+    return min(work // plan.grid.steps, _MOST_TO_DECIDE)
+
+
+def _worth_halving(plan: Plan, flight: _Flight, errors: _Errors, halvings: int) -> bool:
     """Only where the step is plainly wrong."""
     if not plan.scheme.may_refine or halvings == _MOST_HALVINGS:
         return False
     if 2 * plan.grid.steps > _MOST_REFINED_STEPS:
         return False
-    span = plan.grid.t_end - plan.grid.t_start
+    span, coarse, fine = plan.grid.t_end - plan.grid.t_start, flight.coarse, flight.fine
     if np.nan_to_num(coarse.health.lost_time).mean() > TOLERATED_LOSS * span:
         return True
     if coarse.health.failed.sum() > 2 * fine.health.failed.sum():
         return True
-    error, stderr = _step_error(
-        plan, coarse.saved, fine.saved, ~(coarse.health.failed | fine.health.failed)
-    )
-    size = np.nan_to_num(abs(fine.saved)).mean(-1).max(0)
-    gross = abs(error) - 4 * stderr > _GROSS_ERROR * size
-    return halvings < _MOST_HALVINGS_FOR_ACCURACY and bool(gross.any())
-
-
-def _step_error(
-    plan: Plan, coarse: Any, fine: Any, alive: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """At weak order 1 the error is twice the gap. At higher orders that overstates it."""
-    with np.errstate(invalid="ignore", over="ignore"):
-        gaps = coarse[..., alive] - fine[..., alive]
-        gap = Moments.of(pair_means(gaps) if plan.scheme.antithetic else gaps)
-    return 2 * gap.mean, 2 * gap.stderr
+    return halvings < _MOST_HALVINGS_FOR_ACCURACY and errors.are_gross(flight, _CERTAIN)

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import stochepi_jax as se
-from tests.support import gbm, ignore_accuracy
+from tests.support import assert_mean, gbm, ignore_accuracy
 
 
 def kept(run):
@@ -105,6 +105,15 @@ def test_the_step_error_is_measured_and_warned_of():
     with pytest.warns(se.AccuracyWarning, match="step error in the mean of I"):
         run = se.simulate(gbm(1, 0.05), t_end=2, dt=0.05, solver="euler")
     assert run.step_error["I"][-1] == pytest.approx(1.05**40 - np.exp(2), rel=0.1)
+
+
+@pytest.mark.filterwarnings(ignore_accuracy)
+@pytest.mark.parametrize("seed", range(8))
+def test_large_noise_does_not_hide_a_gross_step_error(seed):
+    # At dt 0.5 the mean is 15% low, which 256 such paths cannot show.
+    run = se.simulate(gbm(2, 2.5), t_end=1, dt=0.5, paths=400_000, seed=seed)
+    assert run.dt < 0.5
+    assert_mean(run, "I", np.exp(2), slack=0.05 * np.exp(2))
 
 
 @pytest.mark.slow
