@@ -17,6 +17,7 @@ import numpy as np  # noqa: E402
 import pypomp  # noqa: E402
 
 import stochepi_jax as se  # noqa: E402
+from stochepi_jax._inference.likelihood import REPLICATES  # noqa: E402
 from stochepi_jax._inference.problem import Problem  # noqa: E402
 from stochepi_jax._io.examples import example_text  # noqa: E402
 
@@ -76,13 +77,22 @@ def main():
     contenders = [
         ours("filter", ()),
         ours("gradient", every),
+        Contender(
+            "log_likelihood",
+            lambda: se.log_likelihood(model, data, particles=PARTICLES),
+            REPLICATES * PARTICLES * STEPS,
+        ),
         on_each_core("pypomp filter", their_filter),
         on_each_core("pypomp gradient", their_gradient),
     ]
-    speeds, results = race(contenders, rounds=2)
+    speeds, results = race(contenders, rounds=4)
     for kind in ("filter", "gradient"):
         mine, peer = speeds[kind], speeds[f"pypomp {kind}"]
         print(f"{kind:10}{mine:7.1f} M/s, pypomp {peer:5.1f}: {mine / peer:.2f}x")
+    whole = speeds["log_likelihood"]
+    print(
+        f"log_likelihood with its step error: {whole:.1f}, {whole / speeds['pypomp filter']:.2f}x"
+    )
     print(f"loglik {np.mean(results['filter']):.1f}, pypomp {results['pypomp filter'].mean():.1f}")
     print(f"A gradient is {speeds['filter'] / speeds['gradient']:.1f} passes, {peak / 1e9:.1f} GB")
 

@@ -153,13 +153,15 @@ class Loop:
 
     def is_safe(self, trial: Tile) -> Array:
         """Whether no guard would have acted on the steps that the shortcut took."""
-        unsafe = jnp.where((trial.solver_state >= 0) & _finite(trial.y), np.float32(0), 1).sum()
+        unsafe = jnp.where(
+            (trial.solver_state >= 0) & finite_paths(trial.y), np.float32(0), 1
+        ).sum()
         return (lax.psum(unsafe, self.axis) if self.axis else unsafe) == 0
 
     def health(self, tile: Tile) -> Health:
         guarded = self.scheme.shortcut is not None
         lost = tile.solver_state if guarded else jnp.zeros_like(tile.least_room)
-        failed = ~_finite(tile.y)
+        failed = ~finite_paths(tile.y)
         return Health(
             failed=failed | partners(failed) if self.scheme.antithetic else failed,
             left_domain=tile.least_room < 0,
@@ -271,7 +273,7 @@ def _clock(segment: Segments, step: Array) -> Clock:
     return Clock(segment.t_start + step.astype(segment.dt.dtype) * segment.dt, segment.dt)
 
 
-def _finite(y: Values) -> Array:
+def finite_paths(y: Values) -> Array:
     return functools.reduce(jnp.logical_and, map(jnp.isfinite, y.values()))
 
 

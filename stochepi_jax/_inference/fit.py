@@ -21,6 +21,7 @@ from .likelihood import REPLICATES, described, doubts, evaluated
 from .prediction import predictive_quantiles
 from .problem import EXACT, FILTER, TRANSITION, Problem, Settings
 from .profile import profile_of
+from .shifts import shifts_of
 from .space import Space
 from .surface import Surface
 from .uncertainty import uncertainty
@@ -76,7 +77,8 @@ def fit(
             k: profile_of(surface, summit, space.names.index(k), estimates[k]) for k in profile
         }
         # Fresh random numbers, so that the climb's luck does not flatter the maximum.
-        numbers = evaluated(problem, fitted, range(1, 1 + 2 * REPLICATES))
+        numbers = evaluated(problem, fitted, range(1, 1 + 2 * REPLICATES), twins=REPLICATES)
+        shifts = shifts_of(surface, summit.z, summit.information, sure.settled)
         bands = predictive_quantiles(problem, [fitted] * 4)
 
     messages = list(
@@ -91,9 +93,13 @@ def fit(
         verb = "" if status.startswith("cannot") else "is "
         advice = "" if name in profiles else "; its interval is rough, so profile it or fix it"
         messages.append(f"{name} {verb}{status}{advice}")
+    messages += shifts.doubts(problem, estimates)
     for message in messages:
         warn(message)
-    found = {name: each.to_dict() for name, each in estimates.items()}
+    found = {
+        name: each.to_dict() | {"step_error": shift}
+        for (name, each), shift in zip(estimates.items(), shifts.value.tolist(), strict=True)
+    }
     for name, each in profiles.items():
         found[name] |= {"low": each["low"], "high": each["high"]}
     record = record_of(fitted, **described(problem))
@@ -105,6 +111,8 @@ def fit(
         "parameters": found,
         "values": record["parameters"],
         "loglik": Estimate.among(numbers).to_dict(),
+        "step_error_stderr": float(numbers["step_error_stderr"]),
+        "parameter_step_error_stderr": dict(zip(space.names, shifts.stderr.tolist(), strict=True)),
         "aic": 2 * len(found) - 2 * float(numbers["value"]),
         "converged": summit.converged,
         "status": statuses,

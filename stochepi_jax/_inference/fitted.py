@@ -19,7 +19,7 @@ from .._io.observations import Data, printed_times
 from .._language.model_file import model_from_text
 from .._results.forecast import Forecast
 from .._results.stored import Arrays, Recorded, Stored, listed_notes, listed_settings
-from .._results.text import table
+from .._results.text import step_error_text, table
 from .prediction import LEVELS, extended, predictive_quantiles
 from .problem import Problem
 from .schedule import is_date
@@ -200,7 +200,7 @@ class Fit(Stored):
 
         if ahead := self.stored_forecast:
             return ahead.to_pandas()
-        frame = pandas.DataFrame(self.record["parameters"]).T.drop(columns="step_error")
+        frame = pandas.DataFrame(self.record["parameters"]).T
         return frame.astype(float).rename_axis("parameter").reset_index()
 
     def plot(self, ax: Any = None) -> Any:
@@ -210,18 +210,24 @@ class Fit(Stored):
         return fit_chart(self, ax)
 
     def __repr__(self) -> str:
-        record, rows = self.record, [["", "estimate", "stderr", "95% interval", ""]]
+        record, rows = self.record, [["", "estimate", "stderr", "95% interval", "step error", ""]]
+        unsure = record.get("parameter_step_error_stderr", {})
         for name, x in self.parameters.items():
             value, low, high = (rounded(each, x.stderr) for each in (x.value, x.low, x.high))
             remarks = filter(None, [self.status.get(name), "by profile" * (name in self.profiles)])
-            rows.append([name, value, f"{x.stderr:.2g}", f"{low} to {high}", "; ".join(remarks)])
+            stderr = "" if np.isnan(x.stderr) else f"{x.stderr:.2g}"
+            step = step_error_text(x.step_error, unsure.get(name))
+            rows.append([name, value, stderr, f"{low} to {high}", step, "; ".join(remarks)])
         ends = printed_times(self.arrays["time"][[0, -1]])
         first, last = (end if isinstance(end, str) else f"{end:.7g}" for end in ends)
         ahead, loglik = self.stored_forecast, self.loglik
+        step = step_error_text(loglik.step_error, record.get("step_error_stderr"))
         return (
             f"{record['model']}: {record['method']} likelihood of {', '.join(record['columns'])}, "
-            f"{first} to {last}; {listed_settings(record)}\n\n{table(rows, left=5)}\n\n"
-            f"log-likelihood {loglik.value:.3f} ± {loglik.stderr:.2g}, AIC {self.aic:.2f}"
+            f"{first} to {last}; {listed_settings(record)}\n\n{table(rows, left=6)}\n\n"
+            f"log-likelihood {loglik.value:.3f} ± {loglik.stderr:.2g}"
+            + (step and f" (step error {step})")
+            + f", AIC {self.aic:.2f}"
             + (f"\n\n{ahead!r}" if ahead else "")
             + listed_notes(record)
         )

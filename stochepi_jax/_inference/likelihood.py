@@ -1,7 +1,8 @@
 """`log_likelihood`."""
 
 import dataclasses
-from collections.abc import Iterator
+import functools
+from collections.abc import Iterator, Sequence
 from typing import Any, Unpack
 
 import jax
@@ -19,7 +20,11 @@ from .._results.record import record_of
 from .problem import EXACT, FILTER, Problem, Settings
 
 REPLICATES = 8
-_FEW_PATHS = 3
+# In standard errors of a step error, which are themselves rough.
+CERTAIN = 4
+_FEW_PATHS, _ENOUGH_TWINS = 3, 4
+# Where a log-likelihood is simulated, less than half a unit changes no comparison.
+_NEGLIGIBLE_IF_EXACT, _NEGLIGIBLE = 0.05, 0.5
 
 
 def log_likelihood(
@@ -32,7 +37,8 @@ def log_likelihood(
 
     Args:
         data: from `read_data`, or a file's name, or a DataFrame.
-        replicates: independent runs, which give the error bar.
+        replicates: independent runs, which give the error bar. One filter in eight runs again at
+            half the step, which gives the step error.
         observe: `{column: law}`, beside or in place of the model's own.
         particles: paths in each run. The default is 2,000 for the filter, and 256 for transitions.
         t_start: when the model starts: a number or, for data with dates, a date. The default is the
@@ -46,14 +52,15 @@ def log_likelihood(
 
     def estimator(model: Model, seed: Any, by: tuple[int, ...]) -> Numbers:
         own = dataclasses.replace(problem, seed=seed)
-        return evaluated(
-            own, model, range(replicates), by, may_refine=settings.get("float64") is None
-        )
+        twins = replicates if problem.kind != FILTER else 0 if by else replicates // REPLICATES
+        may_refine = settings.get("float64") is None
+        return evaluated(own, model, range(replicates), by, may_refine, twins)
 
     numbers = transformable(estimator, lambda n: doubts(problem, n), model, problem.seed)
     if is_traced(numbers):
         return Likelihood.of(numbers, None, {})
     record = record_of(model, **described(problem), warnings=list(doubts(problem, numbers)))
+    record["step_error_stderr"] = float(numbers["step_error_stderr"])
     return Likelihood.of(numbers, problem.data.time, record)
 
 
@@ -76,17 +83,27 @@ def evaluated(
     replicates: range,
     by: tuple[int, ...] = (),
     may_refine: bool = False,
+    twins: int = 0,
 ) -> Numbers:
-    """With `may_refine`, an underflow in float32 has the work done again in float64."""
+    """The first `twins` replicates also run at half the step.
+
+    With `may_refine`, an underflow in float32 has the work done again in float64.
+    """
     exact = problem.program.paths == 1
     replicates = replicates[:1] if exact else replicates
     if is_traced((model, problem.seed)):
         passes = lax.map(lambda k: problem.run(model, k, by), np.array(replicates, np.uint32))
+        finer = []
     else:
-        found = problem.in_parallel(lambda k: problem.run(model, k, by), replicates)
-        passes = jax.tree.map(lambda *each: np.stack(each), *found)
+        # The longer jobs go first, so that the cores finish together.
+        jobs = [functools.partial(problem.at_half_step, model, k) for k in replicates[:twins]]
+        jobs += [functools.partial(problem.run, model, k, by) for k in replicates]
+        found = problem.in_parallel(lambda job: job(), jobs)
+        finer = [each.value for each in found[: -len(replicates)]]
+        passes = jax.tree.map(lambda *each: np.stack(each), *found[-len(replicates) :])
         if may_refine and passes.underflowed.any() and problem.program.dtype == np.float32:
-            return evaluated(problem.but(dtype=np.dtype(np.float64)), model, replicates, by)
+            wider = problem.but(dtype=np.dtype(np.float64))
+            return evaluated(wider, model, replicates, by, twins=twins)
     xp, count, values = array_module(passes), len(replicates), passes.value
     with np.errstate(all="ignore"):
         if problem.kind == FILTER:
@@ -106,21 +123,26 @@ def evaluated(
         half = half_width(stderr, count)
     return {
         **{"value": value, "stderr": stderr, "low": value - half, "high": value + half},
-        "step_error": _step_error(problem, model, value),
+        **_step_error(values, finer, scatter),
         "slope": shares @ passes.slope,
         "scatter": scatter,
         "terms": passes.seen.terms.mean(axis=0),
         "effective_paths": passes.seen.effective_paths.mean(axis=0),
         "predicted": passes.seen.predicted[0],
+        "failed": passes.seen.failed.mean(axis=0),
     }
 
 
-def _step_error(problem: Problem, model: Model, value: Any) -> Any:
-    """Known only for one exact path: resampling would part a run from its twin at half the step."""
-    if problem.kind != EXACT or is_traced((model, value)):
-        return np.nan
-    finer = dataclasses.replace(problem, segments=problem.segments.refined(2))
-    return 2 * (value - finer.run(model, 0).value)
+def _step_error(values: Any, finer: Sequence[Any], scatter: Any) -> Numbers:
+    """At weak order 1 the error is twice the gap between the first `values` and their twins."""
+    count = len(finer)
+    if not count:
+        return {"step_error": np.nan, "step_error_stderr": np.nan}
+    with np.errstate(invalid="ignore"):
+        gaps = values[:count] - np.array(finer)
+        # At worst, resampling parts twins altogether.
+        spread = gaps.std(ddof=1) if count >= _ENOUGH_TWINS else 2**0.5 * scatter
+        return {"step_error": 2 * gaps.mean(), "step_error_stderr": 2 * spread / count**0.5}
 
 
 def doubts(problem: Problem, numbers: Numbers) -> Iterator[str]:
@@ -142,8 +164,20 @@ def doubts(problem: Problem, numbers: Numbers) -> Iterator[str]:
             f"single filters scatter by {numbers['scatter']:.2g}, so the log-likelihood is too "
             "low by more than its error bar; use more particles"
         )
-    if abs(numbers["step_error"]) > 0.05:
-        yield f"the step error is about {numbers['step_error']:+.2g}; try dt {problem.dt / 4:.2g}"
+    if (failed := numbers["failed"]).any():
+        row = int(failed.argmax())
+        yield (
+            f"{100 * failed[row]:.2g}% of the paths are infinite or NaN at observation {row + 1} "
+            f"({printed_times(problem.data.time)[row]}), which biases the likelihood; try dt "
+            f"{problem.dt / 10:.2g}, or `simulate` to see whether the equation itself fails"
+        )
+    error = numbers["step_error"]
+    negligible = _NEGLIGIBLE_IF_EXACT if problem.kind == EXACT else _NEGLIGIBLE
+    if abs(error) - CERTAIN * numbers["step_error_stderr"] > negligible:
+        yield (
+            f"the step error of the log-likelihood is about {error:+.2g}; "
+            f"try dt {problem.dt / 4:.2g}"
+        )
     if np.size(numbers.get("slope", [])):
         yield from jump_warnings(problem.program.original)
         if not np.isfinite(numbers["slope"]).all():

@@ -76,6 +76,7 @@ class Problem:
     notes: tuple[str, ...]
     # Where a run is cheap, a gradient that is not needed costs less than compiling one without.
     always_by: tuple[int, ...] = ()
+    halved: bool = False
 
     @staticmethod
     def of(model: Model, data: Any, settings: Settings, free: Iterable[str] = ()) -> "Problem":
@@ -162,13 +163,19 @@ class Problem:
         by = self.always_by or by
         check_differentiable(model, by)
         first = array_module(replicate).array([0, replicate], np.uint32)
-        stream = Stream.of(self.seed)._replace(first_path=first)
+        stream = Stream.of(self.seed, halved=self.halved)._replace(first_path=first)
         if is_traced((model, stream)):
             own = self.but(dtype=jax.dtypes.canonicalize_dtype(self.program.dtype))
             return assimilated(own.program, by, model, self.segments, self.values, stream, memory)
         with jax.enable_x64():
             found = assimilated(self.program, by, model, self.segments, self.values, stream, memory)
             return jax.device_get(found)
+
+    def at_half_step(self, model: Model, replicate: int) -> Pass:
+        """The twin of `run`, on the same Brownian paths and by the same compiled code."""
+        finer = dataclasses.replace(self, segments=self.segments.refined(2), halved=True)
+        # That code has no room to retrace twice the steps, so any slope is dropped.
+        return finer.run(model, replicate)._replace(slope=np.zeros(0))
 
     def in_parallel(self, work: Callable[[Any], Any], jobs: Iterable[Any]) -> list[Any]:
         return list(map_over_hosts(work, jobs, self.devices))

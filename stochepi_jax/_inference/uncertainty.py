@@ -22,6 +22,10 @@ class Uncertainty(NamedTuple):
     covariance: np.ndarray
     status: list[str]
 
+    @property
+    def settled(self) -> np.ndarray:
+        return np.flatnonzero([not each for each in self.status])
+
 
 def uncertainty(surface: Surface, summit: Summit) -> Uncertainty:
     space, z = surface.space, summit.z

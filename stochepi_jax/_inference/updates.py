@@ -12,7 +12,7 @@ from jax.scipy.special import digamma, logsumexp
 from .._core.equations import Equations, Values
 from .._core.laws import Law
 from .._core.namespace import Namespace
-from .._engine.loop import Tile
+from .._engine.loop import Tile, finite_paths
 from .._engine.resampling import ancestors
 
 # So many paths show what the model predicts for each observation.
@@ -20,11 +20,15 @@ SHOWN = 64
 
 
 class Seen(NamedTuple):
-    """From one observation. `predicted` has shape (columns, 2, SHOWN): each law's arguments."""
+    """From one observation. `predicted` has shape (columns, 2, SHOWN): each law's arguments.
+
+    `failed` is the share of paths that are infinite or NaN.
+    """
 
     terms: Any
     effective_paths: Any
     predicted: Any
+    failed: Any
 
 
 @dataclass(frozen=True)
@@ -61,6 +65,7 @@ class Weighing:
             jnp.where(possible, term, -jnp.inf),
             jnp.where(possible, shares.sum() ** 2 / (shares * shares).sum(), 0),
             jnp.array([[given[0][shown], given[-1][shown]] for given in arguments]),
+            _failed_share(tile),
         )
         weights += jnp.where(fixed > -jnp.inf, density - fixed, 0)
         if len(weights) > 1:
@@ -71,6 +76,10 @@ class Weighing:
 
     def terms(self, found: Array, values: Array, paths: int) -> Array:
         return found
+
+
+def _failed_share(tile: Tile) -> Array:
+    return (~finite_paths(tile.y)).mean(dtype=np.float32)
 
 
 def _taken(values: Array, chosen: Array) -> Array:
@@ -106,7 +115,8 @@ class Restarting:
             )
             for name, x in zip(self.columns, row, strict=True)
         }
-        seen = Seen((mean, covariance), jnp.asarray(len(weights), float), jnp.stack([shown] * 2, 1))
+        paths = jnp.asarray(len(weights), float)
+        seen = Seen((mean, covariance), paths, jnp.stack([shown] * 2, 1), _failed_share(tile))
         return tile._replace(y=y), weights, seen
 
     def terms(self, found: tuple[Array, Array], values: Array, paths: int) -> Array:

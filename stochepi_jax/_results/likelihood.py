@@ -11,6 +11,7 @@ from .._core.estimate import FIELDS, Estimate, rounded
 from .._io.observations import printed_times
 from .._io.results import plain
 from .stored import Arrays, Stored, listed_notes, listed_settings
+from .text import step_error_text
 
 if TYPE_CHECKING:
     import pandas
@@ -73,10 +74,11 @@ class Likelihood(Estimate, Stored):
     def __repr__(self) -> str:
         if not (record := self.record):
             return f"Likelihood({self})"
+        step = step_error_text(self.step_error, record.get("step_error_stderr"))
         return (
             f"{record['model']}: {record['method']} likelihood of {record['observations']:,} "
             f"values of {', '.join(record['columns'])}; {listed_settings(record)}\n\n"
-            f"log-likelihood  {self}{listed_notes(record)}"
+            f"log-likelihood  {self}{step and '  step error '}{step}{listed_notes(record)}"
         )
 
     def conclusion(self) -> str:

@@ -1,8 +1,16 @@
-"""Plain-text tables."""
+"""Plain-text tables, and their cells."""
 
+import math
 from collections.abc import Sequence
 
 from rich.cells import cell_len
+
+
+def step_error_text(error: float | None, stderr: float | None) -> str:
+    """Empty where it was not measured, which a stored result has as None."""
+    if error is None or math.isnan(error):
+        return ""
+    return f"{error:+.2g}" + (f" ± {stderr:.1g}" if stderr else "")
 
 
 def table(rows: Sequence[Sequence[str]], left: int = 1) -> str:
