@@ -6,7 +6,7 @@ import numpy as np
 
 from .surface import Surface
 
-_MOST_ROUNDS, _AT_THE_CENTRE = 12, 4
+_MOST_ROUNDS, _MOST_POLISHES, _AT_THE_CENTRE = 12, 4, 4
 # On the open scale, a direction that is less sure than this is probed no more widely.
 _WIDEST = 0.6
 # Probes reach this many standard errors, and less far the surer each gradient is.
@@ -134,6 +134,22 @@ def _to_bounds(surface: Surface, z: np.ndarray, information: np.ndarray) -> np.n
             leap = z + 6 * side * (np.arange(len(z)) == i)
             if np.isfinite(bound) and (height := surface.height(leap)[0]) > top:
                 z, top = leap, height
+    rest = np.setdiff1d(np.arange(len(z)), flat)
+    return _polished(surface, z, information, rest) if flat.size and rest.size else z
+
+
+def _polished(surface: Surface, z: np.ndarray, information: np.ndarray, rest: Any) -> np.ndarray:
+    """Beside a bound, the `rest` have another best. Only a step that is surely better is taken."""
+    firmed = firm(information)
+    top, error = surface.height(z)
+    for _ in range(_MOST_POLISHES):
+        slope, move = surface.typical_slope(z, np.diag(firmed) ** -0.5), np.zeros(len(z))
+        move[rest] = np.linalg.solve(firmed[np.ix_(rest, rest)], slope[rest])
+        # The curvature was measured away from the bound, so a whole step may overshoot.
+        height, share = max((surface.height(z + share * move)[0], share) for share in (0.5, 1))
+        if height < top + 3 * error + 1e-3:
+            break
+        z, top = z + share * move, height
     return z
 
 

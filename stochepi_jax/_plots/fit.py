@@ -93,6 +93,9 @@ def _climbs(ax: Any, fit: Any) -> None:
         )
         ax.plot(np.arange(1, len(trace) + 1), top - trace, **look)
     ax.set_yscale("symlog", linthresh=1)
-    ax.invert_yaxis()
+    # Zero and two more ticks are always in view, however near the top the climbs began.
+    low, high = ax.get_ylim()
+    ax.set_ylim(max(high, 10), min(low, -0.05))
+    ax.yaxis.set_major_formatter("{x:g}")
     ax.set(xlabel="iteration", ylabel="log-likelihood below the maximum")
     ax.legend(frameon=False, fontsize=8)

@@ -35,6 +35,14 @@ def test_the_boarding_school_maximum_with_a_forecast(flu):
     assert flu(edge, *LAW).json["loglik"]["value"] == pytest.approx(-60.835 - 1.921, abs=0.02)
 
 
+@pytest.mark.slow
+def test_free_noise_that_ends_at_zero_gives_the_maximum_without_noise(flu):
+    line = "fit sir flu.csv --set sigma=0.2 --free beta,gamma,k,sigma --particles 500 --json"
+    found = flu(line, *LAW).json
+    assert found["status"] == {"sigma": "cannot be told from its bound, 0"}
+    assert found["loglik"]["value"] == pytest.approx(-60.8350, abs=0.01)
+
+
 def test_what_the_data_cannot_tell_is_said(flu):
     law = ("--observe", "in_bed ~ negbin(I, k*rho)")
     result = flu(
