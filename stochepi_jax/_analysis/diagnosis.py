@@ -7,23 +7,28 @@ import numpy as np
 from .._core.estimate import Z95
 from .._engine.underflow import FLOAT64_FLOOR
 from .ensemble_run import Outcome
-from .pilot import TOLERATED_LOSS
+from .pilot import GROSS_ERROR, TOLERATED_LOSS
 from .plan import Plan
 from .probes import clashing_noises, leaks
+from .quantile_errors import LEVELS, sizes_and_margins
 
 # A step error below this share of a quantity's size is not worth a warning, however many the paths.
 _NEGLIGIBLE = 1e-3
+_FEWEST_FOR_QUANTILE = 16
 
 
-def warnings_for(outcome: Outcome, names: Sequence[str]) -> list[str]:
-    """Reasons to doubt the numbers."""
+def warnings_for(outcome: Outcome, names: Sequence[str], quantiles: bool = False) -> list[str]:
+    """Reasons to doubt the numbers, which may include `quantiles`."""
+    step = list(_step_error(outcome, names))
+    if quantiles and not step:
+        step = list(_quantile_step_error(outcome, names))
     return [
         *_lost_paths(outcome),
         *_undefined(outcome, names),
         *_domain(outcome),
         *_precision(outcome),
         *_commutation(outcome),
-        *_step_error(outcome, names),
+        *step,
     ]
 
 
@@ -146,16 +151,36 @@ def _step_error(outcome: Outcome, names: Sequence[str]) -> Iterator[str]:
     moments, pilot = outcome.moments, outcome.pilot
     if not moments.paths:
         return
-    certain = abs(pilot.step_error) - 4 * np.nan_to_num(pilot.step_error_stderr)
     # With few paths the error bar is unknown or wide, but each path should still be right.
     sampling = Z95 * np.nan_to_num(outcome.stderr) * min(moments.paths / 1000, 1) ** 0.5
     allowed = np.maximum(sampling, _NEGLIGIBLE * np.nan_to_num(abs(moments.mean)).max(0))
+    subjects = [f"the mean of {name}" for name in names]
+    yield from _worst(outcome.plan, subjects, pilot.step_error, pilot.step_error_stderr, allowed)
+
+
+def _quantile_step_error(outcome: Outcome, names: Sequence[str]) -> Iterator[str]:
+    """Fewer paths speak for a quantile than for a mean, so only a gross error counts."""
+    errors = outcome.pilot.quantile_errors
+    if errors.paths < _FEWEST_FOR_QUANTILE or not outcome.pilot.paths.size:
+        return
+    sizes, margins = sizes_and_margins(outcome.pilot.values, max(outcome.moments.paths, 1000))
+    allowed = np.maximum(margins, GROSS_ERROR * sizes.max(0))
+    subjects = [f"the {level:.0%} quantile of {name}" for name in names for level in LEVELS]
+    by_subject = (each.reshape(len(each), -1) for each in (errors.mean, errors.stderr, allowed))
+    yield from _worst(outcome.plan, subjects, *by_subject)
+
+
+def _worst(
+    plan: Plan, subjects: Sequence[str], error: np.ndarray, stderr: np.ndarray, allowed: np.ndarray
+) -> Iterator[str]:
+    """The step error that is most certainly beyond what is allowed, by time and subject."""
+    certain = abs(error) - 4 * np.nan_to_num(stderr)
     excess = np.nan_to_num(certain / np.where(allowed > 0, allowed, np.inf))
     worst = np.unravel_index(excess.argmax(), excess.shape)
     if excess[worst] > 1:
-        t = outcome.plan.grid.times[worst[0] - len(excess)]
+        t = plan.grid.times[worst[0] - len(excess)]
         yield (
-            f"the step error in the mean of {names[int(worst[1])]} is about "
-            f"{pilot.step_error[worst]:+.2g} at t = {t:g}, more than its sampling error; "
-            + _smaller_step(outcome.plan, min(max(2 * excess[worst], 2), 10))
+            f"the step error in {subjects[int(worst[1])]} is about {error[worst]:+.2g} at "
+            f"t = {t:g}, more than its sampling error; "
+            + _smaller_step(plan, min(max(2 * excess[worst], 2), 10))
         )

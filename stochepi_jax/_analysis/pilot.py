@@ -17,6 +17,7 @@ from .._engine.noise import Stream
 from .._engine.trajectories import Trajectories, trajectories
 from .._engine.workers import map_in_order
 from .plan import Plan
+from .quantile_errors import quantile_errors
 
 # The quantities to summarise, with shape (times, rows, paths).
 Measure = Callable[[Trajectories], Any]
@@ -25,7 +26,7 @@ MOST_PILOT_PATHS = 256
 _MOST_HALVINGS = 10
 # A chaotic model never gets accurate, so the search for accuracy stops sooner.
 _MOST_HALVINGS_FOR_ACCURACY = 5
-_GROSS_ERROR = 0.02
+GROSS_ERROR = 0.02
 # In standard errors of the step error.
 _CERTAIN, _LIKELY, _POSSIBLE = 4, 2.5, -2
 # In path-steps. Counts and jumps always leave a gross error possible, so that alone earns little.
@@ -46,6 +47,7 @@ class Pilot(NamedTuple):
     values: np.ndarray
     step_error: np.ndarray
     step_error_stderr: np.ndarray
+    quantile_errors: Moments
     needs_float64: bool
 
     def agrees_with(self, saved: Any, paths: range, equations: Equations) -> bool:
@@ -76,6 +78,7 @@ class _Errors(NamedTuple):
 
     of_states: Moments
     of_values: Moments
+    of_quantiles: Moments
 
     @staticmethod
     def of(plan: Plan, flight: _Flight) -> "_Errors":
@@ -87,7 +90,9 @@ class _Errors(NamedTuple):
                 return Moments.of(pair_means(errors) if plan.scheme.antithetic else errors)
 
         return _Errors(
-            between(flight.coarse.saved, flight.fine.saved), between(flight.values, flight.finer)
+            between(flight.coarse.saved, flight.fine.saved),
+            between(flight.values, flight.finer),
+            quantile_errors(flight.values[..., alive], flight.finer[..., alive]),
         )
 
     @np.errstate(invalid="ignore", over="ignore")
@@ -101,7 +106,7 @@ class _Errors(NamedTuple):
         alive = ~flight.fine.health.failed
         size = abs(flight.fine.saved[..., alive]).sum(-1).max(0) / max(alive.sum(), 1)
         least = abs(self.of_states.mean) - stderrs * self.of_states.stderr
-        return bool((least > _GROSS_ERROR * size).any())
+        return bool((least > GROSS_ERROR * size).any())
 
 
 def fly_pilot(plan: Plan, measure: Measure) -> tuple[Plan, Pilot]:
@@ -141,6 +146,7 @@ def fly_pilot(plan: Plan, measure: Measure) -> tuple[Plan, Pilot]:
         flight.values[..., alive],
         errors.of_values.mean,
         errors.of_values.stderr,
+        errors.of_quantiles,
         bool(large or flight.coarse.health.underflowed.any()),
     )
 

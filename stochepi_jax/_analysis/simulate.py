@@ -56,7 +56,7 @@ def simulate(
         refined, pilot = fly_pilot(plan, lambda result: result.saved)
         outcome = run_ensemble(refined, pilot, lambda plan: TimeSeries(plan, pilot, keep, per_path))
 
-    warnings = warnings_for(outcome, names)
+    warnings = warnings_for(outcome, names, quantiles=True)
     for message in warnings:
         warn(message)
     used, moments = outcome.plan, outcome.moments
