@@ -1,0 +1,79 @@
+"""What a release wrote opens whole, and resumes."""
+
+import json
+import shutil
+
+import numpy as np
+import pytest
+from matplotlib import pyplot
+
+import stochepi_jax as se
+from stochepi_jax._engine.checkpoint import Checkpoint
+from tests.released.runs import CHECKPOINTS, RESULTS, STORED, answer
+from tests.support import ignore_accuracy
+
+pytestmark = pytest.mark.filterwarnings(ignore_accuracy)
+
+
+def stored_json(name):
+    return json.loads((STORED / f"{name}.json").read_text())
+
+
+@pytest.mark.parametrize("name", [*RESULTS, "bench"])
+def test_a_result_opens_with_all_its_numbers(name, tmp_path):
+    se.load_result(STORED / f"{name}-1.nc").save(tmp_path / "again.nc")
+    result = se.load_result(tmp_path / "again.nc")
+    for suffix in ("json", "csv"):
+        result.save(tmp_path / f"now.{suffix}")
+    then, now = stored_json(f"{name}-1"), json.loads((tmp_path / "now.json").read_text())
+    assert {key: now[key] for key in then} == then
+    assert repr(result)
+    assert result.conclusion()
+    pyplot.close(result.plot())
+
+
+@pytest.mark.parametrize("name", ["fit", "fit-dated", "fit-weekly"])
+def test_a_fit_gives_its_model_and_its_forecast_again(name):
+    fit, then = se.load_result(STORED / f"{name}-1.nc"), stored_json(f"{name}-1")
+    assert dict(fit.model.parameters) == then["values"]
+    again = fit.forecast(2)
+    assert again.to_dict()["time"] == then["forecast"]["time"]
+    np.testing.assert_allclose(again.values, fit.stored_forecast.values)
+
+
+@pytest.fixture
+def recalled(monkeypatch):
+    """The keys of the work that was taken from the file, and not done again."""
+    keys, kept, recall, keep = set(), set(), Checkpoint.recall, Checkpoint.keep
+
+    def watched_recall(self, key, otherwise):
+        found = recall(self, key, otherwise)
+        if found is not otherwise and key not in kept:
+            keys.add(key)
+        return found
+
+    monkeypatch.setattr(Checkpoint, "recall", watched_recall)
+    monkeypatch.setattr(Checkpoint, "keep", lambda *x: kept.add(x[1]) or keep(*x))
+    return keys
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "simulate-file",
+        "simulate-built-in",
+        "fit-smooth",
+        *(
+            pytest.param(name, marks=pytest.mark.slow)
+            for name in ("extinction", "sweep", "fit-filter", "fit-counts")
+        ),
+    ],
+)
+def test_a_checkpoint_resumes(name, tmp_path, recalled):
+    file = shutil.copy(STORED / f"{name}-1.checkpoint", tmp_path)
+    found = answer(CHECKPOINTS[name][0](checkpoint=file))
+    assert recalled
+    # Another processor rounds float32 otherwise, which parts a filter's paths.
+    noisy = name in ("fit-filter", "fit-counts")
+    then = stored_json(f"{name}-1.answer")
+    np.testing.assert_allclose(found, then, rtol=1e-4, atol=then[-1] / 2 if noisy else 1e-7)
