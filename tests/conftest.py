@@ -1,13 +1,14 @@
 import gc
 import json
 import os
+import shutil
 from types import SimpleNamespace
 
 import matplotlib
 import pytest
 from hypothesis import settings
 
-from stochepi_jax import load_model
+from stochepi_jax import load_model, read_data
 from stochepi_jax._cli.main import run
 from stochepi_jax._cli.process import prepare_jax
 from stochepi_jax._engine import shelf
@@ -38,6 +39,26 @@ def stochepi(capsys, tmp_path, monkeypatch):
         out, err = capsys.readouterr()
         data = json.loads(out, parse_constant=refuse) if "--json" in line and not status else None
         return SimpleNamespace(status=status, out=out, err=err, json=data)
+
+    return call
+
+
+@pytest.fixture
+def cases(request, tmp_path):
+    """Copies of the files in `cases/data`, in the folder where commands run."""
+    return shutil.copytree(
+        request.config.rootpath / "tests/cases/data", tmp_path, dirs_exist_ok=True
+    )
+
+
+@pytest.fixture
+def read(tmp_path):
+    """Read a table from text or bytes, as the file data.csv."""
+
+    def call(content, **options):
+        file = tmp_path / "data.csv"
+        file.write_bytes(content if isinstance(content, bytes) else content.encode())
+        return read_data(file, **options)
 
     return call
 

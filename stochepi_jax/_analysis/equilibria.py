@@ -17,7 +17,7 @@ from .._core.numbers import finite, is_traced
 from .conservation import conserved_weights
 from .delayed_stability import delayed_eigenvalues
 from .disease_free import DiseaseFree
-from .plan import check_model
+from .prepare import start_time
 from .seasons import typical_times
 
 _NEWTON_STEPS = 80
@@ -32,17 +32,17 @@ class Equilibrium(NamedTuple):
     growth_rate: float
 
 
-def equilibria(model: Model, *, t_start: float | None = None) -> list[Equilibrium]:
+def equilibria(model: Model, *, t_start: Any = None) -> list[Equilibrium]:
     """The isolated zeros of the drift as written, disease-free first, without the noise.
 
     They lie in the domain and share the start's conserved totals. Periodic rates are averaged, and
     rates that change in another way are taken at `t_start`. The search is by Newton's method from
     many states, so it may miss one. Of a continuum, only the disease-free state of R0 is listed.
     """
-    check_model(model)
+    model, t_start = start_time(model, t_start)
     if is_traced(model):
         raise InputError("equilibria does not run under jit, vmap or grad; r0 does")
-    t_start = model.run.t_start if t_start is None else finite(t_start, "t_start")
+    t_start = finite(t_start, "t_start")
     names, p = model.compartments, dict(model.parameters)
     start, weights = np.array(list(model.start().values())), conserved_weights(model)
     infected, equations = np.isin(names, model.infected), model.equations.in_the_large()

@@ -12,6 +12,7 @@ import numpy as np
 from .._core.equations import Equations, Values
 from .._core.errors import InputError, warn
 from .._core.estimate import Z95, Estimate
+from .._core.fingerprint import fingerprint_of_function, or_unique
 from .._core.graphs import Graph
 from .._core.inspection import check_scalar, trial
 from .._core.model import Model
@@ -29,6 +30,7 @@ from .ensemble_run import Arrays, run_ensemble, survivors
 from .job import Job
 from .pilot import MOST_PILOT_PATHS, Measure, fly_pilot
 from .plan import Options, Plan
+from .prepare import prepare
 from .transformable import Numbers, stand_in, transformable
 
 _LANES = 8192
@@ -50,6 +52,7 @@ def expectation(
         tolerance: the half-width of the 95% interval to aim for, as a share of the mean.
         antithetic, options: as for `simulate`.
     """
+    model, options = prepare(model, options)
     plan = Plan.of(model, options, saves=2).with_tolerance(tolerance).with_pairs(antithetic)
     names = plan.equations.rows
     check_scalar(trial(lambda t, y, p: function(y), "the function", names, ()), "the function")
@@ -74,17 +77,17 @@ class _OfState:
 
     equations: Equations
     function: Callable[[Any], Any] = field(compare=False)
-    key: tuple[Any, ...] = field(init=False)
+    key: str = field(init=False)
 
     def __post_init__(self) -> None:
+        rows = dict.fromkeys(self.equations.rows, np.float64(0))
         with jax.enable_x64():
-            graph = Graph(self.of_rows, dict.fromkeys(self.equations.rows, np.float64(0)))
-        if is_traced(graph.constants):
-            raise InputError(
-                "the function uses a traced value; make that a parameter, and track it"
-            )
-        constants = (np.asarray(each).tobytes() for each in graph.constants)
-        object.__setattr__(self, "key", (str(graph.jaxpr), *constants))
+            if is_traced(Graph(self.of_rows, rows).constants):
+                raise InputError(
+                    "the function uses a traced value; make that a parameter, and track it"
+                )
+        key = or_unique(lambda: fingerprint_of_function(self.of_rows, rows))
+        object.__setattr__(self, "key", key)
 
     def of_rows(self, rows: Values) -> Any:
         ordered = {name: rows[name] for name in self.equations.rows}

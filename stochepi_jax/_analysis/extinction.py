@@ -25,6 +25,7 @@ from .disease_free import infected_of
 from .doubts import doubts_about, unmet_tolerance
 from .job import Job, half_width
 from .plan import Options, Plan
+from .prepare import prepare
 from .resuming import Place, resumable
 from .transformable import Numbers, places_of, stand_in, transformable
 
@@ -63,6 +64,7 @@ def extinction_probability(
         method: "plain" sampling, or "splitting" for rare events. "auto" chooses.
         checkpoint, options: as for `simulate`.
     """
+    model, options = prepare(model, options)
     plan = Plan.of(model, options, saves=None).with_tolerance(tolerance)
     names = known(gradient, model.parameters, "parameter", model.name)
     if names:

@@ -8,6 +8,7 @@ from .._core.model import Model
 from .invasion import invasion, invasion_doubts
 from .long_run import long_run_doubts, measure
 from .plan import Options, Plan
+from .prepare import prepare
 from .transformable import Numbers, stand_in, transformable
 
 
@@ -32,6 +33,7 @@ def lyapunov(
         t_end: the end of the run. By default it is long enough to forget the start.
         options: as for `simulate`.
     """
+    model, options = prepare(model, options)
     plan = Plan.of(model, options, saves=2).with_tolerance(tolerance)
     return Exponent.among(exponent_numbers(plan))
 

@@ -38,8 +38,8 @@ _WORTH_A_SECOND_KERNEL = 2e10
 class Options(TypedDict, total=False):
     """What every analysis takes. A missing one comes from the model or the machine."""
 
-    t_start: float | None
-    t_end: float | None
+    t_start: Any
+    t_end: Any
     dt: float | None
     paths: float | None
     seed: Any
@@ -53,7 +53,7 @@ class Options(TypedDict, total=False):
 
 @dataclass(frozen=True)
 class Plan:
-    """`float64` is None until the precision is chosen. `given` names the options that the user
+    """`float64` is None until the precision is chosen. `given` holds the options that the user
     set, and `points` holds the parameters of a sweep."""
 
     model: Model
@@ -66,7 +66,7 @@ class Plan:
     tile: int
     devices: tuple[Any, ...]
     progress: Progress
-    given: frozenset[str]
+    given: Mapping[str, Any]
     shares_pilot_kernel: bool = False
     with_half_step: bool = True
     tolerance: float | None = None
@@ -75,7 +75,7 @@ class Plan:
 
     @staticmethod
     def of(model: Model, options: Options, saves: int | None) -> "Plan":
-        check_model(model)
+        """Of a model and options that `prepare` gave."""
         for name in options.keys() - Options.__annotations__.keys():
             raise TypeError(f"unexpected keyword argument '{name}'")
         model.start()
@@ -102,7 +102,7 @@ class Plan:
             tile=min(whole(tile, "tile", 1, 2**31 - 1), _power_of_two_above(paths)),
             devices=devices,
             progress=chosen.get("progress", lambda done, total: None),
-            given=frozenset(given),
+            given=given,
         )
         hosts.check_alike(
             equations.rows, dict(model.parameters), grid, paths, seed, plan.scheme.name
@@ -217,11 +217,6 @@ def start_of(equations: Equations, model: Model) -> Values:
     if equations.counts:
         start = {name: array_module(value).round(value) for name, value in start.items()}
     return start | dict.fromkeys(equations.totals, 0.0) | equations.hidden
-
-
-def check_model(model: Any) -> None:
-    if not isinstance(model, Model):
-        raise InputError(f"expected a Model, such as stochepi_jax.models.siqs(), not {model!r:.60}")
 
 
 def _tile_for(paths: int, rows: int, grid: Grid, devices: tuple[Any, ...]) -> int:

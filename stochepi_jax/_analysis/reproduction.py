@@ -19,7 +19,7 @@ from .._engine.grid import Segments
 from .._engine.switches import split_at_jumps
 from .disease_free import DiseaseFree
 from .new_infections import gains
-from .plan import check_model
+from .prepare import start_time
 from .seasons import period, time_dependence, typical_times
 from .transformable import stand_in
 
@@ -49,7 +49,7 @@ def r0(
     model: Model,
     *,
     new_infections: Iterable[str] | Drift | None = None,
-    t_start: float | None = None,
+    t_start: Any = None,
 ) -> Any:
     """The spectral radius of F V⁻¹ (van den Driessche and Watmough 2002), for the drift as written.
 
@@ -72,8 +72,8 @@ def next_generation_of(
     model: Model, new_infections: Any = None, t_start: Any = None
 ) -> Callable[[Model], NextGeneration]:
     """A function of this model with any numbers."""
-    check_model(model)
-    t_start = model.run.t_start if t_start is None else finite(t_start, "t_start")
+    model, t_start = start_time(model, t_start, new_infections)
+    t_start = finite(t_start, "t_start")
     free = DiseaseFree.of(stand_in(model), t_start)
     stated = checked_new_infections(new_infections, model.equations, free.infected)
     stated = stated or model.new_infections

@@ -13,6 +13,7 @@ from .diagnosis import notes_for, warnings_for
 from .ensemble_run import run_ensemble
 from .pilot import fly_pilot
 from .plan import Options, Plan
+from .prepare import prepare
 from .resuming import Place, resumable
 from .time_series import TimeSeries, check_memory
 
@@ -39,12 +40,14 @@ def simulate(
         checkpoint: a file that keeps the work so far, from which the same call resumes.
         t_start, t_end, dt, paths, solver: the model's own unless given. `dt` is the largest step;
             `solver` is "auto", "euler", "milstein", "weak2" or a fixed-step diffrax solver.
+            A date as `t_start` sets the calendar, and `t_end` may then be one too.
         track: flows whose running totals, and defined names whose values, to summarise too.
         seed: with a path's number, it fixes that path's noise. The default is 0.
         float64: the default is float32 where a check shows that it is enough.
         tile, devices: paths run at once, and cores or devices. They do not change the paths.
         progress: a function to call with the paths done and the total.
     """
+    model, options = prepare(model, options)
     plan = Plan.of(model, options, saves).with_pairs(antithetic)
     plan.require_known("simulate")
     keep = min(DEFAULT_KEEP if keep is None else whole(keep, "keep", 0), plan.paths)

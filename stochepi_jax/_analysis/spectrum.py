@@ -15,6 +15,7 @@ from .._engine.samplers import Growth
 from .derived import equations_of
 from .long_run import LongRun, long_run_doubts, measure
 from .plan import Options, Plan
+from .prepare import prepare
 from .transformable import Numbers, transformable
 
 MOST_COMPARTMENTS = 10
@@ -27,6 +28,7 @@ def spectrum(
 
     The arguments are those of `lyapunov`. A conserved total gives an exponent of zero.
     """
+    model, options = prepare(model, options)
     plan = Plan.of(model, options, saves=2).with_tolerance(tolerance)
     plan.require_known("spectrum")
     base, size = model.equations, len(model.compartments)

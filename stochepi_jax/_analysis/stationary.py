@@ -21,6 +21,7 @@ from .ensemble_run import survivors
 from .job import BUDGET, half_width
 from .pilot import TOLERATED_LOSS
 from .plan import Options, Plan
+from .prepare import prepare
 from .seasons import period, time_dependence
 from .settling import SAMPLES, STATUS_MESSAGES, PathAverages, status_of
 
@@ -52,6 +53,7 @@ def stationary(
         t_end: the end of the run. By default the model's is doubled until the law has settled.
         options: as for `simulate`.
     """
+    model, options = prepare(model, options)
     plan = Plan.of(model, options, saves=2).with_tolerance(tolerance)
     plan.require_known("stationary")
     plan = plan.but(

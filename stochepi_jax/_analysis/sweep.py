@@ -21,7 +21,8 @@ from .invasion import invasion
 from .job import over_points
 from .long_run import long_run_doubts, measure
 from .lyapunov import exponent_doubts, only_row
-from .plan import Plan, check_model
+from .plan import Plan
+from .prepare import prepare
 from .reproduction import REASONS, next_generation_of
 from .resuming import Place, digest_of, resumable
 from .transformable import Numbers
@@ -53,7 +54,7 @@ def sweep(
     name = name.removesuffix("_probability")
     if name not in QUANTITIES:
         raise InputError(f"cannot sweep '{name}'; {suggest(name, QUANTITIES)}")
-    check_model(model)
+    model, options = prepare(model, options)
     if is_traced((model, vary)):
         raise InputError("sweep does not run under jit, vmap or grad; vmap the function itself")
     axes = _axes(model, vary)

@@ -18,6 +18,7 @@ from .disease_free import DiseaseFree
 from .equilibria import equilibria
 from .lyapunov import Exponent, exponent_doubts, exponent_numbers
 from .plan import Options, Plan
+from .prepare import prepare
 from .reproduction import REASONS, NextGeneration, next_generation_of
 from .seasons import time_dependence
 from .spectrum import spectrum as all_exponents
@@ -40,6 +41,7 @@ def threshold(
         new_infections: as for `r0`.
         tolerance, options: as for `lyapunov`.
     """
+    model, options = prepare(model, options)
     plan = Plan.of(model, options, saves=2).with_tolerance(tolerance)
     plan.require_known("threshold")
     if critical is not None and len(critical) != 1:

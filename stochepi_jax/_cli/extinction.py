@@ -29,7 +29,7 @@ def extinction(
         method: By default, splitting takes over from plain sampling when the event is rare.
         checkpoint: A file that keeps the work so far. The same command resumes from it.
     """
-    loaded, output = begin(model, changes, output, cluster)
+    loaded, output = begin(model, changes, output, cluster, checkpoint)
     from .._analysis.extinction import extinction_probability
 
     own: Any = {"gradient": listed(gradient), "tolerance": tolerance, "method": method}

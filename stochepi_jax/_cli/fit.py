@@ -33,7 +33,7 @@ def fit(
         starts: How many climbs to make. Default: 4 without noise, and else 2.
         checkpoint: A file that keeps the work so far. The same command resumes from it.
     """
-    loaded, output = begin(model, changes, output, cluster)
+    loaded, output = begin(model, changes, output, cluster, checkpoint)
     data, settings = (flags or LikelihoodFlags()).with_data(loaded, file, reading)
     from .._inference.fit import fit
     from .._inference.prediction import extended
@@ -43,7 +43,8 @@ def fit(
         if not 1 <= forecast <= 100_000:
             raise InputError(f"--forecast is {forecast}; make it from 1 to 100,000")
         # A forecast that cannot be made should fail now, and not after the fit.
-        extended(Problem.of(loaded, data, settings), forecast, settings)
+        Problem.of(loaded, data, settings)
+        extended(loaded, data, forecast, settings)
     with progress_bar("Fitting") as progress:
         own = {"starts": starts, "profile": listed(profile), **settings, "progress": progress}
         result = fit(loaded, data, listed(free), checkpoint=checkpoint, **own)

@@ -1,6 +1,7 @@
 """The flags that commands share."""
 
 import contextlib
+import re
 import sys
 from dataclasses import dataclass, field
 from fractions import Fraction
@@ -30,7 +31,15 @@ def _as_number(_: type, tokens: Any) -> float:
     return number(tokens[0].value, tokens[0].keyword)
 
 
+def _as_time(_: type, tokens: Any) -> float | str:
+    """A date stays text. 2021/3 is a fraction, and 2021-03 a month."""
+    text = tokens[0].value.strip()
+    is_date = re.match(r"\d{4}-\d|\d+[-/.]\d+[-/.]\d|.*[^\W\d]{3}.*\d|\d+年", text)
+    return text if is_date else number(text, tokens[0].keyword)
+
+
 Number = Annotated[float | None, Parameter(converter=_as_number, allow_leading_hyphen=True)]
+Time = Annotated[float | str | None, Parameter(converter=_as_time, allow_leading_hyphen=True)]
 
 
 def listed(texts: list[str] | None) -> list[str]:
@@ -99,10 +108,10 @@ class ModelFlags:
 @Parameter(name="*", group="Run")
 @dataclass(kw_only=True)
 class RunFlags:
-    t_start: Number = None
-    "The first time. Default: the model's, usually 0."
-    t_end: Number = None
-    "The last time. Default: the model's."
+    t_start: Time = None
+    "The first time, or the date on which the model starts. Default: the model's, usually 0."
+    t_end: Time = None
+    "The last time, or its date. Default: the model's."
     dt: Number = None
     "The largest step. Default: the model's."
     paths: Number = None

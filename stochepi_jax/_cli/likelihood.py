@@ -1,4 +1,3 @@
-import re
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
@@ -7,7 +6,7 @@ from cyclopts import Parameter
 from .._core.errors import InputError
 from .cluster import ClusterFlags
 from .data import DataFlags
-from .flags import ModelFlags, Number, number
+from .flags import ModelFlags, Number, Time
 from .output import OutputFlags, begin, progress_bar
 
 if TYPE_CHECKING:
@@ -22,8 +21,8 @@ class LikelihoodFlags:
     'How a column is observed: "cases ~ negbin(rho*infection, k)". Repeatable.'
     particles: Number = None
     "Paths in each filter. Default: 2000."
-    t_start: str | None = None
-    "When the model starts, as a number or a date. Default: its own, or one interval early."
+    t_start: Time = None
+    "When the model starts, as a number or a date. Default: its own, or as the first row does."
     dt: Number = None
     "The largest step. Default: the model's."
     seed: int = 0
@@ -43,14 +42,10 @@ class LikelihoodFlags:
             if not tilde:
                 raise InputError(f"--observe needs \"COLUMN ~ LAW\", not '{text}'")
             laws[column.strip()] = law
-        start: Any = self.t_start
-        if start is not None and not re.match(r"\d{4}[-/]\d\d?[-/]", start):
-            start = number(start, "--t-start")
         data = (flags or DataFlags()).read(file, list(laws or dict(model.observe)))
         return data, {
             **vars(self),
             "observe": laws,
-            "t_start": start,
             "float64": self.float64 or None,
         }
 

@@ -10,6 +10,7 @@ from typing import Any, NoReturn
 
 import cyclopts
 
+from .._core import ledger
 from .._core.errors import AccuracyWarning, ClusterError, InputError, ModelWarning, Stopped
 from .._version import __version__
 from .bench import bench
@@ -60,7 +61,7 @@ for order, command in enumerate(_COMMANDS):
 def run(arguments: Sequence[str]) -> int:
     """Run one command, and return its exit status."""
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), ledger.for_one_command():
             warnings.simplefilter("always", AccuracyWarning)
             warnings.simplefilter("always", ModelWarning)
             warnings.showwarning = _show_warning

@@ -74,6 +74,7 @@ def _description(model: "Model", totals: list[dict[str, float]]) -> str:
         "Covariates": str(model.equations.covariates or ""),
         "Calculus": "Itô" if model.equations.calculus == "ito" else "Stratonovich",
         "Defaults": f"t {run.t_start:g} to {run.t_end:g}, dt {run.dt:g}, {run.paths:,.0f} paths",
+        "Calendar": str(model.calendar or ""),
         "Claims": "; ".join(claim.name for claim in model.claims),
         "Source": about.source,
     }

@@ -2,12 +2,13 @@
 
 import contextlib
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 from cyclopts import Parameter
 
+from .._core import ledger
 from .._core.files import check_destination
 from .._plots.style import PLOT_SUFFIXES, save_figure
 from .cluster import ClusterFlags, place, say_devices
@@ -31,12 +32,8 @@ class OutputFlags:
         """Fail now, and not after the work."""
         from .._io.results import RESULT_SUFFIXES
 
-        if place()[0]:
-            return
-        if self.out is not None:
-            check_destination(self.out, RESULT_SUFFIXES)
-        if self.plot is not None:
-            check_destination(self.plot, PLOT_SUFFIXES)
+        reserve(self.out, "--out", RESULT_SUFFIXES)
+        reserve(self.plot, "--plot", PLOT_SUFFIXES)
 
     def deliver(self, result: Any, figure: str = "plot") -> None:
         from .._io.results import to_json
@@ -57,13 +54,25 @@ class OutputFlags:
                 draw(getattr(result, figure), self.plot)
 
 
+def reserve(path: str | None, flag: str, suffixes: Sequence[str] = ()) -> None:
+    """Make sure that an output can be written, and that no input or other output is that file."""
+    if path is not None and not place()[0]:
+        check_destination(path, suffixes)
+        ledger.note_output(path, flag)
+
+
 def begin(
-    model: str, changes: ModelFlags | None, output: OutputFlags | None, cluster: ClusterFlags | None
+    model: str,
+    changes: ModelFlags | None,
+    output: OutputFlags | None,
+    cluster: ClusterFlags | None,
+    checkpoint: str | None = None,
 ) -> tuple["Model", OutputFlags]:
     """Join any other processes, check where the result will go, and load the model."""
     output = output or OutputFlags()
     (cluster or ClusterFlags()).join()
     output.check()
+    reserve(checkpoint, "--checkpoint")
     return (changes or ModelFlags()).load(model), output
 
 

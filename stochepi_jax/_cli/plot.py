@@ -4,7 +4,8 @@ from typing import Annotated
 from cyclopts import Parameter
 
 from .._core.errors import InputError
-from .output import draw
+from .._plots.style import PLOT_SUFFIXES
+from .output import draw, reserve
 
 
 def plot(
@@ -23,9 +24,8 @@ def plot(
     """
     from .._loading.results import load_result
 
-    loaded = load_result(result)
+    loaded, plot = load_result(result), plot or str(Path(result).with_suffix(".png"))
+    reserve(plot, "--plot", PLOT_SUFFIXES)
     if growth and not hasattr(loaded, "plot_growth"):
         raise InputError(f"--growth needs the result of simulate, and {result} holds another")
-    draw(
-        loaded.plot_growth if growth else loaded.plot, plot or str(Path(result).with_suffix(".png"))
-    )
+    draw(loaded.plot_growth if growth else loaded.plot, plot)

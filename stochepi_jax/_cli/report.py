@@ -2,10 +2,9 @@ import shlex
 import sys
 from typing import Any
 
-from .._core.files import check_destination
 from .cluster import ClusterFlags, place, say_devices
 from .flags import ModelFlags, Number, RunFlags, options_of
-from .output import begin, progress_bar
+from .output import begin, progress_bar, reserve
 
 
 def report(
@@ -33,8 +32,7 @@ def report(
     from .._io.results import to_json
     from .._report.report import SUFFIXES, report
 
-    if not place()[0]:
-        check_destination(out, SUFFIXES)
+    reserve(out, "--out", SUFFIXES)
     flags = {**vars(changes or ModelFlags()), **vars(run or RunFlags()), "level": level}
     with progress_bar("Analysing") as progress:
         command = _command(model, flags)

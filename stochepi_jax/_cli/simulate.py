@@ -33,7 +33,7 @@ def simulate(
         track: Also summarise these flows' running totals, or defined names: `a,b`. Repeatable.
         checkpoint: A file that keeps the work so far. The same command resumes from it.
     """
-    loaded, output = begin(model, changes, output, cluster)
+    loaded, output = begin(model, changes, output, cluster, checkpoint)
     from .._analysis.simulate import simulate
 
     own: Any = {"saves": saves, "keep": keep, "per_path": per_path, "track": listed(track)}

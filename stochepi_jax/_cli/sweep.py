@@ -32,7 +32,7 @@ def sweep(
         tolerance: As in the estimate's own command.
         checkpoint: A file that keeps the work so far. The same command resumes from it.
     """
-    loaded, output = begin(model, changes, output, cluster)
+    loaded, output = begin(model, changes, output, cluster, checkpoint)
     import numpy as np
 
     from .._analysis.sweep import MOST_POINTS, sweep

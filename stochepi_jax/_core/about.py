@@ -4,7 +4,6 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 SOLVERS = ("auto", "euler", "milstein", "weak2")
-DAYS_IN = {"day": 1.0, "week": 7.0, "year": 365.25}
 
 
 @dataclass(frozen=True)
@@ -23,7 +22,10 @@ class About:
 
 @dataclass(frozen=True)
 class RunDefaults:
-    """The settings that a run takes unless it is given others."""
+    """The settings that a run takes unless it is given others.
+
+    `start_date` is the date at `t_start`, in ISO form, if the model has a calendar.
+    """
 
     t_start: float = 0.0
     t_end: float = 100.0
@@ -31,3 +33,4 @@ class RunDefaults:
     paths: int = 10_000
     solver: str = "auto"
     time_unit: str | None = None
+    start_date: str | None = None

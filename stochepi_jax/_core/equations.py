@@ -75,6 +75,8 @@ class Equations:
     Regimes, delays, random rates and `wandering` parameters add `hidden` entries to the state.
     Where a `y` lacks them they are at rest, so the same functions give R0 and the equilibria.
     Equations that are derived from a model's bring its events along as `extras`.
+
+    `mark` is the fingerprint of any functions of the user's, as they were when the run began.
     """
 
     user_drift: Drift
@@ -95,6 +97,7 @@ class Equations:
     jumps: tuple[Jump, ...] = ()
     wandering: tuple[str, ...] = ()
     extras: Any = None
+    mark: str = dataclasses.field(default="", metadata={"derived": True})
 
     @property
     def noises(self) -> tuple[str, ...]:

@@ -1,26 +1,36 @@
-"""Read a file of bounded size, and write one whole or not at all."""
+"""Read a file of bounded size, and write one whole or not at all, but never over an input."""
 
 import codecs
 import contextlib
 import hashlib
+import itertools
 import os
 import secrets
 import shutil
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
+from . import ledger
 from .errors import InputError
 
+_OURS = b",format_version"
+_PIECE = 2**20
 
-def read_bytes(file: Path, most: int) -> bytes:
+
+def read_bytes(file: Path, most: int, role: str) -> bytes:
+    """`role` says what the file is to the user, such as "the data"."""
     try:
         with file.open("rb") as stream:
-            content = stream.read(most + 1)
+            # One read would set aside the whole limit, however small the file is.
+            pieces = iter(lambda: stream.read(_PIECE), b"")
+            content = b"".join(itertools.islice(pieces, most // _PIECE + 1))
     except (OSError, ValueError) as error:
         reason = getattr(error, "strerror", None) or error
         raise InputError(f"cannot read it ({reason}); check the path") from None
     if len(content) > most:
         raise InputError(f"it is larger than the limit of {most / 1e6:g} MB; make it smaller")
+    # A table that we wrote ends its first line so.
+    ledger.note_input(file, role, is_result=content.partition(b"\n")[0].strip().endswith(_OURS))
     return content
 
 
@@ -45,6 +55,7 @@ def check_destination(path: str | os.PathLike[str], suffixes: Sequence[str] = ()
     """Make sure now that the file can be written later, and return where it really lies."""
     if suffixes and Path(path).suffix.lower() not in suffixes:
         raise InputError(f"cannot tell the format of '{path}'; end it in {' or '.join(suffixes)}")
+    ledger.check_not_input(path)
     target = Path(os.path.realpath(Path(path).expanduser()))
     try:
         if target.exists() and not target.is_file():

@@ -1,12 +1,16 @@
 """Look inside a JAX function: what depends on what, and how to compute only a part of it."""
 
-from collections.abc import Callable, Container, Mapping, Sequence
+import functools
+import hashlib
+from collections.abc import Callable, Container, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.core
+import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Literal
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
+from jax.interpreters import xla
 
 Marks = frozenset[Any]
 # Whether an operation gives zero, from which of its operands are zero.
@@ -19,6 +23,17 @@ _LINEAR = {
     *("add", "add_any", "sub", "neg", "copy", "reduce_sum", "cumsum", "stack", "concatenate"),
     *("broadcast_in_dim", "reshape", "squeeze", "slice", "transpose", "split", "unstack"),
 }
+# Settings of an operation that do not change what it computes.
+_INCIDENTAL = (
+    *("name", "inline", "keep_unused", "donated_invars", "ctx_mesh", "compiler_options_kvs"),
+    *("in_shardings", "out_shardings", "sharding", "out_sharding", "in_layouts", "out_layouts"),
+    "policy",
+)
+_WITH_OWN_DERIVATIVE = ("custom_jvp_call", "custom_vjp_call", "custom_lin")
+
+
+class OpaqueError(Exception):
+    """Something cannot be looked into, and so may change unseen."""
 
 
 class Nonlinear(NamedTuple):
@@ -89,6 +104,14 @@ class Graph:
         values = self.evaluate(list(chosen.values()), *arguments, zero=zero)
         return dict(zip(chosen, values, strict=True))
 
+    def description(self) -> list[Any]:
+        """Plain data that holds each operation and constant, in inner functions too."""
+        return _described(ClosedJaxpr(self.jaxpr, self.constants))
+
+    def defines_derivatives(self) -> bool:
+        """Whether it calls a `custom_jvp` or a `custom_vjp`, whose rule is not in the graph."""
+        return any(x.primitive.name in _WITH_OWN_DERIVATIVE for x in _operations_in(self.jaxpr))
+
     def maker_of(self, variable: Any) -> Any:
         """The operation that gives a variable, or None for an input or a constant."""
         place = None if isinstance(variable, Literal) else self._made_at.get(variable)
@@ -119,6 +142,82 @@ class Graph:
             result = rule(operation, [of(variable) for variable in operation.invars])
             marks.update(dict.fromkeys(operation.outvars, result))
         return of
+
+
+@functools.cache
+def convert_arrays_afresh() -> None:
+    """Have JAX convert a NumPy array at each use, if it would otherwise keep the first conversion.
+
+    JAX 0.10 keeps it while any trace holds it, whatever the 64-bit mode is and whatever the array
+    holds by then. A user's function with such an array could then run in one precision only.
+    """
+    array = np.zeros(2)
+    with jax.enable_x64():
+        (wide,) = jax.make_jaxpr(lambda: jnp.sum(array))().consts
+    with jax.enable_x64(False):
+        (narrow,) = jax.make_jaxpr(lambda: jnp.sum(array))().consts
+    if narrow is wide and type(wide) is not np.ndarray:
+        xla.canonicalize_dtype_handlers[np.ndarray] = lambda x: type(wide)(
+            np.asarray(x, jax.dtypes.canonicalize_dtype(x.dtype))
+        )
+
+
+def _operations_in(thing: Any) -> Iterator[Any]:
+    if isinstance(thing, tuple | list):
+        for each in thing:
+            yield from _operations_in(each)
+    for operation in thing.eqns if isinstance(thing, Jaxpr | ClosedJaxpr) else ():
+        yield operation
+        yield from _operations_in(list(operation.params.values()))
+
+
+def _described(thing: Any) -> Any:
+    match thing:
+        case ClosedJaxpr():
+            return [_described(thing.jaxpr), list(map(_described_array, thing.consts))]
+        case Jaxpr():
+            return _described_operations(thing)
+        case tuple() if type(thing).__name__ == "PRNGImpl":
+            return str(thing)
+        case tuple() | list():
+            return list(map(_described, thing))
+        case np.ndarray() | jax.Array():
+            return _described_array(thing)
+    if (callable(thing) and not isinstance(thing, type)) or " at 0x" in repr(thing):
+        raise OpaqueError("a function calls back to Python, or to code that JAX does not show")
+    return repr(thing)
+
+
+def _described_operations(jaxpr: Jaxpr) -> list[Any]:
+    numbers = {variable: k for k, variable in enumerate([*jaxpr.constvars, *jaxpr.invars])}
+
+    def operand(variable: Any) -> Any:
+        return (
+            _described_array(variable.val) if isinstance(variable, Literal) else numbers[variable]
+        )
+
+    found: list[Any] = [len(jaxpr.constvars)]
+    # An operation without results, such as a debugging print, changes no number.
+    for operation in (each for each in jaxpr.eqns if each.outvars):
+        name, settings = operation.primitive.name, operation.params
+        keys = ["call_jaxpr"] if name in _WITH_OWN_DERIVATIVE else sorted(settings)
+        kept = [key for key in keys if key not in _INCIDENTAL and settings.get(key) is not None]
+        described = [(key, _described(settings[key])) for key in kept]
+        found.append((name, list(map(operand, operation.invars)), described))
+        numbers |= {variable: len(numbers) + k for k, variable in enumerate(operation.outvars)}
+    return [*found, list(map(operand, jaxpr.outvars))]
+
+
+def _described_array(value: Any) -> tuple[str, tuple[int, ...], str]:
+    if isinstance(value, jax.core.Tracer):
+        raise OpaqueError("a function uses a traced value")
+    if isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
+        with jax.core.eval_context():
+            value = jax.random.key_data(value)
+    array = np.asarray(value)
+    if array.dtype.kind == "O":
+        raise OpaqueError("a function uses an array that can change")
+    return array.dtype.str, array.shape, hashlib.sha256(array.tobytes()).hexdigest()
 
 
 def union(operation: Any, operands: list[Marks]) -> Marks:

@@ -11,6 +11,7 @@ import numpy as np
 
 from .about import About, RunDefaults
 from .assembly import assemble, checked_new_infections
+from .calendar import Calendar, date_in, is_dated, printed_time
 from .claim import Claim, checked_claims
 from .covariates import Covariates
 from .equations import Calculus, Diffusion, Drift, Equations, Formula, Quantity, Values, Wall
@@ -62,7 +63,8 @@ class Model(eqx.Module):
         claims: theorems about the model, for `check_claims`.
         calculus: how the noise is read, "ito" or "stratonovich".
         name: a short name for messages and plots.
-        run: defaults for `t_start`, `t_end`, `dt`, `paths`, `solver` and `time_unit`.
+        run: defaults for `t_start`, `t_end`, `dt`, `paths`, `solver` and `time_unit`. A date as
+            `t_start` is t = 0 on the model's calendar.
         about: words for `stochepi models`.
     """
 
@@ -117,7 +119,9 @@ class Model(eqx.Module):
         signed = known(signed, compartments, "compartment", "signed")
         known(ceilings, compartments, "compartment", "ceilings")
         known(run, [field.name for field in dataclasses.fields(RunDefaults)], "setting", "run")
-        self.run = RunDefaults(**run)
+        self.run = _run_defaults(run)
+        if isinstance(covariates, Covariates) and self.calendar:
+            covariates = covariates.on(self.calendar)
         self._parameters = _parameter_values(parameters)
         self._initial = _initial_values(initial)
         self._bounds = _checked_bounds(bounds or {}, self._parameters)
@@ -166,6 +170,11 @@ class Model(eqx.Module):
     @property
     def flows(self) -> dict[str, Flow]:
         return self.equations.flows
+
+    @property
+    def calendar(self) -> Calendar | None:
+        """What ties its time to dates, if anything does."""
+        return _calendar_of(self.run)
 
     @property
     def bounds(self) -> dict[str, tuple[float, float]]:
@@ -227,6 +236,8 @@ class Model(eqx.Module):
         """
         from .handover import plain_terms
 
+        if self.equations.covariates:
+            self.equations.covariates.check_placed()
         return plain_terms(self.equations, dict(self.parameters), self.start(), brownian, calculus)
 
     def __repr__(self) -> str:
@@ -290,6 +301,61 @@ def changed(model: Model, **fields: Any) -> Model:
     other = copy.copy(model)
     vars(other).update(fields)
     return other
+
+
+def starting_on(model: Model, date: Any) -> Model:
+    """With its start on that date, which sets its calendar."""
+    run = model.run
+    calendar = Calendar(date_in(date, "t_start"), run.t_start, run.time_unit or "day")
+    return starting_at(model, run.t_start, calendar)
+
+
+def starting_at(model: Model, t_start: float, calendar: Calendar | None) -> Model:
+    """With another start and calendar. An end that is no longer after the start moves with it."""
+    run, equations = model.run, model.equations
+    run = dataclasses.replace(
+        run,
+        t_start=t_start,
+        t_end=run.t_end if run.t_end > t_start else t_start + run.t_end - run.t_start,
+        start_date=printed_time(calendar.date_of(t_start)) if calendar else None,
+    )
+    if equations.covariates and calendar:
+        equations = dataclasses.replace(equations, covariates=equations.covariates.on(calendar))
+    return changed(model, run=run, equations=equations)
+
+
+def time_in(model: Model, date: Any, what: str) -> float:
+    """A date as model time."""
+    return _time_on(model.calendar, date, what)
+
+
+def _time_on(calendar: Calendar | None, date: Any, what: str) -> float:
+    date = date_in(date, what)
+    if calendar is None:
+        raise InputError(f"{what} is a date, so give t_start as one too, such as 2020-03-01")
+    if date <= calendar.date:
+        raise InputError(
+            f"{what} is {printed_time(date)}; make it later than the start, "
+            f"{printed_time(calendar.date)}"
+        )
+    return float(calendar.time_of(date))
+
+
+def _calendar_of(run: RunDefaults) -> Calendar | None:
+    if run.start_date is None:
+        return None
+    return Calendar(np.datetime64(run.start_date, "s"), run.t_start, run.time_unit or "day")
+
+
+def _run_defaults(given: Mapping[str, Any]) -> RunDefaults:
+    run = RunDefaults(**given)
+    if is_dated(run.t_start):
+        run = dataclasses.replace(run, t_start=0.0, start_date=run.t_start)
+    if run.start_date is not None:
+        run = dataclasses.replace(run, start_date=printed_time(date_in(run.start_date, "t_start")))
+    if is_dated(run.t_end):
+        run = dataclasses.replace(run, t_end=_time_on(_calendar_of(run), run.t_end, "t_end"))
+    return run
 
 
 def with_constants(model: Model, values: Mapping[str, Any]) -> Model:

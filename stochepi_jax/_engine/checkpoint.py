@@ -25,7 +25,7 @@ _MAGIC = b"stochepi checkpoint"
 _SECONDS = 5.0
 # Saving takes at most about this share of the time.
 _SAVING = 0.05
-_START_AFRESH = "name another file, or delete this one to start afresh"
+START_AFRESH = "name another file, or delete this one to start afresh"
 
 
 class Checkpoint:
@@ -103,16 +103,27 @@ def _interval() -> float:
 
 
 @contextlib.contextmanager
-def opened(path: str | os.PathLike[str], settings: Mapping[str, Any]) -> Iterator[Checkpoint]:
-    """The checkpoint of a run with these settings. It is saved however the run ends."""
-    settings = json.loads(json.dumps(settings, default=lambda x: np.asarray(x).tolist()))
+def opened(
+    path: str | os.PathLike[str],
+    settings: Mapping[str, Any],
+    is_of_use: Callable[[dict[str, Any]], bool],
+) -> Iterator[Checkpoint]:
+    """The checkpoint of a run. It is saved however the run ends.
+
+    Args:
+        settings: what identifies the run, as data fit for JSON.
+        is_of_use: from the settings in an earlier file, whether to resume its work or to start
+            again. It raises to refuse the file, which is then left as it is.
+    """
     file, content = Path(path), b""
     if hosts.index() == 0:
         file = check_destination(path)
         content = _read(file, path)
     content = hosts.gathered(np.frombuffer(content, np.uint8), "checkpoint")[0].tobytes()
-    entries = unpacked(content) if content else {"settings": [json.dumps(settings)]}
-    _check_settings(json.loads(entries["settings"][0]), settings, path)
+    entries = unpacked(content) if content else {}
+    if entries and not is_of_use(json.loads(entries["settings"][0])):
+        entries = {}
+    entries["settings"] = [json.dumps(settings)]
     remove_leftovers(file)
     checkpoint, earlier = Checkpoint(file, entries), {}
     if threading.current_thread() is threading.main_thread():
@@ -146,7 +157,7 @@ def _read(file: Path, path: Any) -> bytes:
         with file.open("rb") as stream:
             header = stream.readline(200)
             if not header.startswith(_MAGIC):
-                raise InputError(f"'{path}' is damaged, or is no checkpoint; {_START_AFRESH}")
+                raise InputError(f"'{path}' is damaged, or is no checkpoint; {START_AFRESH}")
             content = stream.read()
     except FileNotFoundError:
         return b""
@@ -159,24 +170,5 @@ def _read(file: Path, path: Any) -> bytes:
             f"{FORMAT_VERSION}; upgrade stochepi-jax"
         )
     if header != b"%s %d %s\n" % (_MAGIC, FORMAT_VERSION, _digest(content)):
-        raise InputError(f"the checkpoint '{path}' is damaged; {_START_AFRESH}")
+        raise InputError(f"the checkpoint '{path}' is damaged; {START_AFRESH}")
     return content
-
-
-def _check_settings(then: dict[str, Any], now: Mapping[str, Any], path: Any) -> None:
-    for name in dict.fromkeys([*now, *then]):
-        old, new = then.get(name), now.get(name)
-        if not _same(old, new):
-            short = all(len(str(x)) < 50 and "\n" not in str(x) for x in (old, new))
-            change = f"{name} was {old}, and is now {new}" if short else f"the {name} changed"
-            raise InputError(
-                f"the checkpoint '{path}' is from other settings: {change}; {_START_AFRESH}"
-            )
-
-
-def _same(old: Any, new: Any) -> bool:
-    """Computed numbers may differ by rounding from one machine to the next."""
-    numbers = all(isinstance(x, list) and all(type(y) is float for y in x) for x in (old, new))
-    if numbers and len(old) == len(new):
-        return np.allclose(old, new, rtol=1e-9, atol=0, equal_nan=True)
-    return old == new

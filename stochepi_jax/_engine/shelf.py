@@ -4,7 +4,6 @@ import contextlib
 import functools
 import hashlib
 import threading
-import types
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -17,15 +16,13 @@ from jax import export
 
 from .._core.errors import InputError
 from .._core.files import replacing
+from .._core.fingerprint import fingerprint, user_code_in
+from .._core.graphs import OpaqueError
 from .compiled import compiled
 
 _PACKAGE = Path(__file__).parent.parent
 _folders: list[Path] = []
 _lock = threading.Lock()
-
-
-class _ForeignCodeError(Exception):
-    """A user's function may change while its name stays the same."""
 
 
 def keep_in(folder: Path) -> None:
@@ -40,15 +37,14 @@ def shelved(*results: type, donated: int) -> Callable[[Any], Any]:
     def decorate(kernel: Any) -> Any:
         @functools.cache
         def found(static: Any, structure: Any, shapes: Any, x64: bool) -> Any:
-            try:
-                key = repr((_described(static), str(structure), shapes, x64, _versions()))
-            except _ForeignCodeError:
+            key = _key(static, (str(structure), shapes, x64))
+            if key is None:
                 return kernel
 
             def flat(*leaves: Any) -> Any:
                 return kernel(static, *jax.tree.unflatten(structure, leaves))
 
-            name = f"traced-{hashlib.sha256(key.encode()).hexdigest()}"
+            name = f"traced-{key}"
             traced = _fetched(_folders[0] / name, flat, shapes)
 
             @functools.wraps(kernel)
@@ -73,6 +69,16 @@ def shelved(*results: type, donated: int) -> Callable[[Any], Any]:
     return decorate
 
 
+def _key(program: Any, signature: Any) -> str | None:
+    """None if the kernel is not to be kept. JAX cannot store all that a user's code may call."""
+    if any(user_code_in(program)):
+        return None
+    try:
+        return fingerprint((program, repr(signature), _versions()), program.equations)
+    except OpaqueError:
+        return None
+
+
 def _fetched(file: Path, function: Callable[..., Any], shapes: Any) -> export.Exported:
     with contextlib.suppress(OSError):
         content = file.read_bytes()
@@ -88,25 +94,3 @@ def _fetched(file: Path, function: Callable[..., Any], shapes: Any) -> export.Ex
 def _versions() -> tuple[str, ...]:
     source = hashlib.sha256(b"".join(map(Path.read_bytes, sorted(_PACKAGE.rglob("*.py")))))
     return source.hexdigest(), *(each.__version__ for each in (jax, diffrax, equinox, np))
-
-
-def _described(thing: Any) -> Any:
-    """Plain data that is the same in every process."""
-    match thing:
-        case None | int() | float() | str() | bytes():
-            return thing
-        case tuple() | list():
-            return type(thing).__name__, list(map(_described, thing))
-        case dict():
-            return _described(list(thing.items()))
-        case frozenset():
-            return sorted(map(_described, thing))
-        case np.ndarray():
-            return thing.dtype.str, thing.shape, thing.tobytes()
-        case types.FunctionType(__closure__=None, __defaults__=None, __code__=code):
-            if Path(code.co_filename).is_relative_to(_PACKAGE):
-                return thing.__module__, list(code.co_positions())
-    kind = type(thing)
-    if kind.__module__.partition(".")[0] not in ("stochepi_jax", "diffrax"):
-        raise _ForeignCodeError
-    return kind.__module__, kind.__qualname__, _described(vars(thing))

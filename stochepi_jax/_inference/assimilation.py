@@ -21,7 +21,8 @@ from .._engine.loop import Loop
 from .._engine.noise import Stream, shared_uniform
 from .._engine.schemes import Scheme
 from .._engine.switches import has_switches, split_at_jumps
-from .updates import Restarting, Seen, Weighing
+from .schedule import COUNTING_STARTS
+from .updates import Restarting, Seen, Weighing, with_totals_cleared
 
 # Beyond so many kept values, the gradient keeps only every so-many-th state, and retraces the rest.
 _MOST_KEPT = 2**26
@@ -128,7 +129,12 @@ def _through(
         @functools.partial(jax.checkpoint, prevent_cse=False)
         def finish(*arguments: Any) -> Any:
             blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(observe, *arguments)[2])
-            return lax.cond(arguments[1] >= 0, observe, lambda *x: (*x[2:], blank), *arguments)
+
+            def go_on(t: Any, slot: Array, tile: Any, weights: Array) -> Any:
+                cleared = with_totals_cleared(tile, program.original, slot == COUNTING_STARTS)
+                return cleared, weights, blank
+
+            return lax.cond(arguments[1] >= 0, observe, go_on, *arguments)
 
         tile, weights, seen = finish(*arguments)
         return (tile, weights), seen
@@ -136,7 +142,7 @@ def _through(
     start = make(p, stream).start(y0, segments.t_start[0], segments.dt[0]), jnp.zeros(program.paths)
     size = program.paths * (len(y0) + 4)
     (tile, _), seen = _scanned(step, start, segments, size)
-    rows = jnp.nonzero(segments.slot != NOT_SAVED, size=len(values))[0]
+    rows = jnp.nonzero(segments.slot >= 0, size=len(values))[0]
     seen = jax.tree.map(lambda x: x[rows], seen)
     terms = program.update.terms(seen.terms, values, program.paths)
     return seen._replace(terms=terms), (tile.underflow > 0).any()

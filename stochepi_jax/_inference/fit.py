@@ -8,8 +8,8 @@ import jax.core
 import numpy as np
 
 from .._analysis.derived import jump_warnings
-from .._analysis.plan import check_model
-from .._analysis.resuming import Place, checkpoint_for, digest_of
+from .._analysis.prepare import check_model
+from .._analysis.resuming import Place
 from .._core.errors import InputError, known, warn
 from .._core.estimate import Estimate
 from .._core.model import Model
@@ -17,6 +17,7 @@ from .._core.numbers import is_traced, whole
 from .._results.record import record_of
 from .ascent import climb
 from .fitted import Fit
+from .identity import checkpoint_of_fit
 from .likelihood import REPLICATES, described, doubts, evaluated
 from .prediction import predictive_quantiles
 from .problem import EXACT, FILTER, TRANSITION, Problem, Settings
@@ -57,13 +58,8 @@ def fit(
     starts = whole(
         (4 if problem.kind == EXACT else 2) if starts is None else starts, "starts", 1, 1000
     )
-    asked = {
-        "command": "fit",
-        "free": space.names,
-        "starts": starts,
-        **_identity(problem, settings),
-    }
-    with jax.core.eval_context(), checkpoint_for(checkpoint, model, asked) as kept:
+    checkpointed = checkpoint_of_fit(checkpoint, model, problem, space.names, starts, settings)
+    with jax.core.eval_context(), checkpointed as kept:
         coarse = problem.program.dtype == np.float32 and settings.get("float64") is None
         if coarse and problem.run(space.model, 0).underflowed:
             problem = problem.but(dtype=np.dtype(np.float64))
@@ -102,6 +98,8 @@ def fit(
     }
     for name, each in profiles.items():
         found[name] |= {"low": each["low"], "high": each["high"]}
+    if problem.kind != TRANSITION or problem.model.calendar:
+        fitted = problem.timeline.applied_to(fitted)
     record = record_of(fitted, **described(problem))
     if problem.kind == TRANSITION:
         record["notes"].append(
@@ -121,14 +119,3 @@ def fit(
         "warnings": messages,
     }
     return Fit.of(record, problem, fitted, sure.covariance, bands, settings)
-
-
-def _identity(problem: Problem, settings: Settings) -> dict[str, Any]:
-    laws = {**dict(problem.model.observe), **(settings.get("observe") or {})}
-    return {
-        "data": digest_of(problem.values, problem.segments.t_end),
-        "laws": {k: law if isinstance(law, str) else law.kind for k, law in laws.items()},
-        "float64": settings.get("float64"),
-        **{key: described(problem)[key] for key in ("paths", "seed", "solver", "dt")},
-        "bounds": problem.model.bounds,
-    }

@@ -9,20 +9,20 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 import numpy as np
 
 from .. import models
+from .._core.calendar import DATE, Calendar, has_dates, is_dated, printed_times
 from .._core.covariates import Covariates
 from .._core.errors import InputError, ModelWarning, warn
 from .._core.estimate import Estimate, rounded
-from .._core.model import Model
+from .._core.model import Model, starting_at, starting_on
 from .._core.namespace import Namespace
 from .._core.numbers import whole
-from .._io.observations import Data, printed_times
+from .._io.observations import Data
 from .._language.model_file import model_from_text
 from .._results.forecast import Forecast
 from .._results.stored import Arrays, Recorded, Stored, listed_notes, listed_settings
 from .._results.text import step_error_text, table
 from .prediction import LEVELS, extended, predictive_quantiles
-from .problem import Problem
-from .schedule import is_date
+from .problem import TRANSITION, Problem
 from .space import Space
 
 if TYPE_CHECKING:
@@ -30,6 +30,7 @@ if TYPE_CHECKING:
 
 _DIMENSIONS = {
     "time": ("time",),
+    "edges": ("edge",),
     "observed": ("time", "column"),
     "bands": ("level", "time", "column"),
     "covariance": ("free", "other_free"),
@@ -85,11 +86,12 @@ class Fit(Stored):
         stored["observe"] = {
             k: v for k, v in settings.get("observe", {}).items() if isinstance(v, str)
         }
-        if is_date(stored.get("t_start")):
+        if is_dated(stored.get("t_start")):
             stored["t_start"] = str(stored["t_start"])
         arrays = {
             "time": problem.data.time,
-            "observed": problem.values,
+            "edges": np.r_[problem.data.start[:1], problem.data.end],
+            "observed": problem.observed,
             "bands": bands,
             "covariance": covariance,
         }
@@ -103,6 +105,8 @@ class Fit(Stored):
             "settings": stored,
             "built_in": built_in,
             "covariates": tables and list(tables.names),
+            "dated_covariates": bool(tables and tables.dates is not None),
+            "opens_with_total": problem.data.opens_with_total,
         }
         return Fit(record | more, arrays, model, settings)
 
@@ -120,9 +124,10 @@ class Fit(Stored):
             )
         names, tables = record["covariates"], None
         if names:
-            tables = Covariates(
-                dict(zip(("", *names), self.arrays["covariate_table"].T, strict=True)), ""
-            )
+            columns = dict(zip(("", *names), self.arrays["covariate_table"].T, strict=True))
+            if record.get("dated_covariates") and self.calendar:
+                columns[""] = self.calendar.date_of(columns[""])
+            tables = Covariates(columns, "")
         with warnings.catch_warnings(action="ignore", category=ModelWarning):
             model = model_from_text(
                 record["model_file"], "the fit's model", record["model"], lambda *_: tables
@@ -130,21 +135,38 @@ class Fit(Stored):
         return self.apply_to(model)
 
     def apply_to(self, model: Model) -> Model:
-        """That model, with this fit's parameters and start."""
+        """That model, with this fit's parameters, start and calendar."""
         model, start = model.with_parameters(self.record["values"]), self.record["initial"]
         # What still follows the parameters should go on doing so.
-        return model.with_initial({k: x for k, x in start.items() if x != model.initial[k]})
+        model = model.with_initial({k: x for k, x in start.items() if x != model.initial[k]})
+        t_start = self.record.get("t_start", self.record["settings"].get("t_start"))
+        if is_dated(t_start):
+            return starting_on(model, t_start)
+        if t_start is None or (self.record["method"] == TRANSITION and not self.calendar):
+            return model
+        return starting_at(model, t_start, self.calendar)
+
+    @property
+    def calendar(self) -> Calendar | None:
+        """What ties the model's time to the data's dates."""
+        return Calendar.in_record(self.record)
 
     @property
     def data(self) -> Data:
         columns = zip(self.record["columns"], self.arrays["observed"].T, strict=True)
-        return Data(self.arrays["time"], dict(columns))
+        time, edges = self.arrays["time"], self.arrays.get("edges")
+        return Data(
+            time.astype(DATE) if has_dates(time) else time,
+            dict(columns),
+            edges=edges.astype(DATE) if edges is not None and has_dates(edges) else edges,
+            opens_with_total=bool(self.record.get("opens_with_total")),
+        )
 
     def forecast(self, intervals: int) -> Forecast:
         """The next observations, from the filtered state and with the parameters' uncertainty."""
         count, model = whole(intervals, "the forecast's length", 1, 100_000), self.model
         settings = self._settings if self._settings is not None else self.record["settings"]
-        problem = extended(Problem.of(model, self.data, settings), count, settings)
+        problem = extended(model, self.data, count, settings)
         work = problem.program.paths * problem.segments.steps.sum()
         draws = int(np.clip(_MOST_FORECAST_WORK // work, _LEAST_DRAWS, _DRAWS))
         varied = [k for k, name in enumerate(self.parameters) if name not in self.status]

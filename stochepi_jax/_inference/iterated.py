@@ -22,8 +22,10 @@ from .._engine.loop import Loop, Tile
 from .._engine.noise import Stream, shared_uniform
 from .._engine.switches import split_at_jumps
 from .assimilation import Program
+from .schedule import COUNTING_STARTS
 from .space import Space
 from .surface import Surface
+from .updates import with_totals_cleared
 
 _PASSES = 25
 # On the open scale, how far a parameter wanders in the first pass and in the last.
@@ -101,9 +103,13 @@ def _pass(
         z = shaken(swarm_in(tile), segment.slot + 1, reach / len(values) ** 0.5)
         return tile._replace(y=tile.y | holding(z)), seen.terms
 
+    def go_on(tile: Tile, segment: Segments) -> tuple[Tile, Array]:
+        now = segment.slot == COUNTING_STARTS
+        return with_totals_cleared(tile, program.equations, now), jnp.zeros(())
+
     def step(tile: Tile, segment: Segments) -> tuple[Tile, Array]:
         arguments = loop.advance(tile, segment), segment
-        return lax.cond(segment.slot >= 0, observe, lambda x, _: (x, jnp.zeros(())), *arguments)
+        return lax.cond(segment.slot >= 0, observe, go_on, *arguments)
 
     z = shaken(swarm, 0, reach / 2)
     y0 = jax.vmap(lambda z: start_of(program.equations, space.model_at(z)))(z)

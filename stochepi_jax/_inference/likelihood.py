@@ -12,9 +12,9 @@ from jax import lax
 from .._analysis.derived import jump_warnings
 from .._analysis.job import half_width
 from .._analysis.transformable import Numbers, transformable
+from .._core.calendar import printed_times
 from .._core.model import Model
 from .._core.numbers import array_module, is_traced, whole
-from .._io.observations import printed_times
 from .._results.likelihood import Likelihood
 from .._results.record import record_of
 from .problem import EXACT, FILTER, Problem, Settings
@@ -42,7 +42,7 @@ def log_likelihood(
         observe: `{column: law}`, beside or in place of the model's own.
         particles: paths in each run. The default is 2,000 for the filter, and 256 for transitions.
         t_start: when the model starts: a number or, for data with dates, a date. The default is the
-            model's start, or one interval before the first date.
+            model's own start and calendar, or else the start of the first row's interval.
         dt, solver, seed, float64, devices: as for `simulate`.
     """
     problem, replicates = (
@@ -73,6 +73,9 @@ def described(problem: Problem) -> dict[str, Any]:
         "seed": problem.seed,
         "solver": problem.program.scheme.name,
         "dt": problem.dt,
+        "t_start": problem.timeline.start,
+        "calendar": problem.model.calendar and problem.model.calendar.to_dict(),
+        "first_interval": printed_times(np.r_[problem.data.start[:1], problem.data.end[:1]]),
         "notes": list(problem.notes),
     }
 
@@ -147,6 +150,13 @@ def _step_error(values: Any, finer: Sequence[Any], scatter: Any) -> Numbers:
 
 def doubts(problem: Problem, numbers: Numbers) -> Iterator[str]:
     terms, effective = numbers["terms"], numbers["effective_paths"]
+    if problem.timeline.skips_first:
+        yield (
+            "the first row's count was left out, since it is a running total from no known time"
+            if problem.timeline.counted_from is not None
+            else "the first row's count was left out, since the model starts after its interval "
+            f"does, which is {problem.data.first_interval()}; to use it, set an earlier --t-start"
+        )
     if not np.isfinite(terms).all():
         row = int(np.flatnonzero(~np.isfinite(terms))[0])
         yield (

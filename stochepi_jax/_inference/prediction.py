@@ -1,14 +1,13 @@
 """What a fitted model expects of the observations, past and to come."""
 
-import dataclasses
 from collections.abc import Sequence
 
 import numpy as np
 
 from .._core.errors import InputError
 from .._core.model import Model
+from .._io.observations import Data
 from .problem import Problem, Settings
-from .schedule import continued
 from .updates import Weighing
 
 LEVELS = (0.025, 0.05, 0.25, 0.5, 0.75, 0.95, 0.975)
@@ -32,20 +31,9 @@ def predictive_quantiles(problem: Problem, models: Sequence[Model], last: int = 
     return np.nanquantile(drawn, LEVELS, axis=-1)
 
 
-def extended(problem: Problem, count: int, settings: Settings) -> Problem:
-    """With `count` more times, at which nothing is observed."""
-    data = problem.data
-    # Any values will do to pass the checks, since they are blanked below.
-    values = {
-        name: np.r_[x, np.full(count, x[np.isfinite(x)][-1])]
-        for name, x in data.values.items()
-        if np.isfinite(x).any()
-    }
-    longer = dataclasses.replace(data, time=continued(data.time, count), values=values)
+def extended(model: Model, data: Data, count: int, settings: Settings) -> Problem:
+    """The problem with `count` more times, at which nothing is observed."""
     try:
-        found = Problem.of(problem.model, longer, settings)
+        return Problem.of(model, data, settings, ahead=count)
     except InputError as error:
         raise InputError(f"cannot forecast: {error}") from error
-    blank = found.values.copy()
-    blank[-count:] = np.nan
-    return dataclasses.replace(found, values=blank)

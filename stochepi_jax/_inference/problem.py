@@ -13,8 +13,10 @@ import scipy.linalg
 
 from .._analysis.derived import safe_to_differentiate
 from .._analysis.gradients import check_differentiable
-from .._analysis.plan import Progress, check_model
+from .._analysis.plan import Progress
+from .._analysis.prepare import check_model, prepare
 from .._analysis.transformable import stand_in
+from .._core.calendar import printed_times
 from .._core.equations import Equations, Values
 from .._core.errors import InputError, suggest, within
 from .._core.graphs import Graph, union
@@ -31,7 +33,7 @@ from .._engine.schemes import scheme_for
 from .._engine.switches import has_switches, split_at_jumps
 from .._engine.workers import choose_devices, map_over_hosts
 from .._io.data import read_data
-from .._io.observations import Data, printed_times
+from .._io.observations import Data
 from .._io.tables.table import folded
 from .._language.observe import law_of
 from .assimilation import Pass, Program, assimilated
@@ -61,13 +63,19 @@ class Settings(TypedDict, total=False):
 
 @dataclass(frozen=True)
 class Problem:
-    """`values` has a column for each of `columns`, and a row for each time of `data`."""
+    """`values` has a column for each of `columns`, and a row for each time of `data`.
+
+    `observed` is the same, but for a first row that `values` leaves out. `model` has the start and
+    the calendar of `timeline`.
+    """
 
     model: Model
     data: Data
     kind: str
     columns: tuple[str, ...]
+    observed: np.ndarray
     values: np.ndarray
+    timeline: Timeline
     segments: Segments
     program: Program
     seed: Any
@@ -79,7 +87,15 @@ class Problem:
     halved: bool = False
 
     @staticmethod
-    def of(model: Model, data: Any, settings: Settings, free: Iterable[str] = ()) -> "Problem":
+    def of(
+        model: Model, data: Any, settings: Settings, free: Iterable[str] = (), ahead: int = 0
+    ) -> "Problem":
+        """Check the model, the data and the settings against each other.
+
+        Args:
+            free: the names that a fit will change.
+            ahead: how many intervals to add after the data, in which nothing is observed.
+        """
         check_model(model)
         for name in settings.keys() - Settings.__annotations__.keys():
             raise TypeError(f"unexpected keyword argument '{name}'")
@@ -90,7 +106,15 @@ class Problem:
         notes = []
         if not laws:
             data, notes = _whole_states(data, model.compartments)
-        timeline = Timeline.of(model, data.time, given.get("t_start"), is_state=not laws)
+        data = data.extended(ahead) if ahead else data
+        counted = {name: _flows_in(model.equations, law) for name, law in laws.items()}
+        counts = [
+            name for name in laws if counted[name] and np.isfinite(_column(data, name)[:1]).any()
+        ]
+        timeline = Timeline.of(model, data, given.get("t_start"), not laws, bool(counts))
+        notes += [timeline.in_words(data, not laws)]
+        model, _ = prepare(timeline.applied_to(model), {}, laws)
+        known = stand_in(model)
         noisy = _noisy_compartments(known, free, timeline)
         equations = model.equations
         random = bool(noisy) or _has_random_parts(known, free)
@@ -106,12 +130,14 @@ class Problem:
         kind = TRANSITION if not laws else FILTER if random else EXACT
         if laws:
             columns = tuple(laws)
-            equations = equations.tracking(_flows_in(equations, laws), model.name)
+            equations = equations.tracking(sorted(set().union(*counted.values())), model.name)
             update = Weighing(equations, tuple(laws.values()))
         else:
             columns = (*noisy, *(name for name in model.compartments if name not in noisy))
             update = Restarting(columns, len(noisy))
-        values = np.stack([_column(data, name) for name in columns], axis=1)
+        observed = np.stack([_column(data, name) for name in columns], axis=1)
+        values = observed.copy()
+        values[0, np.isin(columns, counts) & timeline.skips_first] = np.nan
         for name, law in laws.items():
             _check_values(data, name, law)
 
@@ -141,7 +167,7 @@ class Problem:
         seed = given.get("seed", 0)
         hosts.check_alike(dict(model.parameters), values.tobytes(), paths, dt, seed, tuple(free))
         return Problem(
-            *(model, data, kind, columns, values, segments, program),
+            *(model, data, kind, columns, observed, values, timeline, segments, program),
             seed if is_traced(seed) else whole(seed, "seed", 0, 2**63 - 1),
             devices,
             given.get("progress", lambda done, total: None),
@@ -211,18 +237,20 @@ def _laws(
     return laws
 
 
-def _flows_in(equations: Equations, laws: Mapping[str, Law]) -> list[str]:
+def _flows_in(equations: Equations, law: Law) -> frozenset[str]:
+    """Those whose totals the law uses."""
+
     def arguments(flows: Values, x: Any) -> Any:
         y = Namespace("compartment", {**dict.fromkeys(equations.compartments, x), **flows})
         p = Namespace("parameter", dict.fromkeys(equations.named, x))
-        return [argument(x, y, p) for law in laws.values() for argument in law.arguments]
+        return [argument(x, y, p) for argument in law.arguments]
 
     graph, names = (
         Graph(arguments, dict.fromkeys(equations.flows, 0.0), 0.0),
         sorted(equations.flows),
     )
     marks = graph.spread([*(frozenset([name]) for name in names), frozenset()], union)
-    return sorted(frozenset().union(*map(marks, graph.jaxpr.outvars)))
+    return frozenset().union(*map(marks, graph.jaxpr.outvars))
 
 
 def _has_random_parts(known: Model, free: Iterable[str]) -> bool:
@@ -283,7 +311,7 @@ def _whole_states(data: Data, columns: tuple[str, ...]) -> tuple[Data, list[str]
     notes = [f"{(~usable).sum():,} rows lack part of the state, and were left out"] * (
         not usable.all()
     )
-    return Data(data.time[usable], {k: x[usable] for k, x in values.items()}, data.notes), notes
+    return dataclasses.replace(data, values=values).only(np.asarray(usable)), notes
 
 
 def _check_values(data: Data, name: str, law: Law) -> None:

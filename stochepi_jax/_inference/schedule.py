@@ -1,64 +1,99 @@
-"""From the times of the data to model time, and to the steps between observations."""
+"""From the intervals of the data to model time, and to the steps between observations."""
 
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._core.about import DAYS_IN
+from .._core.calendar import Calendar, date_in, has_dates, is_dated, printed_time
 from .._core.errors import InputError
-from .._core.model import Model
+from .._core.model import Model, starting_at
 from .._core.numbers import finite
 from .._engine.grid import NOT_SAVED, Segments
-from .._io.observations import printed_times
-from .._io.tables.dates import date_of
+from .._io.observations import Data
+from .._io.spacing import Spacing
 
-_SECONDS_A_DAY = 86_400
+# The slot of a segment at whose end the first row's interval begins.
+COUNTING_STARTS = -2
 _LONGEST_SEGMENT = 20
 _MOST_STEPS = 20_000_000
+# Starts that differ by less than this share of an interval are the same, but for rounding.
+_ROUNDING, _UNEVEN_MONTHS = 1e-6, 0.12
 
 
 class Timeline(NamedTuple):
-    """`times` are in model time, which begins at `start`."""
+    """When the model starts and when each row is seen, in model time.
+
+    Attributes:
+        times: the end of each row's interval.
+        counted_from: the start of the first row's interval, if the model starts before it.
+        skips_first: whether the first row's counts cannot be compared with the model's.
+    """
 
     start: float
     times: np.ndarray
+    calendar: Calendar | None = None
+    counted_from: float | None = None
+    skips_first: bool = False
 
     @staticmethod
-    def of(model: Model, time: np.ndarray, t_start: Any, is_state: bool) -> "Timeline":
-        if time.dtype.kind != "M":
-            start = time[0] if is_state else model.run.t_start if t_start is None else t_start
-            timeline = Timeline(finite(start, "t_start, for numeric times,"), time.astype(float))
-        else:
-            start = model.run.t_start
-            unit = _SECONDS_A_DAY * DAYS_IN[model.run.time_unit or "day"]
-            seconds = time.astype("datetime64[s]").astype(float)
-            if t_start is None or is_date(t_start):
-                before = 0 if is_state else usual_gap(seconds, unit)
-                origin = seconds[0] - before if t_start is None else _seconds_of(t_start)
-            else:
-                raise InputError(
-                    "the data have dates, so give t_start as a date, such as 2020-03-01"
-                )
-            timeline = Timeline(start, start + (seconds - origin) / unit)
-        lead, first = timeline.times[0] - timeline.start, printed_times(time[:1])[0]
-        if lead < 0:
-            raise InputError(f"the data begin at {first}, before the model does; set --t-start")
-        if t_start is None and lead > 1000 * usual_gap(timeline.times, np.inf):
+    def of(model: Model, data: Data, t_start: Any, is_state: bool, has_counts: bool) -> "Timeline":
+        """Put the data on the model's time.
+
+        Args:
+            t_start: the user's, as a number or a date, or None.
+            is_state: whether the rows are the state itself, from the first of which paths start.
+            has_counts: whether the first row holds a total over its interval.
+        """
+        calendar, edges = _calendar(model, data, t_start, is_state), np.r_[data.start[:1], data.end]
+        numbered = not has_dates(edges)
+        edges = edges if numbered or calendar is None else calendar.time_of(edges)
+        stated = t_start is not None
+        start = model.run.t_start if not stated or is_dated(t_start) else finite(t_start, "t_start")
+        start = float(edges[1]) if is_state and numbered else start
+        opening, times = float(edges[0]), edges[1:]
+        length, first = times[0] - opening, printed_time(data.time[0])
+        if times[0] < start:
             raise InputError(
-                f"the data begin at {first}, long after the model's start at {timeline.start:g}; "
+                f"the data begin at {first}, before the model does; set --t-start, or leave the "
+                "early rows out with --since"
+            )
+        if not (stated or calendar) and len(times) > 1 and times[0] - start > 1000 * length:
+            raise InputError(
+                f"the data begin at {first}, long after the model's start at {start:g}; "
                 "say when it starts with --t-start"
             )
-        return timeline
+        timeline = Timeline(start, times, calendar)
+        if not has_counts or _starts_with_first_row(start, opening, data, times):
+            return timeline
+        if start < opening:
+            return timeline._replace(counted_from=opening, skips_first=data.opens_with_total)
+        tables = model.equations.covariates
+        is_free = not (stated or start or calendar or (tables and tables.times[0] > opening))
+        return timeline._replace(start=opening) if is_free else timeline._replace(skips_first=True)
+
+    def applied_to(self, model: Model) -> Model:
+        """The model, with this start and calendar as its own."""
+        return starting_at(model, self.start, self.calendar)
+
+    def in_words(self, data: Data, is_state: bool) -> str:
+        """The first interval, and where model time begins."""
+        start = f"the model starts at t = {self.start:.10g}"
+        if self.calendar:
+            here = Calendar(self.calendar.date_of(self.start), self.start, self.calendar.time_unit)
+            start = str(here if self.start == self.calendar.t else f"{start}; {self.calendar}")
+        return start if is_state else f"the first row covers {data.first_interval()}; {start}"
 
     def segments(self, dt: float) -> Segments:
         """Each interval has equal steps of at most `dt`, in segments short enough to retrace."""
-        edges = np.r_[self.start, self.times]
+        lead_in = [] if self.counted_from is None else [self.counted_from]
+        edges = np.r_[self.start, lead_in, self.times]
         lengths = np.diff(edges)
         if lengths.sum() / dt > _MOST_STEPS:
             raise InputError(f"dt {dt:g} needs more than {_MOST_STEPS:,} steps; use a larger one")
         totals = np.maximum(np.ceil(lengths / dt - 1e-4), lengths > 0).astype(int)
+        closing = [COUNTING_STARTS] * len(lead_in) + list(range(len(self.times)))
         rows = [(self.start, self.start, dt, 0, NOT_SAVED)]
-        for slot, (begin, end, total) in enumerate(zip(edges, edges[1:], totals, strict=False)):
+        for slot, begin, end, total in zip(closing, edges, edges[1:], totals, strict=False):
             step = (end - begin) / total if total else dt
             for done in range(0, max(total, 1), _LONGEST_SEGMENT):
                 count = min(_LONGEST_SEGMENT, total - done)
@@ -72,31 +107,34 @@ class Timeline(NamedTuple):
         return Segments(starts, ends, sizes, first, steps.astype(np.int32), slots.astype(np.int32))
 
 
-def usual_gap(times: np.ndarray, otherwise: float) -> float:
-    return float(np.median(np.diff(times))) if len(times) > 1 else otherwise
-
-
-def is_date(value: Any) -> bool:
-    return isinstance(value, str | np.datetime64) or hasattr(value, "isoformat")
-
-
-def _seconds_of(date: Any) -> float:
-    text = date.isoformat() if hasattr(date, "isoformat") else str(date)
-    found = date_of(text) if text[:4].isdigit() else None
-    if found is None:
-        raise InputError(f"t_start is '{text}'; write a date as 2020-03-01")
-    return np.datetime64(found, "s").astype(float).item()
-
-
-def continued(time: np.ndarray, count: int) -> np.ndarray:
-    """The times, and `count` more at their usual spacing. Months stay calendar months."""
-    steps = np.arange(1, count + 1)
-    if time.dtype.kind != "M":
-        return np.r_[time, time[-1] + usual_gap(time, 1.0) * steps]
-    months = time.astype("datetime64[M]")
-    if len(time) > 1 and (months == time).all():
-        later = months[-1] + round(usual_gap(months.astype(float), 1)) * steps
+def _calendar(model: Model, data: Data, t_start: Any, is_state: bool) -> Calendar | None:
+    """From `t_start`, or else the model's own, or else one that starts with the first row."""
+    tables, dated = model.equations.covariates, has_dates(data.end)
+    if is_dated(t_start):
+        if not (dated or (tables and tables.dates is not None)):
+            raise InputError(
+                "the data's times are numbers, so give t_start as one, or name a column of dates "
+                "with --time"
+            )
+        origin = date_in(t_start, "t_start")
+    elif model.calendar or not dated:
+        return model.calendar
+    elif t_start is None:
+        origin = (data.end if is_state else data.start)[0]
     else:
-        seconds = time.astype("datetime64[s]")
-        later = seconds[-1] + round(usual_gap(seconds.astype(float), _SECONDS_A_DAY)) * steps
-    return np.concatenate([time, later.astype(time.dtype)])
+        raise InputError("the data have dates, so give t_start as a date, such as 2020-03-01")
+    return Calendar(origin, model.run.t_start, model.run.time_unit or "day")
+
+
+def _starts_with_first_row(start: float, opening: float, data: Data, times: np.ndarray) -> bool:
+    """Whether the model's start will do as the start of the first row's interval."""
+    lead, length = times[0] - start, times[0] - opening
+    if has_dates(data.end) and (data.end != data.time).any():
+        return abs(start - opening) <= _ROUNDING * length
+    # Where rows end at their times, the first one's length is only what the others suggest.
+    gaps = np.diff(np.unique(times))
+    if not gaps.size or not Spacing.of(np.unique(data.end)).even:
+        return 0 < lead <= gaps.max(initial=0) or (lead > 0 and not gaps.size)
+    single = gaps[abs(gaps / length - 1) <= _UNEVEN_MONTHS]
+    spread = np.ptp(single) if single.size and not has_dates(data.end) else 0.0
+    return abs(start - opening) <= spread + (_ROUNDING if has_dates(data.end) else 1e-3) * length

@@ -71,11 +71,16 @@ class Weighing:
         if len(weights) > 1:
             chosen = ancestors(shares, uniform)
             tile, weights = jax.tree.map(lambda x: _taken(x, chosen), (tile, weights))
-        totals = {name: jnp.zeros_like(tile.y[name]) for name in self.equations.totals}
-        return tile._replace(y={**tile.y, **totals}), weights, seen
+        return with_totals_cleared(tile, self.equations, True), weights, seen
 
     def terms(self, found: Array, values: Array, paths: int) -> Array:
         return found
+
+
+def with_totals_cleared(tile: Tile, equations: Equations, now: Any) -> Tile:
+    """If `now`, the flows' totals start again from zero."""
+    totals = {name: jnp.where(now, 0, tile.y[name]) for name in equations.totals}
+    return tile._replace(y=tile.y | totals)
 
 
 def _failed_share(tile: Tile) -> Array:

@@ -3,29 +3,76 @@
 from collections.abc import Mapping
 from pathlib import Path
 
+import numpy as np
+
 from .._core.covariates import Covariates
 from .._core.errors import InputError, within
 from .._core.syntax.tokens import is_name, plain
+from .spacing import PERIODS
 from .tables.cells import cells_in
+from .tables.options import Spelling
 from .tables.table import Table, folded
+from .tables.times import read_times
+
+_STATED = ("date_order", "weeks", "decimal", "period")
 
 
 def read_covariates(file: Path, settings: Mapping[str, str], wanted: set[str]) -> Covariates:
-    """The columns that are among the `wanted` names, which also settle their letter case."""
-    time, decimal = settings.get("time", "time"), settings.get("decimal")
+    """The columns that are among the `wanted` names, which also settle their letter case.
+
+    Args:
+        settings: the keys of a model file's [covariates].
+    """
+    spelling = Spelling()._replace(**{key: settings.get(key) for key in _STATED}).checked()
+    time = settings.get("time")
     with within(str(file)):
-        table = Table.among(cells_in(file, [time], sheet=settings.get("sheet")), [time])
-        time_place = table.find(time)
-        spelling = {folded(name): name for name in sorted(wanted)}
-        exact = {plain(cell) for cell in table.header} & wanted
-        columns = {time: time_place}
-        for place, cell in enumerate(table.header):
-            name = "_".join(plain(cell).split())
-            name = name if name in wanted else spelling.get(folded(name), "")
-            if place != time_place and is_name(name) and (name not in exact or name == plain(cell)):
-                columns[name] = table.find(cell)
-        if len(columns) == 1:
-            others = ", ".join(cell for cell in table.header if cell != table.header[time_place])
-            raise InputError(f"the model uses none of its columns ({others:.200}); use one")
-        option = 'decimal = "," or "." in [covariates]'
-        return Covariates({k: table.numbers(v, decimal, option) for k, v in columns.items()}, time)
+        try:
+            cells = cells_in(file, "the covariates", [time or "time"], sheet=settings.get("sheet"))
+            table = Table.among(cells, [time or "time"])
+            usual = [name for name in table.header if folded(name) == "time"][:1]
+            named = table.names_in([time]) if time else usual
+            table, time_places, times = read_times(table, named, spelling, [])
+            places = _places(table, time_places, wanted)
+            columns = {name: table.numbers(place, spelling) for name, place in places.items()}
+        except InputError as error:
+            raise InputError(_with_keys_for_flags(str(error))) from None
+        at = times.at
+        if times.numbered:
+            at, columns = _held(at, times.period or "day", columns)
+        name = ",".join(table.header[place] for place in time_places)
+        return Covariates({**columns, name: at}, name)
+
+
+def _places(table: Table, time_places: tuple[int, ...], wanted: set[str]) -> dict[str, int]:
+    spelling = {folded(name): name for name in sorted(wanted)}
+    exact = {plain(cell) for cell in table.header} & wanted
+    places = {}
+    for place, cell in enumerate(table.header):
+        name = "_".join(plain(cell).split())
+        name = name if name in wanted else spelling.get(folded(name), "")
+        if (
+            place not in time_places
+            and is_name(name)
+            and (name not in exact or name == plain(cell))
+        ):
+            places[name] = table.find(cell)
+    if not places:
+        others = ", ".join(x for place, x in enumerate(table.header) if place not in time_places)
+        raise InputError(f"the model uses none of its columns ({others:.200}); use one")
+    return places
+
+
+def _held(
+    starts: np.ndarray, period: str, columns: Mapping[str, np.ndarray]
+) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    """A numbered week or month has its value from its start to its end."""
+    order = np.argsort(starts, kind="stable")
+    edges = np.stack([starts[order], PERIODS[period].after(starts[order])], axis=1)
+    return edges.ravel(), {name: values[order].repeat(2) for name, values in columns.items()}
+
+
+def _with_keys_for_flags(message: str) -> str:
+    """The flags that settle a table of data do not reach this one."""
+    for key in ("time", *_STATED, "sheet"):
+        message = message.replace(f"--{key.replace('_', '-')}", f"[covariates] {key} =")
+    return message

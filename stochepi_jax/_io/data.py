@@ -7,13 +7,22 @@ from typing import Any
 
 import numpy as np
 
+from .._core.calendar import printed_time
 from .._core.errors import InputError, known, within
-from .._io.observations import Data, printed_times
-from .tables import dates
+from .intervals import Dating, Intervals, intervals_of, stated_intervals
+from .observations import Data
 from .tables.cells import Cells, as_text, cells_in
-from .tables.series import filtered, one_a_time, series_in
+from .tables.date_column import Times
+from .tables.options import Spelling
+from .tables.series import dated_headings, filtered, one_a_time, series_in
 from .tables.table import Table
-from .tables.times import Spelling
+from .tables.window import Window
+
+_CHOICES = {
+    "negative": ("missing", "zero"),
+    "dated_by": ("start", "end"),
+    "absent": ("missing", "folded"),
+}
 
 
 def read_data(
@@ -22,11 +31,18 @@ def read_data(
     values: str | Sequence[str] | None = None,
     *,
     where: Mapping[str, str] | None = None,
+    since: Any = None,
+    until: Any = None,
+    dated_by: str | None = None,
+    absent: str | None = None,
     cumulative: bool = False,
     sum_rows: bool = False,
     negative: str | None = None,
+    suppressed: str | None = None,
     date_order: str | None = None,
     weeks: str | None = None,
+    period: str | None = None,
+    season_start: int | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
     sheet: str | None = None,
@@ -37,52 +53,93 @@ def read_data(
         time: the time column, or those of a year and a week. By default it is found.
         values: the columns to read or, in a long or wide table, the rows. The default is all.
         where: `{column: text}`, to keep only the rows that match.
+        since, until: keep the rows between two dates or times, both included.
+        dated_by: "start" or "end", if a date is the first or the last whole day of its count's
+            interval. By default the heading says, or else a count ends as its date begins.
+        absent: whether a row that is not there is "missing", or "folded" into the next. By default
+            weeks and months are missing, and days are folded.
         cumulative: the values are running totals; take their differences.
         sum_rows: add up the rows that share a time.
         negative: make negative corrections "missing" or "zero". By default they are kept.
+        suppressed: make counts such as <5 "missing", "zero" or the "middle" of their range.
+        period: "day", "week" or "month": what each row covers, where the table does not show it.
+        season_start: the first week or month of a season such as 2021/22, likewise.
         date_order, weeks, decimal, encoding, sheet: for a file that is ambiguous. The choices are
             "dmy", "mdy" or "ymd"; "iso" or "mmwr"; and "." or ",".
     """
-    choices = {"date_order": dates.ORDERS, "weeks": dates.WEEK_SYSTEMS, "decimal": (".", ",")}
-    spelling = Spelling(date_order, weeks, decimal)
-    for option, given in {**spelling._asdict(), "negative": negative}.items():
-        known(filter(None, [given]), choices.get(option, ("missing", "zero")), "choice", option)
-    times, wanted = _listed(time), _listed(values)
-    expected = [*times, *wanted, *(where or {})]
+    spelling = Spelling(date_order, weeks, decimal, period, season_start, suppressed).checked()
+    for option, given in {"negative": negative, "dated_by": dated_by, "absent": absent}.items():
+        known(filter(None, [given]), _CHOICES[option], "choice", option)
+    time, wanted, window = _listed(time), _listed(values), Window(since, until, cumulative)
+    expected = [*time, *wanted, *(where or {})]
     is_file = isinstance(source, str | os.PathLike)
     with within(os.fspath(source) if is_file else "the data"):
         if is_file:
             words = [*expected, *map(str, (where or {}).values())]
-            cells = cells_in(Path(source).expanduser(), words, encoding, sheet)
+            cells = cells_in(Path(source).expanduser(), "the data", words, encoding, sheet)
         else:
             cells = _cells_of_frame(source)
         table = Table.among(cells, expected)
-        notes = list(table.notes)
-        times, wanted = (_without_commas(names, table) for names in (times, wanted))
-        if sum_rows and not wanted and sum(map(dates.is_date, table.header)) > 2:
+        notes, time, wanted = list(table.notes), table.names_in(time), table.names_in(wanted)
+        if sum_rows and not wanted and dated_headings(table):
             wanted = [" ".join(map(str, (where or {}).values())) or "value"]
-        found = series_in(filtered(table, where or {}), times, wanted, spelling, notes)
+        found, times = series_in(
+            filtered(table, where or {}), time, wanted, spelling, window, notes
+        )
         series = {name: one_a_time(each, sum_rows, name, notes) for name, each in found.items()}
-    grid = np.unique(np.concatenate([each.time for each in series.values()]))
+        read = np.unique(np.concatenate([each.time for each in series.values()]))
+        # The difference of two running totals takes in whatever rows are absent between them.
+        dating = _dating(
+            times, dated_by, period, absent or ("folded" if cumulative else None), notes
+        )
+        rows = _intervals(times, read, dating, notes)
+        kept = read[window.keeps(times._replace(at=read))]
+    shown = rows.between(kept[0], kept[-1])
+    first = np.searchsorted(rows.time, kept[0])
+    opens_with_total = cumulative and kept[0] == read[0]
     columns = {}
     for name, each in series.items():
-        column = np.full(len(grid), np.nan)
-        column[np.searchsorted(grid, each.time)] = each.values
-        column = _differences(column, name, notes) if cumulative else column
-        columns[name] = _corrections(column, grid, name, negative, notes)
-    return Data(grid, columns, tuple(notes + _gaps(grid)))
+        column = np.full(len(rows.time), np.nan)
+        column[np.searchsorted(rows.time, each.time)] = each.values
+        column = _differences(column, name, opens_with_total, notes) if cumulative else column
+        column = column[first : first + len(shown.time)]
+        columns[name] = _corrections(column, shown.time, name, negative, notes)
+    return Data(
+        shown.time,
+        columns,
+        tuple(notes),
+        edges=shown.edges,
+        opens_with_total=bool(opens_with_total),
+    )
+
+
+def _dating(
+    times: Times, dated_by: str | None, period: str | None, absent: str | None, notes: list[str]
+) -> Dating:
+    """What the user states goes before what the table says, except that a week covers itself."""
+    if times.numbered or times.last_day is not None:
+        notes += ["the rows cover their own periods, so --dated-by was not needed"] * bool(dated_by)
+        return Dating("start", times.period, times.numbered, absent)
+    if times.dated_by and not dated_by:
+        day = "first" if times.dated_by == "start" else "last"
+        notes.append(f"each date is the {day} day of its count's interval, as the table shows")
+    return Dating(dated_by or times.dated_by, period or times.period, False, absent)
+
+
+def _intervals(times: Times, read: np.ndarray, dating: Dating, notes: list[str]) -> Intervals:
+    """Of the times that were read. A row just outside them may say where the first one starts."""
+    if times.last_day is not None:
+        order = np.argsort(times.at)
+        return stated_intervals(read, times.last_day[order][np.searchsorted(times.at[order], read)])
+    before = np.sort(times.at[times.at < read[0]])[-1:]
+    after = np.sort(times.at[times.at > read[-1]])[:1]
+    usual = slice(len(before), len(before) + len(read)) if len(read) > 1 else slice(None)
+    rows = intervals_of(np.concatenate([before, read, after]), dating, notes, usual)
+    return rows.between(read[0], read[-1])
 
 
 def _listed(names: str | Sequence[str] | None) -> list[str]:
     return [names] if isinstance(names, str) else list(names or ())
-
-
-def _without_commas(names: list[str], table: Table) -> list[str]:
-    """`a,b` names two columns, unless one is called that."""
-    cells = {*table.header, *(row[0] for _, row in table.rows[:1000])}
-    return [
-        part.strip() for name in names for part in ([name] if name in cells else name.split(","))
-    ]
 
 
 def _cells_of_frame(source: Any) -> Cells:
@@ -92,14 +149,16 @@ def _cells_of_frame(source: Any) -> Cells:
         source = pandas.DataFrame(source)
     if not isinstance(source, pandas.DataFrame):
         raise InputError(f"expected a file's name or a DataFrame, not {source!r:.60}")
-    if source.index.name or isinstance(source.index, pandas.DatetimeIndex):
+    if source.index.name or isinstance(source.index, pandas.DatetimeIndex | pandas.PeriodIndex):
         source = source.rename_axis(source.index.name or "date").reset_index()
+    elif all(source.index.names):
+        source = source.reset_index()
     rows = [list(source.columns), *source.astype(object).where(source.notna(), "").to_numpy()]
     return Cells([(line, list(map(as_text, row))) for line, row in enumerate(rows)], None, [])
 
 
-def _differences(totals: np.ndarray, name: str, notes: list[str]) -> np.ndarray:
-    if totals[0] > 0:
+def _differences(totals: np.ndarray, name: str, with_first: bool, notes: list[str]) -> np.ndarray:
+    if with_first and totals[0] > 0:
         notes.append(f"the first value of {name}, {totals[0]:g}, counts as that interval's own")
     if np.isnan(totals[:-1]).any():
         notes.append(f"where a total of {name} is missing, the next difference is missing too")
@@ -117,15 +176,6 @@ def _corrections(
     action = f"made {negative}" if negative else "kept; --negative missing or zero changes that"
     notes.append(
         f"{name} is negative at {below.sum():,} of the times, "
-        f"first on {printed_times(times[below])[0]} ({values[below][0]:g}); {action}"
+        f"first on {printed_time(times[below][0])} ({values[below][0]:g}); {action}"
     )
     return np.where(below, np.nan if negative == "missing" else 0, values) if negative else values
-
-
-def _gaps(times: np.ndarray) -> list[str]:
-    gaps = np.diff(times).astype(float)
-    long = gaps > 1.5 * np.median(gaps) if gaps.size else gaps > 0
-    if not long.any():
-        return []
-    after = printed_times(times[:-1][long])[0]
-    return [f"the spacing is uneven: {long.sum():,} of the gaps are long, the first after {after}"]

@@ -1,39 +1,98 @@
 """A time series of observations."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+
+from .._core.calendar import DATE, DAY, has_dates, printed_time, printed_times
+from .._core.errors import InputError
+from .intervals import Dating, intervals_of
+from .spacing import Spacing
 
 if TYPE_CHECKING:
     import pandas
 
 
-def printed_times(time: np.ndarray) -> list[Any]:
-    """Numbers, or ISO dates, with the time of day only if some row has one."""
-    if time.dtype.kind != "M":
-        return time.tolist()
-    whole_days = (time == time.astype("datetime64[D]")).all()
-    return np.datetime_as_string(time, unit="D" if whole_days else "s").tolist()
-
-
 @dataclass(frozen=True, eq=False)
 class Data:
-    """Observations in order of time.
+    """Observations in order of time. Each row covers an interval, from `start` to `end`.
+
+    A count is the total over its row's interval, and any other value is seen at its end.
 
     Attributes:
         time: numbers in model time, or `numpy.datetime64` dates.
         values: `{column: one value a time}`, with NaN for what is missing.
         notes: all that was passed over, changed or assumed in reading.
+        edges: the first row's start, and then each row's end. By default a row ends at its time,
+            and the first is as long as the others.
+        opens_with_total: whether the first row is a running total, since no known time.
     """
 
     time: np.ndarray
     values: Mapping[str, np.ndarray]
     notes: tuple[str, ...] = ()
+    edges: np.ndarray | None = field(default=None, kw_only=True)
+    opens_with_total: bool = field(default=False, kw_only=True)
+
+    @property
+    def start(self) -> np.ndarray:
+        """When each row's interval begins."""
+        return self._edges()[:-1]
+
+    @property
+    def end(self) -> np.ndarray:
+        """When each row's interval ends, which is when the next begins."""
+        return self._edges()[1:]
+
+    def _edges(self) -> np.ndarray:
+        time = np.asarray(self.time)
+        if self.edges is not None and len(self.edges) == len(time) + 1:
+            return self.edges
+        if self.edges is not None:
+            raise InputError("edges must hold the first row's start, and then each row's end")
+        time = time.astype(DATE if has_dates(time) else float)
+        if not len(time) or np.isnan(time).any() or (time[1:] < time[:-1]).any():
+            raise InputError("the data's times must be in order; read_data sorts a table")
+        first = intervals_of(np.unique(time), Dating(), []).edges[:1]
+        return np.concatenate([first, time])
+
+    def only(self, rows: np.ndarray) -> "Data":
+        """The rows that a mask keeps. Each takes in those that were left out before it."""
+        edges = np.concatenate([self.start[rows][:1], self.end[rows]])
+        values = {name: np.asarray(x)[rows] for name, x in self.values.items()}
+        return replace(self, time=self.time[rows], values=values, edges=edges)
+
+    def extended(self, count: int) -> "Data":
+        """With `count` more rows of missing values, at the usual spacing."""
+        edges, steps = self._edges(), np.arange(1, count + 1)
+        time = self.time.astype(edges.dtype)
+        spacing = Spacing.of(np.unique(edges[len(time) > 1 :]))
+        later = spacing.after(edges[-2:, None], steps)[-1]
+        at_start = time[-1] < edges[-1] and time[-1] == edges[-2]
+        labels = np.r_[edges[-1:], later[:-1]] if at_start else later - (edges[-1] - time[-1])
+        values = {name: np.r_[x, np.full(count, np.nan)] for name, x in self.values.items()}
+        return replace(self, time=np.r_[time, labels], values=values, edges=np.r_[edges, later])
+
+    def first_interval(self) -> str:
+        """In words."""
+        ends = self._edges()[:2]
+        if not has_dates(ends):
+            return f"t = {printed_time(ends[0])} to {printed_time(ends[1])}"
+        start, end = (text.replace("T", " ") for text in np.datetime_as_string(ends, "m"))
+        days = float((ends[1] - ends[0]) / DAY)
+        return f"{start} to {end} ({days:.4g} day{'s' * (days != 1)})"
 
     def to_dict(self) -> dict[str, Any]:
-        return {"time": printed_times(self.time), "values": self.values, "notes": self.notes}
+        edges = printed_times(self._edges())
+        return {
+            "time": printed_times(self.time),
+            "start": edges[:-1],
+            "end": edges[1:],
+            "values": self.values,
+            "notes": self.notes,
+        }
 
     def to_pandas(self) -> "pandas.DataFrame":
         import pandas

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 
+from .._core import ledger
 from .._core.errors import InputError
 from .._core.files import replacing
 
@@ -100,6 +101,7 @@ def read_netcdf(path: str | os.PathLike[str]) -> "xarray.Dataset":
     file = Path(path).expanduser()
     if not file.is_file():
         raise InputError(f"no file '{path}'; save a result first, with --out NAME.nc")
+    ledger.note_input(path, "the result that is read", is_result=True)
     try:
         dataset = xarray.load_dataset(file, engine="h5netcdf")
     except (OSError, ValueError, KeyError, RuntimeError) as error:

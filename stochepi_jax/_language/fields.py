@@ -1,10 +1,13 @@
 """The tables and keys of a model file, each checked for its type."""
 
+import datetime
 import math
 from collections.abc import Collection, Mapping
 from typing import Any
 
-from .._core.about import DAYS_IN, SOLVERS
+from .._core.about import SOLVERS
+from .._core.calendar import DAYS_IN, date_in
+from .._core.dates import written
 from .._core.errors import InputError, suggest, within
 from .._core.numbers import finite, whole
 from .._core.syntax.evaluate import evaluate
@@ -130,11 +133,22 @@ def run_settings(given: Mapping[str, Any]) -> dict[str, Any]:
         with within(f"[run] {key}"):
             if key in ("solver", "time_unit"):
                 settings[key] = choice(value, SOLVERS if key == "solver" else DAYS_IN)
+            elif key in ("t_start", "t_end") and _is_date(value):
+                settings[key] = date_in(value, "it")
             else:
                 settings[key] = whole(number(value), "it", 1) if key == "paths" else number(value)
             if key == "dt" and settings[key] <= 0:
                 raise InputError(f"it is {settings[key]:g}; make it greater than 0")
     start = settings.get("t_start", 0.0)
-    if settings.setdefault("t_end", start + 100) <= start:
+    start = start if isinstance(start, float) else 0.0
+    end = settings.setdefault("t_end", start + 100)
+    if isinstance(end, float) and end <= start:
         raise InputError(f"[run] t_end: make it later than the start, {start:g}")
     return settings
+
+
+def _is_date(value: Any) -> bool:
+    """ "2020-12-21" is a date and no subtraction, but "1/12" is a fraction."""
+    found = written(value.strip()) if isinstance(value, str) and not value.isdigit() else None
+    is_day = bool(found and found.kind == "day" and any(map(found.day, found.orders)))
+    return (is_day and max(found.numbers) > 999) if found else isinstance(value, datetime.date)

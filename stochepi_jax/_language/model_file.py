@@ -24,6 +24,7 @@ from .understood import equations_text
 
 # Given the keys of [covariates], and the names that the model uses and does not declare.
 CovariateReader = Callable[[Mapping[str, str], set[str]], Covariates | None]
+_COVARIATE_KEYS = ("file", "time", "decimal", "sheet", "date_order", "weeks", "period")
 
 
 def model_from_text(text: str, label: str, name: str, read_covariates: CovariateReader) -> Model:
@@ -121,7 +122,7 @@ def _claims(document: Mapping[str, Any], reading: Reading) -> list[Claim]:
 def _covariates(document: Mapping[str, Any], read: CovariateReader) -> Covariates | None:
     given = fields.entries(document, "covariates")
     with within("[covariates]"):
-        fields.check_keys(given, ("file", "time", "decimal", "sheet"))
+        fields.check_keys(given, _COVARIATE_KEYS)
         settings = {key: fields.text(value) for key, value in given.items()}
         if settings.get("decimal", ".") not in (".", ","):
             raise InputError('decimal must be "." or ","')

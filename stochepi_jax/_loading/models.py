@@ -6,8 +6,10 @@ import sys
 import traceback
 from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 from .. import models
+from .._core import ledger
 from .._core.covariates import Covariates
 from .._core.errors import InputError, suggest, within
 from .._core.files import read_bytes, unicode_in
@@ -52,6 +54,7 @@ def load_model(
 def _from_fit(file: str) -> Model:
     from .._loading.results import load_result
 
+    ledger.note_input(file, "the model", is_result=True)
     result = load_result(file)
     if result.KIND != "fit":
         raise InputError(f"'{file}' holds no fit; only the result of `fit` can stand for a model")
@@ -60,14 +63,14 @@ def _from_fit(file: str) -> Model:
 
 def _from_model_file(file: Path, covariates: str | os.PathLike[str] | None) -> Model:
     def read(settings: Mapping[str, str], wanted: set[str]) -> Covariates | None:
-        if covariates is not None:
-            return read_covariates(Path(covariates).expanduser(), settings, wanted)
-        if "file" not in settings:
-            return None
-        return read_covariates(file.parent / settings["file"].replace("\\", "/"), settings, wanted)
+        own = file.parent / settings["file"].replace("\\", "/") if "file" in settings else None
+        if own and covariates is not None:
+            ledger.note_input(own, "the model's own covariates")
+        table = own if covariates is None else Path(covariates).expanduser()
+        return table and read_covariates(table, settings, wanted)
 
     with within(str(file)):
-        content = read_bytes(file, MOST_BYTES)
+        content = read_bytes(file, MOST_BYTES, "the model")
     # Bytes of another encoding do no harm in a comment, and are refused anywhere else.
     text = unicode_in(content) or content.decode("utf-8-sig", errors="replace")
     return model_from_text(text, str(file), file.stem, read)
@@ -76,12 +79,27 @@ def _from_model_file(file: Path, covariates: str | os.PathLike[str] | None) -> M
 def _from_python(file: Path, name: str) -> Model:
     if not file.is_file():
         raise InputError(f"no file '{file}'; check the path")
+    ledger.note_input(file, "the model")
+    with ledger.noting_reads("a file that the model reads"):
+        names, model = _run(file, name)
+    if name not in names:
+        candidates = [key for key, value in names.items() if isinstance(value, Model)]
+        raise InputError(f"no model '{name}' in {file}; {suggest(name, candidates)}")
+    if not isinstance(model, Model):
+        raise InputError(
+            f"'{name}' in {file} is a {type(model).__name__}; name a stochepi_jax.Model"
+        )
+    return model
+
+
+def _run(file: Path, name: str) -> tuple[dict[str, Any], Any]:
+    """All the file's names, and the one that is wanted, which is called if it is a function."""
     # As when Python runs a script, the file can import its neighbours.
     sys.path.insert(0, folder := str(file.resolve().parent))
     try:
         names = runpy.run_path(str(file), run_name=file.stem)
         found = names.get(name)
-        model = found() if callable(found) else found
+        return names, found() if callable(found) else found
     except Exception as error:
         lines = [
             f.lineno for f in traceback.extract_tb(error.__traceback__) if f.filename == str(file)
@@ -92,11 +110,3 @@ def _from_python(file: Path, name: str) -> Model:
         ) from error
     finally:
         sys.path.remove(folder)
-    if name not in names:
-        candidates = [key for key, value in names.items() if isinstance(value, Model)]
-        raise InputError(f"no model '{name}' in {file}; {suggest(name, candidates)}")
-    if not isinstance(model, Model):
-        raise InputError(
-            f"'{name}' in {file} is a {type(model).__name__}; name a stochepi_jax.Model"
-        )
-    return model

@@ -6,12 +6,13 @@ from typing import Any
 import numpy as np
 
 from .._core.estimate import Z95
-from .style import COLOURS, MOST_PANELS, literal, one_panel, panels, time_label
+from .style import COLOURS, MOST_PANELS, literal, one_panel, panels, time_axis
 
 
 def extinction_curve(result: Any, ax: Any) -> Any:
     record, (ax, returned) = result.record, one_panel(ax)
-    t, curve, half = result.t, result.curve, Z95 * np.nan_to_num(result.curve_stderr)
+    t, curve = time_axis(ax, record, result.t), result.curve
+    half = Z95 * np.nan_to_num(result.curve_stderr)
     ax.fill_between(t, curve - half, curve + half, color=COLOURS[0], alpha=0.25, linewidth=0)
     ax.plot(t, curve, color=COLOURS[0], label="estimate, with its 95% interval")
     if 0 < curve[-1] < 1e-3:
@@ -20,7 +21,6 @@ def extinction_curve(result: Any, ax: Any) -> Any:
     else:
         ax.set_ylim(bottom=0)
     total = literal(" + ".join(record["infected"]))
-    ax.set_xlabel(time_label(record["time_unit"]))
     ax.set_ylabel(f"probability that {total} has reached {record['level']:g}")
     ax.set_title(literal(record["model"]))
     ax.margins(x=0)

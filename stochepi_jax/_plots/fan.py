@@ -9,7 +9,7 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
 from .._core.errors import InputError
-from .style import COLOURS, MOST_PANELS, literal, one_panel, panels, time_label
+from .style import COLOURS, MOST_PANELS, literal, one_panel, panels, time_axis, time_label
 
 _SAMPLE_PATHS = 5
 _BANDS = ((0.05, 0.95, 0.18, "90% of paths"), (0.25, 0.75, 0.3, "50% of paths"))
@@ -74,13 +74,13 @@ def growth_chart(run: Any, ax: Any) -> Any:
 
 
 def _fan(ax: Any, run: Any, name: str, colour: str) -> Any:
+    t = time_axis(ax, run.record, run.t)
     for low, high, alpha, _ in _BANDS:
         edges = run.quantile(low)[name], run.quantile(high)[name]
-        ax.fill_between(run.t, *edges, color=colour, alpha=alpha, linewidth=0)
+        ax.fill_between(t, *edges, color=colour, alpha=alpha, linewidth=0)
     for path in run.kept[name][:_SAMPLE_PATHS]:
-        ax.plot(run.t, path, color=colour, **_LINES["sample paths"])
-    (median,) = ax.plot(run.t, run.quantile(0.5)[name], color=colour, **_LINES["median"])
-    ax.plot(run.t, run.mean[name], color="0.15", **_LINES["mean"])
-    ax.set_xlabel(time_label(run.record["time_unit"]))
+        ax.plot(t, path, color=colour, **_LINES["sample paths"])
+    (median,) = ax.plot(t, run.quantile(0.5)[name], color=colour, **_LINES["median"])
+    ax.plot(t, run.mean[name], color="0.15", **_LINES["mean"])
     ax.margins(x=0)
     return median

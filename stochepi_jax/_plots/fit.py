@@ -4,15 +4,13 @@ from itertools import cycle
 from typing import Any
 
 import numpy as np
-from matplotlib import dates
 
-from .style import COLOURS, MOST_PANELS, literal, one_panel, panels
+from .style import COLOURS, MOST_PANELS, literal, one_panel, panels, show_dates
 
 
 def _time_axis(ax: Any, time: np.ndarray) -> None:
     if time.dtype.kind == "M":
-        locator = dates.AutoDateLocator(minticks=3, maxticks=7)
-        ax.xaxis.set(major_locator=locator, major_formatter=dates.ConciseDateFormatter(locator))
+        show_dates(ax)
     else:
         ax.set_xlabel("time")
 

@@ -2,9 +2,11 @@
 
 import math
 import os
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from .._core.calendar import Calendar
 from .._core.files import replacing
 
 MOST_PANELS = 12
@@ -20,6 +22,22 @@ def literal(text: str) -> str:
 
 def time_label(unit: str | None) -> str:
     return f"time ({literal(unit)}s)" if unit else "time"
+
+
+def show_dates(ax: Any) -> None:
+    from matplotlib import dates
+
+    locator = dates.AutoDateLocator(minticks=3, maxticks=7)
+    ax.xaxis.set(major_locator=locator, major_formatter=dates.ConciseDateFormatter(locator))
+
+
+def time_axis(ax: Any, record: Mapping[str, Any], t: Any) -> Any:
+    """Set up the axis for a result's times, and return them as dates if it has a calendar."""
+    if calendar := Calendar.in_record(record):
+        show_dates(ax)
+        return calendar.date_of(t)
+    ax.set_xlabel(time_label(record["time_unit"]))
+    return t
 
 
 def one_panel(ax: Any, height: float = 4.0) -> tuple[Any, Any]:

@@ -8,7 +8,16 @@ import numpy as np
 
 from .._core.estimate import Z95, rounded
 from .._core.namespace import Namespace
-from .stored import USUAL_LEVELS, Arrays, Recorded, Stored, listed_notes, quantile_at
+from .stored import (
+    USUAL_LEVELS,
+    Arrays,
+    Recorded,
+    Stored,
+    dates_entry,
+    listed_notes,
+    quantile_at,
+    time_text,
+)
 from .text import table
 
 if TYPE_CHECKING:
@@ -125,6 +134,8 @@ class Ensemble(Stored):
         columns = {name: self.arrays[name] for name in _SUMMARIES}
         for level in USUAL_LEVELS:
             columns[f"q{level}"] = np.stack([*self.quantile(level).values()], axis=-1)
+        for name, dates in dates_entry(self.record, self.t).items():
+            columns[name] = np.repeat(dates, len(self.names))
         rows = pandas.MultiIndex.from_product([self.t, self.names], names=["t", "compartment"])
         return pandas.DataFrame({k: v.ravel() for k, v in columns.items()}, rows).reset_index()
 
@@ -133,6 +144,7 @@ class Ensemble(Stored):
         return {
             **self.record,
             "t": self.t,
+            **dates_entry(self.record, self.t),
             **{name: getattr(self, name) for name in self.arrays if name != "quantiles"},
             "quantiles": {str(level): self.quantile(level) for level in USUAL_LEVELS},
         }
@@ -161,7 +173,7 @@ class Ensemble(Stored):
             rows.append([name, rounded(mean, stderr), interval, step, *spread])
         failed = f" ({self.failed_paths:,} failed)" if self.failed_paths else ""
         return (
-            f"{self.record['model']} at t = {self.t[-1]:g}: {self.paths:,} "
+            f"{self.record['model']} at {time_text(self.record, self.t[-1])}: {self.paths:,} "
             f"path{'s' * (self.paths > 1)}{failed}, solver {self.solver}, dt {self.dt:g}, "
             f"{self.precision}, seed {self.seed}\n\n{table(rows)}" + listed_notes(self.record)
         )
@@ -171,7 +183,7 @@ class Ensemble(Stored):
         if self.failed_paths == self.paths:
             return "Every path failed, so there is nothing to summarise."
         low, high = (self.quantile(level)[name][-1] for level in (0.05, 0.95))
-        start = f"At t = {self.t[-1]:g}, {name}"
+        start = f"At {time_text(self.record, self.t[-1])}, {name}"
         if low == high:
             return f"{start} is {low:.4g}."
         return (

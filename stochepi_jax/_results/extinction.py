@@ -10,7 +10,7 @@ import numpy as np
 from .._core.estimate import FIELDS, Estimate, rounded
 from .._core.numbers import is_traced
 from .._io.results import plain
-from .stored import USUAL_LEVELS, Arrays, Stored
+from .stored import USUAL_LEVELS, Arrays, Stored, dates_entry, time_text
 from .text import table
 
 if TYPE_CHECKING:
@@ -93,14 +93,13 @@ class Extinction(Estimate, Stored):
         return found
 
     def to_dict(self) -> dict[str, Any]:
-        return Stored.to_dict(self)
+        return Stored.to_dict(self) | dates_entry(self.record, self.t)
 
     def to_pandas(self) -> "pandas.DataFrame":
         import pandas
 
-        return pandas.DataFrame(
-            {"t": self.t, "probability": self.curve, "stderr": self.curve_stderr}
-        )
+        columns = {"t": self.t, "probability": self.curve, "stderr": self.curve_stderr}
+        return pandas.DataFrame(columns | dates_entry(self.record, self.t))
 
     def __str__(self) -> str:
         if is_traced(self) or np.ndim(self.value) or self.value > 0:
@@ -122,15 +121,14 @@ class Extinction(Estimate, Stored):
         how = {"plain": "plain sampling", "splitting": "splitting, because the event is rare"}
         return (
             f"{record['model']}: {' + '.join(record['infected'])} reaches {record['level']:g} by "
-            f"t = {self.t[-1]:g}\n{record['paths']:,} paths by {how[record['method']]}; solver "
-            f"{record['solver']}, dt {record['dt']:g}, seed {record['seed']}\n\n"
-            + table(rows, left=3)
+            f"{time_text(record, self.t[-1])}\n{record['paths']:,} paths by "
+            f"{how[record['method']]}; solver {record['solver']}, dt {record['dt']:g}, "
+            f"seed {record['seed']}\n\n{table(rows, left=3)}"
         )
 
     def conclusion(self) -> str:
-        start = (
-            f"The chance that the infection falls to {self.record['level']:g} by t = {self.t[-1]:g}"
-        )
+        end = time_text(self.record, self.t[-1])
+        start = f"The chance that the infection falls to {self.record['level']:g} by {end}"
         if not self.value > 0:
             return f"{start} is too small to measure: it is below {self.high:.2g}."
         return f"{start} is {rounded(self.value, 10 * self.stderr)}."

@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from .._core.calendar import printed_times
 from .._core.errors import InputError
 from .._core.namespace import Namespace
-from .._io.observations import printed_times
 from .text import table
 
 if TYPE_CHECKING:

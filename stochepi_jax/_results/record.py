@@ -17,6 +17,7 @@ def record_of(model: Model, **settings: Any) -> dict[str, Any]:
         "features": model.equations.features,
         "infected": list(model.infected),
         "time_unit": model.run.time_unit,
+        "calendar": model.calendar and model.calendar.to_dict(),
         "parameters": dict(model.parameters),
         "initial": dict(model.initial),
         **settings,

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 
+from .._core.calendar import Calendar, printed_time, printed_times
 from .._core.errors import InputError
 from .._core.numbers import finite
 from .._io import results
@@ -87,6 +88,17 @@ def listed_settings(record: Mapping[str, Any]) -> str:
         f"{record['paths']:,} path{'s' * (record['paths'] != 1)}, solver {record['solver']}, "
         f"dt {record['dt']:.4g}, seed {record['seed']}"
     )
+
+
+def dates_entry(record: Mapping[str, Any], t: np.ndarray) -> dict[str, list[str]]:
+    """`{"date": the times as ISO dates}` for a result that has a calendar, and else nothing."""
+    calendar = Calendar.in_record(record)
+    return {"date": printed_times(calendar.date_of(t))} if calendar else {}
+
+
+def time_text(record: Mapping[str, Any], t: float) -> str:
+    calendar = Calendar.in_record(record)
+    return f"t = {t:g}" + (f" ({printed_time(calendar.date_of(t))})" if calendar else "")
 
 
 def listed_notes(record: Mapping[str, Any]) -> str:

@@ -1,16 +1,21 @@
+from collections import namedtuple
+
 import numpy as np
-import pytest
 
 import stochepi_jax as se
 from stochepi_jax._engine import shelf
 from tests.support import gbm
 
+Program = namedtuple("Program", "equations")
+
 
 def test_each_built_in_model_has_a_key_of_its_own_and_a_users_function_has_none():
-    keys = {repr(shelf._described(se.load_model(name).equations)) for name in se.models.__all__}
-    assert len(keys) == len(se.models.__all__)
-    with pytest.raises(shelf._ForeignCodeError):
-        shelf._described(gbm().equations)
+    def key(model):
+        return shelf._key(Program(model.equations), ())
+
+    keys = {key(se.load_model(name)) for name in se.models.__all__}
+    assert len(keys - {None}) == len(se.models.__all__)
+    assert key(gbm()) is None
 
 
 def test_a_kept_kernel_gives_the_same_paths(tmp_path, monkeypatch):

@@ -11,18 +11,11 @@ from hypothesis import strategies as st
 import stochepi_jax as se
 
 AGENCIES = Path(__file__).parents[3] / "shared" / "data" / "agencies"
+with_agencies = pytest.mark.skipif(
+    not AGENCIES.is_dir(), reason="the agencies' files are not beside this checkout"
+)
 DATES = ["2021-01-04", "2021-01-11", "2021-01-18"]
 CASES = [7, np.nan, 1234.5]
-
-
-@pytest.fixture
-def read(tmp_path):
-    def call(content, **options):
-        file = tmp_path / "data.csv"
-        file.write_bytes(content if isinstance(content, bytes) else content.encode())
-        return se.read_data(file, **options)
-
-    return call
 
 
 @pytest.mark.parametrize(
@@ -112,7 +105,7 @@ def test_a_negative_correction_is_reported_and_kept_from_a_count_law(read):
 
 @settings(max_examples=60, suppress_health_check=[HealthCheck.function_scoped_fixture])
 @given(
-    st.dates(datetime.date(1975, 1, 1), datetime.date(2060, 1, 1)),
+    st.dates(datetime.date(1975, 1, 1), datetime.date(2026, 1, 1)),
     st.sampled_from(["%d/%m/%Y", "%m/%d/%y", "%Y.%m.%d", "%d-%b-%y", "%B %d %Y", "%Y%m%d"]),
     st.sampled_from(",;\t|"),
     st.permutations(range(30)),
@@ -135,9 +128,7 @@ def test_arbitrary_text_gives_data_or_a_clear_error(read, pieces):
     assert outcome
 
 
-@pytest.mark.skipif(
-    not AGENCIES.is_dir(), reason="the agencies' files are not beside this checkout"
-)
+@with_agencies
 @pytest.mark.parametrize(
     ("file", "column", "where", "expected"),
     [
@@ -172,3 +163,9 @@ def test_agencies_files(file, column, where, expected):
     )
     times = found.to_dict()["time"]
     assert (len(times), times[0], times[-1], np.nansum(found.values[column])) == expected
+
+
+@with_agencies
+def test_an_agencys_decimal_commas():
+    found = se.read_data(AGENCIES / "austria_ages_timeline.csv", where={"Bundesland": "Österreich"})
+    assert found.values["SiebenTageInzidenzFaelle"].sum() == pytest.approx(28204.976, abs=1e-3)

@@ -106,8 +106,8 @@ def test_covariates_are_interpolated_and_may_step(load, tmp_path, table):
         ("time,u\n0,0\n3,1\n", "the covariates run from t = 0 to 3, and this run from 0 to 4"),
         ("time,u\n0,0\n4,high\n", "line 3: 'high' in column 'u' is not a number"),
         ("time;u\n0;0\n4;1,234\n", "'1,234' could be 1234 or 1.234; state the decimal mark"),
-        ("time,u\n0,0\n#REF!,5\n4,1\n", "line 3: '#REF!' in column 'time' is not a number"),
-        ("day,u\n0,0\n4,1\n", "no column 'time'"),
+        ("time,u\n0,0\n#REF!,5\n4,1\n", "line 3: '#REF!' in 'time' is not a time"),
+        ("v,u\n0,0\n4,1\n", r"name the column with \[covariates\] time ="),
         ("time,u\n0,\n4,1\n", "no value at t = 0"),
     ],
 )

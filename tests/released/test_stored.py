@@ -2,6 +2,7 @@
 
 import json
 import shutil
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -9,7 +10,7 @@ from matplotlib import pyplot
 
 import stochepi_jax as se
 from stochepi_jax._engine.checkpoint import Checkpoint
-from tests.released.runs import CHECKPOINTS, RESULTS, STORED, answer
+from tests.released.runs import CHECKPOINTS, ENSEMBLE, RESULTS, STORED, answer, outbreak
 from tests.support import ignore_accuracy
 
 pytestmark = pytest.mark.filterwarnings(ignore_accuracy)
@@ -77,3 +78,27 @@ def test_a_checkpoint_resumes(name, tmp_path, recalled):
     noisy = name in ("fit-filter", "fit-counts")
     then = stored_json(f"{name}-1.answer")
     np.testing.assert_allclose(found, then, rtol=1e-4, atol=then[-1] / 2 if noisy else 1e-7)
+
+
+@pytest.mark.parametrize("name", ["simulate-python", "fit-python"])
+def test_a_checkpoint_that_cannot_tell_python_models_apart_is_refused_and_left_whole(
+    name, tmp_path
+):
+    file = Path(shutil.copy(STORED / f"{name}-1.checkpoint", tmp_path))
+    with pytest.raises(se.InputError, match="too little to tell one Python model from another"):
+        CHECKPOINTS[name][0](checkpoint=file)
+    assert file.read_bytes() == (STORED / file.name).read_bytes()
+
+
+def test_a_checkpoint_with_each_week_matched_to_the_one_before_starts_again(tmp_path, recalled):
+    file, run = shutil.copy(STORED / "fit-weekly-1.checkpoint", tmp_path), CHECKPOINTS["fit-weekly"]
+    with pytest.warns(UserWarning, match="the run starts again"):
+        found = answer(run[0](checkpoint=file))
+    assert not recalled
+    assert found == answer(run[0]()) != stored_json("fit-weekly-1.answer")
+
+
+def test_a_checkpoint_is_refused_for_other_values_of_its_model(tmp_path):
+    file = shutil.copy(STORED / "simulate-file-1.checkpoint", tmp_path)
+    with pytest.raises(se.InputError, match="parameter beta was"):
+        se.simulate(outbreak(beta=0.123), **ENSEMBLE, checkpoint=file)

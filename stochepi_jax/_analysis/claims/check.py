@@ -9,6 +9,7 @@ from ..._core.model import Model
 from ..._results.check import Check
 from ..._results.record import record_of
 from ..plan import Options, Plan
+from ..prepare import prepare
 from .search import checked_region, searched
 from .trial import tried
 
@@ -30,6 +31,7 @@ def check_claims(
             measure how much of it the conditions leave out.
         options: as for `simulate`. The default is 512 paths, and more where a claim is in doubt.
     """
+    model, options = prepare(model, options)
     plan = Plan.of(model, options, saves=2)
     plan.require_known("check_claims")
     region = checked_region(model, search or {})

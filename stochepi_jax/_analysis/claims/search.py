@@ -142,7 +142,7 @@ class _Search:
             grid=Grid.of(start, end, plan.grid.dt, 2),
             paths=_PATHS,
             with_half_step=False,
-            given=plan.given | {"paths", "t_end"},
+            given={"paths": None, "t_end": None, **plan.given},
             progress=lambda done, total: None,
         )
         count, judges = min(len(units), _BATCH), []

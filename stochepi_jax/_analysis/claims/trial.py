@@ -32,7 +32,7 @@ def tried(plan: Plan, statements: list[Statement]) -> Trial:
     exact = Exact(plan.model, {}, plan.grid.t_start)
     judges = [Judge(statement, exact) for statement in statements]
     paths = plan.paths if "paths" in plan.given else _PATHS
-    first = plan.but(paths=paths, given=plan.given | {"paths"})
+    first = plan.but(paths=paths, given={**plan.given, "paths": paths})
     applying = [k for k, judge in enumerate(judges) if judge.conditions() != FALSE]
     found = measured(first, exact, (statements[k] for k in applying))
     for k, own in zip(applying, found.found, strict=True):

@@ -3,7 +3,6 @@
 import csv
 import datetime
 import io
-import itertools
 import re
 import zipfile
 from collections import Counter
@@ -12,11 +11,11 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from ..._core.errors import InputError, suggest
-from ..._core.files import read_bytes, unicode_in
+from ..._core.files import read_bytes
+from .encodings import decoded
 
 MOST_BYTES = 500_000_000
 _SEPARATORS = (",", ";", "\t", "|", " ")
-_CODE_PAGES = ("cp1252", "cp932", "gb18030", "cp949", "big5", "cp1251", "cp1250", "mac_roman")
 _ZIP, _OLD_EXCEL = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 
 
@@ -29,13 +28,22 @@ class Cells(NamedTuple):
 
 
 def cells_in(
-    file: Path, expected: Sequence[str], encoding: str | None = None, sheet: str | None = None
+    file: Path,
+    role: str,
+    expected: Sequence[str],
+    encoding: str | None = None,
+    sheet: str | None = None,
 ) -> Cells:
-    """`expected` holds words that the file should contain, which help to tell its encoding."""
-    content = read_bytes(file, MOST_BYTES)
+    """The rows of a file, without the empty ones.
+
+    Args:
+        role: what the file is to the user, such as "the data".
+        expected: words that the file should contain, which help to tell its encoding.
+    """
+    content = read_bytes(file, MOST_BYTES, role)
     if content.startswith((_ZIP, _OLD_EXCEL)):
         return _from_spreadsheet(content, sheet)
-    text, notes = _decoded(content, expected, encoding)
+    text, notes = decoded(content, expected, encoding)
     if "\0" in text or text.startswith("%PDF"):
         raise InputError("it is not a table of text; save it as CSV or Excel")
     text = text.removesuffix("\x1a")
@@ -46,38 +54,6 @@ def cells_in(
         return Cells(list(_rows(text, separator)), separator, notes)
     except csv.Error as error:
         raise InputError(f"a quote is never closed ({error}); close or remove it") from None
-
-
-def _decoded(
-    content: bytes, expected: Sequence[str], encoding: str | None
-) -> tuple[str, list[str]]:
-    if encoding is not None:
-        try:
-            return content.decode(encoding).removeprefix("\ufeff"), []
-        except (LookupError, UnicodeError):
-            raise InputError(f"it is not {encoding} text; name another encoding") from None
-    if (text := unicode_in(content)) is not None:
-        return text, []
-    import charset_normalizer
-
-    # Lines of plain ASCII say nothing about a code page, and would drown those that do.
-    telling = itertools.filterfalse(bytes.isascii, io.BytesIO(content))
-    guesses = charset_normalizer.from_bytes(
-        b"".join(itertools.islice(telling, 200)), cp_isolation=list(_CODE_PAGES)
-    )
-    # A few accents fit many code pages equally well, and then the commonest is the best bet.
-    ranked = sorted(guesses, key=lambda guess: (round(guess.chaos, 1), guess.encoding != "cp1252"))
-    fallback = None
-    for name in dict.fromkeys([*(guess.encoding for guess in ranked), *_CODE_PAGES]):
-        try:
-            text = content.decode(name)
-        except UnicodeError:
-            continue
-        found = text, [f"it is not UTF-8, and was read as {name}"]
-        if all(word.isascii() or word.casefold() in text.casefold() for word in expected):
-            return found
-        fallback = fallback or found
-    return fallback or (content.decode("latin-1"), [])
 
 
 def _rows(text: str, separator: str) -> Iterator[tuple[int, list[str]]]:
@@ -131,7 +107,7 @@ def _from_spreadsheet(content: bytes, sheet: str | None) -> Cells:
 
 
 def as_text(cell: Any) -> str:
-    if isinstance(cell, datetime.date):
+    if isinstance(cell, datetime.date | datetime.time):
         return cell.isoformat()
     if isinstance(cell, float):
         text = repr(float(cell)).removesuffix(".0")

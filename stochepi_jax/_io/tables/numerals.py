@@ -18,6 +18,11 @@ _FORMS = {
     )
     for point, group in (".,", ",.")
 }
+_SUPPRESSED = re.compile(
+    r"(?:<|less than|under|fewer than) ?(?P<below>\d{1,3})|(?:<=|=<|≤|⩽) ?(?P<most>\d{1,3})"
+    r"|(?P<least>[01]) ?(?:-|to|à|~) ?(?P<to>\d\d?)|suppressed|masked|censored|redacted|\[c\]|s",
+    re.ASCII,
+)
 _LOOKALIKES = str.maketrans({"−": "-", "–": "-", "’": "'"})
 
 
@@ -32,6 +37,22 @@ def tidy(cell: str) -> str:
 
 def is_missing(cell: str) -> bool:
     return tidy(cell).casefold() in _MISSING
+
+
+def is_suppressed(cell: str) -> bool:
+    """Whether it stands for a small count that is kept secret, as <5 and 1-4 do."""
+    return bool(_SUPPRESSED.fullmatch(tidy(cell).casefold()))
+
+
+def in_place_of_suppressed(cell: str, choice: str) -> float:
+    """NaN for "missing", 0 for "zero", or the "middle" of its range, as a whole number."""
+    found = _SUPPRESSED.fullmatch(tidy(cell).casefold())
+    if choice == "zero":
+        return 0.0
+    if choice == "missing" or not (found and found.lastgroup):
+        return math.nan
+    most = int(found[found.lastgroup]) - (found.lastgroup == "below")
+    return float(max(most + int(found["least"] or 1), 0) // 2)
 
 
 def possible_marks(cell: str) -> set[str]:
@@ -52,6 +73,9 @@ def proven_marks(cells: Iterable[str]) -> set[str]:
 
 def value_of(cell: str, mark: str) -> float | None:
     """NaN for a missing value, and None for what is not a finite number."""
+    plain = cell.replace(".", "", 1) if mark == "." else cell
+    if plain.isascii() and plain.isdigit() and len(cell) < 300:
+        return float(cell)
     if is_missing(cell):
         return math.nan
     if not _FORMS[mark].fullmatch(cell := tidy(cell)):

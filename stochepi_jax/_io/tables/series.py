@@ -1,15 +1,20 @@
 """Take the wanted series out of a long or a wide table."""
 
+import re
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from ..._core.calendar import printed_time
 from ..._core.errors import InputError, suggest
-from ..._io.observations import printed_times
-from . import dates, numerals
+from . import numerals
+from .date_column import Times, holds_date, read_dates
+from .date_numbers import dates_in_numbers
+from .options import Spelling
 from .table import Table, folded
-from .times import Spelling, as_array, read_dates, time_columns, times_in, without_totals
+from .times import read_times, without_time_of_day
+from .window import Window
 
 _MOST_UNASKED = 50
 
@@ -33,23 +38,42 @@ def filtered(table: Table, where: Mapping[str, str]) -> Table:
     return table
 
 
-def series_in(
-    table: Table, time: Sequence[str], values: Sequence[str], spelling: Spelling, notes: list[str]
-) -> dict[str, Series]:
-    dated = [place for place, name in enumerate(table.header) if dates.is_date(name)]
-    if len(dated) >= max(3, len(table.header) / 3):
-        return _from_wide(table, dated, values, spelling, notes)
-    places = time_columns(table, time)
-    table = without_totals(table, places, notes)
-    if not table.rows:
-        raise InputError("no row has a time; name the time column with --time")
-    if len(places) != len(time) and folded(table.header[places[0]]) not in ("time", "t", "date"):
-        notes.append(f"the time column is {' and '.join(table.header[place] for place in places)}")
-    times = times_in(table, places, spelling, notes)
-    numeric = [p for p in range(len(table.header)) if p not in places and _is_numeric(table, p)]
+def dated_headings(table: Table) -> list[int]:
+    """Their places, if the table is a wide one."""
+    headings = enumerate(table.header)
+    dated = [p for p, x in headings if holds_date(x) or re.fullmatch(r"(19|20)\d{4}", x)]
+    return dated if len(dated) >= max(3, len(table.header) / 3) else []
 
+
+def series_in(
+    table: Table,
+    time: Sequence[str],
+    values: Sequence[str],
+    spelling: Spelling,
+    window: Window,
+    notes: list[str],
+) -> tuple[dict[str, Series], Times]:
+    """The series, as far as the window needs them, and all of the table's times."""
+    if dated := dated_headings(table):
+        return _from_wide(table, dated, values, spelling, window, notes)
+    table, places, times = read_times(table, time, spelling, notes)
+    numeric = [p for p in range(len(table.header)) if p not in places and _is_numeric(table, p)]
+    needed = window.needs(times)
+    table = table if needed.all() else table.where(needed)
+    return _from_long(table, times.at[needed], places, numeric, values, spelling, notes), times
+
+
+def _from_long(
+    table: Table,
+    times: np.ndarray,
+    places: Sequence[int],
+    numeric: Sequence[int],
+    values: Sequence[str],
+    spelling: Spelling,
+    notes: list[str],
+) -> dict[str, Series]:
     def column(place: int, rows: Table = table, times: np.ndarray = times) -> Series:
-        return Series(times, rows.numbers(place, spelling.decimal, "--decimal"), rows)
+        return Series(times, rows.numbers(place, spelling, notes), rows)
 
     if not values:
         if not numeric:
@@ -65,16 +89,13 @@ def series_in(
         if folded(name) in map(folded, table.header) or not chosen.any() or len(holders) != 1:
             found[name] = column(table.find(name))
         else:
-            rows = table.only(
-                [row for row, wanted in zip(table.rows, chosen, strict=True) if wanted]
-            )
-            found[name] = column(holders[0], rows, times[chosen])
+            found[name] = column(holders[0], table.where(chosen), times[chosen])
     return found
 
 
 def _is_numeric(table: Table, place: int) -> bool:
     cells = [cell for cell in table.column(place)[:1000] if not numerals.is_missing(cell)]
-    numbers = sum(bool(numerals.possible_marks(cell)) for cell in cells)
+    numbers = sum(bool(numerals.possible_marks(x) or x[0] in "<≤") for x in cells)
     return bool(table.header[place]) and numbers > len(cells) / 2
 
 
@@ -85,13 +106,22 @@ def _labelled(table: Table, name: str, places: Sequence[int]) -> np.ndarray:
 
 
 def _from_wide(
-    table: Table, dated: list[int], values: Sequence[str], spelling: Spelling, notes: list[str]
-) -> dict[str, Series]:
+    table: Table,
+    dated: list[int],
+    values: Sequence[str],
+    spelling: Spelling,
+    window: Window,
+    notes: list[str],
+) -> tuple[dict[str, Series], Times]:
     heads = [table.header[place] for place in dated]
-    found = read_dates(heads, heads, dates.is_marked_week(heads[0]), "iso", spelling, notes)
-    if None in found:
-        raise InputError(f"the heading '{heads[found.index(None)]}' is not a date like the others")
-    times = as_array(found, notes)
+    times = dates_in_numbers(heads, "date", spelling, notes)
+    times = times or read_dates(heads, "", spelling, notes)
+    if not times.known.all():
+        raise InputError(
+            f"the heading '{heads[times.known.argmin()]}' is not a date like the others"
+        )
+    times = without_time_of_day(times, notes)
+    needed = window.needs(times)
     notes.append("the times are the column headings")
     labels = [place for place in range(len(table.header)) if place not in dated]
     unique = [
@@ -105,12 +135,11 @@ def _from_wide(
         if not chosen.any() and len(values) > 1:
             cells = [cell for place in labels for cell in table.column(place)]
             raise InputError(f"no row '{name}'; {suggest(name, cells)}")
-        rows = table.only(
-            [r for r, wanted in zip(table.rows, chosen, strict=True) if wanted] or table.rows
-        )
-        grid = np.array([rows.numbers(place, spelling.decimal, "--decimal") for place in dated])
-        series[name] = Series(np.tile(times, len(rows.rows)), grid.T.ravel(), rows)
-    return series
+        rows = table.where(chosen) if chosen.any() else table
+        grid = np.array([rows.numbers(place, spelling) for place in np.array(dated)[needed]])
+        series[name] = Series(np.tile(times.at[needed], len(rows.rows)), grid.T.ravel(), rows)
+    notes += [f"any suppressed counts were made {spelling.suppressed}"] * bool(spelling.suppressed)
+    return series, times
 
 
 def one_a_time(series: Series, add_up: bool, name: str, notes: list[str]) -> Series:
@@ -137,9 +166,7 @@ def _several_rows(series: Series, among: np.ndarray, time: np.ndarray) -> str:
     )
     columns = {place: {cells[place] for _, cells in rows} for place in range(len(table.header))}
     differing = [place for place, cells in columns.items() if len(cells) > 1]
-    start = (
-        f"{among.sum()} rows are for {printed_times(time)[0]} (lines {rows[0][0]}, {rows[1][0]})"
-    )
+    start = f"{among.sum()} rows are for {printed_time(time[0])} (lines {rows[0][0]}, {rows[1][0]})"
     if not differing:
         return f"{start}, and they are the same; remove the repeat"
     place = min(differing, key=lambda p: (_is_numeric(table, p) and p > 0, -len(columns[p])))

@@ -10,9 +10,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..._core.errors import InputError, suggest
-from . import numerals
+from . import headings, numerals
 from .cells import Cells
-from .dates import is_date
+from .date_column import holds_date
+from .options import Spelling
 
 Row = tuple[int, list[str]]
 _MOST_TITLE_ROWS = 200
@@ -60,46 +61,97 @@ class Table:
             raise InputError(f"no column '{name}'; {suggest(name, filter(None, self.header))}")
         return places[0]
 
+    def names_in(self, texts: Sequence[str]) -> list[str]:
+        """`a,b` names two columns, unless one is called that."""
+        whole = {*self.header, *(row[0] for _, row in self.rows[:1000])}
+        return [
+            part.strip()
+            for text in texts
+            for part in ([text] if text in whole else text.split(","))
+        ]
+
     def column(self, place: int) -> list[str]:
         return [cells[place] for _, cells in self.rows]
 
     def only(self, rows: list[Row]) -> "Table":
         return replace(self, rows=rows)
 
-    def numbers(self, place: int, decimal: str | None, option: str) -> np.ndarray:
-        """NaN where a value is missing. `option` is how the user would state the decimal mark."""
-        mark = decimal or self._decimal_mark(place, option)
-        values = []
+    def where(self, kept: np.ndarray) -> "Table":
+        return self.only(list(itertools.compress(self.rows, kept.tolist())))
+
+    def numbers(self, place: int, spelling: Spelling, notes: list[str] | None = None) -> np.ndarray:
+        """A column's values, with NaN where one is missing."""
+        mark = spelling.decimal or self.decimal_mark(place, notes)
+        values, suppressed = [], 0
         for line, cells in self.rows:
-            if (value := numerals.value_of(cells[place], mark)) is None:
-                other = numerals.possible_marks(cells[place])
-                why = f" with the decimal mark '{mark}'" if other else ""
-                raise InputError(
-                    f"line {line}: '{cells[place]:.40}' in column '{self.header[place]:.40}' is "
-                    f"not a number{why}; correct it, or leave it empty if it is missing"
-                )
+            value = numerals.value_of(cell := cells[place], mark)
+            if value is None and spelling.suppressed and numerals.is_suppressed(cell):
+                value = numerals.in_place_of_suppressed(cell, spelling.suppressed)
+                suppressed += 1
+            if value is None:
+                where = f"line {line}: '{cell:.40}' in column '{self.header[place]:.40}'"
+                raise InputError(f"{where} {_why_no_number(cell, mark)}")
             values.append(value)
+        if suppressed and notes is not None:
+            made = {"middle": "the middle of their range"}.get(spelling.suppressed or "")
+            notes.append(
+                f"{self.header[place]} is suppressed in {suppressed:,} of {len(values):,} rows, "
+                f"which were made {made or spelling.suppressed}"
+            )
         return np.array(values, float)
 
-    def _decimal_mark(self, place: int, option: str) -> str:
+    def decimal_mark(self, place: int, notes: list[str] | None = None) -> str:
+        """As the column's cells show, or else the table's."""
         column = {cells[place] for _, cells in self.every_row}
         if proven := numerals.proven_marks(column):
             return max(proven)
-        doubtful = [row for row in self.rows if numerals.is_ambiguous(row[1][place])]
+        marked = (row for row in self.rows if "." in row[1][place] or "," in row[1][place])
+        doubtful = next((row for row in marked if numerals.is_ambiguous(row[1][place])), None)
         if not doubtful:
             return "."
+        line, cell = doubtful[0], doubtful[1][place]
+        grouped = re.sub("[.,]", "", cell)
+        # Where commas separate cells, a point is a decimal point, unless counts lead up to it.
+        plain_point = self.separator == "," and "." in cell
         sample = itertools.islice(self.every_row, 5000)
         if len(proven := numerals.proven_marks({c for _, cells in sample for c in cells})) == 1:
             return proven.pop()
-        line, cell = doubtful[0][0], doubtful[0][1][place]
-        # Where commas separate cells, a point is a decimal point, unless counts lead up to it.
-        has_hundreds = any(re.fullmatch(r"\d{2,3}", other) for other in column)
-        if self.separator == "," and "." in cell and not has_hundreds:
+        if not plain_point and self._are_thousands(place):
+            if notes is not None:
+                notes.append(f"'{cell}' was read as {grouped}; --decimal states the decimal mark")
+            return "." if "," in cell else ","
+        if plain_point and not any(re.fullmatch(r"\d{2,3}", other) for other in column):
             return "."
         raise InputError(
-            f"line {line}: '{cell}' could be {re.sub('[.,]', '', cell)} or "
-            f"{cell.replace(',', '.')}; state the decimal mark with {option}"
+            f"line {line}: '{cell}' could be {grouped} or {cell.replace(',', '.')}; "
+            "state the decimal mark with --decimal"
         )
+
+    def _are_thousands(self, place: int) -> bool:
+        """Whether cells such as 1,011 are counts, to which whole numbers lead up."""
+        cells = [numerals.tidy(row[place]) for _, row in self.every_row]
+        cells = [cell for cell in cells if re.fullmatch(r"-?\d{1,15}([.,]\d{3})?", cell)]
+        marks = {mark for cell in cells for mark in re.findall("[.,]", cell)}
+        sizes = np.array([abs(int(re.sub("[.,]", "", cell))) for cell in cells], float)
+        whole = np.array([cell.lstrip("-").isdigit() for cell in cells])
+        if len(marks) != 1 or (sizes[whole] >= 1000).any():
+            return False
+        is_count = headings.names_a_count(self.header[place])
+        if is_count and (self.separator == "," or (sizes[whole] >= 100).any()):
+            return True
+
+        def roughness(values: np.ndarray) -> float:
+            return abs(np.diff(np.log1p(values))).sum()
+
+        as_decimals = np.where(whole, sizes, sizes / 1000)
+        return (sizes[whole] >= 10).sum() >= 2 and roughness(sizes) < roughness(as_decimals)
+
+
+def _why_no_number(cell: str, mark: str) -> str:
+    if numerals.is_suppressed(cell):
+        return "is a suppressed count; settle it with --suppressed missing, zero or middle"
+    why = f" with the decimal mark '{mark}'" if numerals.possible_marks(cell) else ""
+    return f"is not a number{why}; correct it, or leave it empty if it is missing"
 
 
 def skipped_note(rows: Sequence[Row], reason: str) -> list[str]:
@@ -117,7 +169,8 @@ def _span(cells: list[str]) -> int:
 
 def _has_values(cells: list[str]) -> bool:
     return any(
-        numerals.possible_marks(cell) or _DATE_LIKE.match(cell) or is_date(cell) for cell in cells
+        numerals.possible_marks(cell) or _DATE_LIKE.match(cell) or holds_date(cell)
+        for cell in cells
     )
 
 
