@@ -26,6 +26,8 @@ def table(heading, *times):
         (table("Monat", "Nov 2021", "Dez 2021", "Jan 2022"), WINTER),
         (table("Year,Month", "2021,Nov.", "2021,December", "2022,Jan"), WINTER),
         (table("week", 51, 52, 1), [51, 52, 53]),
+        (table("date,T", *(f"{x},4.5" for x in MARCH)).replace("\n", "\n,°C,people\n", 1), MARCH),
+        (table("date", *MARCH).replace("\n", "\n-,(people)\n", 1), MARCH),
         (table("week", "W51", "W52", "W01"), [51, 52, 53]),
         (
             table("date", "25-Dec-99", "01-Jan-00", "08-Jan-00"),
@@ -132,3 +134,7 @@ def test_since_and_until(read, window, kept):
 def test_dated_by(read, dated_by, first):
     found = read(table("date", *ISO), dated_by=dated_by).to_dict()
     assert [found["start"][0], found["end"][0]] == first
+
+
+def test_a_month_without_its_count_is_a_row_and_no_note(read):
+    assert read("month,cases\nNov-21,\nDec-21,4\nJan-22,").to_dict()["time"] == WINTER

@@ -174,13 +174,21 @@ def _has_values(cells: list[str]) -> bool:
     )
 
 
+def _holds_units(cells: list[str], above: list[str]) -> bool:
+    """Whether a row of words only adds to the names above it, as "-" and "(°C)" do."""
+    named = sum(map(bool, above)) >= max(sum(map(bool, cells)), 2) and not _has_values(above)
+    bare = all(re.fullmatch(r"\W*|\(.*\)|\[.*\]", cell) for cell in cells)
+    return named and not _has_values(cells) and (bare or (all(above) and not cells[0]))
+
+
 def _header_place(rows: list[Row], expected: set[str]) -> int:
     head = [cells for _, cells in rows[:_MOST_TITLE_ROWS]]
     typical = Counter(sum(map(bool, cells)) for _, cells in rows[:5000]).most_common(1)[0][0]
     wide = [
         place
         for place, cells in enumerate(head)
-        if sum(map(bool, cells)) >= max(2, 0.6 * typical) and not cells[0].startswith("#")
+        if sum(map(bool, cells)) >= max(2, 0.6 * typical)
+        and not (cells[0].startswith("#") or (place and _holds_units(cells, head[place - 1])))
     ]
     valued = [_has_values(head[place]) for place in wide]
     early = len(wide) if len(rows) > len(head) else len(wide) // 2 + 1
@@ -200,6 +208,7 @@ def _body(rows: list[Row], header: list[str]) -> tuple[list[Row], list[Row]]:
     last = next((line for line, cells in reversed(rows) if _has_values(cells)), 0)
     for line, cells in rows:
         lone_words = _span(cells) == 1 < width and not re.match(r"[-+]?\d|\w+ \d", cells[0])
+        lone_words = lone_words and not holds_date(cells[0])
         # A spreadsheet's #VALUE! is no comment.
         comment = cells[0].startswith("#") and not re.fullmatch(r"#[A-Z/0#]+[!?]?", cells[0])
         units = not body and not re.search(r"\d", "".join(cells))
