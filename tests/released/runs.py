@@ -1,7 +1,7 @@
 """The runs behind the files in `stored`, through public names alone.
 
-With a release's package on the path, `python -m tests.released.runs N` stores its files as those
-of edition N. Edition 1 is from f2ee224. No stored file is ever replaced.
+With a release's package on the path, `python -m tests.released.runs N [NAME...]` stores its files
+as edition N. Edition 1 is from f2ee224, and 2 has fingerprints. No stored file is ever replaced.
 """
 
 import contextlib
@@ -109,9 +109,10 @@ def store_result(name, edition):
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     edition = sys.argv[1]
-    for name in [*RESULTS, "bench"]:
+    chosen = set(sys.argv[2:]) or {*RESULTS, *CHECKPOINTS, "bench"}
+    for name in chosen & {*RESULTS, "bench"}:
         if not (STORED / f"{name}-{edition}.nc").exists():
             store_result(name, edition)
-    for name in CHECKPOINTS:
+    for name in chosen & CHECKPOINTS.keys():
         if not (STORED / f"{name}-{edition}.checkpoint").exists():
             store_checkpoint(name, edition)

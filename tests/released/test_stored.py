@@ -20,22 +20,22 @@ def stored_json(name):
     return json.loads((STORED / f"{name}.json").read_text())
 
 
-@pytest.mark.parametrize("name", [*RESULTS, "bench"])
+@pytest.mark.parametrize("name", [*(f"{x}-1" for x in (*RESULTS, "bench")), "fit-weekly-2"])
 def test_a_result_opens_with_all_its_numbers(name, tmp_path):
-    se.load_result(STORED / f"{name}-1.nc").save(tmp_path / "again.nc")
+    se.load_result(STORED / f"{name}.nc").save(tmp_path / "again.nc")
     result = se.load_result(tmp_path / "again.nc")
     for suffix in ("json", "csv"):
         result.save(tmp_path / f"now.{suffix}")
-    then, now = stored_json(f"{name}-1"), json.loads((tmp_path / "now.json").read_text())
+    then, now = stored_json(name), json.loads((tmp_path / "now.json").read_text())
     assert {key: now[key] for key in then} == then
     assert repr(result)
     assert result.conclusion()
     pyplot.close(result.plot())
 
 
-@pytest.mark.parametrize("name", ["fit", "fit-dated", "fit-weekly"])
+@pytest.mark.parametrize("name", ["fit-1", "fit-dated-1", "fit-weekly-1", "fit-weekly-2"])
 def test_a_fit_gives_its_model_and_its_forecast_again(name):
-    fit, then = se.load_result(STORED / f"{name}-1.nc"), stored_json(f"{name}-1")
+    fit, then = se.load_result(STORED / f"{name}.nc"), stored_json(name)
     assert dict(fit.model.parameters) == then["values"]
     again = fit.forecast(2)
     assert again.to_dict()["time"] == then["forecast"]["time"]
@@ -59,24 +59,24 @@ def recalled(monkeypatch):
 
 
 @pytest.mark.parametrize(
-    "name",
+    ("name", "edition"),
     [
-        "simulate-file",
-        "simulate-built-in",
-        "fit-smooth",
+        *((name, 1) for name in ("simulate-file", "simulate-built-in", "fit-smooth")),
+        *((name, 2) for name in ("simulate-file", "simulate-built-in", "simulate-python")),
+        *((name, 2) for name in ("fit-weekly", "fit-python")),
         *(
-            pytest.param(name, marks=pytest.mark.slow)
+            pytest.param(name, 1, marks=pytest.mark.slow)
             for name in ("extinction", "sweep", "fit-filter", "fit-counts")
         ),
     ],
 )
-def test_a_checkpoint_resumes(name, tmp_path, recalled):
-    file = shutil.copy(STORED / f"{name}-1.checkpoint", tmp_path)
+def test_a_checkpoint_resumes(name, edition, tmp_path, recalled):
+    file = shutil.copy(STORED / f"{name}-{edition}.checkpoint", tmp_path)
     found = answer(CHECKPOINTS[name][0](checkpoint=file))
     assert recalled
     # Another processor rounds float32 otherwise, which parts a filter's paths.
     noisy = name in ("fit-filter", "fit-counts")
-    then = stored_json(f"{name}-1.answer")
+    then = stored_json(f"{name}-{edition}.answer")
     np.testing.assert_allclose(found, then, rtol=1e-4, atol=then[-1] / 2 if noisy else 1e-7)
 
 
