@@ -40,6 +40,7 @@ bench: .venv/installed-bench
 	$(BIN)/python -m benchmarks.filtering
 	$(BIN)/python -m benchmarks.recovery
 	$(BIN)/python -m benchmarks.refit
+	$(BIN)/python -m benchmarks.reading
 
 .venv/pyvenv.cfg:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed; try: make PYTHON=python3.11")'
