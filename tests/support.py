@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import stochepi_jax as se
-from stochepi_jax._engine.noise import Normals, Stream
+from stochepi_jax._solve.random.normals import Normals, Stream
 
 ignore_accuracy = "ignore::stochepi_jax.AccuracyWarning"
 

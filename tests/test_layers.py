@@ -11,10 +11,14 @@ PACKAGE = Path(__file__).parent.parent / "stochepi_jax"
 # A package may import those of the layers before its own.
 LAYERS = [
     {"_version"},
-    {"_core"},
-    {"models", "_language", "_engine", "_plots"},
+    {"_base"},
+    {"_model"},
+    {"models", "_language", "_solve", "_plots"},
     {"_io"},
     {"_results"},
+    {"_runtime"},
+    {"_montecarlo"},
+    {"_deterministic"},
     {"_analysis"},
     {"_inference"},
     {"_loading", "_papers", "_report"},

@@ -7,13 +7,14 @@ import jax
 import numpy as np
 
 import stochepi_jax as se
-from stochepi_jax._analysis import job, plan
-from stochepi_jax._engine import backend
-from stochepi_jax._engine.histograms import Counting
-from stochepi_jax._engine.noise import Stream
-from stochepi_jax._engine.sketch import BINS, Bins
-from stochepi_jax._engine.trajectories import PATHS, trajectories
 from stochepi_jax._inference import problem
+from stochepi_jax._montecarlo import plan
+from stochepi_jax._montecarlo.ensemble.trajectories import PATHS, trajectories
+from stochepi_jax._montecarlo.estimates import estimator
+from stochepi_jax._montecarlo.reducers.histograms import Counting
+from stochepi_jax._montecarlo.reducers.sketch import BINS, Bins
+from stochepi_jax._solve import tuning
+from stochepi_jax._solve.random.normals import Stream
 
 DATA = {"t": [1, 2, 3, 4], "in_bed": [3, 8, 26, 76]}
 FILTER = {"observe": {"in_bed": "negbin(I, k)"}, "particles": 2**17, "devices": 1}
@@ -28,7 +29,7 @@ class _CaughtError(Exception):
 def _as_on(card):
     # JAX takes three quarters of a card's memory.
     free = mock.patch.object(plan, "free_memory", return_value=card.memory * 3 // 4)
-    with mock.patch.object(backend, "CPU", backend.GPU), free:
+    with mock.patch.object(tuning, "CPU", tuning.GPU), free:
         yield
 
 
@@ -53,7 +54,7 @@ def simulation(card, name, solver, devices=1):
         Counting(_placed(Bins.fitted(np.ones((cells, 2)), own.dtype), whole), *masks),
         _placed(np.empty(devices * cells * BINS, np.int32), split),
     )
-    return lowered, own.tile, 2 * own.scheme.tuning.burst_for(len(own.equations.noises))
+    return lowered, own.tile, 2 * own.scheme.tuning.unroll_for(len(own.equations.noises))
 
 
 def _caught(card, module, name, statics, call):
@@ -81,9 +82,9 @@ def others(card):
     def likelihood(beta):
         return se.log_likelihood(se.models.sir(beta=beta), DATA, **FILTER).value
 
-    sampled, assimilated = (job, "sampled", 1), (problem, "assimilated", 2)
-    yield "Lyapunov", _caught(card, *sampled, lambda: se.lyapunov(se.models.siri(), **MANY))
-    yield "extinction", _caught(card, *sampled, risk)
-    yield "its gradient", _caught(card, *sampled, lambda: risk(gradient=["sigma"]))
-    yield "filter", _caught(card, *assimilated, lambda: likelihood(1.7))
-    yield "its gradient", _caught(card, *assimilated, lambda: jax.grad(likelihood)(1.7))
+    sample_batch, run_filter = (estimator, "sample_batch", 1), (problem, "run_filter", 2)
+    yield "Lyapunov", _caught(card, *sample_batch, lambda: se.lyapunov(se.models.siri(), **MANY))
+    yield "extinction", _caught(card, *sample_batch, risk)
+    yield "its gradient", _caught(card, *sample_batch, lambda: risk(gradient=["sigma"]))
+    yield "filter", _caught(card, *run_filter, lambda: likelihood(1.7))
+    yield "its gradient", _caught(card, *run_filter, lambda: jax.grad(likelihood)(1.7))

@@ -9,16 +9,16 @@ from typing import Any
 
 import jax
 
-from .._core.errors import AccuracyWarning, InputError
-from .._core.model import Model
-from .._core.numbers import finite
-from .._engine import hosts
-from .._engine.workers import choose_devices, described
+from .._base.errors import AccuracyWarning, InputError
+from .._base.numbers import finite
+from .._model.model import Model
+from .._montecarlo.ensemble.time_series import MOST_EXACT_PATHS
+from .._montecarlo.plan import Plan, Progress
 from .._results.bench import Bench
+from .._runtime import hosts
+from .._runtime.workers import choose_devices, described
 from .._version import __version__
-from .plan import Plan, Progress
 from .simulate import simulate
-from .time_series import MOST_EXACT_PATHS
 
 _STEPS, _REPEATS = 1000, 3
 
@@ -64,7 +64,7 @@ class _Run:
         end = model.run.t_start + _STEPS * model.run.dt
         self.model, self.devices = model, devices
         self.options: Any = {"solver": solver, "float64": float64, "t_end": end}
-        # One tile size throughout means one compilation.
+        # One batch size throughout means one compilation.
         self.options["tile"] = Plan.of(model, self.options | {"paths": 2**40}, None).tile
         self.least = max(2 * MOST_EXACT_PATHS, self.options["tile"])
 
@@ -73,7 +73,7 @@ class _Run:
         started = time.perf_counter()
         with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
             run = simulate(self.model, paths=paths, devices=devices, **self.options)
-        taken = max(hosts.gathered(time.perf_counter() - started, "bench"))
+        taken = max(hosts.gather(time.perf_counter() - started, "bench"))
         return taken, paths * round((run.t[-1] - run.t[0]) / run.dt)
 
     def speed(self, paths: int, devices: int) -> float:

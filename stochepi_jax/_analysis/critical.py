@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.interpolate import CubicSpline
 
-from .._core.errors import InputError, known
-from .._core.estimate import Estimate
-from .._core.model import Model
-from .._core.numbers import finite
+from .._base.errors import InputError, known
+from .._base.estimate import Estimate
+from .._base.numbers import finite
+from .._model.model import Model
 from .sweep import at_points
 
 _SCAN, _CLOSE = 12, 4

@@ -5,33 +5,31 @@ from dataclasses import dataclass, field
 from typing import Any, Unpack
 
 import jax
-import jax.core
 import jax.numpy as jnp
 import numpy as np
 
-from .._core.equations import Equations, Values
-from .._core.errors import InputError, warn
-from .._core.estimate import Z95, Estimate
-from .._core.fingerprint import fingerprint_of_function, or_unique
-from .._core.graphs import Graph
-from .._core.inspection import check_scalar, trial
-from .._core.model import Model
-from .._core.namespace import Namespace
-from .._core.numbers import is_traced
-from .._engine.moments import Moments
-from .._engine.noise import Stream
-from .._engine.samplers import AtTheEnd
-from .._engine.sampling import Running
-from .._engine.trajectories import Trajectories, trajectories
-from .derived import jump_warnings, jumps_with_state, safe_to_differentiate
-from .diagnosis import warnings_for
-from .doubts import doubts_about
-from .ensemble_run import Arrays, run_ensemble, survivors
-from .job import Job
-from .pilot import MOST_PILOT_PATHS, Measure, fly_pilot
-from .plan import Options, Plan
-from .prepare import prepare
-from .transformable import Numbers, stand_in, transformable
+from .._base.errors import InputError, warn
+from .._base.estimate import Z95, Estimate
+from .._base.graphs import Graph, eagerly, is_traced
+from .._base.namespace import Namespace
+from .._model.equations import Equations, Values
+from .._model.fingerprint import fingerprint_of_function, or_unique
+from .._model.inspection import check_scalar, trial
+from .._model.model import Model
+from .._montecarlo.derivatives.derived import jump_warnings, jumps_with_state, safe_to_differentiate
+from .._montecarlo.derivatives.transformable import Numbers, stand_in, transformable
+from .._montecarlo.diagnostics import warnings_for
+from .._montecarlo.doubts import doubts_about
+from .._montecarlo.ensemble.ensemble_run import Arrays, run_ensemble, survivors
+from .._montecarlo.ensemble.pilot import MOST_PILOT_PATHS, Measure, run_pilot
+from .._montecarlo.ensemble.trajectories import Trajectories, trajectories
+from .._montecarlo.estimates.estimator import Job
+from .._montecarlo.estimates.samplers import AtTheEnd
+from .._montecarlo.estimates.sampling import Running
+from .._montecarlo.plan import Options, Plan
+from .._montecarlo.prepare import prepare
+from .._montecarlo.reducers.moments import Moments
+from .._solve.random.normals import Stream
 
 _LANES = 8192
 _MOST_PATHS = 2**31 - 2 * _LANES
@@ -59,7 +57,7 @@ def expectation(
     of_state = _OfState(plan.equations, function)
     if is_traced((model, plan.seed)):
         return _transformed(plan, of_state)
-    with jax.core.eval_context():
+    with eagerly(float64=False):
         estimate, doubts = _known(plan, of_state)
         if plan.tolerance:
             excess = Z95 * estimate.stderr / (plan.tolerance * abs(estimate.value) or np.inf)
@@ -109,7 +107,7 @@ def _of_final(of_state: _OfState, rows: Values) -> Any:
 
 def _known(plan: Plan, of_state: _OfState) -> tuple[Estimate, list[str]]:
     measure = _measure(of_state)
-    outcome = run_ensemble(*fly_pilot(plan, measure), lambda plan: _Averager(plan, measure))
+    outcome = run_ensemble(*run_pilot(plan, measure), lambda plan: _Averager(plan, measure))
     moments, step_error = outcome.moments, outcome.pilot.step_error.item()
     estimate = Estimate.normal(moments.mean.item(), outcome.stderr.item(), step_error)
     return estimate, warnings_for(outcome, ["the function"])
@@ -118,17 +116,17 @@ def _known(plan: Plan, of_state: _OfState) -> tuple[Estimate, list[str]]:
 def _transformed(plan: Plan, of_state: _OfState) -> Estimate:
     known = stand_in(plan.model)
 
-    def estimator(model: Model, seed: Any, by: tuple[int, ...]) -> Numbers:
+    def estimator(model: Model, seed: Any, wrt: tuple[int, ...]) -> Numbers:
         own = plan.but(model=model, seed=seed)
         if not is_traced((model, seed)):
-            own, pilot = fly_pilot(own, lambda result: result.saved)
+            own, pilot = run_pilot(own, lambda result: result.saved)
             own = own.but(float64=pilot.needs_float64 if own.float64 is None else own.float64)
-        equations = safe_to_differentiate(own.equations, known) if by else own.equations
+        equations = safe_to_differentiate(own.equations, known) if wrt else own.equations
         kernel = own.kernel(
-            equations, AtTheEnd(of_state), min(own.tile, own.lanes(_LANES)), skewed=False
+            equations, AtTheEnd(of_state), min(own.tile, own.batch_size(_LANES)), milstein=False
         )
-        job = Job.of(own, kernel, own.inputs_of, by)
-        paths = own.paths if not own.tolerance else 4 * kernel.lanes
+        job = Job.of(own, kernel, own.inputs_of, wrt)
+        paths = own.paths if not own.tolerance else 4 * kernel.batch_size
         sums = job.run(0, paths)
 
         def excess(values: Running) -> Any:

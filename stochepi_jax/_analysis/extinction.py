@@ -4,30 +4,30 @@ from collections.abc import Iterator, Sequence
 from typing import Any, Literal, Unpack
 
 import jax
-import jax.core
 import jax.numpy as jnp
 import numpy as np
 
-from .._core.equations import Equations, Values
-from .._core.errors import InputError, known, suggest
-from .._core.estimate import Z95, Estimate
-from .._core.model import Model
-from .._core.numbers import array_module, finite, is_traced
-from .._engine.crossing import LEVEL, Crossing
-from .._engine.grid import DEFAULT_SAVES, Grid
-from .._engine.samplers import Reaching
-from .._engine.sampling import Running
-from .._engine.trajectories import Inputs
+from .._base.errors import InputError, known, suggest
+from .._base.estimate import Z95, Estimate
+from .._base.graphs import eagerly, is_traced
+from .._base.numbers import array_module, finite
+from .._deterministic.disease_free import infected_of
+from .._model.equations import Equations, Values
+from .._model.model import Model
+from .._montecarlo.derivatives.derived import jump_warnings, safe_to_differentiate
+from .._montecarlo.derivatives.transformable import Numbers, places_of, stand_in, transformable
+from .._montecarlo.doubts import doubts_about, unmet_tolerance
+from .._montecarlo.ensemble.trajectories import Inputs
+from .._montecarlo.estimates.estimator import Job, half_width
+from .._montecarlo.estimates.samplers import Reaching
+from .._montecarlo.estimates.sampling import Running
+from .._montecarlo.plan import Options, Plan, resumable
+from .._montecarlo.prepare import prepare
+from .._montecarlo.statistics.first_passage import LEVEL, FirstPassage
 from .._results.extinction import Extinction
 from .._results.record import record_of
-from .derived import jump_warnings, safe_to_differentiate
-from .disease_free import infected_of
-from .doubts import doubts_about, unmet_tolerance
-from .job import Job, half_width
-from .plan import Options, Plan
-from .prepare import prepare
-from .resuming import Place, resumable
-from .transformable import Numbers, places_of, stand_in, transformable
+from .._runtime.resuming import Place
+from .._solve.grid import DEFAULT_SAVES, Grid
 
 Method = Literal["auto", "plain", "splitting"]
 _METHODS = ("auto", "plain", "splitting")
@@ -71,8 +71,8 @@ def extinction_probability(
         plan.require_known("gradient=")
     question = Question(plan, stand_in(model), level, method)
 
-    def estimator(model: Model, seed: Any, by: tuple[int, ...]) -> Numbers:
-        return question.answer(plan.but(model=model, seed=seed), by or places_of(model, names))
+    def estimator(model: Model, seed: Any, wrt: tuple[int, ...]) -> Numbers:
+        return question.answer(plan.but(model=model, seed=seed), wrt or places_of(model, names))
 
     own = {"level": question.level, "gradient": names, "method": method}
     with resumable(checkpoint, plan, command="extinction", **own) as plan:
@@ -116,24 +116,24 @@ class Question:
         self.grid = Grid.of(grid.t_start, grid.t_end, grid.dt, (rows - 1) * self.stride + 1)
         self.times = grid.times
 
-    def answer(self, plan: Plan, by: tuple[int, ...] = ()) -> Numbers:
+    def answer(self, plan: Plan, wrt: tuple[int, ...] = ()) -> Numbers:
         plan = plan.but(grid=self.grid)
-        if by and (plan.equations.jumps or plan.equations.gammas):
+        if wrt and (plan.equations.jumps or plan.equations.gammas):
             raise InputError(
                 "there is no gradient here: a jump can pass the level at once, which no single "
                 "path shows; take differences over a sweep instead"
             )
-        equations = safe_to_differentiate(plan.equations, self.known) if by else plan.equations
-        crossing = Crossing(equations, self.infected, blurred=bool(by))
-        lanes = plan.lanes(_SWEEP_LANES if plan.points else _LANES)
-        kernel = plan.kernel(equations, Reaching(crossing, len(self.times), self.stride), lanes)
+        equations = safe_to_differentiate(plan.equations, self.known) if wrt else plan.equations
+        passage = FirstPassage(equations, self.infected, blurred=bool(wrt))
+        batch_size = plan.batch_size(_SWEEP_LANES if plan.points else _LANES)
+        kernel = plan.kernel(equations, Reaching(passage, len(self.times), self.stride), batch_size)
 
         def prepare(model: Model) -> Inputs:
             inputs = plan.inputs_of(model)
             return inputs._replace(p={**inputs.p, LEVEL: self.level})
 
-        job = Job.of(plan, kernel, prepare, by)
-        paths = _FIRST_TILES * lanes
+        job = Job.of(plan, kernel, prepare, wrt)
+        paths = _FIRST_TILES * batch_size
         paths = min(paths, plan.paths) if "paths" in plan.given else paths
         job, sums = job.first_look(paths)
         xp = array_module(sums)
@@ -141,9 +141,9 @@ class Question:
         split = rare if self.method == "auto" else xp.asarray(self.method == "splitting")
         job = job.but(interacting=split)
         if xp is not np or split:
-            groups = job.run(0, xp.where(split, _FIRST_GROUPS * lanes, 0))
+            groups = job.run(0, xp.where(split, _FIRST_GROUPS * batch_size, 0))
             sums = jax.tree.map(lambda a, b: xp.where(split, a, b), groups, sums)
-            paths = xp.where(split, _FIRST_GROUPS * lanes, paths)
+            paths = xp.where(split, _FIRST_GROUPS * batch_size, paths)
 
         def excess(values: Running) -> Any:
             last = jax.tree.map(lambda x: x[..., -1], values)
@@ -198,7 +198,7 @@ class Question:
         if plan.equations.demographic or plan.equations.jumps:
             return True
         p, y = dict(self.known.parameters), self.known.start()
-        with jax.core.eval_context(), jax.enable_x64():
+        with eagerly():
             pulls = _pulls(self.known.equations, self.infected, plan.grid.times, y, p)
             return bool(pulls[1] > 10 * pulls[0])
 

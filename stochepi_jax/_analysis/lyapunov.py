@@ -3,13 +3,13 @@
 from collections.abc import Iterator
 from typing import Any, Unpack
 
-from .._core.estimate import Estimate
-from .._core.model import Model
-from .invasion import invasion, invasion_doubts
-from .long_run import long_run_doubts, measure
-from .plan import Options, Plan
-from .prepare import prepare
-from .transformable import Numbers, stand_in, transformable
+from .._base.estimate import Estimate
+from .._model.model import Model
+from .._montecarlo.derivatives.transformable import Numbers, stand_in, transformable
+from .._montecarlo.plan import Options, Plan
+from .._montecarlo.prepare import prepare
+from .long_run.invasion import invasion, invasion_doubts
+from .long_run.measure import long_run_doubts, measure
 
 
 class Exponent(Estimate):
@@ -41,8 +41,8 @@ def lyapunov(
 def exponent_numbers(plan: Plan) -> Numbers:
     task = invasion(plan, stand_in(plan.model))
 
-    def estimator(model: Model, seed: Any, by: tuple[int, ...]) -> Numbers:
-        return only_row(measure(plan.but(model=model, seed=seed), task, by))
+    def estimator(model: Model, seed: Any, wrt: tuple[int, ...]) -> Numbers:
+        return only_row(measure(plan.but(model=model, seed=seed), task, wrt))
 
     return transformable(estimator, lambda n: exponent_doubts(n, plan), plan.model, plan.seed)
 

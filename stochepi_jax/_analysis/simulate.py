@@ -4,18 +4,18 @@ from typing import Unpack
 
 import numpy as np
 
-from .._core.errors import warn
-from .._core.model import Model
-from .._core.numbers import whole
+from .._base.errors import warn
+from .._base.numbers import whole
+from .._model.model import Model
+from .._montecarlo.diagnostics import notes_for, warnings_for
+from .._montecarlo.ensemble.ensemble_run import run_ensemble
+from .._montecarlo.ensemble.pilot import run_pilot
+from .._montecarlo.ensemble.time_series import TimeSeries, check_memory
+from .._montecarlo.plan import Options, Plan, resumable
+from .._montecarlo.prepare import prepare
 from .._results.ensemble import Ensemble
 from .._results.record import record_of
-from .diagnosis import notes_for, warnings_for
-from .ensemble_run import run_ensemble
-from .pilot import fly_pilot
-from .plan import Options, Plan
-from .prepare import prepare
-from .resuming import Place, resumable
-from .time_series import TimeSeries, check_memory
+from .._runtime.resuming import Place
 
 DEFAULT_KEEP = 5
 
@@ -44,7 +44,7 @@ def simulate(
         track: flows whose running totals, and defined names whose values, to summarise too.
         seed: with a path's number, it fixes that path's noise. The default is 0.
         float64: the default is float32 where a check shows that it is enough.
-        tile, devices: paths run at once, and cores or devices. They do not change the paths.
+        batch, devices: paths run at once, and cores or devices. They do not change the paths.
         progress: a function to call with the paths done and the total.
     """
     model, options = prepare(model, options)
@@ -56,7 +56,7 @@ def simulate(
 
     own = {"keep": keep, "per_path": per_path, "antithetic": antithetic or None}
     with resumable(checkpoint, plan, command="simulate", **own) as plan:
-        refined, pilot = fly_pilot(plan, lambda result: result.saved)
+        refined, pilot = run_pilot(plan, lambda result: result.saved)
         outcome = run_ensemble(refined, pilot, lambda plan: TimeSeries(plan, pilot, keep, per_path))
 
     warnings = warnings_for(outcome, names, quantiles=True)

@@ -7,16 +7,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._core.equations import Equations, Values
-from .._core.errors import InputError
-from .._core.estimate import Estimate
-from .._core.model import Model
-from .._engine.samplers import Growth
-from .derived import equations_of
-from .long_run import LongRun, long_run_doubts, measure
-from .plan import Options, Plan
-from .prepare import prepare
-from .transformable import Numbers, transformable
+from .._base.errors import InputError
+from .._base.estimate import Estimate
+from .._model.equations import Equations, Values
+from .._model.model import Model
+from .._model.quantities import Hidden
+from .._montecarlo.derivatives.derived import equations_of
+from .._montecarlo.derivatives.transformable import Numbers, transformable
+from .._montecarlo.estimates.samplers import Growth
+from .._montecarlo.plan import Options, Plan
+from .._montecarlo.prepare import prepare
+from .long_run.measure import LongRun, long_run_doubts, measure
 
 MOST_COMPARTMENTS = 10
 
@@ -49,7 +50,7 @@ def spectrum(
     start = {**dict(zip(entries, tilted.ravel(), strict=True)), **dict.fromkeys(frame.logs, 0.0)}
     span = plan.grid.t_end - plan.grid.t_start
     task = LongRun(
-        equations_of(frame, base, (*base.states, *start), base.walls),
+        equations_of(frame, base, (*base.states, *start), base.domain),
         Growth(frame.logs, frame),
         lambda model: {**model.start(), **base.hidden, **start},
         lambda model: (
@@ -89,11 +90,11 @@ class _Frame:
     @property
     def columns(self) -> list[dict[str, str]]:
         names = self.base.compartments
-        return [{name: f" {k} {name}" for name in names} for k in range(len(names))]
+        return [{name: Hidden(k, name) for name in names} for k in range(len(names))]
 
     @property
     def logs(self) -> tuple[str, ...]:
-        return tuple(f" log {k}" for k in range(len(self.base.compartments)))
+        return tuple(Hidden("log", k) for k in range(len(self.base.compartments)))
 
     def _along_each(self, field: Any, y: Values) -> tuple[Any, list[Any]]:
         value, slope = jax.linearize(

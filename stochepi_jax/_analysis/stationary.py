@@ -3,27 +3,27 @@
 from typing import Any, NamedTuple, Unpack
 
 import jax
-import jax.core
 import numpy as np
 
-from .._core.errors import warn
-from .._core.estimate import Estimate
-from .._core.model import Model
-from .._engine.grid import Grid
-from .._engine.noise import Stream
-from .._engine.sketch import levels_for, sample_quantiles
-from .._engine.trajectories import trajectories
-from .._engine.workers import map_over_hosts, tiles
+from .._base.errors import warn
+from .._base.estimate import Estimate
+from .._base.graphs import eagerly
+from .._deterministic.seasons import period, time_dependence
+from .._model.model import Model
+from .._montecarlo.doubts import doubts_about
+from .._montecarlo.ensemble.ensemble_run import survivors
+from .._montecarlo.ensemble.pilot import TOLERATED_LOSS
+from .._montecarlo.ensemble.trajectories import trajectories
+from .._montecarlo.estimates.estimator import BUDGET, half_width
+from .._montecarlo.plan import Options, Plan
+from .._montecarlo.prepare import prepare
+from .._montecarlo.reducers.sketch import levels_for, sample_quantiles
 from .._results.record import record_of
 from .._results.stationary import Stationary
-from .doubts import doubts_about
-from .ensemble_run import survivors
-from .job import BUDGET, half_width
-from .pilot import TOLERATED_LOSS
-from .plan import Options, Plan
-from .prepare import prepare
-from .seasons import period, time_dependence
-from .settling import SAMPLES, STATUS_MESSAGES, PathAverages, status_of
+from .._runtime.workers import map_over_hosts, tiles
+from .._solve.grid import Grid
+from .._solve.random.normals import Stream
+from .long_run.settling import SAMPLES, STATUS_MESSAGES, PathAverages, status_of
 
 _LANES, _MOST_LANES = 1024, 2**15
 _MOST_DOUBLINGS, _MOST_HALVINGS = 7, 4
@@ -57,9 +57,10 @@ def stationary(
     plan = Plan.of(model, options, saves=2).with_tolerance(tolerance)
     plan.require_known("stationary")
     plan = plan.but(
-        float64=plan.float64 is not False, tile=min(plan.lanes(_LANES), plan.tile * 4, _MOST_LANES)
+        float64=plan.float64 is not False,
+        tile=min(plan.batch_size(_LANES), plan.tile * 4, _MOST_LANES),
     )
-    with jax.core.eval_context(), np.errstate(all="ignore"):
+    with eagerly(float64=False), np.errstate(all="ignore"):
         plan, run, status = _settled(plan)
         finer = _run(plan.but(grid=plan.grid.halved()), 0, plan.tile // 2, halved=True)
         return _result(plan, run, finer, status)
@@ -117,7 +118,7 @@ def _paths_wanted(plan: Plan, run: _Run, status: str) -> int:
 
 def _run(plan: Plan, first: int, end: int, halved: bool = False) -> _Run:
     equations, inputs = plan.equations, plan.inputs()
-    program = plan.but(scheme=plan.scheme.on(equations, skewed=True)).program(plan.tile)
+    program = plan.but(scheme=plan.scheme.on(equations, milstein=True)).program(plan.tile)
     infected = np.isin(equations.rows, plan.model.infected)
     most_kept = _MOST_KEPT_VALUES // (SAMPLES * len(infected))
 

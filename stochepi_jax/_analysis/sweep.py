@@ -4,28 +4,26 @@ import math
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
-import jax
-import jax.core
 import numpy as np
 
-from .._core.errors import InputError, known, suggest, warn
-from .._core.estimate import FIELDS
-from .._core.model import Model
-from .._core.numbers import is_traced
+from .._base.errors import InputError, known, suggest, warn
+from .._base.estimate import FIELDS
+from .._base.graphs import eagerly, is_traced
+from .._deterministic.disease_free import infected_of
+from .._deterministic.reproduction import REASONS, next_generation_of
+from .._model.model import Model
+from .._montecarlo.derivatives.transformable import Numbers
+from .._montecarlo.estimates.estimator import over_points
+from .._montecarlo.plan import Plan, resumable
+from .._montecarlo.prepare import prepare
 from .._results.record import record_of
 from .._results.sweep import Sweep
-from .along_paths import Total, along_paths
-from .disease_free import infected_of
+from .._runtime.resuming import Place, digest_of
 from .extinction import Question
-from .invasion import invasion
-from .job import over_points
-from .long_run import long_run_doubts, measure
+from .long_run.along_paths import Total, along_paths
+from .long_run.invasion import invasion
+from .long_run.measure import long_run_doubts, measure
 from .lyapunov import exponent_doubts, only_row
-from .plan import Plan
-from .prepare import prepare
-from .reproduction import REASONS, next_generation_of
-from .resuming import Place, digest_of, resumable
-from .transformable import Numbers
 
 MOST_POINTS = 250_000
 QUANTITIES = ("lyapunov", "r0", "extinction", "stationary")
@@ -89,7 +87,7 @@ def at_points(
     typical = model.with_parameters({key: x[abs(x).argmax()] for key, x in points.items()})
     run: Any = options
     plan = Plan.of(typical, run, saves=None).with_tolerance(own.get("tolerance")).but(points=points)
-    with jax.core.eval_context(), jax.enable_x64(), np.errstate(all="ignore"):
+    with eagerly(), np.errstate(all="ignore"):
         if name == "r0":
             found = over_points(
                 plan, next_generation_of(typical, own["new_infections"], plan.grid.t_start)

@@ -6,21 +6,21 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from .._core.equations import Drift
-from .._core.errors import AccuracyWarning, InputError, warn
-from .._core.estimate import Estimate
-from .._core.model import Model
+from .._base.errors import AccuracyWarning, InputError, warn
+from .._base.estimate import Estimate
+from .._deterministic.delayed_stability import delayed_eigenvalues
+from .._deterministic.disease_free import DiseaseFree
+from .._deterministic.equilibria import equilibria
+from .._deterministic.reproduction import REASONS, NextGeneration, next_generation_of
+from .._deterministic.seasons import time_dependence
+from .._model.equations import Drift
+from .._model.model import Model
+from .._montecarlo.plan import Options, Plan
+from .._montecarlo.prepare import prepare
 from .._results.record import record_of
 from .._results.threshold import Threshold
 from .critical import critical_value
-from .delayed_stability import delayed_eigenvalues
-from .disease_free import DiseaseFree
-from .equilibria import equilibria
 from .lyapunov import Exponent, exponent_doubts, exponent_numbers
-from .plan import Options, Plan
-from .prepare import prepare
-from .reproduction import REASONS, NextGeneration, next_generation_of
-from .seasons import time_dependence
 from .spectrum import spectrum as all_exponents
 
 

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from cyclopts import Parameter
 
-from .._core.errors import warn
+from .._base.errors import warn
 
 _NVIDIA_CARDS = Path("/proc/driver/nvidia/gpus")
 
@@ -23,7 +23,7 @@ class ClusterFlags:
     "This process's number, from 0."
 
     def join(self) -> None:
-        from .._engine.hosts import connect
+        from .._runtime.hosts import connect
 
         connect(self.coordinator, self.processes, self.process_id)
         _warn_of_unseen_gpu()
@@ -36,7 +36,7 @@ def place() -> tuple[int, int]:
 
 
 def say_devices() -> None:
-    from .._engine.workers import last_used
+    from .._runtime.workers import last_used
 
     if last_used():
         print(f"Ran on {last_used()}", file=sys.stderr)

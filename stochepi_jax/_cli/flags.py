@@ -9,12 +9,12 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from cyclopts import Parameter
 
-from .._core.errors import InputError, within
-from .._core.syntax.tokens import plain
+from .._base.errors import InputError, within
+from .._model.syntax.tokens import plain
 from .process import prepare_jax
 
 if TYPE_CHECKING:
-    from .._core.model import Model
+    from .._model.model import Model
 
 
 def number(text: str, what: str) -> float:
@@ -69,9 +69,9 @@ def ranges(texts: list[str] | None, flag: str, form: str) -> dict[str, list[floa
 
 def new_infections_in(texts: list[str] | None, model: "Model") -> Any:
     """Names of flows, or `COMPARTMENT=RATE`."""
-    from .._core.syntax.evaluate import Expressions
-    from .._core.syntax.parser import parse
-    from .._core.syntax.scope import Scope
+    from .._model.syntax.evaluate import Expressions
+    from .._model.syntax.parser import parse
+    from .._model.syntax.scope import Scope
 
     if not any("=" in text for text in texts or ()):
         return listed(texts) or None

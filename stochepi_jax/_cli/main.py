@@ -10,25 +10,25 @@ from typing import Any, NoReturn
 
 import cyclopts
 
-from .._core import ledger
-from .._core.errors import AccuracyWarning, ClusterError, InputError, ModelWarning, Stopped
+from .._base import ledger
+from .._base.errors import AccuracyWarning, ClusterError, InputError, ModelWarning, Stopped
 from .._version import __version__
-from .bench import bench
-from .check import check
 from .cluster import place
-from .data import data
-from .example import example
-from .extinction import extinction
-from .fit import fit
-from .likelihood import likelihood
-from .models import models
-from .plot import plot
-from .report import report
-from .reproduce import reproduce
-from .simulate import simulate
-from .stationary import stationary
-from .sweep import sweep
-from .threshold import threshold
+from .commands.bench import bench
+from .commands.check import check
+from .commands.data import data
+from .commands.example import example
+from .commands.extinction import extinction
+from .commands.fit import fit
+from .commands.likelihood import likelihood
+from .commands.models import models
+from .commands.plot import plot
+from .commands.report import report
+from .commands.reproduce import reproduce
+from .commands.simulate import simulate
+from .commands.stationary import stationary
+from .commands.sweep import sweep
+from .commands.threshold import threshold
 
 app = cyclopts.App(
     name="stochepi",

@@ -8,14 +8,14 @@ from typing import TYPE_CHECKING, Any
 
 from cyclopts import Parameter
 
-from .._core import ledger
-from .._core.files import check_destination
+from .._base import ledger
+from .._base.files import check_destination
 from .._plots.style import PLOT_SUFFIXES, save_figure
 from .cluster import ClusterFlags, place, say_devices
 from .flags import ModelFlags
 
 if TYPE_CHECKING:
-    from .._core.model import Model
+    from .._model.model import Model
 
 
 @Parameter(name="*", group="Output")

@@ -4,28 +4,28 @@ import dataclasses
 from collections.abc import Sequence
 from typing import Any, Unpack
 
-import jax.core
 import numpy as np
 
-from .._analysis.derived import jump_warnings
-from .._analysis.prepare import check_model
-from .._analysis.resuming import Place
-from .._core.errors import InputError, known, warn
-from .._core.estimate import Estimate
-from .._core.model import Model
-from .._core.numbers import is_traced, whole
+from .._base.errors import InputError, known, warn
+from .._base.estimate import Estimate
+from .._base.graphs import eagerly, is_traced
+from .._base.numbers import whole
+from .._model.model import Model
+from .._montecarlo.derivatives.derived import jump_warnings
+from .._montecarlo.prepare import check_model
 from .._results.record import record_of
-from .ascent import climb
+from .._runtime.resuming import Place
 from .fitted import Fit
 from .identity import checkpoint_of_fit
-from .likelihood import REPLICATES, described, doubts, evaluated
+from .intervals.profile import profile_of
+from .intervals.shifts import shifts_of
+from .intervals.uncertainty import uncertainty
+from .likelihood import REPLICATES, described, doubts, evaluate
+from .optimise.maximize import maximize
+from .optimise.objective import Objective
+from .optimise.transform import Transform
 from .prediction import predictive_quantiles
 from .problem import EXACT, FILTER, TRANSITION, Problem, Settings
-from .profile import profile_of
-from .shifts import shifts_of
-from .space import Space
-from .surface import Surface
-from .uncertainty import uncertainty
 
 
 def fit(
@@ -52,39 +52,40 @@ def fit(
     check_model(model)
     if is_traced(model):
         raise InputError("fit does not run under jit, vmap or grad; log_likelihood does")
-    space = Space.of(model, free)
-    profile = known(profile, space.names, "free parameter", "this fit")
-    problem = Problem.of(space.model, data, settings, space.names)
+    transform = Transform.of(model, free)
+    profile = known(profile, transform.names, "free parameter", "this fit")
+    problem = Problem.of(transform.model, data, settings, transform.names)
     starts = whole(
         (4 if problem.kind == EXACT else 2) if starts is None else starts, "starts", 1, 1000
     )
-    checkpointed = checkpoint_of_fit(checkpoint, model, problem, space.names, starts, settings)
-    with jax.core.eval_context(), checkpointed as kept:
+    checkpointed = checkpoint_of_fit(checkpoint, model, problem, transform.names, starts, settings)
+    with eagerly(float64=False), checkpointed as kept:
         coarse = problem.program.dtype == np.float32 and settings.get("float64") is None
-        if coarse and problem.run(space.model, 0).underflowed:
+        if coarse and problem.run(transform.model, 0).underflowed:
             problem = problem.but(dtype=np.dtype(np.float64))
         if problem.kind != FILTER:
-            problem = dataclasses.replace(problem, always_by=space.places)
-        surface = Surface(problem, space, kept)
-        summit = climb(surface, starts, np.random.default_rng(problem.seed))
-        sure, fitted = uncertainty(surface, summit), space.model_at(summit.z)
-        estimates = dict(zip(space.names, sure.estimates, strict=True))
+            problem = dataclasses.replace(problem, always_wrt=transform.places)
+        objective = Objective(problem, transform, kept)
+        optimum = maximize(objective, starts, np.random.default_rng(problem.seed))
+        sure, fitted = uncertainty(objective, optimum), transform.model_at(optimum.z)
+        estimates = dict(zip(transform.names, sure.estimates, strict=True))
         profiles = {
-            k: profile_of(surface, summit, space.names.index(k), estimates[k]) for k in profile
+            k: profile_of(objective, optimum, transform.names.index(k), estimates[k])
+            for k in profile
         }
         # Fresh random numbers, so that the climb's luck does not flatter the maximum.
-        numbers = evaluated(problem, fitted, range(1, 1 + 2 * REPLICATES), twins=REPLICATES)
-        shifts = shifts_of(surface, summit.z, summit.information, sure.settled)
+        numbers = evaluate(problem, fitted, range(1, 1 + 2 * REPLICATES), twins=REPLICATES)
+        shifts = shifts_of(objective, optimum.z, optimum.information, sure.settled)
         bands = predictive_quantiles(problem, [fitted] * 4)
 
     messages = list(
         dict.fromkeys([*doubts(problem, numbers), *jump_warnings(problem.program.original)])
     )
-    if not summit.converged:
+    if not optimum.converged:
         messages.append(
             "the fit has not converged; fit again from its result, or free fewer parameters"
         )
-    statuses = {name: text for name, text in zip(space.names, sure.status, strict=True) if text}
+    statuses = {name: text for name, text in zip(transform.names, sure.status, strict=True) if text}
     for name, status in statuses.items():
         verb = "" if status.startswith("cannot") else "is "
         advice = "" if name in profiles else "; its interval is rough, so profile it or fix it"
@@ -110,12 +111,14 @@ def fit(
         "values": record["parameters"],
         "loglik": Estimate.among(numbers).to_dict(),
         "step_error_stderr": float(numbers["step_error_stderr"]),
-        "parameter_step_error_stderr": dict(zip(space.names, shifts.stderr.tolist(), strict=True)),
+        "parameter_step_error_stderr": dict(
+            zip(transform.names, shifts.stderr.tolist(), strict=True)
+        ),
         "aic": 2 * len(found) - 2 * float(numbers["value"]),
-        "converged": summit.converged,
+        "converged": optimum.converged,
         "status": statuses,
         "profiles": profiles,
-        "traces": summit.traces,
+        "traces": optimum.traces,
         "warnings": messages,
     }
     return Fit.of(record, problem, fitted, sure.covariance, bands, settings)

@@ -9,21 +9,21 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 import numpy as np
 
 from .. import models
-from .._core.calendar import DATE, Calendar, has_dates, is_dated, printed_times
-from .._core.covariates import Covariates
-from .._core.errors import InputError, ModelWarning, warn
-from .._core.estimate import Estimate, rounded
-from .._core.model import Model, starting_at, starting_on
-from .._core.namespace import Namespace
-from .._core.numbers import whole
+from .._base.calendar import DATE, Calendar, has_dates, is_dated, printed_times
+from .._base.errors import InputError, ModelWarning, warn
+from .._base.estimate import Estimate, rounded
+from .._base.namespace import Namespace
+from .._base.numbers import whole
 from .._io.observations import Data
 from .._language.model_file import model_from_text
+from .._model.components.covariates import Covariates
+from .._model.model import Model, starting_at, starting_on
 from .._results.forecast import Forecast
 from .._results.stored import Arrays, Recorded, Stored, listed_notes, listed_settings
 from .._results.text import step_error_text, table
+from .optimise.transform import Transform
 from .prediction import LEVELS, extended, predictive_quantiles
 from .problem import TRANSITION, Problem
-from .space import Space
 
 if TYPE_CHECKING:
     import pandas
@@ -174,12 +174,12 @@ class Fit(Stored):
         if self.status:
             warn(f"the forecast leaves out the uncertainty in {', '.join(self.status)}")
         if varied:
-            space = Space.of(model, [list(self.parameters)[k] for k in varied])
+            transform = Transform.of(model, [list(self.parameters)[k] for k in varied])
             covariance = self.arrays["covariance"][np.ix_(varied, varied)]
             points = np.random.default_rng(problem.seed).multivariate_normal(
-                space.start, covariance, draws
+                transform.start, covariance, draws
             )
-            candidates = list(filter(_can_start, map(space.model_at, points)))
+            candidates = list(filter(_can_start, map(transform.model_at, points)))
         quantiles = predictive_quantiles(problem, candidates, count)
         return Forecast(problem.data.time[-count:], problem.columns, LEVELS, quantiles)
 

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from .._analysis.resuming import Place, Record, checkpoint_for, digest_of, unlisted
-from .._core.calendar import DAYS_IN, date_in, has_dates, is_dated
-from .._core.fingerprint import up_to_date
-from .._core.model import Model
-from .._engine.checkpoint import Checkpoint
+from .._base.calendar import DAYS_IN, date_in, has_dates, is_dated
+from .._model.fingerprint import up_to_date
+from .._model.model import Model
+from .._runtime.checkpoint import Checkpoint
+from .._runtime.resuming import Place, Record, checkpoint_for, digest_of, unlisted
 from .likelihood import described
 from .problem import Problem, Settings
 from .schedule import Timeline

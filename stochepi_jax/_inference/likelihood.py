@@ -9,12 +9,13 @@ import jax
 import numpy as np
 from jax import lax
 
-from .._analysis.derived import jump_warnings
-from .._analysis.job import half_width
-from .._analysis.transformable import Numbers, transformable
-from .._core.calendar import printed_times
-from .._core.model import Model
-from .._core.numbers import array_module, is_traced, whole
+from .._base.calendar import printed_times
+from .._base.graphs import is_traced
+from .._base.numbers import array_module, whole
+from .._model.model import Model
+from .._montecarlo.derivatives.derived import jump_warnings
+from .._montecarlo.derivatives.transformable import Numbers, transformable
+from .._montecarlo.estimates.estimator import half_width
 from .._results.likelihood import Likelihood
 from .._results.record import record_of
 from .problem import EXACT, FILTER, Problem, Settings
@@ -50,11 +51,11 @@ def log_likelihood(
         whole(replicates, "replicates", 2, 10**6),
     )
 
-    def estimator(model: Model, seed: Any, by: tuple[int, ...]) -> Numbers:
+    def estimator(model: Model, seed: Any, wrt: tuple[int, ...]) -> Numbers:
         own = dataclasses.replace(problem, seed=seed)
-        twins = replicates if problem.kind != FILTER else 0 if by else replicates // REPLICATES
+        twins = replicates if problem.kind != FILTER else 0 if wrt else replicates // REPLICATES
         may_refine = settings.get("float64") is None
-        return evaluated(own, model, range(replicates), by, may_refine, twins)
+        return evaluate(own, model, range(replicates), wrt, may_refine, twins)
 
     numbers = transformable(estimator, lambda n: doubts(problem, n), model, problem.seed)
     if is_traced(numbers):
@@ -80,11 +81,11 @@ def described(problem: Problem) -> dict[str, Any]:
     }
 
 
-def evaluated(
+def evaluate(
     problem: Problem,
     model: Model,
     replicates: range,
-    by: tuple[int, ...] = (),
+    wrt: tuple[int, ...] = (),
     may_refine: bool = False,
     twins: int = 0,
 ) -> Numbers:
@@ -95,18 +96,18 @@ def evaluated(
     exact = problem.program.paths == 1
     replicates = replicates[:1] if exact else replicates
     if is_traced((model, problem.seed)):
-        passes = lax.map(lambda k: problem.run(model, k, by), np.array(replicates, np.uint32))
+        passes = lax.map(lambda k: problem.run(model, k, wrt), np.array(replicates, np.uint32))
         finer = []
     else:
         # The longer jobs go first, so that the cores finish together.
         jobs = [functools.partial(problem.at_half_step, model, k) for k in replicates[:twins]]
-        jobs += [functools.partial(problem.run, model, k, by) for k in replicates]
+        jobs += [functools.partial(problem.run, model, k, wrt) for k in replicates]
         found = problem.in_parallel(lambda job: job(), jobs)
         finer = [each.value for each in found[: -len(replicates)]]
         passes = jax.tree.map(lambda *each: np.stack(each), *found[-len(replicates) :])
         if may_refine and passes.underflowed.any() and problem.program.dtype == np.float32:
             wider = problem.but(dtype=np.dtype(np.float64))
-            return evaluated(wider, model, replicates, by, twins=twins)
+            return evaluate(wider, model, replicates, wrt, twins=twins)
     xp, count, values = array_module(passes), len(replicates), passes.value
     with np.errstate(all="ignore"):
         if problem.kind == FILTER:
@@ -127,7 +128,7 @@ def evaluated(
     return {
         **{"value": value, "stderr": stderr, "low": value - half, "high": value + half},
         **_step_error(values, finer, scatter),
-        "slope": shares @ passes.slope,
+        "slope": shares @ passes.gradient,
         "scatter": scatter,
         "terms": passes.seen.terms.mean(axis=0),
         "effective_paths": passes.seen.effective_paths.mean(axis=0),

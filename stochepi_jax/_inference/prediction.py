@@ -4,11 +4,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._core.errors import InputError
-from .._core.model import Model
+from .._base.errors import InputError
 from .._io.observations import Data
+from .._model.model import Model
 from .problem import Problem, Settings
-from .updates import Weighing
+from .updates import BootstrapFilter
 
 LEVELS = (0.025, 0.05, 0.25, 0.5, 0.75, 0.95, 0.975)
 _DRAWS_A_PATH = 4
@@ -20,7 +20,7 @@ def predictive_quantiles(problem: Problem, models: Sequence[Model], last: int = 
         lambda job: problem.run(job[1], 10**6 + job[0]).seen.predicted[-last:], enumerate(models)
     )
     predicted, update = np.concatenate(passes, axis=-1), problem.program.update
-    if isinstance(update, Weighing):
+    if isinstance(update, BootstrapFilter):
         random, repeated = np.random.default_rng(problem.seed), predicted.repeat(_DRAWS_A_PATH, -1)
         columns = [
             law.draw(random, *repeated[:, k].swapaxes(0, 1)) for k, law in enumerate(update.laws)

@@ -6,39 +6,38 @@ from dataclasses import dataclass
 from typing import Any, TypedDict
 
 import jax
-import jax.core
 import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
 
-from .._analysis.derived import safe_to_differentiate
-from .._analysis.gradients import check_differentiable
-from .._analysis.plan import Progress
-from .._analysis.prepare import check_model, prepare
-from .._analysis.transformable import stand_in
-from .._core.calendar import printed_times
-from .._core.equations import Equations, Values
-from .._core.errors import InputError, suggest, within
-from .._core.graphs import Graph, union
-from .._core.inspection import check_scalar, trial
-from .._core.laws import COUNTS, Law
-from .._core.model import Model
-from .._core.namespace import Namespace
-from .._core.numbers import array_module, finite, is_traced, whole
-from .._core.parts.random_rates import RandomRate
-from .._engine import hosts
-from .._engine.grid import Segments
-from .._engine.noise import Stream
-from .._engine.schemes import scheme_for
-from .._engine.switches import has_switches, split_at_jumps
-from .._engine.workers import choose_devices, map_over_hosts
+from .._base.calendar import printed_times
+from .._base.errors import InputError, suggest, within
+from .._base.graphs import Graph, eagerly, is_traced
+from .._base.namespace import Namespace
+from .._base.numbers import array_module, finite, whole
 from .._io.data import read_data
 from .._io.observations import Data
 from .._io.tables.table import folded
 from .._language.observe import law_of
-from .assimilation import Pass, Program, assimilated
+from .._model.components.laws import COUNTS, Law
+from .._model.components.random_rates import RandomRate
+from .._model.equations import Equations, Values
+from .._model.inspection import check_scalar, trial
+from .._model.model import Model
+from .._montecarlo.derivatives.derived import safe_to_differentiate
+from .._montecarlo.derivatives.obstacles import check_differentiable
+from .._montecarlo.derivatives.transformable import stand_in
+from .._montecarlo.plan import Progress
+from .._montecarlo.prepare import check_model, prepare
+from .._runtime import hosts
+from .._runtime.workers import choose_devices, map_over_hosts
+from .._solve.discontinuities import has_discontinuities, split_at_discontinuities
+from .._solve.grid import Segments
+from .._solve.random.normals import Stream
+from .._solve.schemes import scheme_for
+from .filtering import Pass, Program, run_filter
 from .schedule import Timeline
-from .updates import Restarting, Weighing
+from .updates import BootstrapFilter, GaussianTransition
 
 FILTER, TRANSITION, EXACT = "particle filter", "transition", "deterministic"
 _PATHS = {FILTER: 2000, TRANSITION: 256}
@@ -83,7 +82,7 @@ class Problem:
     progress: Progress
     notes: tuple[str, ...]
     # Where a run is cheap, a gradient that is not needed costs less than compiling one without.
-    always_by: tuple[int, ...] = ()
+    always_wrt: tuple[int, ...] = ()
     halved: bool = False
 
     @staticmethod
@@ -131,10 +130,10 @@ class Problem:
         if laws:
             columns = tuple(laws)
             equations = equations.tracking(sorted(set().union(*counted.values())), model.name)
-            update = Weighing(equations, tuple(laws.values()))
+            update = BootstrapFilter(equations, tuple(laws.values()))
         else:
             columns = (*noisy, *(name for name in model.compartments if name not in noisy))
-            update = Restarting(columns, len(noisy))
+            update = GaussianTransition(columns, len(noisy))
         observed = np.stack([_column(data, name) for name in columns], axis=1)
         values = observed.copy()
         values[0, np.isin(columns, counts) & timeline.skips_first] = np.nan
@@ -147,8 +146,10 @@ class Problem:
         if dt <= 0:
             raise InputError(f"dt is {dt:g}; make it greater than 0")
         segments = timeline.segments(dt)
-        with jax.core.eval_context():
-            room = len(split_at_jumps(equations, dict(known.parameters), segments).slot)
+        with eagerly(float64=False):
+            capacity = len(
+                split_at_discontinuities(equations, dict(known.parameters), segments).slot
+            )
         paths = whole(given.get("particles", _PATHS.get(kind, 32)), "particles", 32, _MOST_PATHS)
         small = max(map(abs, known.initial.values())) < _LARGEST_IN_FLOAT32
         float64 = given.get("float64", kind != FILTER or not small)
@@ -161,8 +162,8 @@ class Problem:
             update,
             paths if random else 1,
             np.dtype(np.float64 if float64 else np.float32),
-            (int(segments.steps.max()) + 1) // 2 + has_switches(equations),
-            2 * (room - len(segments.slot)),
+            (int(segments.steps.max()) + 1) // 2 + has_discontinuities(equations),
+            2 * (capacity - len(segments.slot)),
         )
         seed = given.get("seed", 0)
         hosts.check_alike(dict(model.parameters), values.tobytes(), paths, dt, seed, tuple(free))
@@ -183,25 +184,25 @@ class Problem:
         return dataclasses.replace(self, program=dataclasses.replace(self.program, **changes))
 
     def run(
-        self, model: Model, replicate: Any, by: tuple[int, ...] = (), memory: float = 1.0
+        self, model: Model, replicate: Any, wrt: tuple[int, ...] = (), memory: float = 1.0
     ) -> Pass:
         """Each replicate has random numbers of its own."""
-        by = self.always_by or by
-        check_differentiable(model, by)
+        wrt = self.always_wrt or wrt
+        check_differentiable(model, wrt)
         first = array_module(replicate).array([0, replicate], np.uint32)
         stream = Stream.of(self.seed, halved=self.halved)._replace(first_path=first)
         if is_traced((model, stream)):
             own = self.but(dtype=jax.dtypes.canonicalize_dtype(self.program.dtype))
-            return assimilated(own.program, by, model, self.segments, self.values, stream, memory)
+            return run_filter(own.program, wrt, model, self.segments, self.values, stream, memory)
         with jax.enable_x64():
-            found = assimilated(self.program, by, model, self.segments, self.values, stream, memory)
+            found = run_filter(self.program, wrt, model, self.segments, self.values, stream, memory)
             return jax.device_get(found)
 
     def at_half_step(self, model: Model, replicate: int) -> Pass:
         """The twin of `run`, on the same Brownian paths and by the same compiled code."""
         finer = dataclasses.replace(self, segments=self.segments.refined(2), halved=True)
         # That code has no room to retrace twice the steps, so any slope is dropped.
-        return finer.run(model, replicate)._replace(slope=np.zeros(0))
+        return finer.run(model, replicate)._replace(gradient=np.zeros(0))
 
     def in_parallel(self, work: Callable[[Any], Any], jobs: Iterable[Any]) -> list[Any]:
         return list(map_over_hosts(work, jobs, self.devices))
@@ -245,12 +246,8 @@ def _flows_in(equations: Equations, law: Law) -> frozenset[str]:
         p = Namespace("parameter", dict.fromkeys(equations.named, x))
         return [argument(x, y, p) for argument in law.arguments]
 
-    graph, names = (
-        Graph(arguments, dict.fromkeys(equations.flows, 0.0), 0.0),
-        sorted(equations.flows),
-    )
-    marks = graph.spread([*(frozenset([name]) for name in names), frozenset()], union)
-    return frozenset().union(*map(marks, graph.jaxpr.outvars))
+    graph = Graph(arguments, dict.fromkeys(equations.flows, 0.0), 0.0)
+    return frozenset(map(str, graph.dependence({x: x for x in equations.flows}, "").overall))
 
 
 def _has_random_parts(known: Model, free: Iterable[str]) -> bool:
@@ -264,10 +261,9 @@ def _has_random_parts(known: Model, free: Iterable[str]) -> bool:
 
         # One that follows the time or the state may come on later.
         graph = Graph(intensity, 0.0, dict.fromkeys(equations.states, 0.0))
-        marks = graph.spread([frozenset("y")] * len(graph.jaxpr.invars), union)
-        return not marks(graph.jaxpr.outvars[0]) and intensity(0.0, known.start()) == 0
+        return not graph.dependence("t", "y").overall and intensity(0.0, known.start()) == 0
 
-    with jax.core.eval_context():
+    with eagerly(float64=False):
         always = equations.demographic or equations.regimes or equations.jumps
         return bool(always) or not all(map(is_off, equations.random_rates))
 
@@ -281,7 +277,7 @@ def _noisy_compartments(known: Model, free: Iterable[str], timeline: Timeline) -
     scale = sum(map(abs, known.initial.values())) or 1.0
     states = scale / size * random.uniform(0.2, 0.9, (512, size))
     times = np.linspace(timeline.start, timeline.times[-1], 512)
-    with jax.core.eval_context(), jax.enable_x64():
+    with eagerly():
         matrices = np.nan_to_num(_noise_matrices(known.equations, times, states, p))
     ranks = np.linalg.matrix_rank(matrices, rtol=1e-9)
     best = matrices[ranks.argmax()]

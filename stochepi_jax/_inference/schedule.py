@@ -4,13 +4,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._core.calendar import Calendar, date_in, has_dates, is_dated, printed_time
-from .._core.errors import InputError
-from .._core.model import Model, starting_at
-from .._core.numbers import finite
-from .._engine.grid import NOT_SAVED, Segments
+from .._base.calendar import Calendar, date_in, has_dates, is_dated, printed_time
+from .._base.errors import InputError
+from .._base.numbers import finite
 from .._io.observations import Data
 from .._io.spacing import Spacing
+from .._model.model import Model, starting_at
+from .._solve.grid import NOT_SAVED, Segments
 
 # The slot of a segment at whose end the first row's interval begins.
 COUNTING_STARTS = -2

@@ -9,17 +9,17 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import digamma, logsumexp
 
-from .._core.equations import Equations, Values
-from .._core.laws import Law
-from .._core.namespace import Namespace
-from .._engine.loop import Tile, finite_paths
-from .._engine.resampling import ancestors
+from .._base.namespace import Namespace
+from .._model.components.laws import Law
+from .._model.equations import Equations, Values
+from .._montecarlo.estimates.resampling import ancestors
+from .._solve.loop import Batch, finite_paths
 
 # So many paths show what the model predicts for each observation.
 SHOWN = 64
 
 
-class Seen(NamedTuple):
+class Observed(NamedTuple):
     """From one observation. `predicted` has shape (columns, 2, SHOWN): each law's arguments.
 
     `failed` is the share of paths that are infinite or NaN.
@@ -32,7 +32,7 @@ class Seen(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Weighing:
+class BootstrapFilter:
     """The bootstrap particle filter, with systematic resampling.
 
     Each path carries a log weight that is zero, but whose derivative is that of its ancestors'
@@ -43,15 +43,22 @@ class Weighing:
     laws: tuple[Law, ...]
 
     def __call__(
-        self, t: Any, tile: Tile, weights: Array, row: Array, p: Values, uniform: Array, memory: Any
-    ) -> tuple[Tile, Array, Seen]:
+        self,
+        t: Any,
+        batch: Batch,
+        weights: Array,
+        row: Array,
+        p: Values,
+        uniform: Array,
+        memory: Any,
+    ) -> tuple[Batch, Array, Observed]:
         def arguments_of(y: Values) -> list[list[Array]]:
             state, named = Namespace("compartment", y), self.equations.namespaces(t, y, p)[1]
             return [
                 [jnp.asarray(f(t, state, named), float) for f in x.arguments] for x in self.laws
             ]
 
-        arguments, density = jax.vmap(arguments_of)(tile.y), jnp.zeros_like(weights)
+        arguments, density = jax.vmap(arguments_of)(batch.y), jnp.zeros_like(weights)
         for law, x, given in zip(self.laws, row, arguments, strict=True):
             density += jnp.where(jnp.isnan(x), 0, law.log_density(jnp.nan_to_num(x, nan=1), *given))
         density = jnp.where(jnp.isnan(density), -jnp.inf, density)
@@ -61,30 +68,30 @@ class Weighing:
         term = logsumexp(weights + density) - logsumexp(weights)
         shares = jnp.exp(fixed - fixed.max())
         shown = np.linspace(0, len(weights) - 1, SHOWN).astype(int)
-        seen = Seen(
+        seen = Observed(
             jnp.where(possible, term, -jnp.inf),
             jnp.where(possible, shares.sum() ** 2 / (shares * shares).sum(), 0),
             jnp.array([[given[0][shown], given[-1][shown]] for given in arguments]),
-            _failed_share(tile),
+            _failed_share(batch),
         )
         weights += jnp.where(fixed > -jnp.inf, density - fixed, 0)
         if len(weights) > 1:
             chosen = ancestors(shares, uniform)
-            tile, weights = jax.tree.map(lambda x: _taken(x, chosen), (tile, weights))
-        return with_totals_cleared(tile, self.equations, True), weights, seen
+            batch, weights = jax.tree.map(lambda x: _taken(x, chosen), (batch, weights))
+        return with_totals_cleared(batch, self.equations, True), weights, seen
 
     def terms(self, found: Array, values: Array, paths: int) -> Array:
         return found
 
 
-def with_totals_cleared(tile: Tile, equations: Equations, now: Any) -> Tile:
+def with_totals_cleared(batch: Batch, equations: Equations, now: Any) -> Batch:
     """If `now`, the flows' totals start again from zero."""
-    totals = {name: jnp.where(now, 0, tile.y[name]) for name in equations.totals}
-    return tile._replace(y=tile.y | totals)
+    totals = {name: jnp.where(now, 0, batch.y[name]) for name in equations.totals}
+    return batch._replace(y=batch.y | totals)
 
 
-def _failed_share(tile: Tile) -> Array:
-    return (~finite_paths(tile.y)).mean(dtype=np.float32)
+def _failed_share(batch: Batch) -> Array:
+    return (~finite_paths(batch.y)).mean(dtype=np.float32)
 
 
 def _taken(values: Array, chosen: Array) -> Array:
@@ -94,7 +101,7 @@ def _taken(values: Array, chosen: Array) -> Array:
 
 
 @dataclass(frozen=True)
-class Restarting:
+class GaussianTransition:
     """For data that are the state itself: all paths start again from each row.
 
     A transition is taken as normal with the simulated mean and covariance, whose score is unbiased
@@ -107,22 +114,29 @@ class Restarting:
     noisy: int
 
     def __call__(
-        self, t: Any, tile: Tile, weights: Array, row: Array, p: Values, uniform: Array, memory: Any
-    ) -> tuple[Tile, Array, Seen]:
-        states = jnp.stack([tile.y[name] for name in self.columns]).astype(float)
+        self,
+        t: Any,
+        batch: Batch,
+        weights: Array,
+        row: Array,
+        p: Values,
+        uniform: Array,
+        memory: Any,
+    ) -> tuple[Batch, Array, Observed]:
+        states = jnp.stack([batch.y[name] for name in self.columns]).astype(float)
         mean = states.mean(axis=1)
         centred = states - mean[:, None]
         covariance = (centred[:, None] * centred[None]).sum(axis=-1) / max(len(weights) - 1, 1)
         shown = states[:, np.linspace(0, len(weights) - 1, SHOWN).astype(int)]
         y = {
             name: jnp.where(
-                jnp.isnan(x), tile.y[name], jnp.nan_to_num(x).astype(tile.y[name].dtype)
+                jnp.isnan(x), batch.y[name], jnp.nan_to_num(x).astype(batch.y[name].dtype)
             )
             for name, x in zip(self.columns, row, strict=True)
         }
         paths = jnp.asarray(len(weights), float)
-        seen = Seen((mean, covariance), paths, jnp.stack([shown] * 2, 1), _failed_share(tile))
-        return tile._replace(y=y), weights, seen
+        seen = Observed((mean, covariance), paths, jnp.stack([shown] * 2, 1), _failed_share(batch))
+        return batch._replace(y=y), weights, seen
 
     def terms(self, found: tuple[Array, Array], values: Array, paths: int) -> Array:
         """The first row is the start, and rows of NaN are times to forecast."""

@@ -5,9 +5,9 @@ from pathlib import Path
 
 import numpy as np
 
-from .._core.covariates import Covariates
-from .._core.errors import InputError, within
-from .._core.syntax.tokens import is_name, plain
+from .._base.errors import InputError, within
+from .._model.components.covariates import Covariates
+from .._model.syntax.tokens import is_name, plain
 from .spacing import PERIODS
 from .tables.cells import cells_in
 from .tables.options import Spelling

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from .._core.calendar import printed_time
-from .._core.errors import InputError, known, within
+from .._base.calendar import printed_time
+from .._base.errors import InputError, known, within
 from .intervals import Dating, Intervals, intervals_of, stated_intervals
 from .observations import Data
 from .tables.cells import Cells, as_text, cells_in

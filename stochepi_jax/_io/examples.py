@@ -3,7 +3,7 @@
 from importlib import resources
 from pathlib import PurePath
 
-from .._core.errors import known
+from .._base.errors import known
 
 _FOLDER = resources.files("stochepi_jax") / "examples"
 

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._core.calendar import DAY, are_whole_days, has_dates, printed_time
-from .._core.errors import InputError
+from .._base.calendar import DAY, are_whole_days, has_dates, printed_time
+from .._base.errors import InputError
 from .spacing import PERIODS, Spacing
 
 _MOST_ABSENT = 5_000_000

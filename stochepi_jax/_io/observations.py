@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._core.calendar import DATE, DAY, has_dates, printed_time, printed_times
-from .._core.errors import InputError
+from .._base.calendar import DATE, DAY, has_dates, printed_time, printed_times
+from .._base.errors import InputError
 from .intervals import Dating, intervals_of
 from .spacing import Spacing
 

@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 
-from .._core import ledger
-from .._core.errors import InputError
-from .._core.files import replacing
+from .._base import ledger
+from .._base.errors import InputError
+from .._base.files import replacing
 
 if TYPE_CHECKING:
     import pandas

@@ -5,8 +5,8 @@ import re
 import tomllib
 from typing import Any
 
-from .._core.errors import InputError
-from .._core.syntax.tokens import plain
+from .._base.errors import InputError
+from .._model.syntax.tokens import plain
 
 MOST_BYTES = 1_000_000
 _MOST_DOTS = 20

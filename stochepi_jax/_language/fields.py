@@ -5,15 +5,15 @@ import math
 from collections.abc import Collection, Mapping
 from typing import Any
 
-from .._core.about import SOLVERS
-from .._core.calendar import DAYS_IN, date_in
-from .._core.dates import written
-from .._core.errors import InputError, suggest, within
-from .._core.numbers import finite, whole
-from .._core.syntax.evaluate import evaluate
-from .._core.syntax.parser import parse
-from .._core.syntax.scope import Scope
-from .._core.syntax.tokens import plain
+from .._base.calendar import DAYS_IN, date_in
+from .._base.dates import written
+from .._base.errors import InputError, suggest, within
+from .._base.numbers import finite, whole
+from .._model.about import SOLVERS
+from .._model.syntax.evaluate import evaluate
+from .._model.syntax.parser import parse
+from .._model.syntax.scope import Scope
+from .._model.syntax.tokens import plain
 
 TOP_KEYS = (
     "name",

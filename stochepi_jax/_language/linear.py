@@ -3,9 +3,9 @@
 from collections import defaultdict
 from collections.abc import Callable
 
-from .._core.errors import InputError
-from .._core.syntax.text import text_of
-from .._core.syntax.tree import (
+from .._base.errors import InputError
+from .._model.syntax.text import text_of
+from .._model.syntax.tree import (
     ONE,
     Call,
     Differential,
@@ -25,11 +25,11 @@ def linear_parts(node: Node, parts_of_leaf: Callable[[Node], Parts | None]) -> P
     def split(node: Node) -> Parts:
         match node:
             case Sum(terms):
-                gathered = defaultdict(list)
+                gather = defaultdict(list)
                 for sign, term in terms:
                     for symbol, part in split(term).items():
-                        gathered[symbol].append((sign, part))
-                return {symbol: sum_of(parts) for symbol, parts in gathered.items()}
+                        gather[symbol].append((sign, part))
+                return {symbol: sum_of(parts) for symbol, parts in gather.items()}
             case Product(factors):
                 return _of_product(node, [split(factor) for _, factor in factors])
             case Call(_, arguments):

@@ -4,17 +4,17 @@ from collections.abc import Callable, Mapping
 from math import inf
 from typing import Any
 
-from .._core.about import About
-from .._core.claim import Claim
-from .._core.covariates import Covariates
-from .._core.errors import InputError, ModelWarning, warn, within
-from .._core.flows import Flow, Flows
-from .._core.model import Model
-from .._core.namespace import Namespace
-from .._core.parameter_noise import NonlinearNoiseError
-from .._core.syntax.evaluate import Expressions
-from .._core.syntax.scope import Scope
-from .._core.syntax.tree import Number
+from .._base.errors import InputError, ModelWarning, warn, within
+from .._base.namespace import Namespace
+from .._model.about import About
+from .._model.claim import Claim
+from .._model.components.covariates import Covariates
+from .._model.components.parameter_noise import NonlinearNoiseError
+from .._model.flows import Flow, Flows
+from .._model.model import Model
+from .._model.syntax.evaluate import Expressions
+from .._model.syntax.scope import Scope
+from .._model.syntax.tree import Number
 from . import fields
 from .document import tables_in
 from .observe import law_of

@@ -3,13 +3,13 @@
 import re
 from collections.abc import Mapping
 
-from .._core.errors import InputError, known
-from .._core.laws import ARGUMENTS, Law
-from .._core.syntax.evaluate import Expressions
-from .._core.syntax.parser import parse
-from .._core.syntax.scope import Scope
-from .._core.syntax.tokens import plain
-from .._core.syntax.tree import children, names_in
+from .._base.errors import InputError, known
+from .._model.components.laws import ARGUMENTS, Law
+from .._model.syntax.evaluate import Expressions
+from .._model.syntax.parser import parse
+from .._model.syntax.scope import Scope
+from .._model.syntax.tokens import plain
+from .._model.syntax.tree import children, names_in
 from . import fields
 
 _LAW = re.compile(r"\s*(\w+)\s*\((.*?)(?:,\s*floor\s*=([^,]*))?\)\s*", re.DOTALL)

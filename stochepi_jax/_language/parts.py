@@ -3,13 +3,13 @@
 from collections.abc import Mapping
 from typing import Any
 
-from .._core.errors import within
-from .._core.parts import demography
-from .._core.parts.delays import Delay
-from .._core.parts.jumps import Jump
-from .._core.parts.regimes import Regimes
-from .._core.syntax.evaluate import Expressions
-from .._core.syntax.tree import Call, Node, names_in
+from .._base.errors import within
+from .._model.components import demography
+from .._model.components.delays import Delay
+from .._model.components.jumps import Jump
+from .._model.components.regimes import Regimes
+from .._model.syntax.evaluate import Expressions
+from .._model.syntax.tree import Call, Node, names_in
 from . import fields
 from .reading import Reading
 

@@ -7,15 +7,15 @@ from typing import Any
 
 import jax
 
-from .._core.errors import InputError, suggest, within
-from .._core.parts.random_rates import KINDS as NOISE_KINDS
-from .._core.parts.random_rates import Noise
-from .._core.syntax.evaluate import Expressions, OfParameters
-from .._core.syntax.parser import parse
-from .._core.syntax.scope import Scope, differential
-from .._core.syntax.text import text_of
-from .._core.syntax.tokens import is_name, plain
-from .._core.syntax.tree import (
+from .._base.errors import InputError, suggest, within
+from .._model.components.random_rates import KINDS as NOISE_KINDS
+from .._model.components.random_rates import Noise
+from .._model.syntax.evaluate import Expressions, OfParameters
+from .._model.syntax.parser import parse
+from .._model.syntax.scope import Scope, differential
+from .._model.syntax.text import text_of
+from .._model.syntax.tokens import is_name, plain
+from .._model.syntax.tree import (
     FUNCTIONS,
     WORDS,
     Call,

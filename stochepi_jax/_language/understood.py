@@ -1,9 +1,9 @@
 """A model file's equations in full, with flows summed and noise on parameters written out."""
 
-from .._core.errors import InputError
-from .._core.syntax.text import text_of
-from .._core.syntax.tokens import is_name
-from .._core.syntax.tree import (
+from .._base.errors import InputError
+from .._model.syntax.text import text_of
+from .._model.syntax.tokens import is_name
+from .._model.syntax.tree import (
     ONE,
     Differential,
     Name,

@@ -9,15 +9,15 @@ from pathlib import Path
 from typing import Any
 
 from .. import models
-from .._core import ledger
-from .._core.covariates import Covariates
-from .._core.errors import InputError, suggest, within
-from .._core.files import read_bytes, unicode_in
-from .._core.model import Model
+from .._base import ledger
+from .._base.errors import InputError, suggest, within
+from .._base.files import read_bytes, unicode_in
 from .._io.covariates import read_covariates
 from .._io.examples import example_names
 from .._language.document import MOST_BYTES
 from .._language.model_file import model_from_text
+from .._model.components.covariates import Covariates
+from .._model.model import Model
 
 
 def load_model(
@@ -52,7 +52,7 @@ def load_model(
 
 
 def _from_fit(file: str) -> Model:
-    from .._loading.results import load_result
+    from .results import load_result
 
     ledger.note_input(file, "the model", is_result=True)
     result = load_result(file)

@@ -3,7 +3,7 @@
 import os
 from typing import Any
 
-from .._core.errors import InputError
+from .._base.errors import InputError
 from .._inference.fitted import Fit
 from .._io.results import read_netcdf
 from .._results.bench import Bench

@@ -2,9 +2,9 @@
 
 from .. import models
 from .._analysis.claims.exact import Exact
-from .._core.claim import Statement
-from .._core.model import Model
-from .._core.syntax.tree import Name
+from .._model.claim import Statement
+from .._model.model import Model
+from .._model.syntax.tree import Name
 
 SIQS_6_1 = {"rho": 0.2, "mu1": 0.2, "delta": 0.15, "mu2": 0.15}
 MUTATION_FADING = {

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from .. import models
-from .._analysis.equilibria import equilibria
 from .._analysis.simulate import simulate
 from .._analysis.stationary import stationary
-from .._core.model import Model
+from .._deterministic.equilibria import equilibria
+from .._model.model import Model
 from .._plots import papers as draw
 from .._plots.style import COLOURS, panels
 from .._results.ensemble import Ensemble

@@ -5,11 +5,11 @@ from pathlib import Path
 
 import pandas
 
-from .._analysis.plan import Progress
-from .._core.errors import InputError
-from .._core.files import check_destination
-from .._core.numbers import whole
+from .._base.errors import InputError
+from .._base.files import check_destination
+from .._base.numbers import whole
 from .._io.results import save_table
+from .._montecarlo.plan import Progress
 from .._plots.style import save_figure
 from .figures import Figures
 from .printed import printed_numbers

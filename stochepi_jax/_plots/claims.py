@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._core.estimate import Estimate
+from .._base.estimate import Estimate
 from .style import COLOURS, MOST_PANELS, literal, one_panel, panels
 
 _KINDS = {

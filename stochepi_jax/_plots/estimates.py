@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._core.estimate import Z95
+from .._base.estimate import Z95
 from .style import COLOURS, MOST_PANELS, literal, one_panel, panels, time_axis
 
 

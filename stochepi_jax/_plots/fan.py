@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
-from .._core.errors import InputError
+from .._base.errors import InputError
 from .style import COLOURS, MOST_PANELS, literal, one_panel, panels, time_axis, time_label
 
 _SAMPLE_PATHS = 5

@@ -6,8 +6,8 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from .._core.calendar import Calendar
-from .._core.files import replacing
+from .._base.calendar import Calendar
+from .._base.files import replacing
 
 MOST_PANELS = 12
 PLOT_SUFFIXES = (".png", ".pdf", ".svg")

@@ -13,8 +13,8 @@ import matplotlib
 from latex2mathml.converter import convert
 from matplotlib import pyplot
 
-from .._core.estimate import Estimate, rounded
-from .._core.syntax.latex import latex_sides
+from .._base.estimate import Estimate, rounded
+from .._model.syntax.latex import latex_sides
 from .._results.check import evidence
 from .._results.stored import listed_settings
 from .._version import __version__

@@ -7,14 +7,14 @@ from typing import Any, Unpack
 
 from .._analysis.claims.check import check_claims
 from .._analysis.extinction import extinction_probability
-from .._analysis.plan import Options
 from .._analysis.simulate import simulate
 from .._analysis.stationary import stationary
 from .._analysis.threshold import threshold
-from .._core.errors import InputError
-from .._core.files import replacing
-from .._core.model import Model
-from .._core.numbers import finite
+from .._base.errors import InputError
+from .._base.files import replacing
+from .._base.numbers import finite
+from .._model.model import Model
+from .._montecarlo.plan import Options
 
 SUFFIXES = (".html", ".htm")
 _MOST_LONG_PATHS = 1024

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 
-from .._core.estimate import Estimate
-from .._core.namespace import Namespace
+from .._base.estimate import Estimate
+from .._base.namespace import Namespace
 from .stored import Arrays, Recorded, Stored, listed_settings
 from .text import table
 

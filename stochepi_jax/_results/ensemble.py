@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 
-from .._core.estimate import Z95, rounded
-from .._core.namespace import Namespace
+from .._base.estimate import Z95, rounded
+from .._base.namespace import Namespace
 from .stored import (
     USUAL_LEVELS,
     Arrays,

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 import equinox as eqx
 import numpy as np
 
-from .._core.estimate import FIELDS, Estimate, rounded
-from .._core.numbers import is_traced
+from .._base.estimate import FIELDS, Estimate, rounded
+from .._base.graphs import is_traced
 from .._io.results import plain
 from .stored import USUAL_LEVELS, Arrays, Stored, dates_entry, time_text
 from .text import table

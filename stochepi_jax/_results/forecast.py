@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._core.calendar import printed_times
-from .._core.errors import InputError
-from .._core.namespace import Namespace
+from .._base.calendar import printed_times
+from .._base.errors import InputError
+from .._base.namespace import Namespace
 from .text import table
 
 if TYPE_CHECKING:

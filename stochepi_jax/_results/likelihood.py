@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 import equinox as eqx
 import numpy as np
 
-from .._core.calendar import printed_times
-from .._core.estimate import FIELDS, Estimate, rounded
+from .._base.calendar import printed_times
+from .._base.estimate import FIELDS, Estimate, rounded
 from .._io.results import plain
 from .stored import Arrays, Stored, listed_notes, listed_settings
 from .text import step_error_text

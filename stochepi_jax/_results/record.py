@@ -3,7 +3,7 @@
 import inspect
 from typing import Any
 
-from .._core.model import Model
+from .._model.model import Model
 from .._version import __version__
 
 

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 
-from .._core.estimate import Estimate, rounded
-from .._core.namespace import Namespace
+from .._base.estimate import Estimate, rounded
+from .._base.namespace import Namespace
 from .stored import USUAL_LEVELS, Arrays, Recorded, Stored, listed_settings, quantile_at
 from .text import table
 

@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 
-from .._core.calendar import Calendar, printed_time, printed_times
-from .._core.errors import InputError
-from .._core.numbers import finite
+from .._base.calendar import Calendar, printed_time, printed_times
+from .._base.errors import InputError
+from .._base.numbers import finite
 from .._io import results
 
 if TYPE_CHECKING:

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 
-from .._core.estimate import FIELDS
+from .._base.estimate import FIELDS
 from .stored import Arrays, Stored, listed_settings
 from .text import table
 

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 
-from .._core.estimate import Estimate, rounded
+from .._base.estimate import Estimate, rounded
 from .stored import Arrays, Recorded, Stored, listed_notes, listed_settings
 from .text import table
 

@@ -4,10 +4,10 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from .._core.about import About
-from .._core.claim import Claim
-from .._core.equations import Values
-from .._core.model import Model
+from .._model.about import About
+from .._model.claim import Claim
+from .._model.equations import Values
+from .._model.model import Model
 
 ABOUT = About(
     title="SIQS with quarantine and a saturating contact rate",

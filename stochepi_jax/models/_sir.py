@@ -2,10 +2,10 @@
 
 from typing import Any
 
-from .._core.about import About
-from .._core.flows import Flow
-from .._core.model import Model
-from .._core.parts.random_rates import Noise
+from .._model.about import About
+from .._model.components.random_rates import Noise
+from .._model.flows import Flow
+from .._model.model import Model
 
 ABOUT = About(
     title="SIR in a closed population, for fitting outbreaks",

@@ -4,10 +4,10 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from .._core.about import About
-from .._core.claim import Claim
-from .._core.equations import Values
-from .._core.model import Model
+from .._model.about import About
+from .._model.claim import Claim
+from .._model.equations import Values
+from .._model.model import Model
 from ._sir_proportional import diffusion as proportional_noise
 
 SOURCE = "Tan and Guo 2014, Advances in Applied Mathematics 3:127-133, doi:10.12677/aam.2014.33019"

@@ -4,10 +4,10 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from .._core.about import About
-from .._core.equations import Values
-from .._core.model import Model
-from .._core.parts.delays import Delay
+from .._model.about import About
+from .._model.components.delays import Delay
+from .._model.equations import Values
+from .._model.model import Model
 from ._sir_saturated import MEANINGS, RATES, SOURCE, contacts
 
 ABOUT = About(

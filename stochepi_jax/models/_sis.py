@@ -2,9 +2,9 @@
 
 from typing import Any
 
-from .._core.about import About
-from .._core.equations import Values
-from .._core.model import Model
+from .._model.about import About
+from .._model.equations import Values
+from .._model.model import Model
 
 ABOUT = About(
     title="SIS in a closed population",

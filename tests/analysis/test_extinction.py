@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 import stochepi_jax as se
-from stochepi_jax._engine.resampling import spread_evenly
+from stochepi_jax._montecarlo.estimates.resampling import spread_evenly
 from tests.references import SIS_EXTINCTION, gbm_reaches, slow_sis
 from tests.support import assert_estimates, gbm, ignore_accuracy
 

@@ -3,7 +3,7 @@ import pytest
 from scipy import stats
 
 import stochepi_jax as se
-from stochepi_jax._analysis.quantile_errors import LEVELS, quantile_errors
+from stochepi_jax._montecarlo.ensemble.quantile_errors import LEVELS, quantile_errors
 from tests.support import gbm
 
 

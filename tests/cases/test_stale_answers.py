@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import stochepi_jax as se
-from stochepi_jax._analysis import resuming
+from stochepi_jax._runtime import resuming
 from tests.released.runs import switching
 from tests.support import gbm, ignore_accuracy
 

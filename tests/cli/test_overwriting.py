@@ -6,8 +6,8 @@ import shutil
 import pytest
 
 import stochepi_jax as se
-from stochepi_jax._analysis import plan
 from stochepi_jax._inference import problem
+from stochepi_jax._montecarlo import plan
 from tests.released.runs import STORED
 
 READS_A_TABLE = """

@@ -10,7 +10,7 @@ import time
 import numpy as np
 import pytest
 
-from stochepi_jax._engine.hosts import SILENT_SECONDS
+from stochepi_jax._runtime.hosts import SILENT_SECONDS
 
 MODEL = """
 infected = ["I"]

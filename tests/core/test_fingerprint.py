@@ -12,12 +12,12 @@ import numpy as np
 import pytest
 
 import stochepi_jax as se
-from stochepi_jax._analysis import resuming
-from stochepi_jax._analysis.plan import Options
-from stochepi_jax._core.about import About
-from stochepi_jax._core.fingerprint import fingerprint, fingerprint_of_function
-from stochepi_jax._core.graphs import OpaqueError
+from stochepi_jax._base.graphs import OpaqueError
 from stochepi_jax._inference.problem import Settings
+from stochepi_jax._model.about import About
+from stochepi_jax._model.fingerprint import fingerprint, fingerprint_of_function
+from stochepi_jax._montecarlo.plan import Options
+from stochepi_jax._runtime import resuming
 
 
 def times(k, name="I"):
@@ -121,7 +121,7 @@ def identity(monkeypatch, tmp_path):
             run(*arguments, **options, checkpoint=tmp_path / "unused")
         return stopped.value.args[0]
 
-    monkeypatch.setattr(resuming, "opened", stop)
+    monkeypatch.setattr(resuming, "open_checkpoint", stop)
     return call
 
 

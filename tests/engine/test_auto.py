@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import stochepi_jax as se
-from stochepi_jax._engine.solvers.bounded_noise import bounded_normal
+from stochepi_jax._solve.solvers.bounded_noise import bounded_normal
 from tests.support import assert_mean, gbm, ignore_accuracy
 
 pytestmark = pytest.mark.filterwarnings(ignore_accuracy)

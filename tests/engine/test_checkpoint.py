@@ -7,11 +7,13 @@ import numpy as np
 import pytest
 
 import stochepi_jax as se
-from stochepi_jax._analysis import job, time_series
-from stochepi_jax._core.errors import Stopped
-from stochepi_jax._engine import checkpoint, histograms
-from stochepi_jax._engine.workers import tiles
-from stochepi_jax._inference.surface import Surface
+from stochepi_jax._base.errors import Stopped
+from stochepi_jax._inference.optimise.objective import Objective
+from stochepi_jax._montecarlo.ensemble import time_series
+from stochepi_jax._montecarlo.estimates import estimator
+from stochepi_jax._montecarlo.reducers import histograms
+from stochepi_jax._runtime import checkpoint
+from stochepi_jax._runtime.workers import tiles
 from tests.support import gbm, ignore_accuracy
 
 pytestmark = pytest.mark.filterwarnings(ignore_accuracy)
@@ -61,7 +63,7 @@ def test_a_signal_saves_and_the_rest_runs_on_other_devices(file, monkeypatch, nu
     ids=["extinction", "sweep"],
 )
 def test_estimates_resume_without_repeating_work(file, monkeypatch, run):
-    calls = counting(monkeypatch, job, "sampled")
+    calls = counting(monkeypatch, estimator, "sample_batch")
     whole, needed = run(), len(calls)
     with pytest.raises(Stopped):
         run(checkpoint=file, progress=signalling(signal.SIGTERM, 1), devices=1)
@@ -78,7 +80,7 @@ def test_a_fit_resumes(file, monkeypatch):
         settings = {"observe": {"x": "normal(I, 0.2)"}, "particles": 64, "solver": "euler"}
         return se.fit(gbm(s=0.1), data, ["r"], dt=0.25, **settings, **more).parameters["r"]
 
-    calls = counting(monkeypatch, Surface, "at")
+    calls = counting(monkeypatch, Objective, "at")
     whole, needed = run(), len(calls)
     with pytest.raises(Stopped):
         run(checkpoint=file, progress=signalling(signal.SIGTERM, 20))

@@ -8,15 +8,15 @@ import numpy as np
 import pytest
 
 import stochepi_jax as se
-from stochepi_jax._engine import backend
+from stochepi_jax._solve import tuning
 from tests.support import gbm, ignore_accuracy
 
 pytestmark = pytest.mark.filterwarnings(ignore_accuracy)
 SHARDED = """
 import sys, stochepi_jax as se
-from stochepi_jax._engine import backend
+from stochepi_jax._solve import tuning
 from tests.support import gbm
-backend.CPU = backend.GPU
+tuning.CPU = tuning.GPU
 se.simulate(gbm(), devices=4, **eval(sys.argv[1])).save(sys.argv[2])
 """
 
@@ -31,7 +31,7 @@ def test_bursts_of_steps_give_the_same_paths_and_estimates(monkeypatch):
         return [*paths.kept["I"].ravel(), *paths.step_error["I"], risk.value, risk.step_error]
 
     usual = run()
-    monkeypatch.setattr(backend, "CPU", backend.GPU)
+    monkeypatch.setattr(tuning, "CPU", tuning.GPU)
     np.testing.assert_allclose(run(), usual, rtol=1e-7, atol=1e-10)
 
 

@@ -5,11 +5,11 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from stochepi_jax._engine.events import laws
+from stochepi_jax._solve.random import samplers
 
 GRID = ((np.arange(200_000) + 0.5) / 200_000).astype(np.float32)
-binomial = jax.jit(jax.vmap(laws.binomial, in_axes=(0, None, None)))
-poisson = jax.jit(jax.vmap(laws.poisson, in_axes=(0, None)))
+binomial = jax.jit(jax.vmap(samplers.binomial, in_axes=(0, None, None)))
+poisson = jax.jit(jax.vmap(samplers.poisson, in_axes=(0, None)))
 
 
 def assert_law(drawn, exact):
@@ -52,6 +52,6 @@ def test_a_rare_event_keeps_its_chance():
 def test_gamma(shape):
     uniforms = list(np.random.default_rng(0).uniform(1e-9, 1 - 1e-7, (4, 400_000)).astype("f4"))
     with jax.enable_x64():
-        logs = np.asarray(jax.jit(laws.log_gamma)(uniforms, np.float64(shape)))
+        logs = np.asarray(jax.jit(samplers.log_gamma)(uniforms, np.float64(shape)))
     assert stats.kstest(logs + np.log(shape), stats.loggamma(shape).cdf).pvalue > 1e-3
     assert abs(np.exp(logs).mean() - 1) < 4 / np.sqrt(shape * len(logs))

@@ -4,7 +4,7 @@ import pytest
 from jax.extend.random import threefry2x32_p
 from scipy import stats
 
-from stochepi_jax._engine.noise import box_muller, threefry
+from stochepi_jax._solve.random.normals import box_muller, threefry
 from tests.support import normals
 
 

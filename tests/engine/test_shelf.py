@@ -3,7 +3,7 @@ from collections import namedtuple
 import numpy as np
 
 import stochepi_jax as se
-from stochepi_jax._engine import shelf
+from stochepi_jax._runtime import export_cache
 from tests.support import gbm
 
 Program = namedtuple("Program", "equations")
@@ -11,7 +11,7 @@ Program = namedtuple("Program", "equations")
 
 def test_each_built_in_model_has_a_key_of_its_own_and_a_users_function_has_none():
     def key(model):
-        return shelf._key(Program(model.equations), ())
+        return export_cache._key(Program(model.equations), ())
 
     keys = {key(se.load_model(name)) for name in se.models.__all__}
     assert len(keys - {None}) == len(se.models.__all__)
@@ -23,7 +23,7 @@ def test_a_kept_kernel_gives_the_same_paths(tmp_path, monkeypatch):
         return se.simulate(se.models.sis(), t_end=0.01, solver="euler", paths=20_000, saves=2)
 
     usual = run()
-    monkeypatch.setattr(shelf, "_folders", [tmp_path])
+    monkeypatch.setattr(export_cache, "_folders", [tmp_path])
     for name, array in run().arrays.items():
         np.testing.assert_array_equal(array, usual.arrays[name])
     assert len(list(tmp_path.iterdir())) == 2
@@ -31,7 +31,7 @@ def test_a_kept_kernel_gives_the_same_paths(tmp_path, monkeypatch):
 
 def test_a_damaged_kernel_is_traced_again(tmp_path):
     file, x = tmp_path / "traced", np.float32(3)
-    shelf._fetched(file, lambda x: 2 * x, [x])
-    assert shelf._fetched(file, lambda x: 5 * x, [x]).call(x) == 6
+    export_cache._fetched(file, lambda x: 2 * x, [x])
+    assert export_cache._fetched(file, lambda x: 5 * x, [x]).call(x) == 6
     file.write_bytes(file.read_bytes()[:-1])
-    assert shelf._fetched(file, lambda x: 5 * x, [x]).call(x) == 15
+    assert export_cache._fetched(file, lambda x: 5 * x, [x]).call(x) == 15

@@ -4,10 +4,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from stochepi_jax._engine.grid import Grid
-from stochepi_jax._engine.moments import Moments
-from stochepi_jax._engine.sketch import BINS, Bins, histogram_quantiles, levels_for
-from stochepi_jax._engine.workers import tiles
+from stochepi_jax._montecarlo.reducers.moments import Moments
+from stochepi_jax._montecarlo.reducers.sketch import BINS, Bins, histogram_quantiles, levels_for
+from stochepi_jax._runtime.workers import tiles
+from stochepi_jax._solve.grid import Grid
 
 LAWS = {
     "normal": lambda z, u: z,

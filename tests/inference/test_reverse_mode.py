@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 
 import stochepi_jax as se
-from stochepi_jax._engine import backend
-from stochepi_jax._engine.noise import Stream
-from stochepi_jax._inference import assimilation
+from stochepi_jax._inference import filtering
 from stochepi_jax._inference.problem import Problem
+from stochepi_jax._solve import tuning
+from stochepi_jax._solve.random.normals import Stream
 from tests.support import gbm, ignore_accuracy
 
 pytestmark = pytest.mark.filterwarnings(ignore_accuracy)
@@ -45,7 +45,7 @@ def assert_modes_agree(model, names=("I0", "beta", "change", "gamma", "s"), **se
     given = problem.segments, problem.values, Stream.of(3), 1.0
 
     def total(model, moving, segments, *rest):
-        return assimilation._through(problem.program, model, moving, segments, *rest)[0].terms.sum()
+        return filtering._through(problem.program, model, moving, segments, *rest)[0].terms.sum()
 
     def slopes(differentiate, moving):
         found = jax.jit(differentiate(lambda m, *x: total(m, moving, *x)))(model, *given)
@@ -54,7 +54,7 @@ def assert_modes_agree(model, names=("I0", "beta", "change", "gamma", "s"), **se
     with jax.enable_x64():
         forward, reverse = slopes(jax.jacfwd, None), slopes(jax.grad, set(names))
     assert forward.all()
-    # Paths at a wall part the two in the seventh digit.
+    # Paths at a bound part the two in the seventh digit.
     np.testing.assert_allclose(reverse, forward, rtol=1e-6, equal_nan=False)
 
 
@@ -83,8 +83,8 @@ def test_reverse_mode_agrees_with_forward_mode(load, parts, settings):
 
 @pytest.mark.slow
 def test_so_it_does_in_bursts_and_with_two_levels_of_checkpoints(load, monkeypatch):
-    monkeypatch.setattr(backend, "CPU", backend.GPU)
-    monkeypatch.setattr(assimilation, "_MOST_KEPT", 0)
+    monkeypatch.setattr(tuning, "CPU", tuning.GPU)
+    monkeypatch.setattr(filtering, "_MOST_KEPT", 0)
     assert_modes_agree(load(SIS.format(top="", factor="", part=WHITE)), solver="euler")
 
 

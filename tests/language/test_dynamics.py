@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 import stochepi_jax as se
-from stochepi_jax._analysis.conservation import conserved_totals
+from stochepi_jax._deterministic.conservation import conserved_totals
 from stochepi_jax._io.examples import example_text
 from tests.support import assert_mean, coefficients, ignore_accuracy
 

@@ -7,11 +7,11 @@ from hypothesis import HealthCheck, assume, given, settings
 from hypothesis import strategies as st
 
 import stochepi_jax as se
-from stochepi_jax._core.syntax.evaluate import Expressions
-from stochepi_jax._core.syntax.parser import parse
-from stochepi_jax._core.syntax.scope import Scope
-from stochepi_jax._core.syntax.text import text_of
 from stochepi_jax._io.examples import example_text
+from stochepi_jax._model.syntax.evaluate import Expressions
+from stochepi_jax._model.syntax.parser import parse
+from stochepi_jax._model.syntax.scope import Scope
+from stochepi_jax._model.syntax.text import text_of
 
 VALUES = {"x": np.float64(0.7), "y": np.float64(-1.3), "t": np.float64(2.5)}
 NUMPY = {

@@ -9,7 +9,7 @@ import pytest
 from matplotlib import pyplot
 
 import stochepi_jax as se
-from stochepi_jax._engine.checkpoint import Checkpoint
+from stochepi_jax._runtime.checkpoint import Checkpoint
 from tests.released.runs import CHECKPOINTS, ENSEMBLE, RESULTS, STORED, answer, outbreak
 from tests.support import ignore_accuracy
 

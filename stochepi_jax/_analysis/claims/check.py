@@ -3,13 +3,13 @@
 from collections.abc import Mapping, Sequence
 from typing import Unpack
 
-from ..._core.claim import Claim, Statement
-from ..._core.errors import InputError, suggest, warn
-from ..._core.model import Model
+from ..._base.errors import InputError, suggest, warn
+from ..._model.claim import Claim, Statement
+from ..._model.model import Model
+from ..._montecarlo.plan import Options, Plan
+from ..._montecarlo.prepare import prepare
 from ..._results.check import Check
 from ..._results.record import record_of
-from ..plan import Options, Plan
-from ..prepare import prepare
 from .search import checked_region, searched
 from .trial import tried
 

@@ -8,13 +8,13 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..._core.claim import Statement
-from ..._core.equations import Values
-from ..._core.model import Model
-from ..._core.syntax.evaluate import evaluate
-from ..._core.syntax.tree import Node
-from ..equilibria import equilibria
-from ..reproduction import r0
+from ..._deterministic.equilibria import equilibria
+from ..._deterministic.reproduction import r0
+from ..._model.claim import Statement
+from ..._model.equations import Values
+from ..._model.model import Model
+from ..._model.syntax.evaluate import evaluate
+from ..._model.syntax.tree import Node
 from ..sweep import Points, at_points
 
 

@@ -5,16 +5,17 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-import jax
-import jax.core
 import numpy as np
 
-from ..._core.claim import MEASURED, Statement
-from ..._core.equations import Equations, Values
-from ..._core.errors import InputError
-from ..._core.model import with_constants
-from ..._core.syntax.evaluate import Expressions
-from ..._core.syntax.tree import (
+from ..._base.errors import InputError
+from ..._base.graphs import eagerly
+from ..._deterministic.disease_free import infected_of
+from ..._model.claim import MEASURED, Statement
+from ..._model.equations import Equations, Values
+from ..._model.model import with_constants
+from ..._model.quantities import Hidden
+from ..._model.syntax.evaluate import Expressions
+from ..._model.syntax.tree import (
     COMPARISONS,
     Call,
     Name,
@@ -25,16 +26,15 @@ from ..._core.syntax.tree import (
     names_in,
     rewritten,
 )
-from ..._engine.samplers import Ever
-from ..along_paths import Total, along_paths
-from ..disease_free import infected_of
-from ..doubts import doubts_about
-from ..invasion import invasion, invasion_doubts
-from ..job import Job
-from ..long_run import LongRun, long_run_doubts, measure
-from ..pilot import TOLERATED_LOSS
-from ..plan import Plan
-from ..transformable import Numbers
+from ..._montecarlo.derivatives.transformable import Numbers
+from ..._montecarlo.doubts import doubts_about
+from ..._montecarlo.ensemble.pilot import TOLERATED_LOSS
+from ..._montecarlo.estimates.estimator import Job
+from ..._montecarlo.estimates.samplers import Ever
+from ..._montecarlo.plan import Plan
+from ..long_run.along_paths import Total, along_paths
+from ..long_run.invasion import invasion, invasion_doubts
+from ..long_run.measure import LongRun, long_run_doubts, measure
 from .exact import Exact
 
 ROUNDING = 1e-9
@@ -76,7 +76,7 @@ class _OnPath:
 
 def stationary_parts(statement: Statement) -> list[str]:
     """The names under which each compartment's average is found, if a law is claimed."""
-    return [f" mean {name}" for name in statement.equations.compartments]
+    return [Hidden("mean", name) for name in statement.equations.compartments]
 
 
 def measured(plan: Plan, exact: Exact, statements: Iterable[Statement]) -> Measurements:
@@ -106,7 +106,7 @@ def measured(plan: Plan, exact: Exact, statements: Iterable[Statement]) -> Measu
         steps.append(float(numbers["dt"]))
 
     averages, growths, invariants = map(among, ("average", "growth", "always"))
-    with jax.core.eval_context(), jax.enable_x64(), np.errstate(all="ignore"):
+    with eagerly(), np.errstate(all="ignore"):
         if among("lyapunov"):
             long_run(among("lyapunov"), invasion(plan, model), "the exponent")
             doubts.extend(invasion_doubts(model.equations))
@@ -137,8 +137,8 @@ def _wanted(
 
         def lifted(node: Node, own: Any = statement, value: Any = value, k: int = place) -> Node:
             if isinstance(node, Name) and node.name in {**own.lets, **own.quantities}:
-                constants[f" {k} {node.name}"] = value(node)
-                return Name(f" {k} {node.name}")
+                constants[Hidden(k, node.name)] = value(node)
+                return Name(Hidden(k, node.name))
             return node
 
         calls.append({})
@@ -154,10 +154,10 @@ def _wanted(
                 )
             infected = Sum(tuple(("+", Name(each)) for each in infected_of(plan.model)))
             calls[-1] |= {
-                " exponent": Call("lyapunov", ()),
-                " infected": Call("average", (infected,)),
-                " decay": Call("growth", (infected,)),
-                **{x: Call("average", (Name(x[6:]),)) for x in stationary_parts(statement)},
+                Hidden("exponent"): Call("lyapunov", ()),
+                Hidden("infected"): Call("average", (infected,)),
+                Hidden("decay"): Call("growth", (infected,)),
+                **{Hidden("mean", x): Call("average", (Name(x),)) for x in plan.model.compartments},
             }
     return calls, constants
 

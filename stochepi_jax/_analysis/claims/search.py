@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 from scipy.stats import binomtest, qmc
 
-from ..._core.claim import Statement
-from ..._core.errors import InputError, known
-from ..._core.estimate import Estimate
-from ..._core.model import Model
-from ..._core.numbers import finite
-from ..._engine.grid import Grid
-from ..plan import Plan
+from ..._base.errors import InputError, known
+from ..._base.estimate import Estimate
+from ..._base.numbers import finite
+from ..._model.claim import Statement
+from ..._model.model import Model
+from ..._montecarlo.plan import Plan
+from ..._solve.grid import Grid
 from .exact import Exact
 from .measured import measured
 from .trial import fresh_seed, tried

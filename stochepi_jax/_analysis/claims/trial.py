@@ -4,12 +4,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._core.claim import MEASURED, Statement, comparisons_in
-from ..._core.estimate import Estimate
-from ..._core.syntax.text import text_of
-from ..._core.syntax.tree import Call, Node
-from ..._engine.grid import Grid
-from ..plan import Plan
+from ..._base.estimate import Estimate
+from ..._model.claim import MEASURED, Statement, comparisons_in
+from ..._model.syntax.text import text_of
+from ..._model.syntax.tree import Call, Node
+from ..._montecarlo.plan import Plan
+from ..._solve.grid import Grid
 from .exact import Exact
 from .measured import Measured, measured
 from .verdicts import FALSE, TRUE, UNDECIDED, Judge

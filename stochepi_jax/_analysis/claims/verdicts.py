@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._core.claim import MEASURED, Statement, comparisons_in
-from ..._core.syntax.tree import Call, Name, Node
+from ..._model.claim import MEASURED, Statement, comparisons_in
+from ..._model.quantities import Hidden
+from ..._model.syntax.tree import Call, Name, Node
 from .exact import Exact
 from .measured import ROUNDING, Measured, stationary_parts
 
@@ -83,7 +84,8 @@ class Judge:
             case Call(test, (left, right)):
                 return _compared(test, self._side(left), self._side(right))
         invades, stays, present = (
-            _compared(">", found[name], zero) for name in (" exponent", " decay", " infected")
+            _compared(">", found[name], zero)
+            for name in (Hidden("exponent"), Hidden("decay"), Hidden("infected"))
         )
         settled = np.all([found[x].settled for x in stationary_parts(self.statement)], axis=0)
         exists = (invades.truth == TRUE) & (present.truth == TRUE) & settled

@@ -10,8 +10,8 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from ..._core.errors import InputError, suggest
-from ..._core.files import read_bytes
+from ..._base.errors import InputError, suggest
+from ..._base.files import read_bytes
 from .encodings import decoded
 
 MOST_BYTES = 500_000_000

@@ -9,9 +9,9 @@ from typing import NamedTuple
 import epiweeks
 import numpy as np
 
-from ..._core.calendar import DATE, SECOND
-from ..._core.dates import NAMED_MONTH_ORDERS, ORDERS, Written, is_date, written
-from ..._core.errors import InputError
+from ..._base.calendar import DATE, SECOND
+from ..._base.dates import NAMED_MONTH_ORDERS, ORDERS, Written, is_date, written
+from ..._base.errors import InputError
 from ..spacing import Spacing, fullness
 from . import headings
 from .numerals import tidy

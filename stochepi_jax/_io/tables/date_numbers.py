@@ -5,8 +5,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..._core.calendar import SECOND
-from ..._core.errors import InputError
+from ..._base.calendar import SECOND
+from ..._base.errors import InputError
 from ..spacing import fullness
 from . import headings
 from .date_column import NOT_A_DATE, Times, dates_from, latest_year, read_dates, week_starts

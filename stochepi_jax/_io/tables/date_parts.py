@@ -5,9 +5,9 @@ from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
-from ..._core.calendar import DAY
-from ..._core.dates import month_named, written
-from ..._core.errors import InputError
+from ..._base.calendar import DAY
+from ..._base.dates import month_named, written
+from ..._base.errors import InputError
 from . import headings
 from .date_column import NOT_A_DATE, Times, dates_from, numbered_periods, season_in, with_century
 from .numerals import tidy

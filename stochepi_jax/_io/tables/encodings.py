@@ -5,8 +5,8 @@ import itertools
 import unicodedata
 from collections.abc import Sequence
 
-from ..._core.errors import InputError
-from ..._core.files import unicode_in
+from ..._base.errors import InputError
+from ..._base.files import unicode_in
 
 _CODE_PAGES = ("cp1252", "cp932", "gb18030", "cp949", "big5", "cp1251", "cp1250", "mac_roman")
 # The bytes of each East Asian code page's everyday characters. Text that is read in the wrong one

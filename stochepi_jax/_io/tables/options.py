@@ -2,8 +2,8 @@
 
 from typing import NamedTuple
 
-from ..._core.dates import ORDERS
-from ..._core.errors import InputError, known
+from ..._base.dates import ORDERS
+from ..._base.errors import InputError, known
 
 WEEK_SYSTEMS = ("iso", "mmwr")
 _CHOICES = {

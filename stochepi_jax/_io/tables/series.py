@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._core.calendar import printed_time
-from ..._core.errors import InputError, suggest
+from ..._base.calendar import printed_time
+from ..._base.errors import InputError, suggest
 from . import numerals
 from .date_column import Times, holds_date, read_dates
 from .date_numbers import dates_in_numbers

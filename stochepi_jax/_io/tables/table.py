@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..._core.errors import InputError, suggest
+from ..._base.errors import InputError, suggest
 from . import headings, numerals
 from .cells import Cells
 from .date_column import holds_date

@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._core.calendar import SECOND
-from ..._core.dates import seconds_in
-from ..._core.errors import InputError
+from ..._base.calendar import SECOND
+from ..._base.dates import seconds_in
+from ..._base.errors import InputError
 from . import headings, numerals
 from .date_column import NOT_A_DATE, Times, holds_date, read_dates, season_in
 from .date_numbers import dates_in_numbers, may_be_date_number

@@ -6,9 +6,9 @@ from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 
-from ..._core.calendar import DATE, DAY, has_dates
-from ..._core.dates import ORDERS
-from ..._core.errors import InputError
+from ..._base.calendar import DATE, DAY, has_dates
+from ..._base.dates import ORDERS
+from ..._base.errors import InputError
 from ..spacing import PERIODS, Spacing
 from . import headings
 from .date_column import NOT_A_DATE, Times

@@ -4,9 +4,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._core.calendar import DAY, SECOND, date_in, has_dates, printed_time
-from ..._core.dates import written
-from ..._core.errors import InputError
+from ..._base.calendar import DAY, SECOND, date_in, has_dates, printed_time
+from ..._base.dates import written
+from ..._base.errors import InputError
 from ..spacing import PERIODS
 from .date_column import Times, read_dates
 from .options import Spelling

@@ -1,0 +1,102 @@
+"""Time averages and rates of decay along the model's own paths."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import jax.numpy as jnp
+
+from ..._model.equations import Equations, Values
+from ..._model.model import Model
+from ..._model.quantities import Hidden
+from ..._montecarlo.derivatives.derived import equations_of
+from ..._montecarlo.estimates.samplers import Growth
+from ..._montecarlo.plan import Plan
+from ..._solve.history import PAST
+from .measure import LongRun
+
+Integrand = Callable[[Any, Values, Values], Any]
+# So near zero the equations are linear, and what is faint can be scaled up together.
+_FADED, _FAINT, _LIFT = 1e-150, 1e-100, 1e30
+
+
+@dataclass(frozen=True)
+class Total:
+    names: tuple[str, ...]
+
+    def __call__(self, t: Any, y: Values, p: Values) -> Any:
+        return sum(y[name] for name in self.names)
+
+
+def along_paths(
+    plan: Plan, averaged: tuple[Integrand, ...], growing: tuple[Total, ...] = ()
+) -> LongRun:
+    """A row for the mean of each hashable function, and then for the growth of each ln(total)."""
+    base, span = plan.equations, plan.grid.t_end - plan.grid.t_start
+    integrals = {Hidden("total", k): each for k, each in enumerate(averaged)}
+    logs = _Logarithms(base.compartments, growing)
+    held = (*logs.gains, *logs.last)
+    system = _Integrating(base, tuple(integrals.items()), held)
+    equations = equations_of(system, base, (*base.states, *integrals, *held), base.domain)
+
+    def scales(model: Model) -> tuple[Any, Any]:
+        start, p = plan.start_of(model), dict(model.parameters)
+        sizes = [0.1 * abs(each(plan.grid.t_start, start, p)) for each in averaged]
+        sizes = jnp.nan_to_num(jnp.array([*sizes, *[50 / span] * len(growing)]), posinf=0)
+        return span + 0 * sizes[0], sizes
+
+    def start(model: Model) -> Values:
+        y = plan.start_of(model)
+        last = {name: jnp.maximum(x, -700) for name, x in logs.of(y).items()}
+        return {**y, **dict.fromkeys((*integrals, *logs.gains), 0.0), **last}
+
+    growth = Growth((*integrals, *logs.gains), logs if growing else None)
+    return LongRun(equations, growth, start, scales, precision=5e-3)
+
+
+@dataclass(frozen=True)
+class _Integrating:
+    """The model, the integrals over time of some functions, and states that a step leaves alone."""
+
+    base: Equations
+    integrals: tuple[tuple[str, Integrand], ...]
+    held: tuple[str, ...]
+
+    def drift(self, t: Any, y: Values, p: Values) -> Values:
+        integrands = {name: each(t, y, p) for name, each in self.integrals}
+        return {
+            **self.base.drift_between_events(t, y, p),
+            **integrands,
+            **dict.fromkeys(self.held, 0.0),
+        }
+
+    def diffusion(self, t: Any, y: Values, p: Values) -> dict[str, Values]:
+        return self.base.diffusion(t, y, p)
+
+
+@dataclass(frozen=True)
+class _Logarithms:
+    """Adds up the changes in each ln(total), and lifts what fades before it can underflow."""
+
+    compartments: tuple[str, ...]
+    totals: tuple[Total, ...]
+
+    @property
+    def gains(self) -> list[str]:
+        return [Hidden("gain", k) for k in range(len(self.totals))]
+
+    @property
+    def last(self) -> list[str]:
+        return [Hidden("last", k) for k in range(len(self.totals))]
+
+    def of(self, y: Values) -> Values:
+        logs = (jnp.log(abs(total(None, y, {}))) for total in self.totals)
+        return dict(zip(self.last, logs, strict=True))
+
+    def __call__(self, y: Values) -> Values:
+        now = self.of(y)
+        gains = {k: y[k] + now[last] - y[last] for k, last in zip(self.gains, now, strict=True)}
+        lift = jnp.where(jnp.stack(list(now.values())).min() < jnp.log(_FADED), _LIFT, 1)
+        names = (*self.compartments, *(name for name in y if name.startswith(PAST)))
+        y = y | {n: jnp.where(abs(y[n]) < _FAINT, lift * y[n], y[n]) for n in names}
+        return y | gains | self.of(y)

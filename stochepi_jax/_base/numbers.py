@@ -1,0 +1,47 @@
+"""Checks on the numbers that users give."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .errors import InputError
+from .graphs import is_traced
+
+
+def array_module(*trees: Any) -> Any:
+    """NumPy for known values, where it saves compiling each operation, and else `jax.numpy`."""
+    return jnp if is_traced(trees) else np
+
+
+def finite(value: Any, what: str) -> float:
+    try:
+        if isinstance(value, str | bytes) or np.ndim(value) or np.iscomplexobj(value):
+            raise TypeError
+        number = float(value)
+    except jax.errors.ConcretizationTypeError:
+        raise InputError(f"{what} cannot be traced by JAX; pass a plain number") from None
+    except (TypeError, ValueError, OverflowError):
+        raise InputError(f"{what} must be one real number, not {value!r:.60}") from None
+    if not math.isfinite(number):
+        raise InputError(f"{what} must be a finite number, not {number}")
+    return number
+
+
+def finite_or_traced(value: Any, what: str) -> Any:
+    if not (isinstance(value, jax.Array) and is_traced(value)):
+        # Unlike a Python float, a NumPy one is an array to equinox, and so is never static.
+        return np.float64(finite(value, what))
+    if value.shape:
+        raise InputError(f"{what} must be one number; use jax.vmap to try several")
+    return value
+
+
+def whole(value: Any, what: str, least: int, most: int = 2**53) -> int:
+    """A whole number in a range. A float such as 1e6 will do."""
+    number = value if isinstance(value, int | np.integer) else finite(value, what)
+    if number != int(number) or not least <= number <= most:
+        raise InputError(f"{what} must be a whole number from {least} to {most:,}, not {value}")
+    return int(number)

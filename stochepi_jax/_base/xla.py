@@ -1,0 +1,127 @@
+"""The tricks and options that make XLA's code fast.
+
+`fuse` has several arrays computed in one kernel. On the CPU, XLA makes a kernel for each array, and
+each reads the state again and repeats the shared arithmetic. Only a variadic reduction has several
+outputs, so we sum each array with a zero. That is a JAX primitive of our own, so that derivatives,
+in either mode, are fused as well.
+"""
+
+import functools
+import itertools
+from collections.abc import Callable, Sequence
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+
+from .graphs import is_traced
+from .types import Numeric, PyTree
+
+_CPU_OPTIONS = {
+    "xla_cpu_prefer_vector_width": 512,
+    # Each core has a batch already, so XLA's sharing of work among threads only costs time.
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
+}
+# A kernel with more outputs than this is no longer vectorised.
+_MOST_FUSED = 8
+_FOLDS = 4
+Result = TypeVar("Result")
+_fuse = Primitive("stochepi_fuse")
+_fuse.multiple_results = True
+
+
+def compiled(**options: PyTree) -> Callable[[Callable[..., Result]], Callable[..., Result]]:
+    """`jax.jit` with our compiler options, wherever JAX allows them."""
+
+    def decorate(function: Callable[..., Result]) -> Callable[..., Result]:
+        # Only the outermost jit may have compiler options.
+        outermost = jax.jit(function, compiler_options=_CPU_OPTIONS, **options)
+        nested = jax.jit(function, **options)
+
+        @functools.wraps(function)
+        def call(*args: PyTree) -> Result:
+            return (nested if is_traced(args) else outermost)(*args)
+
+        vars(call)["lower"] = outermost.lower
+        return call
+
+    return decorate
+
+
+def either(test: Numeric, yes: Callable[[], Result], no: Callable[[], Result]) -> Result:
+    """`lax.cond`, but with no branch in the compiled code if the test is a plain bool."""
+    return (yes if test else no)() if isinstance(test, bool) else lax.cond(test, yes, no)
+
+
+def least(*values: Array) -> Array:
+    """A minimum that need not propagate NaN, and so is one instruction."""
+    return functools.reduce(lambda a, b: jnp.where(a < b, a, b), values)
+
+
+def fuse(arrays: PyTree) -> PyTree:
+    """The identity, on a pytree of float arrays of one shape."""
+    leaves, structure = jax.tree.flatten(arrays)
+    return jax.tree.unflatten(structure, _fuse.bind(*leaves)) if len(leaves) > 1 else arrays
+
+
+def sum_together(arrays: list[Array]) -> list[Array]:
+    """Each array summed over its first axis, which is of one length in all."""
+    if any(x.ndim > 1 or len(x) % _FOLDS for x in arrays):
+        return [x.sum(axis=0) for x in arrays]
+    # XLA does not vectorise a long variadic reduction, so a short one only folds the arrays.
+    rows = [x.reshape(_FOLDS, -1) for x in arrays]
+    return [x.sum() for group in _groups(rows) for x in _reduced(group, 0)]
+
+
+def _in_kernels(*leaves: Array) -> list[Array]:
+    return [array for group in _groups(leaves) for array in _in_one_kernel(group)]
+
+
+def _groups(leaves: Sequence[Array]) -> list[Sequence[Array]]:
+    count = -(-len(leaves) // _MOST_FUSED)
+    ends = [0, *(len(leaves) * (part + 1) // count for part in range(count))]
+    return [leaves[a:b] for a, b in itertools.pairwise(ends)]
+
+
+def _in_one_kernel(leaves: Sequence[Array]) -> Sequence[Array]:
+    axis = jnp.ndim(leaves[0])
+    padding = [(0, 0, 0)] * axis + [(1, 0, 0)]
+    return _reduced([lax.pad(x[..., None], _zero_for(x), padding) for x in leaves], axis)
+
+
+def _reduced(leaves: Sequence[Array], axis: int) -> Sequence[Array]:
+    zeros = tuple(map(_zero_for, leaves))
+    return lax.reduce(tuple(leaves), zeros, lambda a, b: tuple(map(lax.add, a, b)), (axis,))
+
+
+def _zero_for(leaf: Array) -> Array:
+    # Adding minus zero changes no bit, so the compiler drops the addition.
+    return jnp.asarray(-0.0, leaf.dtype)
+
+
+def _fused_but_for_zeros(arrays: Sequence[Numeric]) -> list[Array]:
+    done = fuse({place: x for place, x in enumerate(arrays) if type(x) is not ad.Zero})
+    return [done.get(place, x) for place, x in enumerate(arrays)]
+
+
+def _batched(
+    arrays: Sequence[Array], axes: Sequence[int | None]
+) -> tuple[list[Array], list[int | None]]:
+    pairs = list(enumerate(zip(arrays, axes, strict=True)))
+    done = fuse({i: jnp.moveaxis(x, axis, 0) for i, (x, axis) in pairs if axis is not None})
+    done |= fuse({i: x for i, (x, axis) in pairs if axis is None})
+    return [done[i] for i, _ in pairs], [axis if axis is None else 0 for axis in axes]
+
+
+_fuse.def_impl(lambda *leaves: leaves)
+_fuse.def_abstract_eval(lambda *types: types)
+# For a GPU, XLA merges such kernels by itself.
+mlir.register_lowering(_fuse, lambda context, *leaves: leaves)
+mlir.register_lowering(_fuse, mlir.lower_fun(_in_kernels, multiple_results=True), "cpu")
+ad.primitive_jvps[_fuse] = lambda x, tangents: (_fuse.bind(*x), _fused_but_for_zeros(tangents))
+ad.primitive_transposes[_fuse] = lambda cotangents, *_: _fused_but_for_zeros(cotangents)
+batching.primitive_batchers[_fuse] = _batched

@@ -1,0 +1,33 @@
+from ..cluster import ClusterFlags
+from ..flags import listed
+from ..output import OutputFlags, progress_bar
+
+
+def bench(
+    *models: str,
+    solver: list[str] | None = None,
+    seconds: float = 1.0,
+    devices: int | None = None,
+    output: OutputFlags | None = None,
+    cluster: ClusterFlags | None = None,
+) -> None:
+    """Measure this hardware. Without output flags, write stochepi-bench.json and .png.
+
+    Args:
+        models: Built-in names or files. Default: siqs and sir_saturated.
+        solver: `a,b`. Default: euler and auto.
+        seconds: About how long each timed run takes. Default: 1.
+        devices: The most cores or devices to use. Default: all.
+    """
+    output = output or OutputFlags()
+    if output == OutputFlags():
+        output = OutputFlags(out="stochepi-bench.json", plot="stochepi-bench.png")
+    (cluster or ClusterFlags()).join()
+    output.check()
+    from ..._analysis.bench import bench
+    from ..._loading.models import load_model
+
+    loaded = list(map(load_model, models or ("siqs", "sir_saturated")))
+    with progress_bar("Timing") as progress:
+        result = bench(loaded, listed(solver) or ("euler", "auto"), seconds, devices, progress)
+    output.deliver(result)

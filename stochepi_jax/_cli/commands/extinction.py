@@ -1,0 +1,40 @@
+from typing import Any, Literal
+
+from ..cluster import ClusterFlags
+from ..flags import ModelFlags, Number, RunFlags, listed, options_of
+from ..output import OutputFlags, begin, progress_bar
+
+
+def extinction(
+    model: str,
+    /,
+    *,
+    level: Number = None,
+    gradient: list[str] | None = None,
+    tolerance: Number = None,
+    method: Literal["auto", "plain", "splitting"] = "auto",
+    checkpoint: str | None = None,
+    changes: ModelFlags | None = None,
+    run: RunFlags | None = None,
+    output: OutputFlags | None = None,
+    cluster: ClusterFlags | None = None,
+) -> None:
+    """The probability that the infected total falls to a level by --t-end.
+
+    Args:
+        model: A built-in name, a .toml file, or `file.py:name`.
+        level: What counts as extinct. Default: 0.1% of the start, or 0 with demographic noise.
+        gradient: Also give the derivative in these parameters: `a,b`. Repeatable.
+        tolerance: The half-width to aim for in the 95% interval, as a share such as 0.01.
+        method: By default, splitting takes over from plain sampling when the event is rare.
+        checkpoint: A file that keeps the work so far. The same command resumes from it.
+    """
+    loaded, output = begin(model, changes, output, cluster, checkpoint)
+    from ..._analysis.extinction import extinction_probability
+
+    own: Any = {"gradient": listed(gradient), "tolerance": tolerance, "method": method}
+    with progress_bar("Sampling") as progress:
+        result = extinction_probability(
+            loaded, level, checkpoint=checkpoint, **own, **options_of(run, progress)
+        )
+    output.deliver(result)

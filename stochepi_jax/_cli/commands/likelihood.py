@@ -1,0 +1,78 @@
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+from cyclopts import Parameter
+
+from ..._base.errors import InputError
+from ..cluster import ClusterFlags
+from ..flags import ModelFlags, Number, Time
+from ..output import OutputFlags, begin, progress_bar
+from .data import DataFlags
+
+if TYPE_CHECKING:
+    from ..._io.observations import Data
+    from ..._model.model import Model
+
+
+@Parameter(name="*", group="Likelihood")
+@dataclass(kw_only=True)
+class LikelihoodFlags:
+    observe: list[str] = field(default_factory=list)
+    'How a column is observed: "cases ~ negbin(rho*infection, k)". Repeatable.'
+    particles: Number = None
+    "Paths in each filter. Default: 2000."
+    t_start: Time = None
+    "When the model starts, as a number or a date. Default: its own, or as the first row does."
+    dt: Number = None
+    "The largest step. Default: the model's."
+    seed: int = 0
+    "One seed gives one answer. Default: 0."
+    solver: str | None = None
+    "auto, euler, milstein or weak2. Default: the model's."
+    float64: bool = False
+    "Always use double precision."
+    devices: int | None = None
+    "How many cores or devices to use. Default: all."
+
+    def with_data(self, model: "Model", file: str, flags: DataFlags | None) -> tuple["Data", Any]:
+        """The data, and the settings for Python."""
+        laws = {}
+        for text in self.observe:
+            column, tilde, law = text.replace("∼", "~").partition("~")
+            if not tilde:
+                raise InputError(f"--observe needs \"COLUMN ~ LAW\", not '{text}'")
+            laws[column.strip()] = law
+        data = (flags or DataFlags()).read(file, list(laws or dict(model.observe)))
+        return data, {
+            **vars(self),
+            "observe": laws,
+            "float64": self.float64 or None,
+        }
+
+
+def likelihood(
+    model: str,
+    file: str,
+    /,
+    *,
+    replicates: int = 8,
+    changes: ModelFlags | None = None,
+    reading: DataFlags | None = None,
+    flags: LikelihoodFlags | None = None,
+    output: OutputFlags | None = None,
+    cluster: ClusterFlags | None = None,
+) -> None:
+    """The log-likelihood of data under a model.
+
+    Args:
+        model: A built-in name, a .toml file, a saved fit, or `file.py:name`.
+        file: The data; `stochepi data` shows how it is read.
+        replicates: Independent runs, which give the error bar. Default: 8.
+    """
+    loaded, output = begin(model, changes, output, cluster)
+    data, settings = (flags or LikelihoodFlags()).with_data(loaded, file, reading)
+    from ..._inference.likelihood import log_likelihood
+
+    with progress_bar("Filtering"):
+        result = log_likelihood(loaded, data, replicates=replicates, **settings)
+    output.deliver(result)

@@ -1,0 +1,63 @@
+import shlex
+import sys
+from typing import Any
+
+from ..cluster import ClusterFlags, place, say_devices
+from ..flags import ModelFlags, Number, RunFlags, options_of
+from ..output import begin, progress_bar, reserve
+
+
+def report(
+    model: str,
+    /,
+    *,
+    out: str = "report.html",
+    level: Number = None,
+    json: bool = False,
+    changes: ModelFlags | None = None,
+    run: RunFlags | None = None,
+    cluster: ClusterFlags | None = None,
+) -> None:
+    """Write one self-contained page with every analysis of a model.
+
+    Args:
+        model: A built-in name, a .toml file, a saved fit, or `file.py:name`.
+        out: The page to write. Default: report.html.
+        level: What counts as extinct, as in `extinction`.
+        json: Print all the results as one JSON object, in place of the summary.
+    """
+    loaded, _ = begin(model, changes, None, cluster)
+    import matplotlib
+
+    from ..._io.results import to_json
+    from ..._report.report import SUFFIXES, report
+
+    reserve(out, "--out", SUFFIXES)
+    flags = {**vars(changes or ModelFlags()), **vars(run or RunFlags()), "level": level}
+    with progress_bar("Analysing") as progress:
+        command = _command(model, flags)
+        result = report(loaded, level=level, command=command, **options_of(run, progress))
+    if place()[0]:
+        return
+    say_devices()
+    matplotlib.use("agg")
+    try:
+        result.save(out)
+    finally:
+        print(to_json(result.to_dict()) if json else repr(result))
+    print(f"Saved {out}", file=sys.stderr)
+
+
+def _command(model: str, flags: dict[str, Any]) -> str:
+    words = ["stochepi", "report", model]
+    for name, given in flags.items():
+        flag = f"--{name.replace('_', '-')}"
+        for value in given if isinstance(given, list) else [given]:
+            if value is True:
+                words.append(flag)
+            elif value is not None and value is not False:
+                words += [
+                    flag,
+                    str(value).removesuffix(".0") if type(value) is float else str(value),
+                ]
+    return shlex.join(words)

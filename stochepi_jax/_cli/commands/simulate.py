@@ -1,0 +1,43 @@
+from typing import Any
+
+from ..cluster import ClusterFlags
+from ..flags import ModelFlags, Number, RunFlags, listed, options_of
+from ..output import OutputFlags, begin, progress_bar
+
+
+def simulate(
+    model: str,
+    /,
+    *,
+    saves: Number = None,
+    keep: Number = None,
+    per_path: bool = False,
+    antithetic: bool = False,
+    growth: bool = False,
+    track: list[str] | None = None,
+    checkpoint: str | None = None,
+    changes: ModelFlags | None = None,
+    run: RunFlags | None = None,
+    output: OutputFlags | None = None,
+    cluster: ClusterFlags | None = None,
+) -> None:
+    """Run many paths of a model, and summarise them over time.
+
+    Args:
+        model: A built-in name (see `stochepi models`), a .toml file, or `file.py:name`.
+        saves: How many evenly spaced times to summarise, both ends included. Default: 101.
+        keep: How many whole paths to keep. Default: 5.
+        per_path: Keep every path's final value, peak and time of peak, in .nc and JSON.
+        antithetic: Run pairs of paths with opposite noise, which often gives far surer means.
+        growth: Have --plot draw ln I(t)/t, in place of the fan chart.
+        track: Also summarise these flows' running totals, or defined names: `a,b`. Repeatable.
+        checkpoint: A file that keeps the work so far. The same command resumes from it.
+    """
+    loaded, output = begin(model, changes, output, cluster, checkpoint)
+    from ..._analysis.simulate import simulate
+
+    own: Any = {"saves": saves, "keep": keep, "per_path": per_path, "track": listed(track)}
+    own |= {"antithetic": antithetic, "checkpoint": checkpoint}
+    with progress_bar("Simulating") as progress:
+        result = simulate(loaded, **own, **options_of(run, progress))
+    output.deliver(result, "plot_growth" if growth else "plot")

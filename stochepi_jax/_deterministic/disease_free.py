@@ -1,0 +1,212 @@
+"""The state without infection, and the equations for a trace of infection near it."""
+
+import dataclasses
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._base.errors import InputError
+from .._base.graphs import eagerly
+from .._model.equations import Equations, Values
+from .._model.model import Model
+from .conservation import conserved_weights
+from .seasons import typical_times
+
+_RELAXATION_STEPS = 150
+TRACE = "'"
+
+
+@dataclass(frozen=True)
+class DiseaseFree:
+    """`conserved` holds the weights of the totals that the infected are part of."""
+
+    equations: Equations
+    infected: tuple[str, ...]
+    t_start: float
+    conserved: tuple[tuple[float, ...], ...] = ()
+
+    @staticmethod
+    def of(known: Model, t_start: float) -> "DiseaseFree":
+        """A compartment from which infection returns, as by relapse, joins the infected."""
+        free = DiseaseFree(known.equations.without_demography(), infected_of(known), t_start)
+        with eagerly():
+            for _ in range(len(free.others) + 1):
+                arises, feeders = jax.device_get(_sources(free, dict(known.parameters)))
+                if not arises:
+                    weights = conserved_weights(known)
+                    shared = weights[weights[:, free.places(free.infected)].any(axis=1)]
+                    return dataclasses.replace(free, conserved=tuple(map(tuple, shared.tolist())))
+                more = tuple(
+                    name for name, feeds in zip(free.others, feeders, strict=True) if feeds
+                )
+                if not more:
+                    break
+                free = dataclasses.replace(free, infected=free.infected + more)
+        raise InputError(
+            f"infection arises in {known.name} even when {' and '.join(known.infected)} = 0, so it "
+            "has no disease-free state; set any imported infections to 0, also those of jumps"
+        )
+
+    @property
+    def others(self) -> tuple[str, ...]:
+        return tuple(name for name in self.equations.compartments if name not in self.infected)
+
+    def places(self, names: tuple[str, ...]) -> np.ndarray:
+        return np.array([self.equations.compartments.index(name) for name in names], int)
+
+    def whole(self, others: Array, infected: Array | None = None) -> Values:
+        infected = jnp.zeros(len(self.infected), others.dtype) if infected is None else infected
+        return dict(zip(self.others + self.infected, [*others, *infected], strict=True))
+
+    def rates(self, t: Any, others: Array, infected: Array, p: Values) -> tuple[Array, Array]:
+        """The drift as written, of the others and of the infected."""
+        drift = self.equations.drift(t, self.whole(others, infected), p, self.equations.calculus)
+        return _vector(drift, self.others, others), _vector(drift, self.infected, others)
+
+    def mean_rates(self, others: Array, infected: Array, p: Values) -> tuple[Array, Array]:
+        times = typical_times(self.equations, p, self.t_start)
+        rates = jax.vmap(self.rates, in_axes=(0, None, None, None))(times, others, infected, p)
+        return rates[0].mean(axis=0), rates[1].mean(axis=0)
+
+    def linearised(self, t: Any, y: Values, p: Values) -> tuple[Any, Any]:
+        """Itô drift and diffusion without infection, and their change along the infected in `y`."""
+
+        def fields(state: Values) -> Any:
+            return self.equations.drift(t, state, p), self.equations.diffusion(t, state, p)
+
+        return self.along(fields, y)
+
+    def along(self, function: Callable[[Values], Any], y: Values) -> tuple[Any, Any]:
+        """A function without infection, and its change along the trace of infection in `y`.
+
+        The trace's share of each delayed value is under that value's name with `TRACE` added.
+        """
+        direction = {name: y[name] for name in self.infected}
+        at = jax.tree.map(jnp.zeros_like, direction)
+        for name in self.equations.delays:
+            if name in y:
+                at[name], direction[name] = y[name], y[name + TRACE]
+        return jax.jvp(lambda part: function(y | part), (at,), (direction,))
+
+    def state(self, model: Model) -> Array:
+        """The equilibrium of the others, at the mean rates, that the model's start leads to."""
+        return _state(self, dict(model.parameters), model.start())
+
+    def check_smooth(self, known: Model) -> None:
+        with eagerly():
+            if _is_smooth(self, dict(known.parameters), self.state(known)):
+                return
+        raise InputError(
+            f"the rates of {known.name} have no finite slope at the disease-free state, as with "
+            "sqrt(I) or a population of zero, so there is no exponent; use `extinction`"
+        )
+
+
+def infected_of(model: Model) -> tuple[str, ...]:
+    if not model.infected:
+        raise InputError(
+            f"{model.name} does not say which compartments carry the infection; "
+            'add infected = ["I"], at the top of a model file'
+        )
+    return model.infected
+
+
+def _vector(values: Values, names: tuple[str, ...], like: Array) -> Array:
+    return jnp.array([values.get(name, 0.0) for name in names], like.dtype)
+
+
+@jax.jit(static_argnums=0)
+def _sources(free: DiseaseFree, p: Values) -> tuple[Array, Array]:
+    """Whether infection arises from nothing, and which of the others it could come from."""
+    some = 0.3 + 0.01 * jnp.arange(len(free.others))
+
+    def arising(others: Array) -> Array:
+        def at(t: Any) -> Array:
+            y = free.whole(others)
+            fields = [free.equations.rates(t, y, p), *free.equations.diffusion(t, y, p).values()]
+            named = free.equations.namespaces(t, y, p)
+            # A jump that needs the infected in order to happen still brings in a fixed number.
+            busy = free.equations.namespaces(
+                t, free.whole(others, jnp.full(len(free.infected), 0.1)), p
+            )
+            for jump in free.equations.jumps:
+                happens = jump.rate(t, *busy) != 0
+                fields.append({name: happens * each(t, *named) for name, each in jump.change})
+            return abs(jnp.stack([_vector(field, free.infected, others) for field in fields])).sum()
+
+        return jax.vmap(at)(free.t_start + jnp.array([0, 0.37, 11.3, 1e3])).sum()
+
+    def inflow(infected: float) -> Array:
+        return free.mean_rates(1e-9 * some, jnp.full(len(free.infected), infected), p)[0]
+
+    # A stage of the infection fills from the infected alone, where S is born or left empty.
+    is_stage = (inflow(0.1) > 1e-6) & (inflow(0.0) < 1e-6)
+    drawn_on = free.mean_rates(1e9 * some, jnp.full(len(free.infected), 0.1), p)[0]
+    drawn_on = drawn_on < free.mean_rates(1e9 * some, jnp.zeros(len(free.infected)), p)[0]
+    return arising(some) > 0, (jax.grad(arising)(some) != 0) & is_stage & ~drawn_on
+
+
+@jax.jit(static_argnums=0)
+def _is_smooth(free: DiseaseFree, p: Values, others: Array) -> Array:
+    y = free.whole(others, jnp.ones(len(free.infected)))
+    found = free.linearised(jnp.asarray(free.t_start, float), y, p)
+    return jnp.isfinite(jnp.stack(jax.tree.leaves(found))).all()
+
+
+@eqx.filter_jit
+def _state(free: DiseaseFree, p: Values, start: Values) -> Array:
+    like = jnp.zeros(())
+    others, infected = (_vector(start, names, like) for names in (free.others, free.infected))
+    if not free.others:
+        return others
+    none = jnp.zeros_like(infected)
+
+    def rates(others: Array) -> Array:
+        return free.mean_rates(others, none, p)[0]
+
+    if free.conserved:
+        # In a closed population the infected go back to those whom the infection draws on.
+        trace = none + 1e-3 * (others.sum() + infected.sum())
+        drawn = jax.jvp(lambda v: free.mean_rates(others, v, p)[0], (trace,), (trace,))[1]
+        shares = jnp.maximum(-drawn, 0)
+        shares = shares / jnp.where(shares.any(), shares.sum(), 1)
+        shares = lax.stop_gradient(jnp.where(shares.any(), shares, jnp.eye(len(others))[0]))
+        totals = np.array(free.conserved)
+        own, theirs = totals[:, free.places(free.others)], totals[:, free.places(free.infected)]
+        shares = _shares_in_each_total(shares, own)
+        spread = jnp.linalg.pinv(jnp.asarray(own * shares @ own.T, like.dtype))
+        others += shares * (own.T @ (spread @ (theirs @ infected)))
+    return _relaxed(rates, others)
+
+
+def _shares_in_each_total(shares: Array, weights: np.ndarray) -> Array:
+    """A population that the infection does not draw on yet hands back to its first compartment."""
+    for row in weights:
+        if row.any():
+            first = np.flatnonzero(row)[0]
+            shares = shares.at[first].add(jnp.where((shares * abs(row)).sum() > 0, 0, 1))
+    return shares
+
+
+def _relaxed(rates: Any, start: Array) -> Array:
+    """Implicit Euler steps that lengthen, so they follow the flow at first and end as Newton's."""
+    longest, unit = 1e7 if start.dtype == jnp.float64 else 1e3, jnp.eye(len(start))
+
+    def step(carry: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
+        x, length = carry
+        slope = jax.jacfwd(rates)(x)
+        fastest = lax.stop_gradient(abs(slope).max())
+        h = length / jnp.where(fastest > 0, fastest, 1)
+        move = jnp.linalg.solve(unit / h - slope, rates(x))
+        change = lax.stop_gradient((abs(move) / (abs(x) + 1e-2 * abs(x).max() + 1e-30)).max())
+        growth = jnp.clip(0.3 / jnp.maximum(change, 1e-9), 0.8, 2)
+        return (x + move, jnp.clip(length * growth, 0.1, longest)), None
+
+    (x, _), _ = lax.scan(step, (start, jnp.asarray(0.1, start.dtype)), length=_RELAXATION_STEPS)
+    return x - lax.stop_gradient(jnp.where(abs(x) < 1e-13 * abs(x).max(), x, 0))

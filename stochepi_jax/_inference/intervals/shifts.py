@@ -1,0 +1,86 @@
+"""How far the time step has moved a fit, from the gap to twin runs at half the step."""
+
+import itertools
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..._base.errors import InputError
+from ..._base.estimate import Estimate
+from ..._runtime.resuming import digest_of
+from ..likelihood import CERTAIN
+from ..optimise.objective import Objective
+from ..optimise.response_surface import firm
+from ..problem import Problem
+
+# In standard errors of a parameter. A 95% interval that is off by this much still covers 92%.
+_TOLERATED_SHIFT = 0.5
+_TWINS_IN_ALL = 16
+# On the unconstrained scale, beyond which the gap is no longer near a straight line.
+_WIDEST = 0.3
+_FIRST_REPLICATE = 2 * 10**6
+
+
+class Shifts(NamedTuple):
+    """The step error of each free parameter. It is NaN for those that the data do not settle."""
+
+    value: np.ndarray
+    stderr: np.ndarray
+
+    def doubts(self, problem: Problem, estimates: Mapping[str, Estimate]) -> list[str]:
+        moved = [
+            f"{name} by about {shift:+.2g} ({abs(shift) / estimate.stderr:.2g} standard errors)"
+            for (name, estimate), shift, stderr in zip(estimates.items(), *self, strict=True)
+            if abs(shift) - CERTAIN * stderr > _TOLERATED_SHIFT * estimate.stderr
+        ]
+        message = f"the step error moves {', '.join(moved)}; try dt {problem.dt / 4:.2g}"
+        return [message] if moved else []
+
+
+def shifts_of(
+    objective: Objective, z: np.ndarray, information: np.ndarray, settled: np.ndarray
+) -> Shifts:
+    """One Newton step on the gap. Its slope comes from differences, so it needs no gradient."""
+    shifts = Shifts(np.full(len(z), np.nan), np.full(len(z), np.nan))
+    if not settled.size:
+        return shifts
+    curvatures, axes = np.linalg.eigh(firm(information[np.ix_(settled, settled)], 1e-6))
+    root = axes / np.sqrt(curvatures)
+    # In standard errors. Wide differences see past a filter's noise.
+    reach = np.minimum(2.0 if objective.noisy else 0.5, _WIDEST / abs(root).max(axis=0))
+    offsets = np.zeros((len(settled), len(z)))
+    offsets[:, settled] = (root * reach).T
+    exact = objective.problem.program.paths == 1
+    twins = 1 if exact else max(_TWINS_IN_ALL // len(settled), 2)
+    rises = np.array([_rises(objective, z, each, k, twins) for k, each in enumerate(offsets)])
+    with np.errstate(invalid="ignore"):
+        # Every axis has about the same noise, so they pool their few samples.
+        noise = 0.0 if exact else np.sqrt(rises.var(axis=1, ddof=1).mean() / twins)
+        # The error is twice the gap, and a rise spans twice the reach.
+        weights = objective.transform.slopes(z)[settled, None] * root / reach
+        shifts.value[settled] = weights @ rises.mean(axis=1)
+        shifts.stderr[settled] = noise * np.linalg.norm(weights, axis=1)
+    return shifts
+
+
+def _rises(objective: Objective, z: np.ndarray, offset: np.ndarray, axis: int, twins: int) -> Any:
+    """For each pair of twins, their gap at `z + offset` less their gap at `z - offset`."""
+    problem, first = objective.problem, _FIRST_REPLICATE + axis * twins
+
+    def gap(job: tuple[int, int]) -> Any:
+        model = objective.transform.model_at(z + job[0] * offset)
+        try:
+            model.start()
+        except InputError:
+            return np.float64(np.nan)
+        with np.errstate(invalid="ignore"):
+            return problem.run(model, job[1]).value - problem.at_half_step(model, job[1]).value
+
+    def compute() -> np.ndarray:
+        gaps = problem.in_parallel(gap, itertools.product((1, -1), range(first, first + twins)))
+        above, below = np.reshape(gaps, (2, twins))
+        with np.errstate(invalid="ignore"):
+            return above - below
+
+    return objective.checkpoint.remember(f"step error {digest_of(z, offset)}", 0, compute)

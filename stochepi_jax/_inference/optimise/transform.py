@@ -1,0 +1,101 @@
+"""The free parameters, on a scale where every real number is within their bounds."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+from scipy.special import expit
+
+from ..._base.errors import InputError, known
+from ..._base.numbers import array_module
+from ..._model.model import Model
+
+# exp of this is as near to a bound as is of any use.
+FARTHEST = 30.0
+
+
+@dataclass(frozen=True)
+class Transform:
+    """`places` are the free numbers' places among the leaves of `model`."""
+
+    model: Model
+    names: tuple[str, ...]
+    places: tuple[int, ...]
+    low: np.ndarray
+    high: np.ndarray
+    units: np.ndarray
+
+    @staticmethod
+    def of(model: Model, free: Sequence[str]) -> "Transform":
+        """A parameter without bounds keeps its sign. A compartment stands for its initial value."""
+        choices = (*model.parameters, *model.compartments)
+        names = known(free, choices, "parameter or compartment", model.name)
+        if not names:
+            raise InputError(f"say what to fit, as in --free {','.join(choices[:2])}")
+        model = model.with_initial(
+            {k: model.initial[k] for k in names if k not in model.parameters}
+        )
+        keys = [(path[0].name, path[1].key) for path, _ in jax.tree.leaves_with_path(model)]
+        rows = []
+        for name in names:
+            table = "_parameters" if name in model.parameters else "_initial"
+            value = (model.parameters if name in model.parameters else model.initial)[name]
+            signed = table == "_initial" and name in model.signed
+            by_sign = (
+                -np.inf if value < 0 or signed else 0.0,
+                np.inf if value >= 0 or signed else 0.0,
+            )
+            low, high = model.bounds.get(name, by_sign)
+            if not low < value < high:
+                raise InputError(
+                    f"{name} starts at {value:g}, and a fit must start between its bounds, "
+                    f"{low:g} and {high:g}; change it with --set or --init"
+                )
+            rows.append((keys.index((table, name)), low, high, abs(value) or 1.0))
+        places, *columns = zip(*rows, strict=True)
+        transform = Transform(model, names, places, *map(np.array, columns))
+        for name, unit in zip(names, np.eye(len(names)), strict=True):
+            moved = (
+                transform.model_at(transform.start + 0.1 * unit).initial
+                if model.equations.counts
+                else {}
+            )
+            if any(abs(x - model.initial[k]) > 1e-9 * (1 + x) for k, x in moved.items()):
+                raise InputError(
+                    f"{name} sets the start, which with counts is a whole number; fix it, and "
+                    "compare fits at a few values"
+                )
+        return transform
+
+    def _by_kind(self, both: Any, low: Any, high: Any, free: Any) -> Any:
+        xp = array_module(both)
+        has_low, has_high = xp.isfinite(self.low), xp.isfinite(self.high)
+        return xp.where(has_low, xp.where(has_high, both, low), xp.where(has_high, high, free))
+
+    @np.errstate(all="ignore")
+    def values(self, z: Any) -> np.ndarray:
+        exp = array_module(z).exp
+        both = self.low + (self.high - self.low) / (1 + exp(-z))
+        return self._by_kind(both, self.low + exp(z), self.high - exp(-z), z * self.units)
+
+    @np.errstate(all="ignore")
+    def scaled(self, x: Any) -> np.ndarray:
+        above, below = (array_module(x).log(gap) for gap in (x - self.low, self.high - x))
+        return self._by_kind(above - below, above, -below, x / self.units)
+
+    @np.errstate(all="ignore")
+    def slopes(self, z: np.ndarray) -> np.ndarray:
+        both = (self.high - self.low) * expit(z) * expit(-z)
+        return self._by_kind(both, np.exp(z), np.exp(-z), self.units + 0 * z)
+
+    @property
+    def start(self) -> np.ndarray:
+        return self.scaled(np.array(jax.tree.leaves(self.model))[list(self.places)])
+
+    def model_at(self, z: np.ndarray) -> Model:
+        leaves, structure = jax.tree.flatten(self.model)
+        for place, value in zip(self.places, self.values(z), strict=True):
+            leaves[place] = value
+        return jax.tree.unflatten(structure, leaves)

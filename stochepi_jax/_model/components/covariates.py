@@ -1,0 +1,156 @@
+"""Known functions of time, given as a table."""
+
+import copy
+import hashlib
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from ..._base.calendar import DATE, Calendar, date_in, has_dates, is_dated, printed_time
+from ..._base.errors import InputError, known
+from ..._base.xla import fuse
+
+SCOPE = "stochepi_covariates"
+
+
+class Covariates:
+    """Columns that are interpolated linearly in time. Two rows with one time make a step.
+
+    Args:
+        table: `{name: values}`, or a DataFrame. NaN marks a gap, which is bridged.
+        time: the name of the column that holds model time, or dates on the model's calendar.
+    """
+
+    def __init__(self, table: Any, time: str = "time") -> None:
+        known(time, map(str, table), "column", "the covariates")
+        columns = {str(name): table[name] for name in table}
+        given = _times(columns.pop(time), time)
+        columns = {name: _numbers(values, name) for name, values in columns.items()}
+        if not columns or any(len(values) != len(given) for values in columns.values()):
+            raise InputError("covariates need a column beside the time, with one value a time")
+        if np.isnan(given).any() or len(np.unique(given)) < 2:
+            raise InputError(f"covariates need a number in each row of '{time}', and two times")
+        order = _in_order(given)
+        given = given[order]
+        self.names = tuple(columns)
+        self.dates = given if has_dates(given) else None
+        self.calendar: Calendar | None = None
+        # Until a table of dates is put on a calendar, its days count from its first row.
+        self.times = given if self.dates is None else Calendar(given[0]).time_of(given)
+        bridged = [_bridged(given, values[order], name) for name, values in columns.items()]
+        self.values = np.stack(bridged, axis=1)
+        self._digest = self._digested()
+
+    def on(self, calendar: Calendar) -> "Covariates":
+        """With any dates as model time."""
+        if self.dates is None:
+            return self
+        placed = copy.copy(self)
+        placed.calendar, placed.times = calendar, calendar.time_of(self.dates)
+        placed._digest = placed._digested()
+        return placed
+
+    def check_placed(self) -> None:
+        if self.dates is not None and self.calendar is None:
+            raise InputError(
+                "the covariates have dates, so say when the model starts, as in --t-start "
+                f"{printed_time(self.dates[0])}, or with t_start in [run]"
+            )
+
+    def _digested(self) -> bytes:
+        dates = b"" if self.dates is None else self.dates.tobytes()
+        return hashlib.sha256(self.times.tobytes() + self.values.tobytes() + dates).digest()
+
+    @property
+    def steps(self) -> np.ndarray:
+        """The times at which a column may jump."""
+        return self.times[1:][np.diff(self.times) == 0]
+
+    def at(self, t: Any) -> dict[str, Any]:
+        dtype = jnp.result_type(t, 0.0)
+        gaps = np.diff(self.times)[:, None]
+        slopes = np.diff(self.values, axis=0) / np.where(gaps > 0, gaps, np.inf)
+        rows = np.c_[self.times, self.values, np.r_[slopes, 0 * slopes[:1]]]
+        with jax.named_scope(SCOPE):
+            t = jnp.clip(t, *self.times[[0, -1]].astype(dtype))
+            if np.allclose(gaps, gaps[0], rtol=1e-6, atol=0):
+                index = ((t - self.times[0].astype(dtype)) * float(1 / gaps.mean())).astype("int32")
+            else:
+                index = (t >= self.times[1:].astype(dtype)).sum(dtype="int32")
+            row = lax.dynamic_index_in_dim(
+                rows.astype(dtype), index, 0, False, allow_negative_indices=False
+            )
+            count = len(self.names)
+            values = row[1 : 1 + count] + row[1 + count :] * (t - row[0])
+            # Left to XLA, the look-up would join each path's kernel and stop it being vectorised.
+            return fuse({name: values[column] for column, name in enumerate(self.names)})
+
+    def check_covers(self, t_start: float, t_end: float) -> None:
+        first, last = self.times[[0, -1]]
+        rounding = 1e-9 * max(abs(first), abs(last))
+        if t_start < first - rounding or t_end > last + rounding:
+            raise InputError(
+                f"the covariates run from {self._span(first, last)}, and this run from "
+                f"{self._span(t_start, t_end).removeprefix('t = ')}; add rows to the table, or "
+                "shorten the run"
+            )
+
+    def _span(self, first: float, last: float) -> str:
+        if self.dates is None:
+            return f"t = {first:g} to {last:g}"
+        calendar = self.calendar or Calendar(self.dates[0])
+        return " to ".join(map(printed_time, calendar.date_of([first, last])))
+
+    def __eq__(self, other: object) -> bool:
+        same_kind = isinstance(other, Covariates)
+        return same_kind and (self.names, self._digest) == (other.names, other._digest)
+
+    def __hash__(self) -> int:
+        return hash(self._digest)
+
+    def __repr__(self) -> str:
+        return f"{', '.join(self.names)}, from {self._span(*self.times[[0, -1]])}"
+
+
+def _times(values: Any, name: str) -> np.ndarray:
+    array = np.asarray(values)
+    if has_dates(array):
+        return array.astype(DATE)
+    if array.ndim == 1 and array.size and all(map(is_dated, array)):
+        return np.array([date_in(each, f"a time in '{name}'") for each in array], DATE)
+    return _numbers(array, name)
+
+
+def _at(time: Any) -> str:
+    return printed_time(time) if is_dated(time) else f"t = {time:g}"
+
+
+def _numbers(values: Any, name: str) -> np.ndarray:
+    array = np.asarray(values)
+    if array.dtype.kind not in "biuf" or array.ndim != 1 or np.isinf(array).any():
+        raise InputError(f"covariate '{name}' must be a column of finite numbers")
+    return array.astype(float)
+
+
+def _in_order(times: np.ndarray) -> np.ndarray:
+    gaps, rows = np.diff(times).astype(float), np.arange(len(times))
+    values, counts = np.unique(times, return_counts=True)
+    ordered = (gaps >= 0).all() or (gaps <= 0).all()
+    if counts.max() > (2 if ordered else 1):
+        raise InputError(
+            f"the covariates have {counts.max()} rows for {_at(values[counts.argmax()])}; keep "
+            "one or, for a step, two in a table that is sorted by time"
+        )
+    return rows[::-1] if (gaps <= 0).all() else np.argsort(times, kind="stable")
+
+
+def _bridged(times: np.ndarray, values: np.ndarray, name: str) -> np.ndarray:
+    missing = np.isnan(values)
+    if missing[0] or missing[-1]:
+        end = times[0] if missing[0] else times[-1]
+        raise InputError(f"covariate '{name}' has no value at {_at(end)}; fill in both ends")
+    times = times.astype(float)
+    return np.where(missing, np.interp(times, times[~missing], values[~missing]), values)

@@ -1,0 +1,333 @@
+"""The mathematics of a model without its numbers: all that compiled code depends on."""
+
+import dataclasses
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import jax
+import jax.numpy as jnp
+
+from .._base.errors import known
+from .._base.graphs import Graph
+from .._base.namespace import Namespace
+from .components import demography
+from .components.covariates import Covariates
+from .components.delays import Delay
+from .components.jumps import Jump
+from .components.random_rates import RandomRate
+from .components.regimes import REGIME, Chain
+from .flows import Flow, Flows
+from .quantities import Formula, Hidden, Quantity, Values
+
+Calculus = Literal["ito", "stratonovich"]
+Drift = Callable[[Any, Any, Any], Mapping[str, Any]]
+Diffusion = Callable[[Any, Any, Any], Mapping[str, Mapping[str, Any]]]
+
+
+@dataclass(frozen=True)
+class Bound:
+    """An edge of the domain: zero from above, or a compartment's ceiling from below."""
+
+    compartment: str
+    ceiling: Formula | None = None
+
+    def level(self, p: Values) -> Any:
+        return 0.0 if self.ceiling is None else self.ceiling(Namespace("parameter", p))
+
+    def inward(self, change: Values) -> Any:
+        """The part of a change of state that leads away from the bound."""
+        along = change[self.compartment]
+        return along if self.ceiling is None else -along
+
+    def distance(self, y: Values, p: Values) -> Any:
+        """The distance to the bound, negative beyond it."""
+        here = y[self.compartment]
+        return here if self.ceiling is None else self.level(p) - here
+
+    def placed(self, y: Values, p: Values, distance: Any = 0.0) -> Values:
+        """The state moved to a given distance from the bound."""
+        here = y[self.compartment]
+        value = distance if self.ceiling is None else self.level(p) - distance
+        return {**y, self.compartment: jnp.broadcast_to(value, here.shape).astype(here.dtype)}
+
+
+@dataclass(frozen=True)
+class ParameterNoise:
+    """`on dt` becomes `on dt + intensity dB`. It `moves` some compartments and flows."""
+
+    on: str
+    intensity: Quantity
+    moves: frozenset[str] = frozenset()
+
+    @property
+    def name(self) -> str:
+        return f"B_{self.on}"
+
+
+@dataclass(frozen=True)
+class Equations:
+    """dy = drift dt + Σ diffusion[noise] dB[noise], on dictionaries of scalars.
+
+    The state holds the compartments and the running `totals` of flows. A run also records the
+    defined names that are `reported`.
+
+    Regimes, delays, random rates and `per_path_parameters` parameters add `hidden` entries to the
+    state. Where a `y` lacks them they are at rest, so the same functions give R0 and the
+    equilibria. Equations that are derived from a model's bring its events along as `extras`.
+
+    `mark` is the fingerprint of any functions of the user's, as they were when the run began.
+    """
+
+    user_drift: Drift
+    user_diffusion: Diffusion | None
+    compartments: tuple[str, ...]
+    parameters: tuple[str, ...]
+    domain: tuple[Bound, ...]
+    calculus: Calculus = "ito"
+    own_noises: tuple[str, ...] = ()
+    parameter_noises: tuple[ParameterNoise, ...] = ()
+    definitions: tuple[tuple[str, Quantity], ...] = ()
+    covariates: Covariates | None = None
+    totals: tuple[str, ...] = ()
+    reported: tuple[str, ...] = ()
+    demographic: str | None = None
+    random_rates: tuple[RandomRate, ...] = ()
+    regimes: Chain | None = None
+    jumps: tuple[Jump, ...] = ()
+    per_path_parameters: tuple[str, ...] = ()
+    extras: Any = None
+    mark: str = dataclasses.field(default="", metadata={"derived": True})
+
+    @property
+    def noises(self) -> tuple[str, ...]:
+        on_names = (noise.name for noise in (*self.parameter_noises, *self.reverting))
+        return (*self.own_noises, *on_names, *self._demographic_noises)
+
+    @property
+    def _demographic_noises(self) -> tuple[str, ...]:
+        return tuple(map(demography.noise_of, self.flows)) * (self.demographic == "diffusion")
+
+    @property
+    def counts(self) -> bool:
+        return self.demographic == "counts"
+
+    @property
+    def reverting(self) -> tuple[RandomRate, ...]:
+        return tuple(rate for rate in self.random_rates if rate.kind != "gamma")
+
+    @property
+    def gammas(self) -> tuple[RandomRate, ...]:
+        return tuple(rate for rate in self.random_rates if rate.kind == "gamma")
+
+    @property
+    def delays(self) -> dict[str, Delay]:
+        """By the names of their hidden states."""
+        return {Hidden(name): each for name, each in self.definitions if isinstance(each, Delay)}
+
+    @property
+    def hidden(self) -> dict[str, float]:
+        """With their values at the start."""
+        zeros = [*(rate.state for rate in self.reverting), *[REGIME] * bool(self.regimes)]
+        zeros += [*self.delays, *map(own_value, self.per_path_parameters)]
+        return dict.fromkeys(zeros, 0.0) | {rate.state: 1.0 for rate in self.gammas}
+
+    @property
+    def features(self) -> list[str]:
+        """In words, what it has beyond white noise."""
+        people = {"diffusion": ["demographic noise"], "counts": ["whole people"]}
+        return [
+            *people.get(self.demographic or "", []),
+            *(f"{rate.kind} noise on {rate.on}" for rate in self.random_rates),
+            *([f"{len(self.regimes.switching)} regimes"] if self.regimes else []),
+            *["jumps"] * bool(self.jumps),
+            *["delay"] * bool(self.delays),
+        ]
+
+    def without_demography(self) -> "Equations":
+        """For so many people that the chance of each one's fate does not show."""
+        return dataclasses.replace(self, demographic=None)
+
+    @property
+    def flows(self) -> dict[str, Flow]:
+        return dict(self.user_drift.named) if isinstance(self.user_drift, Flows) else {}
+
+    @property
+    def named(self) -> tuple[str, ...]:
+        """All that `p` holds."""
+        tables = self.covariates.names if self.covariates else ()
+        switched = dict(self.regimes.values) if self.regimes else ()
+        return (*self.parameters, *tables, *switched, *dict(self.definitions))
+
+    @property
+    def states(self) -> tuple[str, ...]:
+        return (*self.compartments, *self.totals, *self.hidden)
+
+    @property
+    def rows(self) -> tuple[str, ...]:
+        return (*self.compartments, *self.totals, *self.reported)
+
+    @property
+    def kinds(self) -> dict[str, str]:
+        """What each name is, for reading an expression."""
+        return {
+            **dict.fromkeys(self.named, "defined name"),
+            **dict.fromkeys(self.parameters, "parameter"),
+            **dict.fromkeys(self.compartments, "compartment"),
+            **dict.fromkeys(self.flows, "flow"),
+        }
+
+    def varying_names(self) -> set[str]:
+        """Those that change along a path."""
+        y, p = dict.fromkeys(self.states, 0.0), dict.fromkeys(self.parameters, 0.0)
+        graph = Graph(lambda *given: dict(self.namespaces(*given)[1]), 0.0, y, p)
+        varying = graph.dependence("y", "y", "").by_output
+        return {"t", *self.compartments, *(name for (name,), marks in varying.items() if marks)}
+
+    def tracking(self, names: Iterable[str], model: str) -> "Equations":
+        """The same equations, with these flows totalled and these defined names reported."""
+        defined = self.named[len(self.parameters) :]
+        names = known(names, [*self.flows, *defined], "flow or defined name", model)
+        return dataclasses.replace(
+            self,
+            totals=tuple(name for name in names if name in self.flows),
+            reported=tuple(name for name in names if name not in self.flows),
+        )
+
+    def row_values(self, t: Any, y: Values, p: Values) -> Values:
+        if not self.reported:
+            return y
+        _, named = self.namespaces(t, y, p)
+        return {**y, **_like(y, {name: named[name] for name in self.reported})}
+
+    def rates(self, t: Any, y: Values, p: Values, shifts: Values | None = None) -> Values:
+        """The drift as written, and any flows' rates. `shifts` add to parameters or definitions."""
+        state, named = self.namespaces(t, y, p, shifts, with_gamma=True)
+        if not isinstance(self.user_drift, Flows):
+            return _like(y, self.user_drift(t, state, named))
+        flows = self.user_drift.rates(t, state, named)
+        if self.demographic:
+            flows = demography.possible(self.flows, flows, y)
+        return _like(y, {**self.user_drift.net(flows, self.compartments), **flows})
+
+    def coefficients(self, t: Any, y: Values, p: Values) -> Any:
+        """All that the model's author wrote, for questions about its form."""
+        given = (t, *self.namespaces(t, y, p))
+        more = [noise.intensity for noise in (*self.parameter_noises, *self.random_rates)]
+        more += [rate.reversion for rate in self.reverting]
+        more += [each for jump in self.jumps for each in (jump.rate, *dict(jump.change).values())]
+        more += [delay.of for delay in self.delays.values()]
+        rates = self.without_demography().rates(t, y, p)
+        return rates, self.own_diffusion(t, y, p), [each(*given) for each in more if each]
+
+    def drift(self, t: Any, y: Values, p: Values, calculus: Calculus = "ito") -> Values:
+        """The drift that gives this model's solution when read in the given calculus."""
+        written = self.rates(t, y, p)
+        rates = {name: written[name] for name in (*self.compartments, *self.totals)}
+        rates |= _like(y, {name: 0.0 for name in self.hidden if name in y})
+        for rate in self.reverting:
+            if rate.reversion and rate.state in y:
+                rates[rate.state] -= rate.reversion(t, *self.namespaces(t, y, p)) * y[rate.state]
+        half = 0.5 if calculus == "ito" else -0.5
+        for noise in self.noises:
+            if calculus != ("ito" if noise in self._demographic_noises else self.calculus):
+                for name, slope in self.diffusion_slope(t, y, p, noise, along=noise).items():
+                    rates[name] = rates[name] + half * slope
+        return rates
+
+    def drift_between_events(
+        self, t: Any, y: Values, p: Values, calculus: Calculus = "ito"
+    ) -> Values:
+        """What a solver integrates. Whole people move by events alone."""
+        still = (*self.compartments, *self.totals) * self.counts
+        return self.drift(t, y, p, calculus) | _like(y, dict.fromkeys(still, 0.0))
+
+    def diffusion(self, t: Any, y: Values, p: Values) -> dict[str, Values]:
+        """Noise -> compartment -> coefficient. What is absent is zero."""
+        columns = {**self.own_diffusion(t, y, p), **self._parameter_diffusion(t, y, p)}
+        for rate in self.reverting:
+            size = rate.intensity(t, *self.namespaces(t, y, p))
+            columns[rate.name] = _like(y, {rate.state: size} if rate.state in y else {})
+        if self.demographic != "diffusion":
+            return columns
+
+        def mean_rates(y: Values) -> Values:
+            return self.rates(t, y | _like(y, {rate.state: 1.0 for rate in self.gammas}), p)
+
+        return columns | demography.langevin(self.flows, mean_rates, y, self.totals)
+
+    def own_diffusion(
+        self, t: Any, y: Values, p: Values, shifts: Values | None = None
+    ) -> dict[str, Values]:
+        if self.user_diffusion is None:
+            return {}
+        columns = self.user_diffusion(t, *self.namespaces(t, y, p, shifts))
+        return {noise: _like(y, columns[noise]) for noise in self.own_noises}
+
+    def diffusion_slope(self, t: Any, y: Values, p: Values, noise: str, along: str) -> Values:
+        """The derivative of one noise's coefficients in the direction of another's."""
+        direction = self.diffusion(t, y, p)[along]
+        moved = {name: y[name] for name in direction}
+        _, slope = jax.jvp(
+            lambda part: self.diffusion(t, {**y, **part}, p)[noise], (moved,), (direction,)
+        )
+        # Where the noise is off, as sqrt(I) is at zero, an infinite derivative counts for nothing.
+        still = jnp.all(jnp.array([value == 0 for value in direction.values()]))
+        return {name: jnp.where(still & jnp.isnan(s), 0, s) for name, s in slope.items()}
+
+    def parameters_on(self, y: Values, p: Values) -> Values:
+        """With the path's own values of any that wander."""
+        return p | {name: y[own_value(name)] for name in self.per_path_parameters if name in p}
+
+    def namespaces(
+        self, t: Any, y: Values, p: Values, shifts: Values | None = None, with_gamma: bool = False
+    ) -> tuple[Namespace, Namespace]:
+        """The `y` and `p` of a user's function. `p` also holds covariates and defined names."""
+        acting = self.random_rates if with_gamma else self.reverting
+        random = {rate.on: rate for rate in acting if rate.state in y}
+
+        def shifted(name: str, value: Any) -> Any:
+            if name in random:
+                value = random[name].applied(value, y[random[name].state])
+            return value + shifts[name] if shifts and name in shifts else value
+
+        state = Namespace("compartment", {name: y[name] for name in self.compartments})
+        given = self.parameters_on(y, p)
+        given |= self.regimes.values_in(y.get(REGIME), given) if self.regimes else {}
+        given |= self.covariates.at(t) if self.covariates else {}
+        named = {name: shifted(name, value) for name, value in given.items()}
+        for name, quantity in self.definitions:
+            if isinstance(quantity, Delay) and Hidden(name) in y:
+                named[name] = shifted(name, y[Hidden(name)])
+            else:
+                named[name] = shifted(name, quantity(t, state, Namespace("parameter", named)))
+        return state, Namespace("parameter", named)
+
+    def _parameter_diffusion(self, t: Any, y: Values, p: Values) -> dict[str, Values]:
+        """Each column is the intensity times the drift's slope in the noisy parameter."""
+        if not self.parameter_noises:
+            return {}
+        zeros = _like(y, {noise.on: 0.0 for noise in self.parameter_noises})
+        graph = Graph(lambda shifts: self.rates(t, y, p, shifts), zeros)
+        arguments = (t, *self.namespaces(t, y, p))
+
+        def column(noise: ParameterNoise) -> Values:
+            moved = noise.moves.intersection(self.states)
+            intensity = _like(y, {noise.on: noise.intensity(*arguments)})
+            _, slopes = jax.jvp(
+                lambda shift: graph.part(moved.__contains__, zeros | shift),
+                ({noise.on: zeros[noise.on]},),
+                (intensity,),
+            )
+            return {name: slope for (name,), slope in slopes.items()}
+
+        return {noise.name: column(noise) for noise in self.parameter_noises}
+
+
+def own_value(name: str) -> str:
+    return Hidden("own", name)
+
+
+def _like(y: Values, values: Mapping[str, Any]) -> Values:
+    dtype = jnp.result_type(next(iter(y.values())))
+    return {name: jnp.asarray(value, dtype) for name, value in values.items()}

@@ -1,0 +1,189 @@
+"""One fingerprint of all that decides an answer, for checkpoints and every cache.
+
+Data is taken field by field, so a new field is covered as soon as it exists. A function is traced,
+so it counts for what it computes, with whatever globals, arrays and other functions it reaches.
+"""
+
+import contextlib
+import dataclasses
+import hashlib
+import inspect
+import secrets
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from .._base.graphs import Graph, OpaqueError, convert_arrays_afresh, describe_array
+from .._base.namespace import Namespace
+from .components.covariates import Covariates
+from .components.laws import Law
+from .equations import Equations
+from .model import Model, changed
+
+# Packages whose objects are no more than their fields.
+_OWN = ("stochepi_jax",)
+_SOLVERS = ("diffrax", "optimistix", "lineax")
+_PLAIN = (type(None), bool, int, float, str, bytes)
+
+
+def fingerprint(thing: Any, equations: Equations) -> str:
+    """A digest that is the same in every process, for the same content.
+
+    Args:
+        equations: those that give any function in it its `y` and `p`.
+
+    Raises:
+        OpaqueError: if some part could change without its digest changing.
+    """
+    return _digest(_described(thing, equations, equations.compartments))
+
+
+def fingerprint_of_function(function: Callable[..., Any], *arguments: Any) -> str:
+    """Of what it computes from arguments like these, and of any derivatives that it defines."""
+
+    def traced(transform: Callable[..., Any]) -> Graph:
+        # A new function each time, or JAX would answer from its own cache.
+        return Graph(lambda *given: transform(lambda *x: _as_tree(function(*x)), given), *arguments)
+
+    convert_arrays_afresh()
+    with jax.enable_x64():
+        graph = traced(lambda f, given: f(*given))
+        found = [graph.outputs, graph.description()]
+        derivatives = (
+            lambda f, x: jax.jvp(f, x, x)[1],
+            lambda f, x: jax.jacrev(lambda x: f(*x))(x),
+        )
+        for derivative in derivatives if graph.defines_derivatives() else ():
+            # A mode that the function does not allow decides no answer.
+            with contextlib.suppress(TypeError, ValueError, NotImplementedError):
+                found.append(traced(derivative).description())
+    return _digest(found)
+
+
+def or_unique(compute: Callable[[], str]) -> str:
+    """A fingerprint, or where there is none a key that matches no other."""
+    try:
+        return compute()
+    except OpaqueError:
+        return secrets.token_hex(16)
+
+
+def up_to_date(model: Model, *more: Any) -> Model:
+    """The model, marked with what the user's functions in it, and in `more`, compute now.
+
+    Compiled code is found by the equations, and a function stays the same object when a global or
+    an array that it uses changes. The mark keeps the old code from being found.
+    """
+    functions = list(user_code_in((model, more)))
+    mark = or_unique(lambda: fingerprint(functions, model.equations)) if functions else ""
+    if mark == model.equations.mark:
+        return model
+    return changed(model, equations=dataclasses.replace(model.equations, mark=mark))
+
+
+def user_code_in(thing: Any) -> Iterator[Any]:
+    """The functions that are not this package's. A law that holds one comes whole."""
+    parts = parts_of(thing)
+    if isinstance(thing, Law):
+        yield from [thing] * any(True for _ in user_code_in(thing.arguments))
+    elif parts is not None:
+        for part in parts.values():
+            yield from user_code_in(part)
+    elif callable(thing) and _package_of(thing) not in (*_OWN, *_SOLVERS):
+        yield thing
+
+
+def parts_of(thing: Any) -> dict[Any, Any] | None:
+    """By name or place, or None for a thing that has none.
+
+    A field at its default is left out, so that adding one spoils no stored fingerprint.
+    """
+    if isinstance(thing, Mapping):
+        return dict(thing)
+    if isinstance(thing, tuple | list):
+        return dict(enumerate(thing))
+    if isinstance(thing, frozenset):
+        return dict(enumerate(sorted(thing)))
+    if isinstance(thing, Covariates):
+        return vars(thing)
+    if not dataclasses.is_dataclass(thing) or _package_of(type(thing)) not in (*_OWN, *_SOLVERS):
+        return None
+    found = {}
+    for field in dataclasses.fields(thing):
+        value, usual = getattr(thing, field.name), field.default
+        is_usual = type(value) is type(usual) and isinstance(usual, (*_PLAIN, tuple))
+        if (
+            field.compare
+            and not field.metadata.get("derived")
+            and not (is_usual and value == usual)
+        ):
+            found[field.name] = value
+    return found
+
+
+def _described(thing: Any, equations: Equations, states: tuple[str, ...]) -> Any:
+    if isinstance(thing, _PLAIN) and not isinstance(thing, np.generic):
+        return thing
+    if isinstance(thing, np.ndarray | np.generic | jax.Array):
+        return describe_array(thing)
+    if (parts := parts_of(thing)) is not None:
+        states = (*states, *equations.flows) if isinstance(thing, Law) else states
+        kind = type(thing).__name__ if dataclasses.is_dataclass(thing) else ""
+        return kind, [(key, _described(part, equations, states)) for key, part in parts.items()]
+    if isinstance(thing, type) or _package_of(thing) in _SOLVERS:
+        if _package_of(thing) in _SOLVERS and "<" not in getattr(thing, "__qualname__", "<"):
+            return thing.__qualname__
+    elif callable(thing):
+        return _of_quantity(thing, states, equations)
+    raise OpaqueError(f"it holds a {type(thing).__name__} whose behaviour cannot be looked into")
+
+
+def _of_quantity(
+    function: Callable[..., Any], states: tuple[str, ...], equations: Equations
+) -> str:
+    """Of a function of (t, y, p), or of the parameters alone."""
+
+    def of_state(t: Any, y: Any, p: Any) -> Any:
+        y = Namespace("compartment", dict(zip(states, y, strict=True)))
+        return function(t, y, Namespace("parameter", dict(zip(equations.named, p, strict=True))))
+
+    def of_parameters(p: Any) -> Any:
+        return function(Namespace("parameter", dict(zip(equations.parameters, p, strict=True))))
+
+    zero = np.float64(0)
+    try:
+        if _takes(function, 3):
+            given = zero, [zero] * len(states), [zero] * len(equations.named)
+            return fingerprint_of_function(of_state, *given)
+        return fingerprint_of_function(of_parameters, [zero] * len(equations.parameters))
+    except OpaqueError:
+        raise
+    except Exception as error:
+        name = getattr(function, "__name__", type(function).__name__)
+        raise OpaqueError(
+            f"JAX cannot trace its function {name} ({type(error).__name__})"
+        ) from error
+
+
+def _takes(function: Callable[..., Any], count: int) -> bool:
+    """Whether it needs so many arguments. `lambda p, a=1, b=2` needs one."""
+    parameters = inspect.signature(function).parameters.values()
+    needed = [x for x in parameters if x.default is x.empty and x.kind <= x.VAR_POSITIONAL]
+    return (
+        len(needed) == count or any(x.kind is x.VAR_POSITIONAL for x in needed) or len(needed) > 1
+    )
+
+
+def _as_tree(value: Any) -> Any:
+    return {key: _as_tree(x) for key, x in value.items()} if isinstance(value, Mapping) else value
+
+
+def _package_of(thing: Any) -> str:
+    module = thing.__module__ if inspect.isfunction(thing) or isinstance(thing, type) else None
+    return (module or type(thing).__module__).partition(".")[0]
+
+
+def _digest(description: Any) -> str:
+    return hashlib.sha256(repr(description).encode()).hexdigest()

@@ -1,0 +1,83 @@
+"""Try a user's functions once, on symbols, so that a mistake shows before any long work."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from .._base.errors import InputError, suggest
+from .._base.namespace import Namespace, UnknownNameError
+from .equations import Diffusion, Drift
+
+
+def check_drift(drift: Drift, compartments: Sequence[str], parameters: Sequence[str]) -> None:
+    rates = trial(drift, "the drift", compartments, parameters)
+    _check_entries(rates, "the drift", compartments)
+    for name in compartments:
+        if name not in rates:
+            raise InputError(f"the drift returns no rate for '{name}'; add one, even if it is 0")
+
+
+def noises_of(
+    diffusion: Diffusion, compartments: Sequence[str], parameters: Sequence[str]
+) -> list[str]:
+    """The names of the noises, in the order that the function returns them."""
+    columns = trial(diffusion, "the diffusion", compartments, parameters)
+    if not isinstance(columns, Mapping) or not all(
+        isinstance(noise, str) and isinstance(column, Mapping) for noise, column in columns.items()
+    ):
+        raise InputError(
+            "the diffusion must return noise -> compartment -> coefficient, "
+            "such as {'B': {'I': p.sigma * y.I}}"
+        )
+    for noise, column in columns.items():
+        _check_entries(column, f"noise '{noise}' of the diffusion", compartments)
+    return [noise for noise, column in columns.items() if column]
+
+
+def trial(
+    function: Callable[..., Any], what: str, compartments: Sequence[str], parameters: Sequence[str]
+) -> Any:
+    """What `function(t, y, p)` returns for symbolic arguments. Only names and shapes are of use."""
+    returned = []
+
+    def call(x: jax.Array) -> None:
+        y = Namespace("compartment", dict.fromkeys(compartments, x))
+        returned.append(function(x, y, Namespace("parameter", dict.fromkeys(parameters, x))))
+
+    try:
+        jax.eval_shape(call, 0.0)
+    except InputError:
+        raise
+    except UnknownNameError as error:
+        raise InputError(f"in {what}: {error}") from error
+    except jax.errors.JAXTypeError as error:
+        raise InputError(
+            f"{what} is not a pure JAX function: use jax.numpy in place of math or numpy, "
+            "and jax.numpy.where in place of if"
+        ) from error
+    except Exception as error:
+        raise InputError(f"{what} failed with {type(error).__name__}: {error}") from error
+    return returned[0]
+
+
+def check_scalar(value: Any, what: str) -> None:
+    numeric = isinstance(value, int | float) or hasattr(value, "dtype")
+    if not numeric or getattr(value, "shape", ()) or jnp.iscomplexobj(value):
+        raise InputError(f"{what} must be one real number, not {value!r:.60}")
+
+
+def _check_entries(values: Any, what: str, compartments: Sequence[str]) -> None:
+    if not isinstance(values, Mapping):
+        raise InputError(
+            f"{what} must return a dict keyed by compartment ({', '.join(compartments)}), "
+            f"not a {type(values).__name__}"
+        )
+    for name, value in values.items():
+        if name not in compartments:
+            raise InputError(
+                f"{what} returns '{name}', which has no initial value; "
+                + suggest(name, compartments)
+            )
+        check_scalar(value, f"'{name}' in {what}")

@@ -1,0 +1,418 @@
+"""A model: equations, with values for their parameters and a place to start."""
+
+import copy
+import dataclasses
+from collections.abc import Iterable, Mapping
+from typing import TYPE_CHECKING, Any
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from .._base.calendar import Calendar, date_in, is_dated, printed_time
+from .._base.errors import InputError, known
+from .._base.graphs import is_traced
+from .._base.namespace import Namespace, UnknownNameError
+from .._base.numbers import finite, finite_or_traced
+from .about import About, RunDefaults
+from .assembly import assemble, checked_new_infections
+from .claim import Claim, checked_claims
+from .components.covariates import Covariates
+from .components.jumps import Jump
+from .components.random_rates import Noise
+from .components.regimes import Regimes
+from .equations import Bound, Calculus, Diffusion, Drift, Equations, Formula, Quantity, Values
+from .flows import Flow, Flows
+from .quantities import Hidden
+from .syntax.latex import latex_of
+
+if TYPE_CHECKING:
+    import diffrax
+
+    from .components.laws import Law
+
+
+class _Derived(eqx.Module):
+    """A value that follows the parameters."""
+
+    formula: Formula = eqx.field(static=True)
+
+
+class Model(eqx.Module):
+    """A stochastic differential equation, as an immutable pytree whose leaves are its numbers.
+
+    Args:
+        drift: `drift(t, y, p)` returns `{compartment: rate}`. `y` and `p` hold the compartments
+            and the parameters as attributes.
+        diffusion: `diffusion(t, y, p)` returns `{noise: {compartment: coefficient}}`. What is
+            absent is zero, and each noise is an independent Brownian motion.
+        parameters: `{name: value}`.
+        initial: `{compartment: value}`, in the order for display. A value may be a function of `p`.
+        infected: the compartments that carry the infection.
+        signed: the compartments that may go below zero.
+        ceilings: `{compartment: function of p}`, for one that the equation keeps below a level.
+        define: `{name: function of (t, y, p)}`. Each joins `p`, for later ones and the equations.
+        covariates: a table of functions of time, which join `p`.
+        noise: `{parameter or defined name: intensity}`. `beta dt` becomes `beta dt + intensity dB`
+            wherever it stands. An intensity is a name, a number or a function of (t, y, p).
+            For the other kinds, give a `Noise` in its place.
+        demographic: for flows: "diffusion" gives each its own noise, and "counts" whole people.
+        regimes, jumps: `Regimes`, and a list of `Jump`. A definition may be a `Delay`.
+        new_infections: for R0, if it is not to be inferred: names of flows, or a function of
+            (t, y, p) that gives `{infected compartment: rate of new infections}`.
+        observe: `{data column: law}`, each a `Law` or text such as "negbin(rho*infection, k)".
+        bounds: `{parameter: (least, most)}`, for fitting. None leaves that side open.
+        claims: theorems about the model, for `check_claims`.
+        calculus: how the noise is read, "ito" or "stratonovich".
+        name: a short name for messages and plots.
+        run: defaults for `t_start`, `t_end`, `dt`, `paths`, `solver` and `time_unit`. A date as
+            `t_start` is t = 0 on the model's calendar.
+        about: words for `stochepi models`.
+    """
+
+    _parameters: Values
+    _initial: Values
+    _bounds: tuple[tuple[str, tuple[float, float]], ...] = eqx.field(static=True)
+    equations: Equations = eqx.field(static=True)
+    infected: tuple[str, ...] = eqx.field(static=True)
+    new_infections: tuple[str, ...] | Drift | None = eqx.field(static=True)
+    observe: tuple[tuple[str, "Law | str"], ...] = eqx.field(static=True)
+    claims: tuple[Claim, ...] = eqx.field(static=True)
+    name: str = eqx.field(static=True)
+    run: RunDefaults = eqx.field(static=True)
+    about: About = eqx.field(static=True)
+
+    def __init__(
+        self,
+        drift: Drift,
+        diffusion: Diffusion | None = None,
+        parameters: Mapping[str, Any] | None = None,
+        initial: Mapping[str, Any] | None = None,
+        *,
+        infected: Iterable[str] = (),
+        signed: Iterable[str] = (),
+        ceilings: Mapping[str, Formula] | None = None,
+        define: Mapping[str, Quantity] | None = None,
+        covariates: Covariates | None = None,
+        noise: Mapping[str, str | float | Quantity | Noise | Mapping[str, Any]] | None = None,
+        demographic: str | None = None,
+        regimes: Regimes | None = None,
+        jumps: Iterable[Jump] = (),
+        new_infections: Iterable[str] | Drift | None = None,
+        observe: Mapping[str, "Law | str"] | None = None,
+        bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
+        claims: Iterable[Claim] = (),
+        calculus: Calculus = "ito",
+        name: str = "model",
+        run: Mapping[str, Any] | None = None,
+        about: About | None = None,
+    ) -> None:
+        parameters, ceilings, run = parameters or {}, ceilings or {}, run or {}
+        if not isinstance(initial, Mapping) or not initial:
+            raise InputError("a model needs initial values, such as initial={'S': 0.99, 'I': 0.01}")
+        if not isinstance(regimes, Regimes | None):
+            raise InputError("regimes must be given as stochepi_jax.Regimes(switching, parameters)")
+        parameters, chain = regimes.merged_into(parameters) if regimes else (parameters, None)
+        compartments = tuple(initial)
+        self.name = name
+        self.about = about or About()
+        self.observe = tuple((observe or {}).items())
+        self.infected = known(infected, compartments, "compartment", "infected")
+        signed = known(signed, compartments, "compartment", "signed")
+        known(ceilings, compartments, "compartment", "ceilings")
+        known(run, [field.name for field in dataclasses.fields(RunDefaults)], "setting", "run")
+        self.run = _run_defaults(run)
+        if isinstance(covariates, Covariates) and self.calendar:
+            covariates = covariates.on(self.calendar)
+        self._parameters = _parameter_values(parameters)
+        self._initial = _initial_values(initial)
+        self._bounds = _checked_bounds(bounds or {}, self._parameters)
+        domain = [Bound(name) for name in compartments if name not in signed]
+        domain += [Bound(name, ceiling) for name, ceiling in ceilings.items()]
+        self.equations = assemble(
+            drift,
+            diffusion,
+            compartments,
+            tuple(parameters),
+            tuple(domain),
+            calculus,
+            define or {},
+            covariates,
+            noise or {},
+            demographic,
+            chain,
+            jumps,
+        )
+        self.new_infections = checked_new_infections(new_infections, self.equations, self.infected)
+        self.claims = checked_claims(claims, self.equations)
+
+    @staticmethod
+    def from_flows(
+        flows: Mapping[str, Flow],
+        parameters: Mapping[str, Any] | None = None,
+        initial: Mapping[str, Any] | None = None,
+        **options: Any,
+    ) -> "Model":
+        """A model whose drift is the sum of named flows. The options are those of `Model`."""
+        return Model(
+            Flows.of(flows), options.pop("diffusion", None), parameters, initial, **options
+        )
+
+    def __check_init__(self) -> None:
+        self.start()
+
+    @property
+    def compartments(self) -> tuple[str, ...]:
+        return self.equations.compartments
+
+    @property
+    def noises(self) -> tuple[str, ...]:
+        return self.equations.noises
+
+    @property
+    def flows(self) -> dict[str, Flow]:
+        return self.equations.flows
+
+    @property
+    def calendar(self) -> Calendar | None:
+        """What ties its time to dates, if anything does."""
+        return _calendar_of(self.run)
+
+    @property
+    def bounds(self) -> dict[str, tuple[float, float]]:
+        return dict(self._bounds)
+
+    @property
+    def signed(self) -> tuple[str, ...]:
+        domain = self.equations.domain
+        return tuple(name for name in self.compartments if Bound(name) not in domain)
+
+    @property
+    def parameters(self) -> Namespace:
+        values = {name: _plain(self._parameters[name]) for name in self.equations.parameters}
+        return Namespace("parameter", values)
+
+    @property
+    def initial(self) -> Namespace:
+        values = {name: self._initial[name] for name in self.compartments}
+        for name, value in values.items():
+            if isinstance(value, _Derived):
+                value = self._follow(value.formula, f"the initial value of {name}")
+            values[name] = _plain(value)
+        return Namespace("compartment", values)
+
+    def with_parameters(self, values: Mapping[str, Any] | None = None, /, **named: Any) -> "Model":
+        """A copy with other parameter values. No code is compiled again for it."""
+        changes = {**(values or {}), **named}
+        known(changes, self.equations.parameters, "parameter", self.name)
+        merged = {**self._parameters, **_parameter_values(changes)}
+        return changed(self, _parameters=merged)
+
+    def with_initial(self, values: Mapping[str, Any] | None = None, /, **named: Any) -> "Model":
+        """A copy with other initial values."""
+        changes = {**(values or {}), **named}
+        known(changes, self.compartments, "compartment", self.name)
+        merged = {**self._initial, **_initial_values(changes)}
+        moved = changed(self, _initial=merged)
+        moved._check_start(only_given=True)
+        return moved
+
+    def with_claims(self, *claims: Claim) -> "Model":
+        """A copy with these claims in place of its own."""
+        return changed(self, claims=checked_claims(claims, self.equations))
+
+    def start(self) -> Values:
+        """The initial state, checked to lie in the domain."""
+        self._check_start(only_given=False)
+        self._check_parts()
+        return dict(self.initial)
+
+    def to_diffrax(
+        self, brownian: "diffrax.AbstractPath | None" = None, calculus: Calculus = "ito"
+    ) -> "tuple[diffrax.AbstractTerm, jax.Array]":
+        """`(terms, y0)` for `diffrax.diffeqsolve`, on a vector in the order of `compartments`.
+
+        Args:
+            brownian: a path of shape `(len(model.noises),)`. A model without noise needs none.
+            calculus: that of the solver you will use. The drift is converted to suit it.
+        """
+        from .handover import plain_terms
+
+        if self.equations.covariates:
+            self.equations.covariates.check_placed()
+        return plain_terms(self.equations, dict(self.parameters), self.start(), brownian, calculus)
+
+    def __repr__(self) -> str:
+        def listed(values: Mapping[str, Any]) -> str:
+            return ", ".join(f"{name}={value}" for name, value in values.items())
+
+        return f"<Model {self.name}: {listed(self.parameters)}; from {listed(self.initial)}>"
+
+    def _repr_latex_(self) -> str | None:
+        return latex_of(self.about.equations)
+
+    def _follow(self, formula: Formula, what: str) -> Any:
+        p = Namespace("parameter", self._parameters)
+        if is_traced(self._parameters):
+            return formula(p)
+        try:
+            with jax.ensure_compile_time_eval(), jax.enable_x64(), np.errstate(all="ignore"):
+                return finite_or_traced(formula(p), what)
+        except UnknownNameError as error:
+            raise InputError(f"in {what}: {error}") from error
+
+    def _check_parts(self) -> None:
+        equations, chain = self.equations, self.equations.regimes
+        formulas = [("a delay's lag", delay.by) for delay in equations.delays.values()]
+        if chain:
+            formulas += [("a switching rate", rate) for row in chain.switching for rate in row]
+        for what, formula in formulas:
+            value = self._follow(formula, what)
+            if not is_traced(value) and value < 0:
+                raise InputError(f"{what} in {self.name} is {value:g}; make it 0 or more")
+        for name, value in self.initial.items() if equations.counts else ():
+            if not is_traced(value) and abs(value - round(value)) > 1e-9 + 1e-14 * value:
+                raise InputError(
+                    f"the initial value of {name} in {self.name} is {value:.10g}, and counts are "
+                    "whole people; make it a whole number, as with floor(...)"
+                )
+
+    def _check_start(self, only_given: bool) -> None:
+        """`only_given` skips what follows the parameters, since they may be about to change."""
+        start = self._initial if only_given else self.initial
+        for bound in self.equations.domain:
+            name, value = bound.compartment, start[bound.compartment]
+            if isinstance(value, _Derived) or is_traced(value):
+                continue
+            if bound.ceiling is None and value < 0:
+                raise InputError(
+                    f"the initial value of {name} in {self.name} is {value:g}; make it 0 or more, "
+                    f"or list {name} as signed if it may be negative"
+                )
+            if bound.ceiling is not None and not only_given:
+                ceiling = self._follow(bound.ceiling, f"the ceiling of {name}")
+                if not is_traced(ceiling) and value > ceiling:
+                    raise InputError(
+                        f"the initial value of {name} in {self.name} is {value:g}; "
+                        f"make it no more than its ceiling, {ceiling:g}"
+                    )
+
+
+def changed(model: Model, **fields: Any) -> Model:
+    """A copy with other fields, which are not checked."""
+    other = copy.copy(model)
+    vars(other).update(fields)
+    return other
+
+
+def numbers_of(model: Model) -> Values:
+    """The model's leaves: its parameters by name, and its given initial values by `initial_of`."""
+    given = {initial_of(k): x for k, x in model._initial.items() if not isinstance(x, _Derived)}
+    return model._parameters | given
+
+
+def initial_of(compartment: str) -> str:
+    return Hidden("initial", compartment)
+
+
+def with_numbers(model: Model, numbers: Values) -> Model:
+    """Replace some of `numbers_of(model)`, with no checks, as a JAX transformation needs."""
+    parameters = {name: numbers.get(name, x) for name, x in model._parameters.items()}
+    initial = {name: numbers.get(initial_of(name), x) for name, x in model._initial.items()}
+    return changed(model, _parameters=parameters, _initial=initial)
+
+
+def starting_on(model: Model, date: Any) -> Model:
+    """With its start on that date, which sets its calendar."""
+    run = model.run
+    calendar = Calendar(date_in(date, "t_start"), run.t_start, run.time_unit or "day")
+    return starting_at(model, run.t_start, calendar)
+
+
+def starting_at(model: Model, t_start: float, calendar: Calendar | None) -> Model:
+    """With another start and calendar. An end that is no longer after the start moves with it."""
+    run, equations = model.run, model.equations
+    run = dataclasses.replace(
+        run,
+        t_start=t_start,
+        t_end=run.t_end if run.t_end > t_start else t_start + run.t_end - run.t_start,
+        start_date=printed_time(calendar.date_of(t_start)) if calendar else None,
+    )
+    if equations.covariates and calendar:
+        equations = dataclasses.replace(equations, covariates=equations.covariates.on(calendar))
+    return changed(model, run=run, equations=equations)
+
+
+def time_in(model: Model, date: Any, what: str) -> float:
+    """A date as model time."""
+    return _time_on(model.calendar, date, what)
+
+
+def _time_on(calendar: Calendar | None, date: Any, what: str) -> float:
+    date = date_in(date, what)
+    if calendar is None:
+        raise InputError(f"{what} is a date, so give t_start as one too, such as 2020-03-01")
+    if date <= calendar.date:
+        raise InputError(
+            f"{what} is {printed_time(date)}; make it later than the start, "
+            f"{printed_time(calendar.date)}"
+        )
+    return float(calendar.time_of(date))
+
+
+def _calendar_of(run: RunDefaults) -> Calendar | None:
+    if run.start_date is None:
+        return None
+    return Calendar(np.datetime64(run.start_date, "s"), run.t_start, run.time_unit or "day")
+
+
+def _run_defaults(given: Mapping[str, Any]) -> RunDefaults:
+    run = RunDefaults(**given)
+    if is_dated(run.t_start):
+        run = dataclasses.replace(run, t_start=0.0, start_date=run.t_start)
+    if run.start_date is not None:
+        run = dataclasses.replace(run, start_date=printed_time(date_in(run.start_date, "t_start")))
+    if is_dated(run.t_end):
+        run = dataclasses.replace(run, t_end=_time_on(_calendar_of(run), run.t_end, "t_end"))
+    return run
+
+
+def with_constants(model: Model, values: Mapping[str, Any]) -> Model:
+    """With more parameters, which its own equations do not use."""
+    names = (*model.equations.parameters, *values)
+    equations = dataclasses.replace(model.equations, parameters=names)
+    merged = {**model._parameters, **{name: np.float64(x) for name, x in values.items()}}
+    return changed(model, equations=equations, _parameters=merged)
+
+
+def _parameter_values(values: Mapping[str, Any]) -> Values:
+    return {name: finite_or_traced(value, f"parameter {name}") for name, value in values.items()}
+
+
+def _checked_bounds(bounds: Mapping[str, Any], values: Values) -> tuple[Any, ...]:
+    checked = {}
+    for name in known(bounds, values, "parameter", "bounds"):
+        low, high = (
+            open_end if end in (None, open_end) else finite(end, f"a bound of {name}")
+            for end, open_end in zip(bounds[name], (-np.inf, np.inf), strict=True)
+        )
+        if low >= high or not (is_traced(values[name]) or low <= values[name] <= high):
+            raise InputError(
+                f"{name} is {values[name]}, with bounds from {low:g} to {high:g}; "
+                "put the lower bound first, and the value between them"
+            )
+        checked[name] = (low, high)
+    return tuple(checked.items())
+
+
+def _initial_values(values: Mapping[str, Any]) -> Values:
+    return {
+        name: _Derived(value)
+        if callable(value)
+        else finite_or_traced(value, f"the initial value of {name}")
+        for name, value in values.items()
+    }
+
+
+def _plain(value: Any) -> Any:
+    return float(value) if isinstance(value, np.floating) else value

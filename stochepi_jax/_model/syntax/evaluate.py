@@ -1,0 +1,122 @@
+"""Expressions as pure JAX functions."""
+
+import functools
+import math
+import operator
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from ..._base.errors import InputError
+from .text import text_of
+from .tree import Call, Name, Node, Number, Product, Sum, children
+
+_ARITHMETIC = {"+": operator.add, "-": operator.sub, "*": operator.mul, "/": operator.truediv}
+_TESTS = {
+    **{"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge},
+    **{"==": operator.eq, "!=": operator.ne},
+}
+_FOLDS = {"min": "minimum", "max": "maximum"}
+_LARGEST_WHOLE_POWER = 64
+
+
+def evaluate(node: Node, value_of: Callable[[str], Any], xp: Any = jnp) -> Any:
+    """What is made of plain numbers alone is worked out now, in float64, and must be finite."""
+    match node:
+        case Number(value):
+            return value
+        case Name(name):
+            return value_of(name)
+    values = [evaluate(child, value_of, xp) for child in children(node)]
+    constant = all(isinstance(value, float) for value in values)
+    with np.errstate(all="ignore"):
+        if not constant:
+            return _combine(node, values, xp)
+        result = float(_combine(node, list(map(np.float64, values)), np))
+    if not math.isfinite(result):
+        raise InputError(f"{text_of(node)[:80]} is {result}; make it a finite number")
+    return result
+
+
+def _combine(node: Node, values: list[Any], xp: Any) -> Any:
+    match node:
+        case Sum(parts) | Product(parts):
+            total = -values[0] if parts[0][0] == "-" else values[0]
+            for (symbol, _), value in zip(parts[1:], values[1:], strict=True):
+                if symbol == "/" and isinstance(value, float) and value == 0:
+                    raise InputError(f"{text_of(node)[:80]} divides by zero; change the divisor")
+                total = _ARITHMETIC[symbol](total, value)
+            return total
+        case Call("^"):
+            base, power = values
+            # Repeated multiplication is faster, and has a derivative at a negative base.
+            whole = isinstance(power, float) and power % 1 == 0
+            return base ** (int(power) if whole and abs(power) <= _LARGEST_WHOLE_POWER else power)
+        case Call("delay"):
+            raise InputError(
+                "delay(...) cannot stand here; give it a name in [define], and use that"
+            )
+        case Call("where"):
+            return xp.where(values[0] != 0, values[1], values[2])
+        case Call("not"):
+            return xp.where(values[0] == 0, 1.0, 0.0)
+        case Call("and" | "or" as word):
+            join = operator.and_ if word == "and" else operator.or_
+            return xp.where(functools.reduce(join, [value != 0 for value in values]), 1.0, 0.0)
+        case Call(function) if function in _TESTS:
+            return xp.where(_TESTS[function](*values), 1.0, 0.0)
+        case Call(function) if function in _FOLDS:
+            return functools.reduce(getattr(xp, _FOLDS[function]), values)
+        case Call(function):
+            return getattr(xp, function)(*values)
+    raise InputError(f"{text_of(node)} belongs in [equations] alone; remove it")
+
+
+def _lookup(t: Any, y: Mapping[str, Any], p: Mapping[str, Any]) -> Callable[[str], Any]:
+    def value_of(name: str) -> Any:
+        if name in y or name in p:
+            return y[name] if name in y else p[name]
+        return t if name == "t" else math.pi
+
+    return value_of
+
+
+@dataclass(frozen=True)
+class Expressions:
+    """A function of (t, y, p) that gives an expression's value, or a nested dict of such values.
+
+    Two with the same content are equal, so a file that is loaded again shares its compiled code.
+    """
+
+    nodes: Any = field(compare=False, repr=False)
+    key: str = field(init=False)
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "key", repr(self.nodes))
+
+    def __call__(self, t: Any, y: Any, p: Any) -> Any:
+        value_of = _lookup(t, y, p)
+
+        def values(nodes: Any) -> Any:
+            if isinstance(nodes, dict):
+                return {name: values(node) for name, node in nodes.items()}
+            return evaluate(nodes, value_of)
+
+        return values(self.nodes)
+
+
+@dataclass(frozen=True)
+class OfParameters:
+    """A function of `p` alone, with the definitions that it needs, in order."""
+
+    expression: Expressions
+    definitions: tuple[tuple[str, Expressions], ...] = ()
+
+    def __call__(self, p: Any) -> Any:
+        named = dict(p)
+        for name, definition in self.definitions:
+            named[name] = definition(None, {}, named)
+        return self.expression(None, {}, named)

@@ -1,0 +1,205 @@
+"""Read an expression, by recursive descent. No text is ever handed to Python to evaluate."""
+
+import contextlib
+import itertools
+import math
+from collections.abc import Callable, Iterator
+
+from ..._base.errors import InputError, suggest
+from .scope import Scope, differential
+from .text import text_of
+from .tokens import Token, tokens_of
+from .tree import COMPARISONS, WORDS, Call, Differential, Node, Number, Product, sum_of, walk
+
+MOST_NESTING = 40
+_CLOSERS = {"(": ")", "[": "]", "{": "}"}
+
+
+def parse(text: str, scope: Scope) -> Node:
+    parser = _Parser(tokens_of(text), scope)
+    if parser.next.kind == "end":
+        raise InputError("it is empty; write an expression, or 0")
+    node = parser.expression()
+    if parser.next.kind != "end":
+        raise parser.unexpected()
+    return node
+
+
+class _Parser:
+    def __init__(self, tokens: list[Token], scope: Scope) -> None:
+        self.tokens, self.scope = tokens, scope
+        self.place = self.depth = 0
+
+    @property
+    def next(self) -> Token:
+        return self.tokens[self.place]
+
+    def take(self, *texts: str) -> str | None:
+        if self.next.text not in texts:
+            return None
+        self.place += 1
+        return self.tokens[self.place - 1].text
+
+    def expression(self) -> Node:
+        return self._joined("or", lambda: self._joined("and", self._negation))
+
+    def unexpected(self) -> InputError:
+        text, before = self.next.text, self.tokens[max(self.place - 6, 0) : self.place]
+        if text == ",":
+            return InputError("a comma is out of place; write decimals with a point, as in 0.5")
+        if self.next.kind == "end":
+            return InputError(f"it stops short after '{before[-1].text}'; finish the expression")
+        seen = "".join(" " * token.spaced + token.text for token in before).strip()
+        fix = "check the brackets" if text in _CLOSERS.values() else "check the operators"
+        return InputError(
+            f"did not expect '{text}' {f'after {seen!r}' if seen else 'first'}; {fix}"
+        )
+
+    @contextlib.contextmanager
+    def _deeper(self) -> Iterator[None]:
+        self.depth += 1
+        if self.depth > MOST_NESTING:
+            raise InputError(
+                f"it nests more than {MOST_NESTING} deep; move parts of it to [define]"
+            )
+        yield
+        self.depth -= 1
+
+    def _joined(self, word: str, part: Callable[[], Node]) -> Node:
+        parts = [part()]
+        while self.take(word):
+            parts.append(part())
+        return parts[0] if len(parts) == 1 else Call(word, tuple(parts))
+
+    def _negation(self) -> Node:
+        if self.take("not"):
+            with self._deeper():
+                return Call("not", (self._negation(),))
+        sides, tests = [self._sum()], []
+        while test := self.take(*COMPARISONS):
+            tests.append(test)
+            sides.append(self._sum())
+        if not tests:
+            return sides[0]
+        # A chain uses its middle twice, so chains within chains would double in size each time.
+        if any(_is_chain(node) for side in sides[1:-1] for node in walk(side)):
+            raise InputError("one chain of comparisons lies in another; move it to [define]")
+        pairs = tuple(map(Call, tests, itertools.pairwise(sides)))
+        return pairs[0] if len(pairs) == 1 else Call("and", pairs)
+
+    def _sum(self) -> Node:
+        terms = [(self.take("+", "-") or "+", self._product())]
+        while sign := self.take("+", "-"):
+            terms.append((sign, self._product()))
+        return sum_of(terms)
+
+    def _product(self) -> Node:
+        factors = [("*", self._signed())]
+        while True:
+            if operator := self.take("*", "/"):
+                factors.append((operator, self._signed()))
+            elif self._starts_operand():
+                factors.append(("*", self._side_by_side(*factors[-1])))
+            else:
+                return factors[0][1] if len(factors) == 1 else Product(tuple(factors))
+
+    def _starts_operand(self) -> bool:
+        kind, text, _ = self.next
+        return kind == "number" or (kind == "name" and text not in WORDS) or text in _CLOSERS
+
+    def _side_by_side(self, operator: str, left: Node) -> Node:
+        """A factor with no `*` before it, unless a reader could take that in two ways."""
+        token, last = self.next, self.tokens[self.place - 1]
+        right = self._power()
+        if isinstance(right, Differential):
+            return right
+        a, b = (text_of(node, as_factor=True)[:60] for node in (left, right))
+        if token.kind == "number":
+            raise InputError(f"'{a} {b}' is ambiguous; write {a}*{b}, {a}^{b} or one number")
+        if operator == "/":
+            raise InputError(f"'/{a} {b}' is ambiguous; write /({a}*{b}) or /{a}*{b}")
+        is_power = isinstance(left, Call) and left.function == "^"
+        if is_power and not token.spaced and last.text not in _CLOSERS.values():
+            raise InputError(f"'{a}{b}' is ambiguous; write {a}*{b}, or bracket the whole exponent")
+        return right
+
+    def _signed(self) -> Node:
+        if sign := self.take("+", "-"):
+            with self._deeper():
+                return sum_of([(sign, self._signed())])
+        return self._power()
+
+    def _power(self) -> Node:
+        base = self._atom()
+        if not self.take("^"):
+            return base
+        with self._deeper():
+            return Call("^", (base, self._signed()))
+
+    def _atom(self) -> Node:
+        kind, text, _ = self.next
+        if text in _CLOSERS:
+            return self._bracketed(several=False)[0]
+        if not self._starts_operand():
+            raise self.unexpected()
+        self.place += 1
+        if kind == "name":
+            return self._named(text)
+        if not math.isfinite(float(text)):
+            raise InputError(f"{text[:20]} is too large a number; the limit is 1e308")
+        return Number(float(text))
+
+    def _bracketed(self, several: bool) -> tuple[Node, ...]:
+        opener = self.take(*_CLOSERS) or "("
+        with self._deeper():
+            parts = [self.expression()]
+            while several and self.take(","):
+                parts.append(self.expression())
+        if self.take(_CLOSERS[opener]):
+            return tuple(parts)
+        if self.next.kind == "end":
+            raise InputError(f"a '{opener}' is never closed; add its '{_CLOSERS[opener]}'")
+        raise self.unexpected()
+
+    def _named(self, name: str) -> Node:
+        kind = self.scope.kind(name)
+        if self.next.text not in _CLOSERS:
+            return self.scope.resolve(name)
+        if name in self.scope.functions and not (kind and self.next.spaced):
+            return self._call(name)
+        if self.scope.kinds is not None and not (kind or differential(name) or self.next.spaced):
+            fix = self.scope.unknown(name)
+            if "write" not in fix:
+                fix = f"unknown function '{name}'; {suggest(name, self.scope.functions)}"
+            if name not in ("t", "pi", "π"):
+                raise InputError(fix)
+        node = self.scope.resolve(name)
+        spaced, start = self.next.spaced, self.place
+        if [token.text for token in self.tokens[start : start + 3]] == ["(", "t", ")"]:
+            if kind == "parameter":
+                raise InputError(
+                    f"{name} is a constant; write {name} or {name}*t, or give {name} a formula "
+                    "in [define]"
+                )
+            self.place += 3
+            return node
+        could_be_function = kind in ("defined name", "covariate") or (
+            kind == "compartment" and self.tokens[start + 1].text == "t"
+        )
+        if could_be_function or not spaced:
+            raise InputError(
+                f"'{name}(...)' is ambiguous; write {name}*(...) for a product, "
+                f"or {name} alone for its present value"
+            )
+        return node
+
+    def _call(self, function: str) -> Node:
+        arguments, (least, most) = self._bracketed(several=True), self.scope.functions[function]
+        if not least <= len(arguments) <= most:
+            wanted = f"{least} argument{'s' * (least > 1)}" + f", or up to {most}" * (most > least)
+            raise InputError(f"{function} takes {wanted}, not {len(arguments)}; check the commas")
+        return Call(function, arguments)
+
+
+def _is_chain(node: Node) -> bool:
+    return isinstance(node, Call) and node.function == "and"

@@ -1,0 +1,133 @@
+"""Equations that are built from a model's own, and run through the same engine."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..._base.graphs import Graph, eagerly, union
+from ..._model.equations import Bound, Equations, Values
+from ..._model.model import Model
+from ..._solve.extras import Extras, extras_of
+
+_NUDGE = 1e-15
+_JUMPS = ("lt", "le", "gt", "ge", "floor", "ceil", "round", "sign", "rem")
+
+
+class System(Protocol):
+    """Itô coefficients on plain dictionaries. It must be hashable."""
+
+    def drift(self, t: Any, y: Values, p: Values) -> Values: ...
+
+    def diffusion(self, t: Any, y: Values, p: Values) -> dict[str, Values]: ...
+
+
+@dataclass(frozen=True)
+class _Part:
+    system: System
+    name: str
+
+    def __call__(self, t: Any, y: Any, p: Any) -> Any:
+        return getattr(self.system, self.name)(t, dict(y), dict(p))
+
+
+def equations_of(
+    system: System,
+    base: Equations,
+    states: Iterable[str],
+    domain: Iterable[Bound],
+    extras: Extras | None = None,
+) -> Equations:
+    """Noises that reach none of the states are left out, and cost nothing.
+
+    The events and delays are those of `base`, unless there are other `extras`.
+    """
+    states = tuple(states)
+    y, p = dict.fromkeys(states, 0.0), dict.fromkeys(base.parameters, 0.0)
+    columns = jax.eval_shape(system.diffusion, 0.0, y, p)
+    noises = tuple(noise for noise in base.noises if columns.get(noise))
+    drift, diffusion = _Part(system, "drift"), _Part(system, "diffusion")
+    own = {"own_noises": noises, "extras": extras or extras_of(base)}
+    return Equations(drift, diffusion, states, base.parameters, tuple(domain), **own)
+
+
+@dataclass(frozen=True)
+class _Nudged:
+    """The same values, with derivatives taken just above any compartment that is zero.
+
+    The slope of sqrt(I) is infinite there, and infinity times a change of zero would be NaN.
+    """
+
+    base: Equations
+
+    def drift(self, t: Any, y: Values, p: Values) -> Values:
+        return _nudged(self.base.drift_between_events)(t, y, p)
+
+    def diffusion(self, t: Any, y: Values, p: Values) -> dict[str, Values]:
+        return _nudged(self.base.diffusion)(t, y, p)
+
+
+def _nudged(function: Callable[..., Any]) -> Callable[..., Any]:
+    def slope(primals: Any, tangents: Any) -> Any:
+        t, y, p = primals
+        above = {name: jnp.where(value == 0, _NUDGE, value) for name, value in y.items()}
+        values = function(*primals)
+        nudged, by_state = jax.jvp(lambda y: function(t, y, p), (above,), (tangents[1],))
+        _, direct = jax.jvp(lambda t, p: function(t, above, p), (t, p), tangents[::2])
+
+        def total(value: Any, nudged: Any, by_state: Any, direct: Any) -> Any:
+            # A rate that only the nudge switches on must not start a change, which would explode.
+            return by_state + jnp.where((value == 0) & (nudged != 0), 0, direct)
+
+        return values, jax.tree.map(total, values, nudged, by_state, direct)
+
+    wrapped = jax.custom_jvp(lambda t, y, p: function(t, y, p))
+    wrapped.defjvp(slope)
+    return wrapped
+
+
+def safe_to_differentiate(equations: Equations, known: Model) -> Equations:
+    """The equations, nudged if their slope is infinite where some compartment is zero."""
+    if equations.counts:
+        return equations
+    size = len(equations.states)
+    infected = np.isin(equations.states, known.infected)
+    states = np.where(np.r_[np.eye(size, dtype=bool), [infected]], 0.0, 0.4)
+    with eagerly(float64=False):
+        singular = bool(_is_singular(equations, states, dict(known.parameters)))
+    if not singular:
+        return equations
+    return equations_of(_Nudged(equations), equations, equations.states, equations.domain)
+
+
+@jax.jit(static_argnums=0)
+def _is_singular(equations: Equations, states: Any, p: Values) -> Any:
+    def fields(state: Any) -> Any:
+        y, t = dict(zip(equations.states, state, strict=True)), jnp.zeros((), state.dtype)
+        return jnp.stack(jax.tree.leaves([equations.drift(t, y, p), equations.diffusion(t, y, p)]))
+
+    values, slopes = jax.vmap(lambda state: jax.jvp(fields, (state,), (0 * state,)))(states)
+    return jnp.any(jnp.isfinite(values) & ~jnp.isfinite(slopes))
+
+
+def jumps_with_state(function: Callable[..., Any], equations: Equations) -> bool:
+    """Whether a function of (t, y, p) tests or rounds the state, and so may jump."""
+    y, p = dict.fromkeys(equations.states, 0.0), dict.fromkeys(equations.parameters, 0.0)
+    graph = Graph.flat(function, 0.0, y, p)
+
+    def rule(operation: Any, operands: list[Any]) -> Any:
+        marks = union(operation, operands)
+        return marks | {"jump"} if "y" in marks and operation.name in _JUMPS else marks
+
+    return "jump" in graph.dependence("", "y", "", rule=rule).overall
+
+
+def jump_warnings(equations: Equations) -> list[str]:
+    message = (
+        "a rate tests the state, as where(I > c, a, b) does; if it jumps there the gradient "
+        "misses that, so write a smooth switch such as tanh"
+    )
+    return [message] if jumps_with_state(equations.coefficients, equations) else []

@@ -1,0 +1,43 @@
+"""Where a derivative that is taken along each path would be wrong."""
+
+import functools
+from typing import Any
+
+from ..._base.errors import InputError
+from ..._base.graphs import Graph
+from ..._model.equations import Equations, Values
+from ..._model.model import Model
+from ..._model.quantities import Hidden
+
+_STATE = Hidden("state")
+
+
+def obstacle(model: Model, wrt: tuple[int, ...]) -> str:
+    """The reason that there is no gradient in these leaves of the model, if there is one."""
+    if model.equations.counts:
+        return "counts change by whole people"
+    timing = _what_times_events(model.equations)
+    if _STATE in timing:
+        return "the rate of a jump follows the state"
+    names = [name for place, name in enumerate(sorted(model.parameters)) if place in wrt]
+    found = [name for name in names if name in timing]
+    return f"{found[0]} sets how often jumps or switches come" if found else ""
+
+
+def check_differentiable(model: Model, wrt: tuple[int, ...]) -> None:
+    if wrt and (reason := obstacle(model, wrt)):
+        raise InputError(
+            f"there is no gradient here: {reason}, which no single path shows; "
+            "take differences over a sweep instead"
+        )
+
+
+@functools.lru_cache(maxsize=64)
+def _what_times_events(equations: Equations) -> frozenset[str]:
+    def rates(t: Any, y: Values, p: Values) -> Any:
+        jumps = [jump.rate(t, *equations.namespaces(t, y, p)) for jump in equations.jumps]
+        return jumps, equations.regimes and equations.regimes.rates(p)
+
+    y, p = dict.fromkeys(equations.states, 0.0), dict.fromkeys(equations.parameters, 0.0)
+    graph = Graph(rates, 0.0, y, p)
+    return frozenset(map(str, graph.dependence("", _STATE, {name: name for name in p}).overall))

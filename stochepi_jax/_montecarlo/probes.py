@@ -1,0 +1,75 @@
+"""Questions about a model's equations, answered by evaluating them at sample states."""
+
+import itertools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._model.equations import Equations, Values
+from .._model.model import Model
+from .._solve.solvers.at_bounds import at_bounds
+
+
+def leaks(model: Model, times: np.ndarray, states: np.ndarray) -> dict[str, str]:
+    """The compartments that the equation itself can take out of the domain, each with the reason.
+
+    `states` has shape (times, compartments), and should lie where the paths go.
+    """
+    equations = model.equations
+    y = dict(zip(model.compartments, states.T, strict=True))
+    with jax.enable_x64():
+        pushes = jax.device_get(_pushes(equations, times, y, dict(model.parameters)))
+    inside = np.ones(len(times), bool)
+    for bound in equations.domain:
+        inside &= bound.ceiling is not None or y[bound.compartment] >= 0
+    reasons = {}
+    for bound, (drift, noise) in zip(equations.domain, pushes, strict=True):
+        name = bound.compartment
+        where = f"{name} = 0" if bound.ceiling is None else "its ceiling"
+        if np.any(noise[inside] > 0):
+            reasons[name] = f"its noise does not vanish at {where}"
+        elif np.any(drift[inside] < -1e-12 * abs(states).max()):
+            reasons[name] = f"its drift points outwards at {where}"
+    return reasons
+
+
+@jax.jit(static_argnums=0)
+def _pushes(equations: Equations, times: Any, states: Values, p: Values) -> Any:
+    def at(t: Any, y: Values) -> Any:
+        drift = at_bounds(lambda y: {0: equations.drift(t, y, p)}, equations.domain, y, p)
+        noise = at_bounds(lambda y: equations.diffusion(t, y, p), equations.domain, y, p)
+        return [(f[0], sum(map(abs, g.values()), 0.0)) for f, g in zip(drift, noise, strict=True)]
+
+    return jax.vmap(at)(times, states)
+
+
+def clashing_noises(model: Model, times: np.ndarray, states: np.ndarray) -> tuple[str, str] | None:
+    """Two noises that do not commute, if there are any."""
+    pairs = list(itertools.combinations(model.noises, 2))
+    if not pairs:
+        return None
+    y = dict(zip(model.compartments, states.T, strict=True))
+    with jax.enable_x64():
+        clashes = np.asarray(_clashes(model.equations, times, y, dict(model.parameters))).any(0)
+    return pairs[clashes.argmax()] if clashes.any() else None
+
+
+@jax.jit(static_argnums=0)
+def _clashes(equations: Equations, times: Any, states: Values, p: Values) -> Any:
+    def matrix(t: Any, y: Values) -> Any:
+        columns = equations.diffusion(t, y, p).values()
+        return jnp.array([[g.get(name, 0.0) for name in equations.compartments] for g in columns])
+
+    def at(t: Any, y: Values) -> Any:
+        def slope(column: Any) -> Any:
+            direction = dict(zip(equations.compartments, column, strict=True))
+            return jax.jvp(lambda y: matrix(t, y), (y,), (direction,))[1]
+
+        slopes = jax.vmap(slope)(matrix(t, y))
+        one, other = np.triu_indices(len(equations.noises), 1)
+        a, b = slopes[one, other], slopes[other, one]
+        return jnp.any(abs(a - b) > 1e-9 * abs(slopes).max(), axis=-1)
+
+    return jax.vmap(at)(times, states)

@@ -1,0 +1,85 @@
+"""Checkpoints without fingerprints: what they hold of a model, and when that is enough.
+
+Such a file has the model's text, and the size of its rates at 64 states. What is computed here must
+stay exactly as those files have it.
+"""
+
+import hashlib
+import inspect
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._base.graphs import eagerly
+from .._model.equations import Equations, Values
+from .._model.fingerprint import user_code_in
+from .._model.model import Model
+from .._results.record import python_source
+
+
+def recorded_of_model(model: Model) -> dict[str, Any]:
+    tables = model.equations.covariates
+    content = tables and tables.times.tobytes() + tables.values.tobytes()
+    return {
+        "model's text": model.about.file or ("" if model.about.equations else python_source(model)),
+        "covariates": content and hashlib.sha256(content).hexdigest(),
+        "equations": _sizes_of_rates(model),
+    }
+
+
+def why_not_told_apart(model: Model, objects: Mapping[str, Any]) -> str:
+    """Empty if the model's text settles all that the user's functions compute."""
+    if any(user_code_in(objects)):
+        return "it holds nothing of a law written in Python"
+    equations = model.equations
+    functions = list(user_code_in(equations))
+    if not functions:
+        return ""
+    in_text = [equations.user_drift, equations.user_diffusion]
+    if equations.features or any(function not in in_text for function in functions):
+        return "it holds too little of any part beside a drift and a diffusion"
+    if model.about.equations or model.about.file or not python_source(model):
+        return "it does not hold the functions' source"
+    for function in functions:
+        if outside := _outside_names(function):
+            return f"it does not hold the value of {outside[0]}"
+    return ""
+
+
+def _outside_names(function: Any) -> list[str]:
+    """Those that a function's source does not settle. Only JAX's and NumPy's are taken as fixed."""
+    if not inspect.isfunction(function) or function.__defaults__ or function.__kwdefaults__:
+        return ["a function's defaults or attributes"]
+    codes, names = [function.__code__], list(function.__code__.co_freevars)
+    for code in codes:
+        codes += filter(inspect.iscode, code.co_consts)
+        for name in filter(function.__globals__.__contains__, code.co_names):
+            value = function.__globals__[name]
+            fixed = inspect.ismodule(value) and value.__name__.split(".")[0] in (
+                "jax",
+                "numpy",
+                "math",
+            )
+            names += [name] * (not fixed)
+    return names
+
+
+def _sizes_of_rates(model: Model) -> list[float]:
+    shares = np.sin(np.arange(64 * (1 + len(model.equations.states)))).reshape(64, -1) ** 2
+    times = model.run.t_start + shares[:, 0] * (model.run.t_end - model.run.t_start)
+    states = (sum(map(abs, model.initial.values())) or 1.0) * shares[:, 1:] ** 2
+    with eagerly():
+        return np.asarray(_sizes(model.equations, times, states, dict(model.parameters))).tolist()
+
+
+@jax.jit(static_argnums=0)
+def _sizes(equations: Equations, times: Any, states: Any, p: Values) -> Any:
+    def at(t: Any, state: Any) -> Any:
+        y = dict(zip(equations.states, state, strict=True))
+        found = equations.coefficients(t, y, p), equations.drift(t, y, p)
+        return jnp.nansum(abs(jnp.array(jax.tree.leaves(found))))
+
+    return jax.vmap(at)(times, states)

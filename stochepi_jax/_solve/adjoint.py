@@ -1,0 +1,133 @@
+"""The time loop in reverse mode. Only the state at the start of each short segment is kept."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._base.xla import fuse
+from .._model.equations import Values
+from .grid import Segments
+from .loop import Batch, Loop
+from .pullback import pull_back
+from .random.normals import Stream
+
+# From parameters and a stream.
+LoopMaker = Callable[[Values, Stream], Loop]
+
+
+@functools.partial(jax.custom_vjp, nondiff_argnums=(0, 1))
+def advance(
+    make: LoopMaker,
+    pairs: int,
+    batch: Batch,
+    moving: Any,
+    fixed: Values,
+    segment: Segments,
+    stream: Stream,
+) -> Batch:
+    """`Loop.advance` over at most `pairs` pairs of steps.
+
+    `moving` holds the parameters, and the segment's fields, that the derivative is wanted for.
+    """
+    return make({**fixed, **moving[0]}, stream).advance(batch, segment._replace(**moving[1]))
+
+
+def _forward(make: LoopMaker, pairs: int, *arguments: Any) -> tuple[Batch, Any]:
+    return advance(make, pairs, *arguments), arguments
+
+
+def _backward(make: LoopMaker, pairs: int, arguments: Any, cotangent: Batch) -> tuple[Any, ...]:
+    retracing = _Retracing(make, pairs, *arguments)
+    batch, loop = retracing.batch, retracing.loop
+    solver, fast_path = loop.scheme.solver, loop.scheme.fast_path
+
+    def by_solver() -> Any:
+        return retracing.pull(solver, retracing.states(solver, batch)[0], cotangent.y)
+
+    if fast_path is None:
+        by_y, by_moving = by_solver()
+    else:
+        fresh = batch._replace(solver_state=jnp.zeros_like(batch.least_distance))
+        states, trial = retracing.states(fast_path, fresh)
+        by_y, by_moving = lax.cond(
+            loop.is_safe(trial), lambda: retracing.pull(fast_path, states, cotangent.y), by_solver
+        )
+    return Batch._make((by_y, *[None] * (len(batch) - 1))), by_moving, None, None, None
+
+
+advance.defvjp(_forward, _backward)
+
+
+class _Retracing:
+    """One segment again: forward to find the state before each step, and then back through them."""
+
+    def __init__(
+        self,
+        make: LoopMaker,
+        pairs: int,
+        batch: Batch,
+        moving: Any,
+        fixed: Values,
+        segment: Segments,
+        stream: Stream,
+    ) -> None:
+        self.loop_with = lambda free: make({**fixed, **free}, stream)
+        self.loop, self.batch, self.moving = self.loop_with(moving[0]), batch, moving
+        self.segment, self.rows = segment, 2 * pairs + 1
+
+        def pair(index: Array) -> Any:
+            return jax.tree.map(lambda *x: jnp.stack(x), *self.loop.drawn(index, segment.dt.dtype))
+
+        drawn = lax.map(pair, segment.first_step // 2 + jnp.arange(pairs, dtype=jnp.int32))
+        self.normals = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), drawn)
+
+    def states(self, solver: Any, start: Batch) -> tuple[Values, Batch]:
+        """The paths, with a row for the start and for the end of each step, and the last batch."""
+
+        def step(k: Array, carry: tuple[Values, Any]) -> tuple[Values, Any]:
+            one_path = functools.partial(self._step, solver, k, self.moving)
+            given = self._given(k, start._replace(solver_state=carry[1]))
+            end = jax.vmap(one_path)(_row(carry[0], k), given)
+            return _with_row(carry[0], k + 1, fuse(end.y)), end.solver_state
+
+        blank = jax.tree.map(lambda x: lax.empty((self.rows, *x.shape), x.dtype), start.y)
+        first = _with_row(blank, 0, start.y), start.solver_state
+        states, last = lax.fori_loop(0, self.segment.steps, step, first)
+        return states, start._replace(y=_row(states, self.segment.steps), solver_state=last)
+
+    def pull(self, solver: Any, states: Values, by_last: Values) -> tuple[Values, Any]:
+        """The cotangents of the first row and of `moving`. No solver's state moves a path."""
+
+        def step(done: Array, cotangents: tuple[Values, Any]) -> tuple[Values, Any]:
+            k = self.segment.steps - 1 - done
+            more, by_y = pull_back(
+                lambda *arguments: self._step(solver, k, *arguments).y,
+                *(self.moving, _row(states, k), self._given(k, self.batch), cotangents[0]),
+            )
+            return fuse(by_y), jax.tree.map(jnp.add, cotangents[1], more)
+
+        zeros = jax.tree.map(jnp.zeros_like, self.moving)
+        return lax.fori_loop(0, self.segment.steps, step, (by_last, zeros))
+
+    def _given(self, k: Array, batch: Batch) -> tuple[Batch, Any, Array]:
+        normals = _row(self.normals, k + self.segment.first_step % 2)
+        return batch, None if normals is None else list(normals), self.loop.normals.paths
+
+    def _step(self, solver: Any, k: Array, moving: Any, y: Values, given: Any) -> Batch:
+        (path, normals, number), segment = given, self.segment._replace(**moving[1])
+        loop = self.loop_with(moving[0])
+        return loop.stepped(solver, segment, k, path._replace(y=y), normals, number)
+
+
+def _row(arrays: Any, k: Any) -> Any:
+    read = functools.partial(lax.dynamic_index_in_dim, allow_negative_indices=False)
+    return jax.tree.map(lambda x: read(x, k, keepdims=False), arrays)
+
+
+def _with_row(arrays: Any, k: Any, row: Any) -> Any:
+    write = functools.partial(lax.dynamic_update_index_in_dim, allow_negative_indices=False)
+    return jax.tree.map(lambda x, new: write(x, new, k, 0), arrays, row)

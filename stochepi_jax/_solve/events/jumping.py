@@ -1,0 +1,60 @@
+"""The jumps of one kind that fall within a step."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ..._model.components.jumps import Jump
+from ..._model.equations import Equations, Values
+from ..random.event_rng import EventRNG
+from ..terms import Clock
+from .base import Effect, affordable
+
+_MOST_IN_A_STEP = 4
+
+
+@dataclass(frozen=True)
+class Jumping:
+    equations: Equations
+    jump: Jump
+
+    @property
+    def channels(self) -> int:
+        return 1 + _MOST_IN_A_STEP // 2 * self.equations.counts
+
+    def __call__(self, clock: Clock, y: Values, p: Values, rng: EventRNG) -> Effect:
+        equations, t = self.equations, clock(clock.dt / 2)
+        rate = lax.stop_gradient(self.jump.rate(t, *equations.namespaces(t, y, p)))
+        mean = jnp.maximum(rate, 0) * clock.dt
+        u, *more = rng.uniforms(2 * self.channels)
+        term, beyond = jnp.exp(-mean), -jnp.expm1(-mean)
+        for count in range(1, _MOST_IN_A_STEP + 1):
+            named = equations.namespaces(t, y, p)
+            change = {name: each(t, *named) for name, each in self.jump.change}
+            if equations.counts:
+                change = _whole(affordable(equations.domain, y, p, change), y, more[count])
+            y = y | {
+                name: jnp.where(u < beyond, y[name] + x, y[name]) for name, x in change.items()
+            }
+            term *= mean / count
+            beyond -= term
+        # About this share of the jumps comes after the last that a step can hold.
+        return Effect(y, lost=jnp.minimum(mean**_MOST_IN_A_STEP / 120, 1), least=rate)
+
+
+def _whole(change: Values, y: Values, u: Array) -> Values:
+    """Rounded at random, with the same means. Changes that sum to a whole number still do."""
+    rounded: Values = {}
+    total: Any = 0.0
+    given: Any = 0.0
+    for name, value in change.items():
+        total = total + value
+        # What rounding has moved off a whole number goes back there.
+        slack = 8 * jnp.finfo(y[name].dtype).eps * (abs(total) + abs(value))
+        total = jnp.where(abs(total - jnp.round(total)) < slack, jnp.round(total), total)
+        upto = jnp.floor(total) + (u < total - jnp.floor(total))
+        rounded[name] = jnp.maximum(upto - given, -y[name])
+        given = given + rounded[name]
+    return rounded

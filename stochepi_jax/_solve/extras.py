@@ -1,0 +1,26 @@
+"""All that the loop does for a model beside calling the solver."""
+
+from typing import NamedTuple
+
+from .._model.equations import Equations
+from .events.base import Event
+from .events.counts import Transitions
+from .events.gamma import GammaFactor
+from .events.jumping import Jumping
+from .events.switching import Switching
+from .history import Delayed, Memory
+
+
+class Extras(NamedTuple):
+    events: tuple[Event, ...]
+    memory: Memory | None
+
+
+def extras_of(equations: Equations) -> Extras:
+    if equations.extras is not None:
+        return equations.extras
+    events: list[Event] = [Switching(equations, equations.regimes)] if equations.regimes else []
+    events += [GammaFactor(equations, rate) for rate in equations.gammas]
+    events += [Jumping(equations, jump) for jump in equations.jumps]
+    events += [Transitions(equations)] * equations.counts
+    return Extras(tuple(events), Delayed(equations) if equations.delays else None)

@@ -1,0 +1,92 @@
+"""Where the steps fall. Time is counted in whole steps from the start of a segment."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._base.errors import InputError
+from .._base.numbers import finite, whole
+
+MOST_STEPS = 500_000_000
+DEFAULT_SAVES = 101
+NOT_SAVED = -1
+
+
+class Segments(NamedTuple):
+    """Stretches of equal steps, in order. Each ends at saved time `slot`, if at any."""
+
+    t_start: Any
+    t_end: Any
+    dt: Any
+    first_step: Any
+    steps: Any
+    slot: Any
+
+    def refined(self, factor: Any) -> "Segments":
+        """With each step divided into `factor` equal ones."""
+        return self._replace(
+            dt=self.dt / factor, first_step=self.first_step * factor, steps=self.steps * factor
+        )
+
+
+class Grid(NamedTuple):
+    """Evenly spaced saved times, with a whole number of equal steps between them.
+
+    Each of the `steps_per_save` is divided into `refinement` steps.
+    """
+
+    t_start: float
+    t_end: float
+    saves: int
+    steps_per_save: int
+    refinement: int = 1
+
+    @staticmethod
+    def of(t_start: Any, t_end: Any, dt: Any, saves: Any = None) -> "Grid":
+        """The grid with the largest step, no larger than `dt`, that meets every saved time."""
+        t_start, t_end, dt = finite(t_start, "t_start"), finite(t_end, "t_end"), finite(dt, "dt")
+        span = t_end - t_start
+        if span <= 0:
+            raise InputError(f"t_end is {t_end:g}; make it later than the start, {t_start:g}")
+        if dt <= 0:
+            raise InputError(f"dt is {dt:g}; make it greater than 0")
+        if dt > span * (1 + 1e-9):
+            raise InputError(f"dt is {dt:g}, beyond the time span of {span:g}; make it smaller")
+        if span / dt > MOST_STEPS:
+            raise InputError(
+                f"dt {dt:g} needs {span / dt:.3g} steps, and the limit is {MOST_STEPS:,}; "
+                "use a larger dt or an earlier t_end"
+            )
+        if saves is None:
+            saves = min(DEFAULT_SAVES, _steps_within(span, dt) + 1)
+        saves = whole(saves, "saves", 2, MOST_STEPS)
+        return Grid(t_start, t_end, saves, _steps_within(span / (saves - 1), dt))
+
+    @property
+    def steps(self) -> int:
+        return (self.saves - 1) * self.steps_per_save * self.refinement
+
+    @property
+    def dt(self) -> float:
+        return (self.t_end - self.t_start) / self.steps
+
+    @property
+    def times(self) -> np.ndarray:
+        return np.linspace(self.t_start, self.t_end, self.saves)
+
+    def halved(self) -> "Grid":
+        return self._replace(refinement=2 * self.refinement)
+
+    def segments(self) -> Segments:
+        """One for each saved time, before refinement. The first has no steps."""
+        slot, ends = np.arange(self.saves, dtype=np.int32), self.times
+        steps = np.where(slot > 0, self.steps_per_save, 0).astype(np.int32)
+        starts, first_step = np.r_[ends[0], ends[:-1]], np.cumsum(steps, dtype=np.int32) - steps
+        dt = np.full(self.saves, self.dt * self.refinement)
+        return Segments(starts, ends, dt, first_step, steps, slot)
+
+
+def _steps_within(span: float, dt: float) -> int:
+    # The allowance keeps a dt that was typed or stored with few digits from adding a step.
+    return max(1, math.ceil(span / dt * (1 - 1e-12) - 1e-4))

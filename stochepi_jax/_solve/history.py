@@ -1,0 +1,102 @@
+"""The past of each delayed quantity: a ring of evenly spaced values, interpolated linearly."""
+
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._base.namespace import Namespace
+from .._model.equations import Equations, Values
+from .._model.quantities import Hidden
+from .grid import Segments
+from .terms import Clock
+
+_ORIGIN, _STEP = Hidden("origin"), Hidden("step")
+PAST = Hidden("past")
+_SPARE_SLOTS, _LEAST_SLOTS, _MOST_SLOTS = 8, 64, 4096
+
+
+class Memory(Protocol):
+    """Both are keyed by the hidden states that hold the delayed values. It must be hashable."""
+
+    def lags(self, p: Values) -> Values: ...
+
+    def sources(self, t: Any, y: Values, p: Values) -> Values: ...
+
+
+@dataclass(frozen=True)
+class Delayed:
+    equations: Equations
+
+    def lags(self, p: Values) -> Values:
+        return {k: x.by(Namespace("parameter", p)) for k, x in self.equations.delays.items()}
+
+    def sources(self, t: Any, y: Values, p: Values) -> Values:
+        named = self.equations.namespaces(t, y, p)
+        return {k: x.of(t, *named) + 0 * t for k, x in self.equations.delays.items()}
+
+
+def slots_for(steps: float) -> int:
+    """Estimates copy the ring often, so it is short: just enough for an error of order dt."""
+    wanted = int(min(2 * steps, 8 * steps**0.5)) + _SPARE_SLOTS
+    return min(max(1 << wanted.bit_length(), _LEAST_SLOTS), _MOST_SLOTS)
+
+
+def with_history_times(p: Values, segments: Segments, share: Any = 1) -> Values:
+    """The parameters, with the start and the longest step, which set the ring's times."""
+    return p | {_ORIGIN: segments.t_start[0], _STEP: segments.dt[0] * share}
+
+
+class History:
+    """A `past` maps each hidden state to an array of (slots, paths)."""
+
+    def __init__(self, memory: Memory, p: Values, slots: int, halved: Any) -> None:
+        self.memory, self.p, self.slots = memory, p, slots
+        self.lags = {k: jnp.asarray(x, p[_STEP].dtype) for k, x in memory.lags(p).items()}
+        # A ring that is too short for every step is still twice as fine when they are halved,
+        # so the step error covers the interpolation.
+        share = jnp.where(halved, 1, 2).astype(p[_STEP].dtype) / (slots - _SPARE_SLOTS)
+        spacings = {k: jnp.maximum(lag * share, p[_STEP]) for k, lag in self.lags.items()}
+        self.spacings = lax.stop_gradient(spacings)
+
+    def start(self, y: Values) -> Values:
+        places = (jnp.arange(self.slots) - 3) % self.slots + 3 - self.slots
+        resting = {name: value for name, value in y.items() if name not in self.lags}
+
+        def filled(name: str, spacing: Array) -> Array:
+            times = self.p[_ORIGIN] + jnp.minimum(places, 0).astype(spacing.dtype) * spacing
+            return jax.vmap(lambda t: self._sources(t, resting)[name])(times)
+
+        return {name: filled(name, spacing) for name, spacing in self.spacings.items()}
+
+    def recall(self, past: Values, t: Array, latest: Array) -> Values:
+        """The delayed values at time t, of a past that is known up to `latest`."""
+        found = {}
+        for name, ring in past.items():
+            then = jnp.minimum(t - self.p[_ORIGIN] - self.lags[name], latest - self.p[_ORIGIN])
+            place = then / self.spacings[name]
+            slot = jnp.floor(place).astype(jnp.int32)
+            before, after = (self._row(ring, slot + k) for k in (0, 1))
+            found[name] = before + (place - slot.astype(place.dtype)) * (after - before)
+        return found
+
+    def written(self, past: Values, clock: Clock, y0: Values, y1: Values, where: Array) -> Values:
+        """The next two slots. Each is written again until a step has passed its time."""
+        first, last = self._sources(clock(0), y0), self._sources(clock(clock.dt), y1)
+        past, elapsed = dict(past), clock.t - self.p[_ORIGIN]
+        for name, spacing in self.spacings.items():
+            for ahead in (1, 2):
+                slot = jnp.floor(elapsed / spacing).astype(jnp.int32) + ahead
+                share = jnp.clip((slot.astype(spacing.dtype) * spacing - elapsed) / clock.dt, 0, 1)
+                row = first[name] + share * (last[name] - first[name])
+                row = jnp.where(where, row, self._row(past[name], slot))
+                past[name] = lax.dynamic_update_index_in_dim(past[name], row, slot % self.slots, 0)
+        return past
+
+    def _sources(self, t: Array, y: Values) -> Values:
+        return jax.vmap(lambda y: self.memory.sources(t, y, self.p))(y)
+
+    def _row(self, ring: Array, slot: Array) -> Array:
+        return lax.dynamic_index_in_dim(ring, slot % self.slots, 0, keepdims=False)

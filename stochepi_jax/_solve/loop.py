@@ -1,0 +1,293 @@
+"""The time loop: a batch of paths, one array a compartment, through a diffrax solver under vmap."""
+
+import copy
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol
+
+import diffrax
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._base.xla import either, fuse, least
+from .._model.equations import Equations, Values
+from . import underflow
+from .extras import extras_of
+from .grid import Segments
+from .history import PAST, History
+from .random.antithetic import partners
+from .random.event_rng import FIRST_CHANNEL, EventRNG
+from .random.normals import Normals, Stream
+from .schemes import Scheme
+from .solvers.splitting import GuardedSplitting
+from .terms import Clock, terms_of
+
+# Steps come in pairs, as the normals do. A chunk of pairs is what a fast path may have to redo.
+_PAIRS_IN_A_CHUNK = 10
+# Writing both steps of a pair out is faster to run, but twice as slow to compile.
+_MOST_UNROLLED = 12
+# The variances of W and of the Lévy areas H and K, in units of dt.
+_VARIANCES = (1.0, 1 / 12, 1 / 720)
+
+
+class Watcher(Protocol):
+    """Something to record of one path at every step. It must be hashable."""
+
+    def start(self, t: Array, y: Values, p: Values) -> Any: ...
+
+    def update(self, seen: Any, clock: Clock, y0: Values, y1: Values, p: Values) -> Any: ...
+
+
+class Batch(NamedTuple):
+    """Paths in flight. Each array has one entry a path, along its last axis.
+
+    Only a model with events has the time that they `lost`, and only one with delays a `past`.
+    """
+
+    y: Values
+    solver_state: Any
+    least_distance: Array
+    underflow: Array
+    seen: Any
+    lost: Any = None
+    past: Any = None
+
+
+class Health(NamedTuple):
+    """What went wrong on each path."""
+
+    failed: Any
+    left_domain: Any
+    lost_time: Any
+    underflowed: Any
+    rebounded: Any
+
+
+class Loop:
+    """Moves one batch through time. It is built and used while JAX traces.
+
+    `tidy` is applied to each path's state every few steps, with the past of any delay
+    under `PAST + name`. `axis` names a `vmap` over parameters.
+    """
+
+    def __init__(
+        self,
+        equations: Equations,
+        scheme: Scheme,
+        p: Values,
+        stream: Stream,
+        paths: int,
+        watcher: Watcher | None = None,
+        tidy: Callable[[Values], Values] | None = None,
+        axis: str | None = None,
+    ) -> None:
+        self.equations, self.scheme, self.p, self.watcher = equations, scheme, p, watcher
+        self.paths, self.tidy, self.axis = paths, tidy, axis
+        channels = len(equations.noises) * scheme.increments
+        self.unroll = scheme.tuning.unroll_for(channels) * (len(equations.states) <= _MOST_UNROLLED)
+        self.normals = Normals.of(stream, channels, paths)._replace(antithetic=scheme.antithetic)
+        self.events, memory = extras_of(equations)
+        self.history = History(memory, p, scheme.history_slots, stream.halved) if memory else None
+        if self.events:
+            channels = sum(event.channels for event in self.events)
+            self.event_keys = Normals.of(stream, channels, paths, FIRST_CHANNEL)[:2]
+
+    def start(self, y0: Values, t: Array, dt: Array) -> Batch:
+        y = fuse({name: jnp.broadcast_to(value, self.paths) for name, value in y0.items()})
+        past = self.history and self.history.start(y)
+        y = self._recalling(y, past, t, t)
+        no_noise = jnp.zeros(len(self.equations.noises) * self.scheme.increments, dt.dtype)
+        terms = self._terms(Clock(t, dt), no_noise)
+
+        def one_path(y: Values) -> tuple[Any, Any]:
+            state = self.scheme.solver.init(terms, jnp.zeros_like(dt), dt, y, self.p)
+            return state, self.watcher and self.watcher.start(t, y, self.p)
+
+        state, seen = jax.vmap(one_path)(y)
+        self.scheme.check_forgets(state)
+        zeros = jnp.zeros(self.paths, dt.dtype)
+        lost = zeros if self.events else None
+        return Batch(y, state, zeros, jnp.zeros(self.paths, jnp.int32), seen, lost, past)
+
+    def advance(self, batch: Batch, segment: Segments) -> Batch:
+        """Take the steps of one segment."""
+        first = segment.first_step // 2
+        end = (segment.first_step + segment.steps + 1) // 2
+
+        pairs = self.unroll or _PAIRS_IN_A_CHUNK
+
+        def chunk(loop: Loop, index: Array, before: Batch) -> Batch:
+            start = first + index * pairs
+            after = loop._chunk(before, segment, start, jnp.minimum(start + pairs, end))
+            y, marks = underflow.checked(self.equations.domain, before.y, after.y, after.underflow)
+            return self._tidied(after._replace(y=y, underflow=marks))
+
+        def chunks(halved: Any) -> Batch:
+            loop = copy.copy(self)
+            loop.normals = self.normals._replace(halved=halved)
+            return lax.fori_loop(
+                0, -((first - end) // pairs), functools.partial(chunk, loop), batch
+            )
+
+        if self.unroll:
+            # A branch inside a unrolled block would cut its kernel in two.
+            after = either(self.normals.halved, lambda: chunks(True), lambda: chunks(False))
+        else:
+            after = chunks(self.normals.halved)
+        end_time = segment.t_start + segment.steps.astype(segment.dt.dtype) * segment.dt
+        return after._replace(y=self._recalling(after.y, after.past, end_time, end_time))
+
+    def drawn(self, index: Array, dtype: Any) -> tuple[Any, Any]:
+        """The normals of a pair of steps."""
+        draw = self.normals.apart if self.unroll else self.normals.pair
+        return draw(index, dtype) if self.equations.noises else (None, None)
+
+    def stepped(
+        self, solver: Any, segment: Segments, step: Array, path: Batch, normals: Any, number: Array
+    ) -> Batch:
+        """The path with this `number`, after one step of a segment."""
+        clock = _clock(segment, step)
+        if self.events:
+            path = self._happen(clock, segment.first_step + step, path, number)
+        return self._step(solver, clock, path, normals)
+
+    def is_safe(self, trial: Batch) -> Array:
+        """Whether no guard would have acted on the steps that the fast path took."""
+        unsafe = jnp.where(
+            (trial.solver_state >= 0) & finite_paths(trial.y), np.float32(0), 1
+        ).sum()
+        return (lax.psum(unsafe, self.axis) if self.axis else unsafe) == 0
+
+    def health(self, batch: Batch) -> Health:
+        guarded = self.scheme.fast_path is not None
+        lost = batch.solver_state if guarded else jnp.zeros_like(batch.least_distance)
+        failed = ~finite_paths(batch.y)
+        return Health(
+            failed=failed | partners(failed) if self.scheme.antithetic else failed,
+            left_domain=batch.least_distance < 0,
+            lost_time=lost + batch.lost if self.events else lost,
+            underflowed=batch.underflow >= underflow.SUNK,
+            rebounded=batch.underflow == underflow.REBOUNDED,
+        )
+
+    def _recalling(self, y: Values, past: Any, t: Array, latest: Array) -> Values:
+        return y | self.history.recall(past, t, latest) if self.history else y
+
+    def _tidied(self, batch: Batch) -> Batch:
+        if self.tidy is None:
+            return batch
+        rings = {PAST + name: ring for name, ring in (batch.past or {}).items()}
+        y = jax.vmap(self.tidy, in_axes=-1, out_axes=-1)(batch.y | rings)
+        past = batch.past and {name: y.pop(PAST + name) for name in batch.past}
+        return batch._replace(y=y, past=past)
+
+    def _chunk(self, batch: Batch, segment: Segments, start: Array, end: Array) -> Batch:
+        def run(solver: Any, batch: Batch) -> Batch:
+            pair = functools.partial(self._pair, solver, segment)
+            if not (self.unroll and self._is_small(solver)):
+                return lax.fori_loop(start, end, pair, batch)
+            # Steps beyond the segment's end leave the batch as it is.
+            return lax.fori_loop(
+                0, self.unroll, lambda k, x: pair(start + k, x), batch, unroll=True
+            )
+
+        if self.scheme.fast_path is None:
+            return run(self.scheme.solver, batch)
+        trial = run(
+            self.scheme.fast_path, batch._replace(solver_state=jnp.zeros_like(batch.least_distance))
+        )
+        kept = ("y", "seen", "past", *("lost", "least_distance") * bool(self.events))
+        # The two agree wherever no guard acts, so a path does not depend on its neighbours.
+        return lax.cond(
+            self.is_safe(trial),
+            lambda: batch._replace(**{name: getattr(trial, name) for name in kept}),
+            lambda: run(self.scheme.solver, batch),
+        )
+
+    def _pair(self, solver: Any, segment: Segments, index: Array, batch: Batch) -> Batch:
+        both = self.drawn(index, segment.dt.dtype)
+
+        def take(half: Any, batch: Batch, normals: Array | None) -> Batch:
+            step = 2 * index + half - segment.first_step
+            clock = _clock(segment, step)
+            # A segment may begin or end in the middle of a pair.
+            taken = (step >= 0) & (step < segment.steps)
+            past, before = batch.past, batch._replace(past=None)
+            now = before._replace(y=self._recalling(batch.y, past, clock.t + clock.dt / 2, clock.t))
+            if self.events:
+                happen = functools.partial(self._happen, clock, 2 * index + half)
+                now = jax.vmap(happen)(now, self.normals.paths)
+            one_path = functools.partial(self._step, solver, clock)
+            after = _updated(before, jax.vmap(one_path, in_axes=(0, -1))(now, normals), taken)
+            if self.history:
+                past = self.history.written(past, clock, now.y, after.y, taken)
+            return after._replace(past=past)
+
+        if self._is_small(solver):
+            return take(1, take(0, batch, both[0]), both[1])
+
+        def take_either(half: Array, batch: Batch) -> Batch:
+            return take(half, batch, jax.tree.map(functools.partial(jnp.where, half), *both[::-1]))
+
+        return lax.fori_loop(0, 2, take_either, batch)
+
+    def _is_small(self, solver: Any) -> bool:
+        """Whether a step is so little code that several may be written out."""
+        plain = not (self.events or self.history or isinstance(solver, GuardedSplitting))
+        return plain and len(self.equations.states) <= _MOST_UNROLLED
+
+    def _happen(self, clock: Clock, step: Array, path: Batch, number: Array) -> Batch:
+        rng = EventRNG(*self.event_keys, number, step.astype(jnp.uint32), self.normals.halved)
+        for event in self.events:
+            y, lost, rate = event(clock, path.y, self.p, rng)
+            # A rate that is negative by rounding alone does not count.
+            distance = least(rate * clock.dt + 1e-6, path.least_distance)
+            path = path._replace(y=y, lost=path.lost + lost * clock.dt, least_distance=distance)
+            rng = rng.after(event.channels)
+        return path
+
+    def _step(self, solver: Any, clock: Clock, path: Batch, normals: Array | None) -> Batch:
+        terms, t0 = self._terms(clock, normals), jnp.zeros_like(clock.dt)
+        # The path may have been moved since the last step, so its last slope is of no use.
+        y, _, _, state, result = solver.step(
+            terms, t0, clock.dt, path.y, self.p, path.solver_state, made_jump=True
+        )
+        if isinstance(solver, diffrax.AbstractImplicitSolver):
+            solved = result == diffrax.RESULTS.successful
+            y = {name: jnp.where(solved, value, jnp.nan) for name, value in y.items()}
+        least_distance = path.least_distance
+        if solver is not self.scheme.fast_path:
+            distances = (bound.distance(y, self.p) for bound in self.equations.domain)
+            least_distance = least(*distances, least_distance)
+        seen = self.watcher and self.watcher.update(path.seen, clock, path.y, y, self.p)
+        return path._replace(y=y, solver_state=state, least_distance=least_distance, seen=seen)
+
+    def _terms(self, clock: Clock, normals: Any) -> diffrax.AbstractTerm:
+        count = len(self.equations.noises)
+        increments = tuple(
+            tuple(normals[kind * count + k] * jnp.sqrt(variance * clock.dt) for k in range(count))
+            for kind, variance in enumerate(_VARIANCES[: self.scheme.increments])
+        )
+        return terms_of(self.equations, self.scheme.calculus, clock, increments)
+
+
+def _clock(segment: Segments, step: Array) -> Clock:
+    return Clock(segment.t_start + step.astype(segment.dt.dtype) * segment.dt, segment.dt)
+
+
+def finite_paths(y: Values) -> Array:
+    return functools.reduce(jnp.logical_and, map(jnp.isfinite, y.values()))
+
+
+def _updated(old: Batch, new: Batch, where: Array) -> Batch:
+    """The new batch, or else the old, with all that a step changes computed in one kernel."""
+    leaves, structure = jax.tree.flatten(old)
+    changed = {
+        index: jnp.where(where, after, leaves[index])
+        for index, after in enumerate(jax.tree.leaves(new))
+        if after is not leaves[index]
+    }
+    changed |= fuse({i: x for i, x in changed.items() if x.ndim == 1 and x.dtype.kind == "f"})
+    return jax.tree.unflatten(structure, [changed.get(i, leaf) for i, leaf in enumerate(leaves)])

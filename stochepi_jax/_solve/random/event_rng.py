@@ -1,0 +1,86 @@
+"""The uniforms of one path's events in one step."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ..._base.xla import either
+from .normals import threefry
+from .samplers import log_gamma
+
+# The channels of events lie apart from those of the normals. Each gives two uniforms.
+FIRST_CHANNEL = 1 << 30
+GAMMA_CHANNELS = 2
+
+
+class EventRNG(NamedTuple):
+    """With `halved`, two steps share the events that one step has without it."""
+
+    keys: Array
+    bridge_keys: Array
+    path: Array
+    step: Array
+    halved: Any
+
+    def after(self, channels: int) -> "EventRNG":
+        return self._replace(
+            keys=self.keys[:, channels:], bridge_keys=self.bridge_keys[:, channels:]
+        )
+
+    def uniforms(self, count: int) -> list[Array]:
+        """Each in (0, 1), and finest near 0. They take `(count + 1) // 2` channels."""
+
+        def split() -> list[Array]:
+            # The lesser of the two halves' uniforms is the one that the whole step has, rescaled.
+            whole = self._drawn(self.keys, self.step >> 1, count)
+            sides, others = (
+                self._drawn(self.bridge_keys, (self.step >> 1 << 1) + k, count) for k in (0, 1)
+            )
+            found = []
+            for u, side, other in zip(*map(_unpaired, (whole, sides, others)), strict=True):
+                lesser = u / (1 + jnp.sqrt(1 - u))
+                mine = (side < 0.5) == (self.step & 1 == 1)
+                found.append(jnp.where(mine, lesser, _below_one(lesser + (1 - lesser) * other)))
+            return list(map(lax.complex, found[::2], found[1::2]))
+
+        pairs = either(self.halved, split, lambda: self._drawn(self.keys, self.step, count))
+        return _unpaired(pairs)[:count]
+
+    def gamma(self, shape: Array) -> Array:
+        """A gamma variable with that shape, and mean 1."""
+
+        def drawn(keys: Array, step: Array, shape: Array) -> Array:
+            return log_gamma(_unpaired(self._drawn(keys, step, 2 * GAMMA_CHANNELS)), shape)
+
+        def split() -> Array:
+            mine, other = (drawn(self.bridge_keys, x, shape) for x in (self.step, self.step ^ 1))
+            return (
+                2
+                * jnp.exp(drawn(self.keys, self.step >> 1, 2 * shape))
+                * jax.nn.sigmoid(mine - other)
+            )
+
+        return either(self.halved, split, lambda: jnp.exp(drawn(self.keys, self.step, shape)))
+
+    def _drawn(self, keys: Array, step: Array, count: int) -> list[Array]:
+        """Two uniforms make a complex number, so that XLA runs Threefry once for both."""
+
+        def uniform(word: Array) -> Array:
+            return _below_one(((word >> 1).astype(jnp.int32).astype(jnp.float32) + 0.5) * 2.0**-31)
+
+        words = (
+            threefry((keys[0, k, 0], keys[1, k, 0]), (self.path, step))
+            for k in range((count + 1) // 2)
+        )
+        return [lax.complex(uniform(a), uniform(b)) for a, b in words]
+
+
+def _unpaired(pairs: list[Array]) -> list[Array]:
+    return [part for pair in pairs for part in (pair.real, pair.imag)]
+
+
+def _below_one(u: Array) -> Array:
+    return jnp.minimum(u, np.float32(1 - 2.0**-24))

@@ -1,0 +1,107 @@
+"""Binomial, Poisson and gamma variables as functions of uniforms, without rejection.
+
+So each is a function of (seed, path, step), as a normal is. A small uniform gives a large count.
+"""
+
+from statistics import NormalDist
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from numpy.polynomial import Chebyshev, Polynomial
+
+from ..._base.xla import fuse
+from .normals import horner
+
+# Below this mean the terms of the law are summed. Above it, an expansion gives the quantile.
+_SUMMED_BELOW = 10.0
+_FIRST_TERMS, _MORE_TERMS = 4, 8
+_FARTHEST = 4.7
+
+
+def _over_gap(x: np.ndarray) -> np.ndarray:
+    product = np.exp(-((_FARTHEST * (x + 1) / 2) ** 2))
+    gap = np.sqrt(1 - product)
+    return -np.vectorize(NormalDist().inv_cdf)(product / (2 + 2 * gap)) / gap
+
+
+# The normal quantile over 1 - 2u, in terms of sqrt(-log(4u(1 - u))), which is smooth.
+_QUANTILE = Chebyshev.interpolate(_over_gap, 15).convert(kind=Polynomial).coef.tolist()
+
+
+def upper_normal(u: Array) -> Array:
+    """The value that a standard normal exceeds with probability u."""
+    distance = jnp.sqrt(jnp.maximum(-jnp.log(4 * u * (1 - u)), 0))
+    return (1 - 2 * u) * horner(_QUANTILE, distance * (2 / _FARTHEST) - 1)
+
+
+def binomial(u: Array, n: Array, p: Array) -> Array:
+    flipped = p > 0.5
+    p = jnp.where(flipped, 1 - p, p)
+    size, chance = n.astype(u.dtype), p.astype(u.dtype)
+    odds = chance / (1 - chance)
+    count = _count(u, n * p, chance, size * jnp.log1p(-chance), size * odds, odds)
+    count = jnp.minimum(count, n)
+    return jnp.where(flipped, n - count, count)
+
+
+def poisson(u: Array, mean: Array) -> Array:
+    rough = mean.astype(u.dtype)
+    return _count(u, mean, 0.0, -rough, rough, jnp.zeros_like(rough))
+
+
+def _count(u: Array, mean: Array, p: Any, log_first: Array, ratio: Array, fall: Array) -> Array:
+    """For a law whose term k + 1 is term k times (ratio - k fall)/(k + 1)."""
+
+    def sum_together(state: tuple[Array, ...], terms: int, done: Any) -> tuple[Array, ...]:
+        # `beyond` is the chance of a greater count, less u.
+        count, beyond, term = state
+        for k in (done + j for j in range(terms)):
+            count += beyond > 0
+            term *= (ratio - k * fall) * (1 / (k + 1))
+            # What is left once the terms have died away is rounding.
+            beyond = jnp.where(term > 1e-5 * beyond, beyond - term, -1)
+        return fuse((count, beyond, term))
+
+    def more(carry: Any) -> Any:
+        return sum_together(carry[0], _MORE_TERMS, carry[1]), carry[1] + _MORE_TERMS
+
+    small = mean < _SUMMED_BELOW
+    start = jnp.zeros_like(u), jnp.where(small, -jnp.expm1(log_first) - u, -1), jnp.exp(log_first)
+    state = sum_together(start, _FIRST_TERMS, 0), jnp.asarray(_FIRST_TERMS, u.dtype)
+    (count, _, _), _ = lax.while_loop(lambda carry: carry[0][1] > 0, more, state)
+    shift = _cornish_fisher(upper_normal(u), mean.astype(u.dtype), p)
+    large = jnp.maximum(jnp.floor(mean + shift.astype(mean.dtype)), 0)
+    return jnp.where(small, count.astype(mean.dtype), large)
+
+
+def _cornish_fisher(w: Array, mean: Array, p: Any) -> Array:
+    """The quantile less the mean, before it is rounded down, to the order of 1/variance."""
+    square, pq, skew = w * w, p * (1 - p), 1 - 2 * p
+    sd = jnp.sqrt(jnp.maximum(mean * (1 - p), 1))
+    third = w * (14 * pq - 2 - (1 + 2 * pq) * square) * (1 / 72)
+    fourth = skew * (2 + pq) * ((3 * square + 7) * square - 16) * (1 / 1620)
+    per_sd = 1 / sd
+    return sd * w + (2 + 2 * p + skew * square) * (1 / 6) + (third + fourth * per_sd) * per_sd
+
+
+def log_gamma(uniforms: list[Array], shape: Array) -> Array:
+    """ln(G/shape) for a gamma variable G. It is smooth in the shape, and takes four uniforms.
+
+    G(a) is G(a + 1) U^(1/a). Three such steps reach a shape at which an expansion is accurate.
+    """
+    z, raised = upper_normal(uniforms[0]).astype(shape.dtype), shape + 3
+    square, root = z * z, jnp.sqrt(raised)
+    terms = [
+        z,
+        (square - 1) / 3,
+        z * (square - 7) / 36,
+        (16 - (3 * square + 7) * square) / 810,
+        z * ((9 * square + 256) * square - 433) / 38880,
+    ]
+    excess = horner(terms, 1 / root) * root + 3
+    total = jnp.log1p(jnp.maximum(excess, 1e-3 - shape) / shape)
+    for k, u in enumerate(uniforms[1:]):
+        total += jnp.log1p(-u).astype(shape.dtype) / (shape + k)
+    return total

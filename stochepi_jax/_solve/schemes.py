@@ -1,0 +1,141 @@
+"""From a solver's name, or a diffrax solver, to all that the loop needs to know of it."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+
+from .._base.errors import InputError, suggest
+from .._base.graphs import is_traced
+from .._model.about import SOLVERS
+from .._model.equations import Calculus, Equations
+from .._model.model import Model
+from .history import Delayed, slots_for
+from .solvers.platen import Platen
+from .solvers.splitting import GuardedSplitting, Splitting
+from .tuning import CPU, Tuning, tuning_for
+
+_STEPS_IN_A_TRACED_LAG = 250
+
+
+@dataclass(frozen=True)
+class Scheme:
+    """A solver. `fast_path` is a cheaper one that agrees with it while its own state is >= 0."""
+
+    name: str
+    solver: Any
+    calculus: Calculus = "ito"
+    fast_path: Any = None
+    tuning: Tuning = CPU
+    history_slots: int = 0
+    antithetic: bool = False
+
+    @property
+    def may_refine(self) -> bool:
+        """Only `auto` may change the step that it was given."""
+        return self.name == "auto"
+
+    @property
+    def increments(self) -> int:
+        """How many normals a noise needs each step: W, and perhaps the Lévy areas H and K."""
+        area = getattr(self.solver, "minimal_levy_area", diffrax.AbstractBrownianIncrement)
+        if issubclass(area, diffrax.AbstractSpaceTimeTimeLevyArea):
+            return 3
+        return 2 if issubclass(area, diffrax.AbstractSpaceTimeLevyArea) else 1
+
+    def on(self, equations: Equations, milstein: bool = False) -> "Scheme":
+        """The same kind of solver, for equations that were derived from the model's."""
+        if self.name == "auto":
+            return replace(self, **_guarded(equations, milstein))
+        needs_noise = self.solver.term_structure is not diffrax.AbstractTerm
+        if needs_noise and not equations.noises:
+            return replace(self, solver=diffrax.Euler(), calculus="ito")
+        return self
+
+    def check_forgets(self, state: Any) -> None:
+        """Events, filters and rescaling move a path between steps, so no solver may recall it."""
+        harmless = Splitting | GuardedSplitting | diffrax.AbstractRungeKutta
+        if jax.tree.leaves(state) and not isinstance(self.solver, harmless):
+            raise InputError(
+                f"{self.name} builds on its earlier steps, and ours must each stand alone; "
+                "try diffrax.Heun()"
+            )
+
+    @property
+    def assumes_commuting_noise(self) -> bool:
+        return isinstance(self.solver, diffrax.ItoMilstein | diffrax.StratonovichMilstein)
+
+
+def scheme_for(
+    solver: str | diffrax.AbstractSolver, model: Model, dt: float, device: Any
+) -> Scheme:
+    lags = list(Delayed(model.equations).lags(dict(model.parameters)).values())
+    steps = _STEPS_IN_A_TRACED_LAG if is_traced(lags) else float(max(lags, default=0)) / dt
+    slots = slots_for(steps) * bool(lags)
+    return replace(_named(solver, model), tuning=tuning_for(device), history_slots=slots)
+
+
+def _named(solver: str | diffrax.AbstractSolver, model: Model) -> Scheme:
+    if isinstance(solver, diffrax.AbstractSolver):
+        return _adopted(solver, model)
+    equations = model.equations
+    match solver:
+        case "auto":
+            return Scheme(solver, **_guarded(equations, milstein=False))
+        case "euler":
+            return Scheme(solver, diffrax.Euler())
+        case "milstein":
+            return Scheme(solver, diffrax.ItoMilstein() if equations.noises else diffrax.Euler())
+        case "weak2":
+            return Scheme(solver, Platen())
+        case str():
+            raise InputError(f"no solver '{solver}'; {suggest(solver, SOLVERS)}")
+    raise InputError(
+        f"solver must be one of {', '.join(SOLVERS)} or a diffrax solver such as diffrax.Heun(), "
+        f"not {solver!r}"
+    )
+
+
+def _guarded(equations: Equations, milstein: bool) -> dict[str, Any]:
+    domain = equations.domain
+    if equations.counts:
+        return {"solver": Splitting(()), "fast_path": None}
+    return {"solver": GuardedSplitting(domain, milstein), "fast_path": Splitting(domain, milstein)}
+
+
+def _adopted(solver: Any, model: Model) -> Scheme:
+    name = type(solver).__name__
+    if isinstance(solver, diffrax.AbstractWrappedSolver):
+        raise InputError(f"{name} serves adaptive steps, and ours are fixed; pass the solver in it")
+    if isinstance(solver, diffrax.AbstractRungeKutta):
+        # Its usual loop over the stages has no forward mode.
+        solver = eqx.tree_at(lambda x: x.scan_kind, solver, "bounded", is_leaf=lambda x: x is None)
+    if not model.noises:
+        if solver.term_structure is not diffrax.AbstractTerm:
+            raise InputError(f"{name} does not fit a model without noise; try diffrax.Tsit5()")
+        return Scheme(name, solver)
+    if isinstance(solver, diffrax.AbstractFosterLangevinSRK):
+        raise InputError(f"{name} solves Langevin equations alone; try diffrax.Heun()")
+    if isinstance(solver, diffrax.AbstractSRK) and solver.tableau.is_additive_noise():
+        if not _additive(model):
+            raise InputError(
+                f"{name} needs noise that does not depend on the state; try diffrax.Heun()"
+            )
+        return Scheme(name, solver)
+    if isinstance(solver, diffrax.AbstractItoSolver):
+        return Scheme(name, solver, "ito")
+    if isinstance(solver, diffrax.AbstractStratonovichSolver):
+        return Scheme(name, solver, "stratonovich")
+    raise InputError(
+        f"{name} is not a solver for equations with noise; try diffrax.Heun() or solver='auto'"
+    )
+
+
+def _additive(model: Model) -> bool:
+    """Whether the noise is free of the state, by the test that diffrax itself applies."""
+    y, p = dict.fromkeys(model.equations.states, jnp.ones(())), dict(model.parameters)
+    _, slopes = eqx.filter_jvp(lambda y: model.equations.diffusion(0.0, y, p), (y,), (y,))
+    return not jax.tree.leaves(slopes)

@@ -1,0 +1,32 @@
+"""What the equation itself does at each bound, given the rest of the state."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from jax import lax
+
+from ..._base.graphs import Graph
+from ..._model.equations import Bound, Values
+
+
+def at_bounds(
+    field: Callable[[Values], dict[Any, Values]], domain: Sequence[Bound], y: Values, p: Values
+) -> list[dict[Any, Any]]:
+    """For each bound, the inward part of each column of `field`, with the state moved to that
+    bound.
+
+    The field is traced once and cut down to one compartment a bound, so that the cost grows with
+    the size of the model and not with its square.
+    """
+    graph = Graph(field, y)
+    graph.constants, y, p = lax.stop_gradient((graph.constants, y, p))
+    inputs = dict(zip(sorted(y), graph.inputs, strict=True))
+
+    def at(bound: Bound) -> dict[Any, Any]:
+        zero = inputs[bound.compartment] if bound.ceiling is None else None
+        values = graph.part(
+            lambda _, name: name == bound.compartment, bound.placed(y, p), zero=zero
+        )
+        return {column: bound.inward({name: value}) for (column, name), value in values.items()}
+
+    return [at(bound) for bound in domain]

@@ -1,0 +1,50 @@
+"""A scheme of weak order 2."""
+
+from typing import Any, ClassVar
+
+import diffrax
+import jax.numpy as jnp
+
+from ..._model.equations import Values
+from .base import AbstractScheme, moved, split, stepped
+
+
+class Platen(AbstractScheme):
+    """Platen's explicit scheme of weak order 2, for any noise, commuting or not.
+
+    It replaces each Lévy area by a two-point variable ±dt. We take that as dt times the product of
+    the signs of two noises' space-time areas: such products are uncorrelated with each other and
+    independent of the increments, which is all that the order needs.
+    """
+
+    minimal_levy_area: ClassVar = diffrax.AbstractSpaceTimeLevyArea
+
+    def init(self, terms: Any, t0: Any, t1: Any, y0: Values, args: Any) -> None:
+        return None
+
+    def step(
+        self, terms: Any, t0: Any, t1: Any, y0: Values, args: Any, solver_state: Any, made_jump: Any
+    ) -> Any:
+        drift, noise = split(terms)
+        dt = t1 - t0
+        rate = drift.vf(t0, y0, args)
+        drifted = guess = moved(y0, rate, dt)
+        y1 = moved(y0, rate, dt / 2)
+        if noise is not None:
+            path = noise.contr(t0, t1, use_levy=True)
+            dW, root = path.W, jnp.sqrt(dt)
+            columns = noise.vf(t0, y0, args)
+            guess = moved(drifted, noise.prod(columns, dW))
+            for k, direction in enumerate(columns):
+                for side in (1, -1):
+                    own = noise.vf(t1, moved(drifted, direction, side * root), args)[k]
+                    y1 = moved(y1, own, (dW[k] + side * (dW[k] ** 2 - dt) / root) / 4)
+                    others = noise.vf(t0, moved(y0, direction, side * root), args)
+                    for j in range(len(columns)):
+                        if j != k:
+                            area = jnp.sign(path.H[j] * path.H[k]) * (dt if j < k else -dt)
+                            change = moved(others[j], columns[j], -1)
+                            weight = (dW[j] + side * (dW[j] * dW[k] + area) / root) / 4
+                            y1 = moved(y1, change, weight)
+                y1 = moved(y1, direction, dW[k] / 2)
+        return stepped(y0, moved(y1, drift.vf(t1, guess, args), dt / 2), None)

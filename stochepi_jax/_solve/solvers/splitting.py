@@ -1,0 +1,204 @@
+"""The `auto` solver: half a step of drift, a step of noise, and the other half of the drift.
+
+    y1 = y0 + f(y0) dt/2
+    y2 = y1 + g(y1) dW
+    y3 = y2 + (f(y1) + f(y2) - f(y0)) dt/2
+
+The drift is of second order, so the weak error is O(dt²) + O(σ² dt). Every move is a multiple of f
+or of a column of g, so whatever total the equation conserves, the step conserves to rounding.
+
+A `milstein` step adds Milstein's term. It costs more, and makes far tails and growth rates
+accurate.
+"""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ..._base.xla import fuse, least
+from ..._model.equations import Bound, Values
+from .at_bounds import at_bounds
+from .base import AbstractScheme, moved, split, stepped
+from .bounded_noise import ABSORBING_SPREAD, LEAST_SHARE, SAFE_SPREAD, bounded_normal
+
+# The share of the room to a bound that the drift must leave.
+_KEPT = 0.5
+_FEW_BOUNDS, _MANY_BOUNDS = 6, 30
+
+
+class _AbstractSplitting(AbstractScheme):
+    domain: tuple[Bound, ...] = eqx.field(static=True)
+    milstein: bool = eqx.field(static=True, default=False)
+
+    def init(self, terms: Any, t0: Any, t1: Any, y0: Values, args: Any) -> Array:
+        return jnp.zeros_like(t1)
+
+
+class Splitting(_AbstractSplitting):
+    """The plain step. Its state is a margin, which turns negative if a guard would have acted."""
+
+    def step(
+        self, terms: Any, t0: Any, t1: Any, y0: Values, args: Any, solver_state: Any, made_jump: Any
+    ) -> Any:
+        drift, noise = split(terms)
+        dt, middle = t1 - t0, (t0 + t1) / 2
+        y1 = fuse(moved(y0, drift.vf(middle, y0, args), dt / 2))
+        rate = drift.vf(middle, y1, args)
+        if noise is None:
+            columns, y3 = (), moved(y0, rate, dt)
+        else:
+            columns = noise.vf(middle, y1, args)
+            shock = noise.prod(columns, noise.contr(t0, t1))
+            rates = moved(rate, drift.vf(middle, moved(y1, shock), args))
+            y3 = moved(y0, moved(shock, rates, dt / 2))
+            if self.milstein:
+                y3 = moved(y3, _milstein_term(noise, t0, t1, y1, args))
+        margins = [solver_state]
+        for bound in self.domain:
+            before, halfway, after = (bound.distance(y, args) for y in (y0, y1, y3))
+            margins.append(least(halfway, after) - _KEPT * before)
+            sizes = [abs(g[bound.compartment]) for g in columns if bound.compartment in g]
+            if sizes:
+                margins.append(halfway - sum(sizes[1:], sizes[0]) * (jnp.sqrt(dt) / SAFE_SPREAD))
+        return stepped(y0, y3, least(*margins))
+
+
+class GuardedSplitting(_AbstractSplitting):
+    """The same step, kept inside each bound that the equation itself does not cross.
+
+    Noise that could reach a bound is replaced by a bounded variable of mean zero. Drift that would
+    is slowed, which is an error; the state adds up the time that was lost so.
+    """
+
+    def step(
+        self, terms: Any, t0: Any, t1: Any, y0: Values, args: Any, solver_state: Any, made_jump: Any
+    ) -> Any:
+        drift, noise = split(terms)
+        dt, middle = t1 - t0, (t0 + t1) / 2
+
+        def rates(y: Values) -> Values:
+            return drift.vf(middle, y, args)
+
+        pushes = at_bounds(lambda y: {"dt": rates(y)}, self.domain, y0, args)
+        holds = [~(push["dt"] < 0) for push in pushes]
+        rate0 = rates(y0)
+        y1, first_share = self._drift(y0, _scaled(rate0, dt / 2), y0, holds, args)
+        y1 = self._settled(y1)
+        y2, strength = (y1, 0) if noise is None else self._noise(y1, noise, t0, t1, args)
+        y2 = self._settled(y2)
+        # The correction belongs to y1, and would swamp a compartment that the noise has emptied.
+        intact = jnp.asarray(True)
+        for bound in self.domain:
+            before, after = bound.distance(y1, args), bound.distance(y2, args)
+            intact &= ~((after >= 0) & (after < 0.01 * before))
+        intact, _ = self._settled((intact.astype(first_share.dtype), first_share))
+        rate1, rate2 = rates(y1), rates(y2)
+        change = moved(rate2, moved(rate1, rate0, -first_share), intact)
+        # An inflow that was still positive at y0 may have changed sign by y2. A large model is
+        # spared compiling this check: it holds on for one step more, and counts the time lost.
+        if len(self.domain) <= _MANY_BOUNDS:
+            pushes = at_bounds(lambda y: {"dt": rates(y)}, self.domain, y2, args)
+            holds = [hold & ~(push["dt"] < 0) for hold, push in zip(holds, pushes, strict=True)]
+        change = _scaled(change, dt / 2)
+        if self.milstein and noise is not None:
+            # The bounded noise brings a skew of its own, in proportion to its strength.
+            change = moved(change, _milstein_term(noise, t0, t1, y1, args), 1 - strength)
+        y3, second_share = self._drift(y2, change, y0, holds, args)
+        return stepped(y0, y3, solver_state + (2 - first_share - second_share) * dt / 2)
+
+    def _settled(self, arrays: Any) -> Any:
+        """In a large model, computed once. XLA would repeat it in each compartment's kernel."""
+        return fuse(arrays) if len(self.domain) > _FEW_BOUNDS else arrays
+
+    def _drift(
+        self, y: Values, change: Values, y0: Values, holds: list[Array], p: Values
+    ) -> tuple[Values, Array]:
+        """Make as large a share of the change as the bounds allow; return the state and share."""
+        change = self._settled(change)
+        total = jnp.asarray(sum(abs(value) for value in y.values()))
+        rounding = jnp.finfo(total.dtype).eps * total
+        share, floors = jnp.ones_like(total), []
+        for bound, hold in zip(self.domain, holds, strict=True):
+            distance, loss = bound.distance(y, p), -bound.inward(change)
+            floor = _KEPT * jnp.clip(bound.distance(y0, p), 0, distance)
+            floors.append(jnp.where(hold & (distance >= 0), floor, -jnp.inf))
+            # An overdraft that is lost in the rounding of the total need not slow the rest.
+            binds = hold & (distance >= 0) & (loss > distance - floor + rounding)
+            share = jnp.minimum(
+                share, jnp.where(binds, distance - floor, 1) / jnp.where(binds, loss, 1)
+            )
+        share, _ = self._settled((share, total))
+        y = moved(y, change, share)
+        for bound, floor in zip(self.domain, floors, strict=True):
+            y = _raised(y, bound, bound.distance(y, p) < floor, floor, p)
+        return y, share
+
+    def _noise(self, y1: Values, noise: Any, t0: Any, t1: Any, p: Values) -> tuple[Values, Any]:
+        """Apply each noise in turn, along its column at `y1`. Also return the greatest strength."""
+        middle, root = (t0 + t1) / 2, jnp.sqrt(t1 - t0)
+        columns, increments = noise.vf(middle, y1, p), noise.contr(t0, t1)
+        at_bound = at_bounds(lambda y: dict(enumerate(noise.vf(middle, y, p))), self.domain, y1, p)
+        total_spread = [
+            sum(abs(_spread(bound, columns[k], y1, p, root)) for k in leaks)
+            for bound, leaks in zip(self.domain, at_bound, strict=True)
+        ]
+        y, zero = y1, jnp.zeros_like(root)
+        strongest = zero
+        for k, column in enumerate(columns):
+            below = above = widest = zero
+            guarded = []
+            for bound, leaks, total in zip(self.domain, at_bound, total_spread, strict=True):
+                if k in leaks:
+                    holds = ~(abs(leaks[k]) > 0) & (bound.distance(y, p) >= 0)
+                    spread = jnp.where(holds, _spread(bound, column, y, p, root), 0)
+                    below, above = jnp.maximum(below, spread), jnp.maximum(above, -spread)
+                    widest = jnp.maximum(widest, jnp.where(holds, total, 0))
+                    guarded.append((bound, holds, spread, bound.distance(y, p)))
+            strength = jnp.clip(widest / SAFE_SPREAD - 1, 0, 1)
+            strongest = jnp.maximum(strongest, strength)
+            z = increments[k] / root
+            if guarded:
+                z, _ = self._settled((bounded_normal(z, below, above, strength), strength))
+            y = moved(y, column, root * z)
+            for bound, holds, spread, before in guarded:
+                after = bound.distance(y, p)
+                absorbed = (abs(spread) > ABSORBING_SPREAD) & (after < 2 * LEAST_SHARE * before)
+                y = _raised(y, bound, holds & (absorbed | (after < 0)), 0.0, p)
+        return y, strongest
+
+
+def _milstein_term(noise: Any, t0: Any, t1: Any, y: Values, p: Values) -> Values:
+    """½ Σ g_j' g_k (dW_j dW_k - δ_jk dt): Milstein's term without the Lévy areas."""
+    middle, dt, increments = (t0 + t1) / 2, t1 - t0, noise.contr(t0, t1)
+    equations, t = noise.equations, noise.clock(middle)
+    slopes = [equations.diffusion_slope(t, y, p, each, along=each) for each in equations.noises]
+    if len(slopes) == 1:
+        skew = _scaled(slopes[0], (increments[0] ** 2 - dt) / 2)
+    else:
+
+        def shock(y: Values) -> Values:
+            return noise.prod(noise.vf(middle, y, p), increments)
+
+        skew = _scaled(jax.jvp(shock, (y,), (shock(y),))[1], 0.5)
+        for slope in slopes:
+            skew = moved(skew, slope, -dt / 2)
+    return {name: jnp.where(jnp.isfinite(value), value, 0) for name, value in skew.items()}
+
+
+def _scaled(values: Values, factor: Any) -> Values:
+    return {name: factor * value for name, value in values.items()}
+
+
+def _spread(bound: Bound, column: Values, y: Values, p: Values, root: Array) -> Array:
+    """The step's standard deviation, signed inwards, as a share of the room."""
+    size, distance = bound.inward(column) * root, bound.distance(y, p)
+    limit = jnp.maximum(distance, abs(size) * 1e-12)
+    return jnp.where(limit > 0, size, 0) / jnp.where(limit > 0, limit, 1)
+
+
+def _raised(y: Values, bound: Bound, where: Array, distance: Any, p: Values) -> Values:
+    name = bound.compartment
+    return {**y, name: jnp.where(where, bound.placed(y, p, distance)[name], y[name])}

@@ -1,0 +1,39 @@
+"""How the engine is tuned for a kind of device. The paths are the same on each."""
+
+from dataclasses import dataclass
+from typing import Any
+
+
+@dataclass(frozen=True)
+class Tuning:
+    """
+    Attributes:
+        unroll: pairs of steps that are written out, with their noise, to make one kernel. With 0,
+            each step is a kernel, and the state stays in cache between them.
+        largest_batch: the most paths that run at once on a device.
+        batch: the most paths, over all its points, in one batch of an estimate.
+        rows_at_once: whether to count all the histograms of a saved time in one scatter.
+    """
+
+    unroll: int
+    largest_batch: int
+    batch: int
+    rows_at_once: bool
+
+    def unroll_for(self, channels: int) -> int:
+        """XLA splits a kernel that draws more than about 16 pairs of normals."""
+        return min(self.unroll, max(16 // max(channels, 1), 1))
+
+
+CPU = Tuning(unroll=0, largest_batch=8192, batch=4096, rows_at_once=False)
+GPU = Tuning(unroll=5, largest_batch=2**20, batch=2**18, rows_at_once=True)
+
+
+def tuning_for(device: Any) -> Tuning:
+    return CPU if device.platform == "cpu" else GPU
+
+
+def free_memory(device: Any) -> int | None:
+    """In bytes, if the device has memory of its own."""
+    stats = device.memory_stats() or {}
+    return stats["bytes_limit"] - stats.get("bytes_in_use", 0) if "bytes_limit" in stats else None
