@@ -53,11 +53,11 @@ def main():
     print_machine()
     model, data, theirs = cholera()
     problem = Problem.of(model, data, {"particles": PARTICLES})
-    every = tuple(range(len(model.parameters)))
+    every = tuple(model.parameters)
 
-    def ours(name, by):
+    def ours(name, wrt):
         def run():
-            return problem.in_parallel(lambda k: problem.run(model, k, by).value, range(CORES))
+            return problem.runner.map(lambda k: problem.run(model, k, wrt).value, range(CORES))
 
         return Contender(name, run, WORK)
 

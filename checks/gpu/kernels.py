@@ -9,10 +9,11 @@ import numpy as np
 import stochepi_jax as se
 from stochepi_jax._inference import problem
 from stochepi_jax._montecarlo import plan
-from stochepi_jax._montecarlo.ensemble.trajectories import PATHS, trajectories
+from stochepi_jax._montecarlo.ensemble.trajectories import Program, trajectories
 from stochepi_jax._montecarlo.estimates import estimator
 from stochepi_jax._montecarlo.reducers.histograms import Counting
 from stochepi_jax._montecarlo.reducers.sketch import BINS, Bins
+from stochepi_jax._montecarlo.runner import Runner
 from stochepi_jax._solve import tuning
 from stochepi_jax._solve.random.normals import Stream
 
@@ -43,18 +44,20 @@ def simulation(card, name, solver, devices=1):
     """The lowered kernel, its paths a device, and its steps in a pass of the time loop."""
     with _as_on(card):
         own = plan.Plan.of(se.load_model(name), {**MANY, "solver": solver}, None)
-    own = own.but(devices=card.devices(devices))
-    mesh = own.mesh or jax.sharding.Mesh(own.devices, PATHS)
-    whole, split = (jax.NamedSharding(mesh, spec) for spec in (jax.P(), jax.P(PATHS)))
+    own = own.but(runner=Runner(card.devices(devices)))
+    mesh = own.mesh or jax.sharding.Mesh(own.runner.devices, plan.PATHS)
+    whole, split = (jax.NamedSharding(mesh, spec) for spec in (jax.P(), jax.P(plan.PATHS)))
     cells = own.grid.saves * len(own.equations.rows)
-    masks = _placed((np.empty(own.width, bool), np.empty(own.width, np.int32)), split)
+    masks = _placed(
+        (np.empty(own.paths_in_a_call, bool), np.empty(own.paths_in_a_call, np.int32)), split
+    )
     lowered = trajectories.lower(
-        own.ensemble_program(256),
+        Program.of_ensemble(own, 256),
         *_placed((own.inputs(), Stream.of(0)), whole),
         Counting(_placed(Bins.fitted(np.ones((cells, 2)), own.dtype), whole), *masks),
         _placed(np.empty(devices * cells * BINS, np.int32), split),
     )
-    return lowered, own.tile, 2 * own.scheme.tuning.unroll_for(len(own.equations.noises))
+    return lowered, own.batch_size, 2 * own.scheme.tuning.unroll_for(len(own.equations.noises))
 
 
 def _caught(card, module, name, statics, call):

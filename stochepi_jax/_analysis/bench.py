@@ -5,15 +5,16 @@ import platform
 import time
 import warnings
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 
 from .._base.errors import AccuracyWarning, InputError
 from .._base.numbers import finite
+from .._base.types import Record
 from .._model.model import Model
 from .._montecarlo.ensemble.time_series import MOST_EXACT_PATHS
-from .._montecarlo.plan import Plan, Progress
+from .._montecarlo.plan import Plan
+from .._montecarlo.runner import Progress
 from .._results.bench import Bench
 from .._runtime import hosts
 from .._runtime.workers import choose_devices, described
@@ -63,9 +64,9 @@ class _Run:
     def __init__(self, model: Model, solver: str, float64: bool, devices: int) -> None:
         end = model.run.t_start + _STEPS * model.run.dt
         self.model, self.devices = model, devices
-        self.options: Any = {"solver": solver, "float64": float64, "t_end": end}
+        self.options: Record = {"solver": solver, "float64": float64, "t_end": end}
         # One batch size throughout means one compilation.
-        self.options["tile"] = Plan.of(model, self.options | {"paths": 2**40}, None).tile
+        self.options["tile"] = Plan.of(model, self.options | {"paths": 2**40}, None).batch_size
         self.least = max(2 * MOST_EXACT_PATHS, self.options["tile"])
 
     def seconds(self, paths: int, devices: int) -> tuple[float, float]:
@@ -81,7 +82,7 @@ class _Run:
         timings = (self.seconds(paths, devices) for _ in range(_REPEATS))
         return max(steps / taken for taken, steps in timings)
 
-    def measured(self, seconds: float) -> dict[str, Any]:
+    def measured(self, seconds: float) -> Record:
         size = max(self.least, self.options["tile"] * self.devices * hosts.count())
         first, again = (self.seconds(size, self.devices)[0] for _ in range(2))
         paths = size * max(round(seconds / again), 1)

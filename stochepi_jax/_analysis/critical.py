@@ -1,6 +1,6 @@
 """The value of a parameter at which the exponent of the infection changes sign."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy.interpolate import CubicSpline
@@ -8,6 +8,7 @@ from scipy.interpolate import CubicSpline
 from .._base.errors import InputError, known
 from .._base.estimate import Estimate
 from .._base.numbers import finite
+from .._base.types import Json, Record
 from .._model.model import Model
 from .sweep import at_points
 
@@ -24,59 +25,59 @@ class Critical(NamedTuple):
     notes: list[str]
 
 
-def critical_value(model: Model, name: str, ends: Any, options: dict[str, Any]) -> Critical:
+def critical_value(model: Model, name: str, ends: tuple[float, float], options: Record) -> Critical:
     """Scan the range, close in on the first change of sign, and measure there in earnest."""
     known(name, model.parameters, "parameter", model.name)
     low, high = (finite(end, f"the range of {name}") for end in ends)
     if low >= high:
         raise InputError(f"the range of {name} runs from {low:g} to {high:g}; put the lower first")
 
-    def exponents(values: np.ndarray, **changes: Any) -> tuple[Any, list[str]]:
+    def exponents(values: np.ndarray, **changes: Json) -> tuple[Estimate, list[str]]:
         return at_points("lyapunov", model, {name: values}, {**options, **changes})[:2]
 
-    def flips(values: np.ndarray) -> tuple[Any, np.ndarray]:
-        numbers, _ = exponents(values, paths=256, tolerance=None)
-        sign = numbers["value"] > 0
-        usable = np.isfinite(numbers["value"])
-        return numbers, np.flatnonzero((sign[1:] != sign[:-1]) & usable[1:] & usable[:-1])
+    def flips(values: np.ndarray) -> tuple[Estimate, np.ndarray]:
+        found, _ = exponents(values, paths=256, tolerance=None)
+        sign = found.value > 0
+        usable = np.isfinite(found.value)
+        return found, np.flatnonzero((sign[1:] != sign[:-1]) & usable[1:] & usable[:-1])
 
     values = np.linspace(low, high, _SCAN)
-    numbers, cells = flips(values)
-    scan = {"at": values, **{key: numbers[key] for key in ("value", "low", "high")}}
+    found, cells = flips(values)
+    scan = {"at": values, **{key: getattr(found, key) for key in ("value", "low", "high")}}
     if not cells.size:
-        side = "positive" if np.nanmax(numbers["value"]) > 0 else "negative"
+        side = "positive" if np.nanmax(found.value) > 0 else "negative"
         note = f"the exponent is {side} wherever it was tried, for {name} from {low:g} to {high:g}"
         return Critical(None, scan, [], [note])
     notes = ["the exponent changes sign more than once; this is the first"] * (len(cells) > 1)
 
     for _ in range(_MOST_ZOOMS):
         left, right = values[cells[0] : cells[0] + 2]
-        rise = abs(np.diff(numbers["value"])[cells[0]])
-        if right - left < 0.03 * abs(right + left) or rise < 100 * numbers["stderr"][cells[0]]:
+        rise = abs(np.diff(found.value)[cells[0]])
+        if right - left < 0.03 * abs(right + left) or rise < 100 * found.stderr[cells[0]]:
             break
         closer = np.linspace(left, right, _SCAN)
-        found, within = flips(closer)
+        nearer, within = flips(closer)
         if not within.size:
             break
-        values, numbers, cells = closer, found, within
+        values, found, cells = closer, nearer, within
     left, right = values[cells[0] : cells[0] + 2]
     margin = (right - left) / 2
     values = np.linspace(max(left - margin, low), min(right + margin, high), _CLOSE)
-    numbers, doubts = exponents(values)
-    return Critical(_root(values, numbers), scan, doubts, notes)
+    found, warnings = exponents(values)
+    return Critical(_root(values, found), scan, warnings, notes)
 
 
-def _root(values: np.ndarray, numbers: Any) -> Estimate | None:
-    if not np.isfinite(numbers["value"]).all():
+def _root(values: np.ndarray, found: Estimate) -> Estimate | None:
+    if not np.isfinite(found.value).all():
         return None
-    curve, middle = CubicSpline(values, numbers["value"]), values.mean()
+    curve, middle = CubicSpline(values, found.value), values.mean()
     root = min(curve.roots(), key=lambda root: abs(root - middle))
     slope = float(curve(root, 1))
     # The term that a parabola lacks bounds the error of the interpolation.
     inexact = abs(curve.c[0, 0]) * (values[1] - values[0]) ** 3 / 10
     stderr, half, step = (
         np.interp(root, values, column)
-        for column in (numbers["stderr"], numbers["high"] - numbers["value"], numbers["step_error"])
+        for column in (found.stderr, found.high - found.value, found.step_error)
     )
     stderr, half = np.hypot(stderr, inexact) / abs(slope), np.hypot(half, 2 * inexact) / abs(slope)
     return Estimate(*map(float, (root, stderr, root - half, root + half, -step / slope)))

@@ -1,7 +1,8 @@
 """`extinction_probability`: the chance that the infection falls to a level by a time."""
 
+import dataclasses
 from collections.abc import Iterator, Sequence
-from typing import Any, Literal, Unpack
+from typing import Any, Literal, NamedTuple, Unpack
 
 import jax
 import jax.numpy as jnp
@@ -11,28 +12,35 @@ from .._base.errors import InputError, known, suggest
 from .._base.estimate import Z95, Estimate
 from .._base.graphs import eagerly, is_traced
 from .._base.numbers import array_module, finite
+from .._base.types import Numeric
 from .._deterministic.disease_free import infected_of
 from .._model.equations import Equations, Values
 from .._model.model import Model
-from .._montecarlo.derivatives.derived import jump_warnings, safe_to_differentiate
-from .._montecarlo.derivatives.transformable import Numbers, places_of, stand_in, transformable
-from .._montecarlo.doubts import doubts_about, unmet_tolerance
-from .._montecarlo.ensemble.trajectories import Inputs
-from .._montecarlo.estimates.estimator import Job, half_width
-from .._montecarlo.estimates.samplers import Reaching
-from .._montecarlo.estimates.sampling import Running
-from .._montecarlo.plan import Options, Plan, resumable
+from .._montecarlo.derivatives.derived import (
+    jump_warnings,
+    safe_to_differentiate,
+)
+from .._montecarlo.derivatives.transformable import stand_in, transformable
+from .._montecarlo.diagnostics import estimate_warnings, tolerance_warnings
+from .._montecarlo.estimates.estimator import Estimator
+from .._montecarlo.estimates.splitting import Reaching
+from .._montecarlo.measurement import (
+    Measurement,
+)
+from .._montecarlo.plan import Plan, resumable
 from .._montecarlo.prepare import prepare
+from .._montecarlo.reducers.moments import Moments, half_width
+from .._montecarlo.settings import Options, lists_options
 from .._montecarlo.statistics.first_passage import LEVEL, FirstPassage
 from .._results.extinction import Extinction
 from .._results.record import record_of
 from .._runtime.resuming import Place
-from .._solve.grid import DEFAULT_SAVES, Grid
+from .._solve.grid import DEFAULT_SAVES, Grid, Inputs
 
 Method = Literal["auto", "plain", "splitting"]
 _METHODS = ("auto", "plain", "splitting")
-_LANES, _SWEEP_LANES = 2048, 256
-_FIRST_TILES, _FIRST_GROUPS = 4, 12
+_BATCH_SIZE, _SWEEP_BATCH_SIZE = 2048, 256
+_FIRST_BATCHES, _FIRST_GROUPS = 4, 12
 # Below this probability splitting gives the smaller error for the same work.
 _RARE = 0.02
 _TOLERANCE = 0.015
@@ -41,6 +49,7 @@ _MOST_SPLITS_A_ROW = 200
 DEFAULT_LEVEL_SHARE = 1e-3
 
 
+@lists_options
 def extinction_probability(
     model: Model,
     level: float | None = None,
@@ -51,61 +60,74 @@ def extinction_probability(
     checkpoint: Place = None,
     **options: Unpack[Options],
 ) -> Extinction:
-    """The probability that the infected total reaches `level` by `t_end`, watched continuously.
+    """Estimate the probability that the infected total reaches `level` by `t_end`.
 
-    It works under `jax.jit`, `jax.vmap` and `jax.grad`.
+    The total is watched between steps too. It works under `jax.jit`, `jax.vmap` and `jax.grad`.
 
     Args:
+        model: the model to run.
         level: the default is a thousandth of the initial infected total, and 0 for a model
             with demographic noise or counts.
         gradient: parameters in which to give the derivative too, with its error bar.
         tolerance: the half-width of the 95% interval to aim for, as a share of the probability.
             Without this or `paths`, the aim is 1.5%, within a limit on the work.
         method: "plain" sampling, or "splitting" for rare events. "auto" chooses.
-        checkpoint, options: as for `simulate`.
+        checkpoint: a file that keeps the work so far, from which the same call resumes.
+
+    Returns:
+        The probability as an `Estimate`, with its course over time.
     """
     model, options = prepare(model, options)
-    plan = Plan.of(model, options, saves=None).with_tolerance(tolerance)
+    plan = Plan.of(model, options, None, tolerance)
     names = known(gradient, model.parameters, "parameter", model.name)
     if names:
         plan.require_known("gradient=")
     question = Question(plan, stand_in(model), level, method)
 
-    def estimator(model: Model, seed: Any, wrt: tuple[int, ...]) -> Numbers:
-        return question.answer(plan.but(model=model, seed=seed), wrt or places_of(model, names))
+    def measure(model: Model, seed: Numeric, wrt: tuple[str, ...]) -> Measurement[Course]:
+        return question.answer(plan.but(model=model, seed=seed), wrt or names)
 
     own = {"level": question.level, "gradient": names, "method": method}
     with resumable(checkpoint, plan, command="extinction", **own) as plan:
-        numbers = transformable(estimator, question.doubts, model, plan.seed)
-    if is_traced(numbers):
+        found = transformable(measure, question.warnings, model, plan.seed)
+    numbers = vars(found.estimate()) | found.details._asdict()
+    if is_traced(found):
         return Extinction.of(numbers, question.times, {}, {})
-    slopes = {
-        name: Estimate.normal(
-            *(float(numbers[f"slope{x}"][k]) for x in ("", "_stderr", "_step_error"))
-        )
-        for k, name in enumerate(names)
-    }
+    rows = np.transpose(found.gradient or np.empty((3, 0))).tolist()
     record = record_of(
         model,
         level=question.level,
-        method="splitting" if numbers["interacting"] else "plain",
-        paths=int(numbers["paths"]),
-        failed_paths=int(numbers["failed_paths"]),
+        method=found.details.method,
+        paths=found.diagnostics.paths,
+        failed_paths=int(found.diagnostics.health.failed),
         seed=plan.seed,
         solver=plan.scheme.name,
-        dt=float(numbers["dt"]),
-        warnings=list(question.doubts(numbers)),
+        dt=float(found.diagnostics.dt),
+        warnings=list(question.warnings(found)),
     )
-    return Extinction.of(numbers, question.times, slopes, record)
+    derivatives = {name: Estimate.normal(*row) for name, row in zip(names, rows, strict=True)}
+    return Extinction.of(numbers, question.times, derivatives, record)
+
+
+class Course(NamedTuple):
+    """The probability by each time with its standard error, and whether paths were split."""
+
+    curve: Numeric
+    curve_stderr: Numeric
+    split: Numeric
+
+    @property
+    def method(self) -> str:
+        return "splitting" if self.split else "plain"
 
 
 class Question:
     """All that is settled before any path is run."""
 
-    def __init__(self, plan: Plan, known: Model, level: Any, method: Any) -> None:
+    def __init__(self, plan: Plan, known: Model, level: float | None, method: str) -> None:
         if method not in _METHODS:
             raise InputError(f"no method '{method}'; {suggest(method, _METHODS)}")
-        self.known, self.method, self.tolerance = known, method, plan.tolerance
+        self.plan, self.known, self.method, self.tolerance = plan, known, method, plan.tolerance
         self.infected = infected_of(known)
         self.level = self._checked(level, plan)
         grid = plan.grid
@@ -116,7 +138,8 @@ class Question:
         self.grid = Grid.of(grid.t_start, grid.t_end, grid.dt, (rows - 1) * self.stride + 1)
         self.times = grid.times
 
-    def answer(self, plan: Plan, wrt: tuple[int, ...] = ()) -> Numbers:
+    def answer(self, plan: Plan, wrt: tuple[str, ...] = ()) -> Measurement[Course]:
+        """Sample plainly at first, and then by splitting if the event proves rare."""
         plan = plan.but(grid=self.grid)
         if wrt and (plan.equations.jumps or plan.equations.gammas):
             raise InputError(
@@ -125,55 +148,51 @@ class Question:
             )
         equations = safe_to_differentiate(plan.equations, self.known) if wrt else plan.equations
         passage = FirstPassage(equations, self.infected, blurred=bool(wrt))
-        batch_size = plan.batch_size(_SWEEP_LANES if plan.points else _LANES)
-        kernel = plan.kernel(equations, Reaching(passage, len(self.times), self.stride), batch_size)
+        size = plan.widened(_SWEEP_BATCH_SIZE if plan.points else _BATCH_SIZE)
+        sampler = Reaching(passage, len(self.times), self.stride)
 
-        def prepare(model: Model) -> Inputs:
+        def inputs_of(model: Model) -> Inputs:
             inputs = plan.inputs_of(model)
             return inputs._replace(p={**inputs.p, LEVEL: self.level})
 
-        job = Job.of(plan, kernel, prepare, wrt)
-        paths = _FIRST_TILES * batch_size
+        paths = _FIRST_BATCHES * size
         paths = min(paths, plan.paths) if "paths" in plan.given else paths
-        job, sums = job.first_look(paths)
-        xp = array_module(sums)
-        rare = (sums.values.mean[..., 0, -1] < _RARE).any()
+        estimator = Estimator.of(plan, equations, sampler, size, inputs_of, wrt)
+        estimator, outcome = estimator.first_look(paths)
+        xp = array_module(outcome)
+        rare = (~(outcome.summary.values.mean[..., 0, -1] >= _RARE)).any()
         split = rare if self.method == "auto" else xp.asarray(self.method == "splitting")
-        job = job.but(interacting=split)
+        estimator = dataclasses.replace(estimator, interacting=split)
         if xp is not np or split:
-            groups = job.run(0, xp.where(split, _FIRST_GROUPS * batch_size, 0))
-            sums = jax.tree.map(lambda a, b: xp.where(split, a, b), groups, sums)
-            paths = xp.where(split, _FIRST_GROUPS * batch_size, paths)
+            groups = estimator.run(0, xp.where(split, _FIRST_GROUPS * size, 0))
+            outcome = jax.tree.map(lambda a, b: xp.where(split, a, b), groups, outcome)
 
-        def excess(values: Running) -> Any:
+        def excess(values: Moments) -> Numeric:
             last = jax.tree.map(lambda x: x[..., -1], values)
-            widths = half_width(last.stderr, last.size) / xp.where(
-                last.mean != 0, abs(last.mean), 1
-            )
+            scale = xp.where(last.mean != 0, abs(last.mean), 1)
+            widths = half_width(last.stderr, last.samples) / scale
             own = widths[..., 0] / (self.tolerance or _TOLERANCE)
             # A derivative is noisier, and a tolerance that the user gave is not meant for it.
             slopes = widths[..., 1:].max(axis=-1, initial=0) / (4 * _TOLERANCE)
             return own if self.tolerance else xp.maximum(own, slopes)
 
-        sums, paths = job.to_tolerance(sums, paths, excess)
-        numbers, curve = job.numbers(sums, paths, -1), job.numbers(sums, paths, slice(None))
-        numbers["value"] = xp.clip(numbers["value"], 0, 1)
-        numbers["low"], numbers["high"] = _interval(numbers, paths, split)
-        curves = {"curve": xp.clip(curve["value"], 0, 1), "curve_stderr": curve["stderr"]}
-        return numbers | curves | {"interacting": split}
+        outcome = estimator.to_tolerance(outcome, excess)
+        found, curve = estimator.measurement(outcome, -1), estimator.measurement(outcome)
+        found = _with_interval(found._replace(value=xp.clip(found.value, 0, 1)), split)
+        return found.detailed(Course(xp.clip(curve.value, 0, 1), curve.stderr, split))
 
-    def doubts(self, numbers: Numbers) -> Iterator[str]:
-        yield from doubts_about(numbers, "the probability", 1e-3 * numbers["value"])
-        if np.size(numbers.get("slope", [])):
+    def warnings(self, found: Measurement[Course]) -> Iterator[str]:
+        value, stderr = found.value, found.stderr
+        yield from estimate_warnings(found, self.plan, "the probability", 1e-3 * value)
+        if found.gradient:
             yield from jump_warnings(self.known.equations)
-        value, stderr = numbers["value"], numbers["stderr"]
         if np.any((value > 0) & (stderr > 0.3 * value)):
             yield "a few paths decide this probability, so its error bar is rough; use more paths"
         if self.tolerance:
-            width = half_width(stderr, numbers["samples"]) / np.where(value > 0, value, np.inf)
-            yield from unmet_tolerance(numbers, width / self.tolerance)
+            width = half_width(stderr, found.samples) / np.where(value > 0, value, np.inf)
+            yield from tolerance_warnings(found.diagnostics, width / self.tolerance)
 
-    def _checked(self, level: Any, plan: Plan) -> float:
+    def _checked(self, level: float | None, plan: Plan) -> float:
         start = sum(self.known.initial[name] for name in self.infected)
         if level is None and plan.equations.demographic:
             level = 0.0
@@ -218,17 +237,17 @@ def _pulls(
     return jnp.stack([jax.vmap(at, in_axes=(0, None))(times, s).max() for s in (1e-20, 1e-60)])
 
 
-def _interval(numbers: Numbers, paths: Any, split: Any) -> tuple[Any, Any]:
+def _with_interval(found: Measurement[None], split: Numeric) -> Measurement[None]:
     """Wilson's for plain sampling, and Student's on the logarithm for splitting."""
-    xp = array_module(numbers)
-    p, stderr = numbers["value"], xp.nan_to_num(numbers["stderr"])
+    xp, paths = array_module(found), found.diagnostics.health.paths
+    p, stderr = found.value, xp.nan_to_num(found.stderr)
     usable = (stderr > 0) & (p > 0) & (p < 1)
     size = xp.where(usable & ~split, p * (1 - p) / xp.where(usable, stderr, 1) ** 2, paths)
     # Where nearly every path ends alike, the spread that was seen says little.
     size = xp.where(xp.minimum(p, 1 - p) * paths < 20, paths, size)
     shift = Z95**2 / size
     centre, half = p + shift / 2, xp.sqrt(shift * p * (1 - p) + shift**2 / 4)
-    factor = xp.exp(half_width(stderr, numbers["samples"]) / xp.where(usable, p, 1))
+    factor = xp.exp(half_width(stderr, found.samples) / xp.where(usable, p, 1))
     low = xp.where(split & usable, p / factor, (centre - half) / (1 + shift))
     high = xp.where(split & usable, p * factor, (centre + half) / (1 + shift))
-    return xp.clip(low, 0, p), xp.clip(high, p, 1)
+    return found._replace(low=xp.clip(low, 0, p), high=xp.clip(high, p, 1))

@@ -1,15 +1,20 @@
 """`lyapunov`: the rate at which a trace of infection grows in the long run."""
 
 from collections.abc import Iterator
-from typing import Any, Unpack
+from typing import Unpack
 
 from .._base.estimate import Estimate
+from .._base.types import Numeric
 from .._model.model import Model
-from .._montecarlo.derivatives.transformable import Numbers, stand_in, transformable
-from .._montecarlo.plan import Options, Plan
+from .._montecarlo.derivatives.transformable import stand_in, transformable
+from .._montecarlo.measurement import (
+    Measurement,
+)
+from .._montecarlo.plan import Plan
 from .._montecarlo.prepare import prepare
-from .long_run.invasion import invasion, invasion_doubts
-from .long_run.measure import long_run_doubts, measure
+from .._montecarlo.settings import Options, lists_options
+from .long_run.invasion import invasion, invasion_warnings
+from .long_run.measure import Trend, long_run_warnings, measure
 
 
 class Exponent(Estimate):
@@ -21,38 +26,35 @@ class Exponent(Estimate):
         return "dies out" if self.high < 0 else "persists" if self.low > 0 else "undecided"
 
 
+@lists_options
 def lyapunov(
     model: Model, *, tolerance: float | None = None, **options: Unpack[Options]
 ) -> Exponent:
-    """The growth rate of ln(infected) near the disease-free process. Below zero it dies out.
+    """Estimate the growth rate of ln(infected) near the disease-free process.
 
-    It works under `jax.jit`, `jax.vmap` and `jax.grad`.
+    Below zero the infection dies out. It works under `jax.jit`, `jax.vmap` and `jax.grad`.
 
     Args:
+        model: one that says which compartments are infected.
         tolerance: the half-width of the 95% interval to aim for, in place of a number of paths.
         t_end: the end of the run. By default it is long enough to forget the start.
-        options: as for `simulate`.
+
+    Returns:
+        The exponent as an `Estimate`, with its `verdict`.
     """
     model, options = prepare(model, options)
-    plan = Plan.of(model, options, saves=2).with_tolerance(tolerance)
-    return Exponent.among(exponent_numbers(plan))
+    return measure_exponent(Plan.of(model, options, 2, tolerance)).estimate(Exponent)
 
 
-def exponent_numbers(plan: Plan) -> Numbers:
+def measure_exponent(plan: Plan) -> Measurement[Trend]:
     task = invasion(plan, stand_in(plan.model))
 
-    def estimator(model: Model, seed: Any, wrt: tuple[int, ...]) -> Numbers:
-        return only_row(measure(plan.but(model=model, seed=seed), task, wrt))
+    def at(model: Model, seed: Numeric, wrt: tuple[str, ...]) -> Measurement[Trend]:
+        return measure(plan.but(model=model, seed=seed), task, wrt, rows=0)
 
-    return transformable(estimator, lambda n: exponent_doubts(n, plan), plan.model, plan.seed)
-
-
-def exponent_doubts(numbers: Numbers, plan: Plan) -> Iterator[str]:
-    yield from long_run_doubts(numbers, "the exponent", plan.tolerance)
-    yield from invasion_doubts(plan.equations)
+    return transformable(at, lambda found: exponent_warnings(found, plan), plan.model, plan.seed)
 
 
-def only_row(numbers: Numbers) -> Numbers:
-    by_row = ("value", "stderr", "samples", "step_error", "low", "high", "wanted", "unsettled")
-    starts = (*by_row, "trend", "slope")
-    return {name: x[..., 0] if name.startswith(starts) else x for name, x in numbers.items()}
+def exponent_warnings(found: Measurement[Trend], plan: Plan) -> Iterator[str]:
+    yield from long_run_warnings(found, plan, "the exponent")
+    yield from invasion_warnings(plan.equations)

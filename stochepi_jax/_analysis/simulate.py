@@ -7,12 +7,13 @@ import numpy as np
 from .._base.errors import warn
 from .._base.numbers import whole
 from .._model.model import Model
-from .._montecarlo.diagnostics import notes_for, warnings_for
-from .._montecarlo.ensemble.ensemble_run import run_ensemble
 from .._montecarlo.ensemble.pilot import run_pilot
+from .._montecarlo.ensemble.review import ensemble_notes, ensemble_warnings
+from .._montecarlo.ensemble.run import run_ensemble
 from .._montecarlo.ensemble.time_series import TimeSeries, check_memory
-from .._montecarlo.plan import Options, Plan, resumable
+from .._montecarlo.plan import Plan, resumable
 from .._montecarlo.prepare import prepare
+from .._montecarlo.settings import Options, lists_options
 from .._results.ensemble import Ensemble
 from .._results.record import record_of
 from .._runtime.resuming import Place
@@ -20,6 +21,7 @@ from .._runtime.resuming import Place
 DEFAULT_KEEP = 5
 
 
+@lists_options
 def simulate(
     model: Model,
     *,
@@ -33,19 +35,15 @@ def simulate(
     """Run many paths, and summarise each compartment at evenly spaced times.
 
     Args:
+        model: the model to run.
         saves: how many times, both ends included. The default is 101, or every step if fewer.
         keep: how many whole paths to keep, the first ones. The default is 5.
         per_path: also keep every path's final value, peak and time of peak.
         antithetic: run pairs of paths with opposite white noise, which often gives far surer means.
         checkpoint: a file that keeps the work so far, from which the same call resumes.
-        t_start, t_end, dt, paths, solver: the model's own unless given. `dt` is the largest step;
-            `solver` is "auto", "euler", "milstein", "weak2" or a fixed-step diffrax solver.
-            A date as `t_start` sets the calendar, and `t_end` may then be one too.
-        track: flows whose running totals, and defined names whose values, to summarise too.
-        seed: with a path's number, it fixes that path's noise. The default is 0.
-        float64: the default is float32 where a check shows that it is enough.
-        batch, devices: paths run at once, and cores or devices. They do not change the paths.
-        progress: a function to call with the paths done and the total.
+
+    Returns:
+        The means, their errors, the quantiles and the kept paths, with any warnings.
     """
     model, options = prepare(model, options)
     plan = Plan.of(model, options, saves).with_pairs(antithetic)
@@ -56,40 +54,40 @@ def simulate(
 
     own = {"keep": keep, "per_path": per_path, "antithetic": antithetic or None}
     with resumable(checkpoint, plan, command="simulate", **own) as plan:
-        refined, pilot = run_pilot(plan, lambda result: result.saved)
-        outcome = run_ensemble(refined, pilot, lambda plan: TimeSeries(plan, pilot, keep, per_path))
+        refined, pilot = run_pilot(plan)
+        run = run_ensemble(refined, pilot, lambda plan: TimeSeries(plan, pilot, keep, per_path))
 
-    warnings = warnings_for(outcome, names, quantiles=True)
+    warnings = list(ensemble_warnings(run, names, quantiles=True))
     for message in warnings:
         warn(message)
-    used, moments = outcome.plan, outcome.moments
+    used, health, (moments, _, arrays) = run.task.plan, run.diagnostics.health, run.summary
     return Ensemble.assemble(
         record_of(
             model,
             totals=list(plan.equations.totals),
             paths=used.paths,
-            failed_paths=outcome.tally["failed"],
-            out_of_domain_paths=outcome.tally["left_domain"],
+            failed_paths=health.failed,
+            out_of_domain_paths=health.left_domain,
             seed=used.seed,
             antithetic=bool(antithetic),
             solver=used.scheme.name,
             dt=used.grid.dt,
             precision=used.dtype.name,
             warnings=warnings,
-            notes=notes_for(plan, options.get("dt") or model.run.dt, outcome),
+            notes=list(ensemble_notes(run, plan)),
         ),
         used.grid.times,
         names,
         summaries={
             "mean": moments.mean,
             "sd": moments.sd,
-            "stderr": outcome.stderr,
+            "stderr": run.stderr,
             "min": moments.min,
             "max": moments.max,
-            "step_error": outcome.pilot.step_error,
-            "step_error_stderr": outcome.pilot.step_error_stderr,
+            "step_error": pilot.step_error.value,
+            "step_error_stderr": pilot.step_error.stderr,
         },
-        quantiles=outcome.collector.quantiles(outcome),
-        kept=np.moveaxis(outcome.arrays["kept"], -1, 0),
-        per_path=outcome.arrays["per_path"] if per_path else None,
+        quantiles=run.task.quantiles(run.summary),
+        kept=np.moveaxis(arrays["kept"], -1, 0),
+        per_path=arrays["per_path"] if per_path else None,
     )

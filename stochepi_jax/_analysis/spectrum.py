@@ -12,25 +12,34 @@ from .._base.estimate import Estimate
 from .._model.equations import Equations, Values
 from .._model.model import Model
 from .._model.quantities import Hidden
-from .._montecarlo.derivatives.derived import equations_of
-from .._montecarlo.derivatives.transformable import Numbers, transformable
-from .._montecarlo.estimates.samplers import Growth
-from .._montecarlo.plan import Options, Plan
+from .._montecarlo.derivatives.derived import (
+    equations_of,
+)
+from .._montecarlo.derivatives.transformable import transformable
+from .._montecarlo.estimates.growth import Growth
+from .._montecarlo.plan import Plan
 from .._montecarlo.prepare import prepare
-from .long_run.measure import LongRun, long_run_doubts, measure
+from .._montecarlo.settings import Options, lists_options
+from .long_run.measure import LongRun, long_run_warnings, measure
 
 MOST_COMPARTMENTS = 10
 
 
+@lists_options
 def spectrum(
     model: Model, *, tolerance: float | None = None, **options: Unpack[Options]
 ) -> list[Estimate]:
-    """The rates at which nearby paths part or converge, from the greatest down.
+    """Estimate the rates at which nearby paths part or converge. A conserved total gives a zero.
 
-    The arguments are those of `lyapunov`. A conserved total gives an exponent of zero.
+    Args:
+        model: one of up to ten compartments, with smooth paths.
+        tolerance: the half-width of each 95% interval to aim for, in place of a number of paths.
+
+    Returns:
+        One exponent a compartment, from the greatest down.
     """
     model, options = prepare(model, options)
-    plan = Plan.of(model, options, saves=2).with_tolerance(tolerance)
+    plan = Plan.of(model, options, 2, tolerance)
     plan.require_known("spectrum")
     base, size = model.equations, len(model.compartments)
     if size > MOST_COMPARTMENTS:
@@ -48,7 +57,7 @@ def spectrum(
     tilted = np.linalg.qr(np.random.default_rng(0).normal(size=(size, size)))[0]
     entries = [name for column in frame.columns for name in column.values()]
     start = {**dict(zip(entries, tilted.ravel(), strict=True)), **dict.fromkeys(frame.logs, 0.0)}
-    span = plan.grid.t_end - plan.grid.t_start
+    span = plan.grid.span
     task = LongRun(
         equations_of(frame, base, (*base.states, *start), base.domain),
         Growth(frame.logs, frame),
@@ -60,15 +69,16 @@ def spectrum(
         precision=2e-3,
     )
 
-    def doubts(numbers: Numbers) -> Any:
-        return long_run_doubts(numbers, "the spectrum", plan.tolerance)
-
-    numbers = transformable(lambda *_: measure(plan, task), doubts, model, plan.seed)
-    order = np.argsort(-numbers["value"])
-    value, stderr, step_error = (numbers[name][order] for name in ("value", "stderr", "step_error"))
+    found = transformable(
+        lambda *_: measure(plan, task),
+        lambda found: long_run_warnings(found, plan, "the spectrum"),
+        *(model, plan.seed),
+    )
+    order = np.argsort(-found.value)
+    value, stderr, step_error = (x[order] for x in (*found[:2], found.step_error.value))
     # Over a finite time equal exponents push each other apart, by about one path's scatter.
     gaps = np.minimum(-np.diff(value, prepend=np.inf), -np.diff(value, append=-np.inf))
-    tied = gaps < 2 * stderr * np.sqrt(numbers["paths"])
+    tied = gaps < 2 * stderr * np.sqrt(found.diagnostics.paths)
     stderr = np.hypot(stderr, np.where(tied, gaps / 2, 0))
     return [
         Estimate.normal(*map(float, row)) for row in zip(value, stderr, step_error, strict=True)
@@ -114,8 +124,8 @@ class _Frame:
         own, tangents = self._along_each(lambda y: self.base.diffusion(t, y, p), y)
         return {noise: self._joined(own[noise], [g[noise] for g in tangents]) for noise in own}
 
-    def __call__(self, y: Values) -> Values:
-        """Gram-Schmidt (Benettin et al. 1980)."""
+    def __call__(self, y: Values, past: Values) -> tuple[Values, Values]:
+        """Renormalize the frame by Gram-Schmidt (Benettin et al. 1980)."""
         y, done = dict(y), []
         for column, log in zip(self.columns, self.logs, strict=True):
             vector = jnp.stack([y[entry] for entry in column.values()])
@@ -127,4 +137,4 @@ class _Frame:
                 **dict(zip(column.values(), done[-1], strict=True)),
                 log: y[log] + jnp.log(length),
             }
-        return y
+        return y, past

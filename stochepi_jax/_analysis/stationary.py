@@ -1,6 +1,6 @@
 """`stationary`: the law that a model settles into."""
 
-from typing import Any, NamedTuple, Unpack
+from typing import NamedTuple, Unpack
 
 import jax
 import numpy as np
@@ -8,25 +8,29 @@ import numpy as np
 from .._base.errors import warn
 from .._base.estimate import Estimate
 from .._base.graphs import eagerly
+from .._base.types import Record
 from .._deterministic.seasons import period, time_dependence
 from .._model.model import Model
-from .._montecarlo.doubts import doubts_about
-from .._montecarlo.ensemble.ensemble_run import survivors
-from .._montecarlo.ensemble.pilot import TOLERATED_LOSS
-from .._montecarlo.ensemble.trajectories import trajectories
-from .._montecarlo.estimates.estimator import BUDGET, half_width
-from .._montecarlo.plan import Options, Plan
+from .._montecarlo.controller import BUDGET, MOST_HALVINGS, paths_for_tolerance, refine_step
+from .._montecarlo.diagnostics import estimate_warnings
+from .._montecarlo.ensemble.run import survivors
+from .._montecarlo.ensemble.trajectories import Program, trajectories
+from .._montecarlo.measurement import Diagnostics, Health, Measurement, StepError
+from .._montecarlo.plan import Plan
 from .._montecarlo.prepare import prepare
+from .._montecarlo.reducers.moments import Moments, half_width
 from .._montecarlo.reducers.sketch import levels_for, sample_quantiles
+from .._montecarlo.runner import Outcome
+from .._montecarlo.settings import Options, lists_options
 from .._results.record import record_of
 from .._results.stationary import Stationary
-from .._runtime.workers import map_over_hosts, tiles
+from .._runtime.workers import batches
 from .._solve.grid import Grid
 from .._solve.random.normals import Stream
 from .long_run.settling import SAMPLES, STATUS_MESSAGES, PathAverages, status_of
 
-_LANES, _MOST_LANES = 1024, 2**15
-_MOST_DOUBLINGS, _MOST_HALVINGS = 7, 4
+_BATCH_SIZE, _LARGEST_BATCH = 1024, 2**15
+_MOST_DOUBLINGS = 7
 _MOST_KEPT_VALUES = 2**23
 _DENSITY_BINS = 100
 _TOLERANCE = 2e-3
@@ -35,61 +39,70 @@ _TOLERANCE = 2e-3
 class _Run(NamedTuple):
     """`samples` has shape (rows, count), and comes from the first paths alone."""
 
+    plan: Plan
     averages: PathAverages
     samples: np.ndarray
-    health: dict[str, Any]
+    health: Health
+
+    @property
+    def diagnostics(self) -> Diagnostics:
+        return Diagnostics(self.health, self.plan.grid.dt, self.plan.grid.span, self.plan.float64)
+
+    def merge(self, other: "_Run") -> "_Run":
+        averages = PathAverages.join([self.averages, other.averages])
+        samples = np.concatenate([self.samples, other.samples], -1)
+        return _Run(self.plan, averages, samples, self.health.merge(other.health))
 
 
+@lists_options
 def stationary(
     model: Model, *, tolerance: float | None = None, **options: Unpack[Options]
 ) -> Stationary:
-    """Means, covariances, quantiles and densities in the long run, and whether they have settled.
+    """Estimate the long-run means, covariances, quantiles and densities, and whether they settle.
 
     Each path is averaged over the second half of the run. The paths are independent, so the error
     bars allow for any autocorrelation along them.
 
     Args:
+        model: the model to run.
         tolerance: the half-width of each mean's 95% interval to aim for, as a share of the mean.
         t_end: the end of the run. By default the model's is doubled until the law has settled.
-        options: as for `simulate`.
+
+    Returns:
+        The law, with `converged` and the reason if it has not.
     """
     model, options = prepare(model, options)
-    plan = Plan.of(model, options, saves=2).with_tolerance(tolerance)
+    plan = Plan.of(model, options, 2, tolerance)
     plan.require_known("stationary")
-    plan = plan.but(
-        float64=plan.float64 is not False,
-        tile=min(plan.batch_size(_LANES), plan.tile * 4, _MOST_LANES),
-    )
+    size = min(plan.widened(_BATCH_SIZE), plan.batch_size * 4, _LARGEST_BATCH)
     with eagerly(float64=False), np.errstate(all="ignore"):
-        plan, run, status = _settled(plan)
-        finer = _run(plan.but(grid=plan.grid.halved()), 0, plan.tile // 2, halved=True)
-        return _result(plan, run, finer, status)
+        run, status = _settle(plan.but(float64=plan.float64 is not False, batch_size=size))
+        finer = _run(run.plan.but(grid=run.plan.grid.halved()), 0, size // 2, halved=True)
+        return _result(run, finer, status)
 
 
-def _settled(plan: Plan) -> tuple[Plan, _Run, str]:
-    span, dt = plan.grid.t_end - plan.grid.t_start, plan.grid.dt
+def _settle(plan: Plan) -> tuple[_Run, str]:
+    """Double the span until the law has settled, or no more can be afforded."""
     adjustable = "t_end" not in plan.given and not plan.equations.covariates
-    first = 2 * plan.tile if "paths" not in plan.given else min(2 * plan.tile, plan.paths)
+    first = min(2 * plan.batch_size, plan.paths) if "paths" in plan.given else 2 * plan.batch_size
     seasonal = time_dependence(plan.equations) == "periodic" and adjustable
-    doublings = halvings = 0
+    span, halvings = plan.grid.span, 0
+
+    def attempt(halvings: int) -> _Run:
+        return _run(plan.but(grid=_grid(plan, span, plan.grid.dt / 2**halvings)), 0, first)
+
     while True:
-        plan = plan.but(grid=_grid(plan, span * 2**doublings, dt / 2**halvings))
-        run, paths = _run(plan, 0, first), first
-        lost = run.health["lost_time"] / (first * (plan.grid.t_end - plan.grid.t_start))
-        if lost > TOLERATED_LOSS and halvings < _MOST_HALVINGS:
-            halvings += 1
-            continue
-        can_double = adjustable and doublings < _MOST_DOUBLINGS
-        can_double = can_double and 2 * plan.grid.steps * first <= BUDGET
+        allowed = range(halvings, MOST_HALVINGS + 1)
+        halvings, run = refine_step(attempt, lambda run: run.diagnostics.overdraws(), allowed)
+        can_double = adjustable and span < plan.grid.span * 2**_MOST_DOUBLINGS
+        can_double = can_double and 2 * run.plan.grid.steps * first <= BUDGET
         status = status_of(run.averages, seasonal)
+        if (status != "not settled" or not can_double) and (paths := _paths(run, status)) > first:
+            run = run.merge(_run(run.plan, first, paths))
+            status = status_of(run.averages, seasonal)
         if status != "not settled" or not can_double:
-            paths = max(_paths_wanted(plan, run, status), first)
-            if paths > first:
-                run = _joined([run, _run(plan, first, paths)])
-                status = status_of(run.averages, seasonal)
-        if status != "not settled" or not can_double:
-            return plan.but(paths=paths), run, status
-        doublings += 1
+            return run, status
+        span *= 2
 
 
 def _grid(plan: Plan, span: float, dt: float) -> Grid:
@@ -103,95 +116,74 @@ def _grid(plan: Plan, span: float, dt: float) -> Grid:
     return Grid.of(start, start + span, min(dt, span), 2 * SAMPLES + 1)
 
 
-def _paths_wanted(plan: Plan, run: _Run, status: str) -> int:
-    if "paths" in plan.given:
-        return plan.paths
-    means, count = run.averages.means, run.averages.means.shape[-1]
-    if status == "dies out" or count < 2:
-        return 0
-    size = np.maximum(abs(means.mean(-1)), 0.1 * run.samples.std(-1))
-    width = np.nan_to_num(half_width(means.std(-1) / count**0.5, count) / size).max()
-    wanted = 1.2 * count * (width / (plan.tolerance or _TOLERANCE)) ** 2
+def _paths(run: _Run, status: str) -> int:
+    plan, means = run.plan, Moments.of(run.averages.means)
+    if "paths" in plan.given or status == "dies out":
+        return plan.paths * ("paths" in plan.given)
+    size = np.maximum(abs(means.mean), 0.1 * run.samples.std(-1))
+    excess = half_width(means.stderr, means.samples) / size / (plan.tolerance or _TOLERANCE)
     most = 1e8 if plan.tolerance else min(BUDGET / plan.grid.steps, 1e6)
-    return int(np.ceil(min(wanted, most) / plan.tile)) * plan.tile
+    return int(paths_for_tolerance(run.health.paths, excess, most, plan.batch_size))
 
 
 def _run(plan: Plan, first: int, end: int, halved: bool = False) -> _Run:
     equations, inputs = plan.equations, plan.inputs()
-    program = plan.but(scheme=plan.scheme.on(equations, milstein=True)).program(plan.tile)
+    own = plan.but(scheme=plan.scheme.on(equations, milstein=True))
+    program = Program.whole(own, plan.batch_size)
     infected = np.isin(equations.rows, plan.model.infected)
     most_kept = _MOST_KEPT_VALUES // (SAMPLES * len(infected))
 
-    def work(paths: range) -> _Run:
+    def work(paths: range) -> Outcome[tuple[PathAverages, np.ndarray]]:
         with jax.enable_x64(bool(plan.float64)), np.errstate(all="ignore"):
-            result = trajectories(program, inputs, Stream.of(plan.seed, paths.start, halved))
+            stream = Stream.of(plan.seed, paths.start, halved)
+            result = jax.device_get(trajectories(program, inputs, stream))
             alive = survivors(result, paths)
             saved = np.asarray(result.saved, float)[..., alive]
-            health = {
-                k: np.asarray(v)[alive].sum().item() for k, v in result.health._asdict().items()
-            }
             kept = saved[-SAMPLES:, :, : max(most_kept - paths.start, 0)]
-            return _Run(
-                PathAverages.of(saved, infected, paths.start + np.flatnonzero(alive)),
-                np.moveaxis(kept, 1, 0).reshape(len(infected), -1),
-                health | {"failed": len(paths) - alive.sum().item()},
-            )
+            averages = PathAverages.of(saved, infected, paths.start + np.flatnonzero(alive))
+            health = Health.of(result.health, np.arange(len(alive)) < len(paths))
+            return Outcome((averages, np.moveaxis(kept, 1, 0).reshape(len(infected), -1)), health)
 
-    parts = []
-    for part in map_over_hosts(work, tiles(end, plan.tile, first), plan.devices):
-        parts.append(part)
-        plan.progress(min(first + len(parts) * plan.tile, end), end)
-    return _joined(parts)
+    parts, health = plan.runner.collect(work, batches(end, plan.batch_size, first))
+    averages, samples = zip(*parts, strict=True)
+    return _Run(plan, PathAverages.join(averages), np.concatenate(samples, -1), health)
 
 
-def _joined(runs: list[_Run]) -> _Run:
-    averages, samples, healths = zip(*runs, strict=True)
-    health = {name: sum(each[name] for each in healths) for name in healths[0]}
-    return _Run(PathAverages.joined(averages), np.concatenate(samples, -1), health)
-
-
-def _result(plan: Plan, run: _Run, finer: _Run, status: str) -> Stationary:
-    averages, names, grid = run.averages, plan.equations.rows, plan.grid
-    mean, stderr = _mean_and_error(averages.means)
+def _result(run: _Run, finer: _Run, status: str) -> Stationary:
+    plan, averages, names, grid = run.plan, run.averages, run.plan.equations.rows, run.plan.grid
     _, ours, theirs = np.intersect1d(averages.paths, finer.averages.paths, return_indices=True)
-    gap, gap_error = _mean_and_error(averages.means[:, ours] - finer.averages.means[:, theirs])
-    variance, variance_error = _mean_and_error(
-        averages.squares + (averages.means - mean[:, None]) ** 2
-    )
-    half, span = half_width(stderr, len(averages.paths)), grid.t_end - grid.t_start
-    numbers: dict[str, Any] = {
-        **{"paths": plan.paths, "dt": grid.dt, "low": mean - half, "high": mean + half},
-        **{"step_error": 2 * gap, "step_error_stderr": 2 * gap_error},
-        "failed_paths": run.health["failed"],
-        "out_of_domain_paths": run.health["left_domain"],
-        "rebounded_paths": run.health["rebounded"],
-        "lost_share": run.health["lost_time"] / plan.paths / span,
-    }
-    doubts = list(doubts_about(numbers, "a mean", 1e-3 * abs(mean) + 1e-9 * abs(mean).max()))
-    doubts += [STATUS_MESSAGES[status]] if status != "converged" else []
-    for message in doubts:
+    gaps = Moments.of(averages.means[:, ours] - finer.averages.means[:, theirs])
+
+    def measure(values: np.ndarray, step_error: StepError) -> Measurement[None]:
+        found = Moments.of(values)
+        half = half_width(found.stderr, found.samples)
+        numbers = found.mean, found.stderr, found.mean - half, found.mean + half
+        return Measurement(*numbers, step_error, found.samples, run.diagnostics, None, None)
+
+    def by_name(found: Measurement[None]) -> Record:
+        rows = zip(names, np.transpose([*found[:4], found.step_error.value]).tolist(), strict=True)
+        return {name: Estimate(*row).to_dict() for name, row in rows}
+
+    mean = measure(averages.means, StepError.of(gaps))
+    squares = averages.squares + (averages.means - mean.value[:, None]) ** 2
+    negligible = 1e-3 * abs(mean.value) + 1e-9 * abs(mean.value).max()
+    warnings = list(estimate_warnings(mean, plan, "a mean", negligible))
+    warnings += [STATUS_MESSAGES[status]] if status != "converged" else []
+    for message in warnings:
         warn(message)
-
-    def by_name(*columns: np.ndarray) -> dict[str, Any]:
-        rows = zip(names, zip(*columns, strict=True), strict=True)
-        return {name: Estimate(*map(float, row)).to_dict() for name, row in rows}
-
-    spread = half_width(variance_error, len(averages.paths))
     record = record_of(
         plan.model,
-        mean=by_name(mean, stderr, mean - half, mean + half, 2 * gap),
-        variance=by_name(
-            variance, variance_error, variance - spread, variance + spread, np.nan * gap
-        ),
+        mean=by_name(mean),
+        variance=by_name(measure(squares, StepError(np.nan * mean.value))),
         converged=status == "converged",
         status=status,
-        window=[grid.t_start + span / 2, grid.t_end],
-        paths=plan.paths,
-        failed_paths=run.health["failed"],
+        window=[grid.t_start + grid.span / 2, grid.t_end],
+        paths=run.diagnostics.paths,
+        failed_paths=int(run.health.failed),
         seed=plan.seed,
         solver=plan.scheme.name,
         dt=grid.dt,
-        warnings=doubts,
+        warnings=warnings,
     )
     levels = levels_for(1201)
     whole = [plan.equations.counts and name not in plan.equations.reported for name in names]
@@ -204,12 +196,6 @@ def _result(plan: Plan, run: _Run, finer: _Run, status: str) -> Stationary:
         "density": np.array(density),
     }
     return Stationary(record, arrays)
-
-
-def _mean_and_error(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    count = np.float64(values.shape[-1])
-    mean = values.sum(-1) / count
-    return mean, np.sqrt(((values - mean[:, None]) ** 2).sum(-1) / (count * (count - 1)))
 
 
 def _density(samples: np.ndarray, whole: bool) -> tuple[np.ndarray, np.ndarray]:

@@ -1,52 +1,87 @@
 """`sweep`: one estimate over a grid of parameters, in one batched run."""
 
+import contextlib
 import math
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any
+from typing import NamedTuple, Unpack
 
 import numpy as np
 
 from .._base.errors import InputError, known, suggest, warn
-from .._base.estimate import FIELDS
+from .._base.estimate import FIELDS, Estimate
 from .._base.graphs import eagerly, is_traced
+from .._base.types import Json, PyTree, Record
 from .._deterministic.disease_free import infected_of
 from .._deterministic.reproduction import REASONS, next_generation_of
+from .._model.equations import Drift
 from .._model.model import Model
-from .._montecarlo.derivatives.transformable import Numbers
 from .._montecarlo.estimates.estimator import over_points
+from .._montecarlo.measurement import (
+    Measurement,
+)
 from .._montecarlo.plan import Plan, resumable
 from .._montecarlo.prepare import prepare
+from .._montecarlo.settings import Options, lists_options
 from .._results.record import record_of
 from .._results.sweep import Sweep
 from .._runtime.resuming import Place, digest_of
-from .extinction import Question
+from .extinction import Method, Question
 from .long_run.along_paths import Total, along_paths
 from .long_run.invasion import invasion
-from .long_run.measure import long_run_doubts, measure
-from .lyapunov import exponent_doubts, only_row
+from .long_run.measure import long_run_warnings, measure
+from .lyapunov import exponent_warnings
 
 MOST_POINTS = 250_000
 QUANTITIES = ("lyapunov", "r0", "extinction", "stationary")
 Points = Mapping[str, np.ndarray]
 
 
+class SweepOptions(Options, total=False):
+    """What a sweep passes on to its function.
+
+    Attributes:
+        tolerance: the half-width of each 95% interval to aim for, as the function takes it.
+        level: for `extinction_probability`, the infected total that counts as none.
+        method: for `extinction_probability`, "auto", "plain" or "splitting".
+        new_infections: for `r0`, the flows or the function that give them.
+    """
+
+    tolerance: float | None
+    level: float | None
+    method: Method | None
+    new_infections: Iterable[str] | Drift | None
+
+
+class AtPoints(NamedTuple):
+    """An estimate with one entry a point, its warnings, and the settings that were used."""
+
+    estimate: Estimate
+    warnings: list[str]
+    settings: Record
+
+
+@lists_options
 def sweep(
-    function: Callable[..., Any] | str,
+    function: Callable[..., object] | str,
     model: Model,
     vary: Mapping[str, Iterable[float]],
     *,
     checkpoint: Place = None,
-    **options: Any,
+    **options: Unpack[SweepOptions],
 ) -> Sweep:
-    """An estimate at each combination of one or two parameters, all with the same random numbers.
+    """Estimate at each combination of one or two parameters, all with the same random numbers.
+
+    Without `paths` or `tolerance`, a limit on the total work sets the number of paths.
 
     Args:
         function: `lyapunov`, `r0`, `extinction_probability` or `stationary`, or its name. For
             `stationary` the estimate is the long-run mean of the infected total.
+        model: the model, which gives the parameters that do not vary.
         vary: `{parameter: values}`.
-        checkpoint: as for `simulate`.
-        options: those of the function. Without `paths` or `tolerance`, a limit on the total work
-            sets the number of paths.
+        checkpoint: a file that keeps the work so far, from which the same call resumes.
+
+    Returns:
+        The estimates on the grid, with R0 at each point.
     """
     name = function if isinstance(function, str) else getattr(function, "__name__", repr(function))
     name = name.removesuffix("_probability")
@@ -62,31 +97,28 @@ def sweep(
         ends = {key: (min, max)[end](axes[key]) for key, end in zip(axes, corner, strict=True)}
         model.with_parameters(ends).start()
 
-    numbers, doubts, settings = at_points(name, model, points, options, checkpoint)
-    for message in doubts:
+    estimate, warnings, settings = at_points(name, model, points, options, checkpoint)
+    for message in warnings:
         warn(message)
-    arrays = {field: numbers[field] for field in FIELDS}
+    arrays = {field: getattr(estimate, field) for field in FIELDS}
     if name != "r0":
-        try:
-            arrays["r0"] = at_points("r0", model, points, {"t_start": options.get("t_start")})[0][
-                "value"
-            ]
-        except InputError:
-            arrays["r0"] = np.nan * arrays["value"]
-    record = record_of(model, of=name, **settings, warnings=doubts)
+        arrays["r0"] = np.nan * estimate.value
+        with contextlib.suppress(InputError):
+            start = {"t_start": options.get("t_start")}
+            arrays["r0"] = at_points("r0", model, points, start).estimate.value
+    record = record_of(model, of=name, **settings, warnings=warnings)
     return Sweep(record, axes, {key: x.reshape(grids[0].shape) for key, x in arrays.items()})
 
 
 def at_points(
-    name: str, model: Model, points: Points, options: Mapping[str, Any], checkpoint: Place = None
-) -> tuple[Numbers, list[str], dict[str, Any]]:
-    """The numbers, the warnings, and the settings that were used."""
+    name: str, model: Model, points: Points, options: Mapping[str, Json], checkpoint: Place = None
+) -> AtPoints:
+    """Estimate the quantity of that name at each of some points."""
     options = dict(options)
     own = {key: options.pop(key, None) for key in _OWN_OPTIONS[name]}
     # Questions of form are put where each parameter is largest, so that no term is switched off.
     typical = model.with_parameters({key: x[abs(x).argmax()] for key, x in points.items()})
-    run: Any = options
-    plan = Plan.of(typical, run, saves=None).with_tolerance(own.get("tolerance")).but(points=points)
+    plan = Plan.of(typical, options, None, own.get("tolerance")).but(points=points)
     with eagerly(), np.errstate(all="ignore"):
         if name == "r0":
             found = over_points(
@@ -94,14 +126,13 @@ def at_points(
             )
             if found.reason.all():
                 raise InputError(f"R0 of {model.name} cannot be told: {REASONS[found.reason[0]]}")
-            exact = {field: found.r0 * ("err" not in field) for field in FIELDS}
-            return exact, [], {}
+            return AtPoints(Estimate.normal(found.r0, 0 * found.r0, 0 * found.r0), [], {})
         asked = {"command": "sweep", "quantity": name, "grid": digest_of(*points.values())}
         with resumable(checkpoint, plan, **asked | own, varied=list(points)) as plan:
-            numbers, doubts, settings = _sampled(name, plan, own)
-        doubts = list(doubts)
-    used = {"paths": int(numbers["paths"]), "dt": float(numbers["dt"]), "solver": plan.scheme.name}
-    return numbers, doubts, {**used, "seed": plan.seed, **settings}
+            found, warnings, settings = _measure(name, plan, own)
+        run, warnings = found.diagnostics, list(warnings)
+    used = {"paths": run.paths, "dt": float(run.dt), "solver": plan.scheme.name, "seed": plan.seed}
+    return AtPoints(found.estimate(), warnings, used | settings)
 
 
 _OWN_OPTIONS = {
@@ -112,22 +143,22 @@ _OWN_OPTIONS = {
 }
 
 
-def _sampled(name: str, plan: Plan, own: dict[str, Any]) -> tuple[Numbers, Iterable[str], Any]:
+def _measure(
+    name: str, plan: Plan, own: Record
+) -> tuple[Measurement[PyTree], Iterable[str], Record]:
     if name == "lyapunov":
-        numbers = only_row(measure(plan, invasion(plan, plan.model)))
-        return numbers, exponent_doubts(numbers, plan), {}
+        found = measure(plan, invasion(plan, plan.model), rows=0)
+        return found, exponent_warnings(found, plan), {}
     if name == "stationary":
-        task = along_paths(plan, (Total(infected_of(plan.model)),))
-        numbers = only_row(measure(plan, task))
-        return numbers, long_run_doubts(numbers, "the mean", plan.tolerance), {}
+        found = measure(plan, along_paths(plan, (Total(infected_of(plan.model)),)), rows=0)
+        return found, long_run_warnings(found, plan, "the mean"), {}
     question = Question(plan, plan.model, own["level"], own["method"] or "auto")
-    numbers = question.answer(plan)
-    method = "splitting" if numbers["interacting"] else "plain"
-    settings = {"level": question.level, "t_end": plan.grid.t_end, "method": method}
-    return numbers, question.doubts(numbers), settings
+    found = question.answer(plan)
+    settings = {"level": question.level, "t_end": plan.grid.t_end, "method": found.details.method}
+    return found, question.warnings(found), settings
 
 
-def _axes(model: Model, vary: Any) -> dict[str, np.ndarray]:
+def _axes(model: Model, vary: object) -> dict[str, np.ndarray]:
     if not isinstance(vary, Mapping) or not 1 <= len(vary) <= 2:
         raise InputError("a sweep varies one or two parameters, as in vary={'beta': [0.1, 0.2]}")
     axes = {}

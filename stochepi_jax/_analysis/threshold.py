@@ -15,15 +15,17 @@ from .._deterministic.reproduction import REASONS, NextGeneration, next_generati
 from .._deterministic.seasons import time_dependence
 from .._model.equations import Drift
 from .._model.model import Model
-from .._montecarlo.plan import Options, Plan
+from .._montecarlo.plan import Plan
 from .._montecarlo.prepare import prepare
+from .._montecarlo.settings import Options, lists_options
 from .._results.record import record_of
 from .._results.threshold import Threshold
 from .critical import critical_value
-from .lyapunov import Exponent, exponent_doubts, exponent_numbers
+from .lyapunov import Exponent, exponent_warnings, measure_exponent
 from .spectrum import spectrum as all_exponents
 
 
+@lists_options
 def threshold(
     model: Model,
     *,
@@ -33,23 +35,27 @@ def threshold(
     tolerance: float | None = None,
     **options: Unpack[Options],
 ) -> Threshold:
-    """R0, the Lyapunov exponent of the infection with its verdict, and the equilibria.
+    """Find R0, the Lyapunov exponent of the infection with its verdict, and the equilibria.
 
     Args:
+        model: one that says which compartments are infected.
         spectrum: also give all the exponents along the model's own paths.
         critical: `{parameter: (least, most)}`: find where in that range the verdict flips.
-        new_infections: as for `r0`.
-        tolerance, options: as for `lyapunov`.
+        new_infections: the flows, or a function, that give them. By default they are inferred.
+        tolerance: the half-width of the exponent's 95% interval to aim for.
+
+    Returns:
+        All of these together, with notes on what each assumes.
     """
     model, options = prepare(model, options)
-    plan = Plan.of(model, options, saves=2).with_tolerance(tolerance)
+    plan = Plan.of(model, options, 2, tolerance)
     plan.require_known("threshold")
     if critical is not None and len(critical) != 1:
         raise InputError("critical takes one parameter and its range, as in {'sigma': (0, 1)}")
     t_start, more = plan.grid.t_start, {**options, "tolerance": tolerance}
     free = DiseaseFree.of(model, t_start)
     generation = next_generation_of(model, new_infections, t_start)(model)
-    notes, doubts, scan = _notes(model, free), [], {}
+    notes, messages, scan = _notes(model, free), [], {}
     if generation.reason:
         notes.append(f"R0 cannot be told: {REASONS[generation.reason]}")
 
@@ -57,18 +63,20 @@ def threshold(
     for name, ends in (critical or {}).items():
         flip = critical_value(model, name, ends, more)
         found |= {"critical": flip.estimate and flip.estimate.to_dict(), "critical_parameter": name}
-        notes, doubts, scan = notes + flip.notes, flip.warnings, flip.scan
+        notes, messages, scan = notes + flip.notes, flip.warnings, flip.scan
     with warnings.catch_warnings(record=True, action="always", category=AccuracyWarning) as caught:
-        numbers = exponent_numbers(plan)
+        measured = measure_exponent(plan)
         if spectrum:
             found["spectrum"] = list(map(Estimate.to_dict, all_exponents(model, **more)))
-    doubts = list(
-        dict.fromkeys([*exponent_doubts(numbers, plan), *(str(x.message) for x in caught), *doubts])
+    messages = list(
+        dict.fromkeys(
+            [*exponent_warnings(measured, plan), *(str(x.message) for x in caught), *messages]
+        )
     )
-    for message in doubts:
+    for message in messages:
         warn(message)
 
-    exponent, rows = Exponent.among(numbers), generation.gains.tolist()
+    exponent, rows = measured.estimate(Exponent), generation.gains.tolist()
     record = record_of(
         model,
         r0=float(generation.r0),
@@ -83,12 +91,12 @@ def threshold(
         },
         equilibria=[each._asdict() for each in equilibria(model, t_start=t_start)],
         **found,
-        paths=int(numbers["paths"]),
-        window=[float(numbers["burn_in_end"]), float(numbers["t_end"])],
+        paths=measured.diagnostics.paths,
+        window=list(map(float, measured.details.window)),
         seed=plan.seed,
         solver=plan.scheme.name,
-        dt=float(numbers["dt"]),
-        warnings=doubts,
+        dt=float(measured.diagnostics.dt),
+        warnings=messages,
         notes=notes,
     )
     return Threshold(record, scan)

@@ -7,6 +7,8 @@ from typing import Any, TypeAlias
 Numeric: TypeAlias = Any
 # Arrays in nested containers, as `jax.tree` takes them.
 PyTree: TypeAlias = Any
+# `jax.Device`, which JAX does not export as a type.
+Device: TypeAlias = Any
 # What `json.loads` gives. Stored results keep their keys for good, so a record is plain data.
 Json: TypeAlias = Any
 Record: TypeAlias = dict[str, Json]

@@ -2,52 +2,57 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any, Unpack
+from typing import Unpack
 
 import numpy as np
 
 from .._base.errors import InputError, known, warn
-from .._base.estimate import Estimate
 from .._base.graphs import eagerly, is_traced
 from .._base.numbers import whole
 from .._model.model import Model
 from .._montecarlo.derivatives.derived import jump_warnings
 from .._montecarlo.prepare import check_model
+from .._montecarlo.settings import lists_options
 from .._results.record import record_of
 from .._runtime.resuming import Place
 from .fitted import Fit
 from .identity import checkpoint_of_fit
 from .intervals.profile import profile_of
-from .intervals.shifts import shifts_of
+from .intervals.shifts import shift_warnings, shifts_of
 from .intervals.uncertainty import uncertainty
-from .likelihood import REPLICATES, described, doubts, evaluate
+from .likelihood import REPLICATES, describe, evaluate, likelihood_warnings
 from .optimise.maximize import maximize
 from .optimise.objective import Objective
 from .optimise.transform import Transform
 from .prediction import predictive_quantiles
-from .problem import EXACT, FILTER, TRANSITION, Problem, Settings
+from .problem import EXACT, FILTER, TRANSITION, FilterOptions, Problem, Source
 
 
+@lists_options
 def fit(
     model: Model,
-    data: Any,
+    data: Source,
     free: Sequence[str],
     *,
     starts: int | None = None,
     profile: Sequence[str] = (),
     checkpoint: Place = None,
-    **settings: Unpack[Settings],
+    **settings: Unpack[FilterOptions],
 ) -> Fit:
     """Fit parameters, and initial values, by maximum likelihood. One seed gives one answer.
 
     Args:
+        model: the model, whose values are the first start.
+        data: from `read_data`, or a file's name, or a DataFrame.
         free: the parameters to fit, and the compartments whose initial values to fit. Each stays
             within its bounds or, without any, keeps its sign.
         starts: climbs to make: one from the model's values, and the rest from the best of many
             points scattered about them. The default is 4 for a model without noise, and else 2.
         profile: those of `free` whose interval is to come from a profile likelihood.
-        checkpoint: as for `simulate`.
-        data, settings: as for `log_likelihood`.
+        checkpoint: a file that keeps the work so far, from which the same call resumes.
+
+    Returns:
+        The estimates with their intervals, the fitted model, and the means to forecast.
     """
     check_model(model)
     if is_traced(model):
@@ -60,12 +65,14 @@ def fit(
     )
     checkpointed = checkpoint_of_fit(checkpoint, model, problem, transform.names, starts, settings)
     with eagerly(float64=False), checkpointed as kept:
-        coarse = problem.program.dtype == np.float32 and settings.get("float64") is None
-        if coarse and problem.run(transform.model, 0).underflowed:
-            problem = problem.but(dtype=np.dtype(np.float64))
-        if problem.kind != FILTER:
-            problem = dataclasses.replace(problem, always_wrt=transform.places)
-        objective = Objective(problem, transform, kept)
+        underflows = (
+            problem.float64 is None and problem.run(transform.model, 0).health.needs_float64
+        )
+        problem = problem.in_precision(bool(problem.float64 or underflows)).but(
+            runner=dataclasses.replace(problem.runner, checkpoint=kept),
+            always_wrt=() if problem.kind == FILTER else transform.keys,
+        )
+        objective = Objective(problem, transform)
         optimum = maximize(objective, starts, np.random.default_rng(problem.seed))
         sure, fitted = uncertainty(objective, optimum), transform.model_at(optimum.z)
         estimates = dict(zip(transform.names, sure.estimates, strict=True))
@@ -74,12 +81,14 @@ def fit(
             for k in profile
         }
         # Fresh random numbers, so that the climb's luck does not flatter the maximum.
-        numbers = evaluate(problem, fitted, range(1, 1 + 2 * REPLICATES), twins=REPLICATES)
+        loglik = evaluate(problem, fitted, range(1, 1 + 2 * REPLICATES), twins=REPLICATES)
         shifts = shifts_of(objective, optimum.z, optimum.information, sure.settled)
         bands = predictive_quantiles(problem, [fitted] * 4)
 
     messages = list(
-        dict.fromkeys([*doubts(problem, numbers), *jump_warnings(problem.program.original)])
+        dict.fromkeys(
+            [*likelihood_warnings(problem, loglik), *jump_warnings(problem.program.original)]
+        )
     )
     if not optimum.converged:
         messages.append(
@@ -90,7 +99,7 @@ def fit(
         verb = "" if status.startswith("cannot") else "is "
         advice = "" if name in profiles else "; its interval is rough, so profile it or fix it"
         messages.append(f"{name} {verb}{status}{advice}")
-    messages += shifts.doubts(problem, estimates)
+    messages += shift_warnings(problem, shifts, estimates)
     for message in messages:
         warn(message)
     found = {
@@ -101,7 +110,7 @@ def fit(
         found[name] |= {"low": each["low"], "high": each["high"]}
     if problem.kind != TRANSITION or problem.model.calendar:
         fitted = problem.timeline.applied_to(fitted)
-    record = record_of(fitted, **described(problem))
+    record = record_of(fitted, **describe(problem))
     if problem.kind == TRANSITION:
         record["notes"].append(
             "transitions are taken as normal, so compare AIC only among such fits"
@@ -109,12 +118,12 @@ def fit(
     record |= {
         "parameters": found,
         "values": record["parameters"],
-        "loglik": Estimate.among(numbers).to_dict(),
-        "step_error_stderr": float(numbers["step_error_stderr"]),
+        "loglik": loglik.estimate().to_dict(),
+        "step_error_stderr": float(loglik.step_error.stderr),
         "parameter_step_error_stderr": dict(
             zip(transform.names, shifts.stderr.tolist(), strict=True)
         ),
-        "aic": 2 * len(found) - 2 * float(numbers["value"]),
+        "aic": 2 * len(found) - 2 * float(loglik.value),
         "converged": optimum.converged,
         "status": statuses,
         "profiles": profiles,

@@ -11,20 +11,25 @@ from .._model.fingerprint import up_to_date
 from .._model.model import Model
 from .._runtime.checkpoint import Checkpoint
 from .._runtime.resuming import Place, Record, checkpoint_for, digest_of, unlisted
-from .likelihood import described
-from .problem import Problem, Settings
+from .likelihood import describe
+from .problem import FilterOptions, Problem
 from .schedule import Timeline
 
 
 @contextlib.contextmanager
 def checkpoint_of_fit(
-    path: Place, model: Model, problem: Problem, free: Sequence[str], starts: int, given: Settings
+    path: Place,
+    model: Model,
+    problem: Problem,
+    free: Sequence[str],
+    starts: int,
+    given: FilterOptions,
 ) -> Iterator[Checkpoint]:
     """`model` is as the user gave it."""
     laws = {**dict(model.observe), **(given.get("observe") or {})}
     settings = {
         **{"command": "fit", "free": free, "starts": starts, "float64": given.get("float64")},
-        **{key: described(problem)[key] for key in ("paths", "seed", "solver", "dt")},
+        **{key: describe(problem)[key] for key in ("paths", "seed", "solver", "dt")},
         "laws": {k: law if isinstance(law, str) else law.kind for k, law in laws.items()},
         "bounds": model.bounds,
     }
@@ -50,7 +55,9 @@ def checkpoint_of_fit(
         yield kept
 
 
-def _digests_without_intervals(model: Model, problem: Problem, given: Settings) -> Iterator[str]:
+def _digests_without_intervals(
+    model: Model, problem: Problem, given: FilterOptions
+) -> Iterator[str]:
     """What a checkpoint without fingerprints has for these data: each row ends at its time."""
     t_start: Any = given.get("t_start")
     values = problem.observed

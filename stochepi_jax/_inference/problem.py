@@ -1,74 +1,73 @@
 """A model and its data: which likelihood applies, and how to run it."""
 
 import dataclasses
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any, TypedDict
+from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-import scipy.linalg
 
 from .._base.calendar import printed_times
 from .._base.errors import InputError, suggest, within
 from .._base.graphs import Graph, eagerly, is_traced
 from .._base.namespace import Namespace
 from .._base.numbers import array_module, finite, whole
+from .._base.types import Numeric, PyTree
 from .._io.data import read_data
 from .._io.observations import Data
 from .._io.tables.table import folded
 from .._language.observe import law_of
 from .._model.components.laws import COUNTS, Law
-from .._model.components.random_rates import RandomRate
 from .._model.equations import Equations, Values
 from .._model.inspection import check_scalar, trial
 from .._model.model import Model
+from .._montecarlo.controller import LARGEST_IN_FLOAT32
 from .._montecarlo.derivatives.derived import safe_to_differentiate
 from .._montecarlo.derivatives.obstacles import check_differentiable
 from .._montecarlo.derivatives.transformable import stand_in
-from .._montecarlo.plan import Progress
 from .._montecarlo.prepare import check_model, prepare
+from .._montecarlo.settings import Settings, SharedOptions, given_among
 from .._runtime import hosts
-from .._runtime.workers import choose_devices, map_over_hosts
 from .._solve.discontinuities import has_discontinuities, split_at_discontinuities
 from .._solve.grid import Segments
 from .._solve.random.normals import Stream
-from .._solve.schemes import scheme_for
 from .filtering import Pass, Program, run_filter
+from .randomness import has_random_parts, noisy_compartments
 from .schedule import Timeline
 from .updates import BootstrapFilter, GaussianTransition
 
 FILTER, TRANSITION, EXACT = "particle filter", "transition", "deterministic"
 _PATHS = {FILTER: 2000, TRANSITION: 256}
 _MOST_PATHS = 2**22
-# Beyond this, float32 loses the change that a slow rate makes in one step.
-_LARGEST_IN_FLOAT32 = 1e7
+# A `Data`, a file's name, a DataFrame or a dictionary of columns.
+Source = object
 
 
-class Settings(TypedDict, total=False):
-    """What every likelihood takes. A missing one comes from the model."""
+class FilterOptions(SharedOptions, total=False):
+    """What every likelihood takes.
+
+    Attributes:
+        observe: `{column: law}`, beside or in place of the model's own.
+        particles: paths in each run. The default is 2,000 for the filter, and 256 for transitions.
+        t_start: a number or a date. The default is the model's own, or else the first row's start.
+    """
 
     observe: Mapping[str, Law | str] | None
     particles: float | None
-    t_start: Any
-    dt: float | None
-    solver: Any
-    seed: Any
-    float64: bool | None
-    devices: int | None
-    progress: Progress | None
 
 
 @dataclass(frozen=True)
-class Problem:
-    """`values` has a column for each of `columns`, and a row for each time of `data`.
+class Problem(Settings):
+    """A model on the calendar of its data, and the program that gives their likelihood.
 
-    `observed` is the same, but for a first row that `values` leaves out. `model` has the start and
-    the calendar of `timeline`.
+    Attributes:
+        values: a column for each of `columns`, and a row for each time of `data`.
+        observed: the same, with any first row that `values` leaves out.
+        always_wrt: where a run is cheap, a gradient that is not needed costs less than compiling
+            a run without it.
     """
 
-    model: Model
     data: Data
     kind: str
     columns: tuple[str, ...]
@@ -77,17 +76,17 @@ class Problem:
     timeline: Timeline
     segments: Segments
     program: Program
-    seed: Any
-    devices: tuple[Any, ...]
-    progress: Progress
     notes: tuple[str, ...]
-    # Where a run is cheap, a gradient that is not needed costs less than compiling one without.
-    always_wrt: tuple[int, ...] = ()
+    always_wrt: tuple[str, ...] = ()
     halved: bool = False
 
     @staticmethod
     def of(
-        model: Model, data: Any, settings: Settings, free: Iterable[str] = (), ahead: int = 0
+        model: Model,
+        data: Source,
+        settings: Mapping[str, PyTree],
+        free: Iterable[str] = (),
+        ahead: int = 0,
     ) -> "Problem":
         """Check the model, the data and the settings against each other.
 
@@ -96,9 +95,7 @@ class Problem:
             ahead: how many intervals to add after the data, in which nothing is observed.
         """
         check_model(model)
-        for name in settings.keys() - Settings.__annotations__.keys():
-            raise TypeError(f"unexpected keyword argument '{name}'")
-        given: dict[str, Any] = {k: v for k, v in settings.items() if v is not None}
+        given = given_among(settings, FilterOptions.__annotations__)
         known, texts = stand_in(model), {**dict(model.observe), **given.get("observe", {})}
         data = data if isinstance(data, Data) else read_data(data, values=list(texts))
         laws = _laws(known, texts, data, given.get("observe", {}))
@@ -114,9 +111,9 @@ class Problem:
         notes += [timeline.in_words(data, not laws)]
         model, _ = prepare(timeline.applied_to(model), {}, laws)
         known = stand_in(model)
-        noisy = _noisy_compartments(known, free, timeline)
+        noisy = noisy_compartments(known, free, timeline)
         equations = model.equations
-        random = bool(noisy) or _has_random_parts(known, free)
+        random = bool(noisy) or has_random_parts(known, free)
         if not laws and (equations.hidden or equations.jumps or equations.counts):
             raise InputError(
                 f"with {', '.join(equations.features)}, a row of compartments does not give a "
@@ -151,61 +148,59 @@ class Problem:
                 split_at_discontinuities(equations, dict(known.parameters), segments).slot
             )
         paths = whole(given.get("particles", _PATHS.get(kind, 32)), "particles", 32, _MOST_PATHS)
-        small = max(map(abs, known.initial.values())) < _LARGEST_IN_FLOAT32
-        float64 = given.get("float64", kind != FILTER or not small)
-        devices = choose_devices(given.get("devices"))
+        small = max(map(abs, known.initial.values())) < LARGEST_IN_FLOAT32["filter"]
+        float64 = given.get("float64", None if kind == FILTER and small else True)
+        common = Settings.checked(model, given, dt).but(float64=float64)
         smooth = safe_to_differentiate(equations, known)
         program = Program(
             equations,
             smooth,
-            scheme_for(given.get("solver", model.run.solver), model, dt, devices[0]).on(smooth),
+            common.scheme.on(smooth),
             update,
             paths if random else 1,
             np.dtype(np.float64 if float64 else np.float32),
             (int(segments.steps.max()) + 1) // 2 + has_discontinuities(equations),
             2 * (capacity - len(segments.slot)),
         )
-        seed = given.get("seed", 0)
+        seed = common.seed
         hosts.check_alike(dict(model.parameters), values.tobytes(), paths, dt, seed, tuple(free))
-        return Problem(
-            *(model, data, kind, columns, observed, values, timeline, segments, program),
-            seed if is_traced(seed) else whole(seed, "seed", 0, 2**63 - 1),
-            devices,
-            given.get("progress", lambda done, total: None),
-            (*data.notes, *notes),
-        )
+        shared = model, common.scheme, seed, float64, common.runner, given
+        own = data, kind, columns, observed, values, timeline, segments, program
+        return Problem(*shared, *own, (*data.notes, *notes))
 
     @property
     def dt(self) -> float:
         return float(self.segments.dt[1:].max())
 
-    def but(self, **changes: Any) -> "Problem":
-        """With other settings of the program."""
-        return dataclasses.replace(self, program=dataclasses.replace(self.program, **changes))
+    def in_precision(self, float64: bool | None) -> "Problem":
+        dtype = np.dtype(np.float64 if float64 else np.float32)
+        return self.but(float64=float64, program=dataclasses.replace(self.program, dtype=dtype))
+
+    def dtype_for(self, model: Model) -> np.dtype:
+        """A traced run cannot be wider than JAX's own precision."""
+        traced = is_traced((model, self.seed))
+        return jax.dtypes.canonicalize_dtype(self.program.dtype) if traced else self.program.dtype
 
     def run(
-        self, model: Model, replicate: Any, wrt: tuple[int, ...] = (), memory: float = 1.0
+        self, model: Model, replicate: Numeric, wrt: tuple[str, ...] = (), memory: float = 1.0
     ) -> Pass:
-        """Each replicate has random numbers of its own."""
-        wrt = self.always_wrt or wrt
+        """Filter once, as `run_filter` does. Each replicate has random numbers of its own."""
+        wrt, program = self.always_wrt or wrt, self.program
         check_differentiable(model, wrt)
         first = array_module(replicate).array([0, replicate], np.uint32)
         stream = Stream.of(self.seed, halved=self.halved)._replace(first_path=first)
         if is_traced((model, stream)):
-            own = self.but(dtype=jax.dtypes.canonicalize_dtype(self.program.dtype))
-            return run_filter(own.program, wrt, model, self.segments, self.values, stream, memory)
+            program = dataclasses.replace(program, dtype=self.dtype_for(model))
+            return run_filter(program, wrt, model, self.segments, self.values, stream, memory)
         with jax.enable_x64():
-            found = run_filter(self.program, wrt, model, self.segments, self.values, stream, memory)
+            found = run_filter(program, wrt, model, self.segments, self.values, stream, memory)
             return jax.device_get(found)
 
     def at_half_step(self, model: Model, replicate: int) -> Pass:
-        """The twin of `run`, on the same Brownian paths and by the same compiled code."""
-        finer = dataclasses.replace(self, segments=self.segments.refined(2), halved=True)
-        # That code has no room to retrace twice the steps, so any slope is dropped.
+        """Run the twin of a replicate, on the same Brownian paths and by the same compiled code."""
+        finer = self.but(segments=self.segments.refined(2), halved=True)
+        # That code has no room to retrace twice the steps, so any gradient is dropped.
         return finer.run(model, replicate)._replace(gradient=np.zeros(0))
-
-    def in_parallel(self, work: Callable[[Any], Any], jobs: Iterable[Any]) -> list[Any]:
-        return list(map_over_hosts(work, jobs, self.devices))
 
 
 def _column(data: Data, name: str) -> np.ndarray:
@@ -248,55 +243,6 @@ def _flows_in(equations: Equations, law: Law) -> frozenset[str]:
 
     graph = Graph(arguments, dict.fromkeys(equations.flows, 0.0), 0.0)
     return frozenset(map(str, graph.dependence({x: x for x in equations.flows}, "").overall))
-
-
-def _has_random_parts(known: Model, free: Iterable[str]) -> bool:
-    """Whether anything but normal white noise is random, or may become so in a fit."""
-    equations = known.equations
-    p = {name: value or 0.37 * (name in free) for name, value in known.parameters.items()}
-
-    def is_off(rate: RandomRate) -> bool:
-        def intensity(t: Any, y: Values) -> Any:
-            return rate.intensity(t, *equations.namespaces(t, y, p))
-
-        # One that follows the time or the state may come on later.
-        graph = Graph(intensity, 0.0, dict.fromkeys(equations.states, 0.0))
-        return not graph.dependence("t", "y").overall and intensity(0.0, known.start()) == 0
-
-    with eagerly(float64=False):
-        always = equations.demographic or equations.regimes or equations.jumps
-        return bool(always) or not all(map(is_off, equations.random_rates))
-
-
-def _noisy_compartments(known: Model, free: Iterable[str], timeline: Timeline) -> tuple[str, ...]:
-    """As many compartments as there are independent noises, and which those noises drive."""
-    if not known.noises:
-        return ()
-    p = {name: value or 0.37 * (name in free) for name, value in known.parameters.items()}
-    random, size = np.random.default_rng(0), len(known.compartments)
-    scale = sum(map(abs, known.initial.values())) or 1.0
-    states = scale / size * random.uniform(0.2, 0.9, (512, size))
-    times = np.linspace(timeline.start, timeline.times[-1], 512)
-    with eagerly():
-        matrices = np.nan_to_num(_noise_matrices(known.equations, times, states, p))
-    ranks = np.linalg.matrix_rank(matrices, rtol=1e-9)
-    best = matrices[ranks.argmax()]
-    # The infected are usually the smallest, and so the best measured.
-    preference = 1 + np.isin(known.compartments, known.infected)
-    best = best / np.maximum(np.linalg.norm(best, axis=0), 1e-300) * preference
-    order: Any = scipy.linalg.qr(best, pivoting=True)[-1]
-    return tuple(known.compartments[place] for place in sorted(order[: ranks.max()]))
-
-
-@jax.jit(static_argnums=0)
-def _noise_matrices(equations: Equations, times: Any, states: Any, p: Values) -> Any:
-    def at(t: Any, state: Any) -> Any:
-        y = dict(zip(equations.compartments, state, strict=True))
-        return jnp.array(
-            [[g.get(n, 0.0) for n in y] for g in equations.diffusion(t, y, p).values()]
-        )
-
-    return jax.vmap(at)(times, states)
 
 
 def _whole_states(data: Data, columns: tuple[str, ...]) -> tuple[Data, list[str]]:

@@ -13,7 +13,7 @@ from .._base.namespace import Namespace
 from .._model.components.laws import Law
 from .._model.equations import Equations, Values
 from .._montecarlo.estimates.resampling import ancestors
-from .._solve.loop import Batch, finite_paths
+from .._solve.propagator import Batch, finite_paths
 
 # So many paths show what the model predicts for each observation.
 SHOWN = 64
@@ -68,7 +68,7 @@ class BootstrapFilter:
         term = logsumexp(weights + density) - logsumexp(weights)
         shares = jnp.exp(fixed - fixed.max())
         shown = np.linspace(0, len(weights) - 1, SHOWN).astype(int)
-        seen = Observed(
+        observed = Observed(
             jnp.where(possible, term, -jnp.inf),
             jnp.where(possible, shares.sum() ** 2 / (shares * shares).sum(), 0),
             jnp.array([[given[0][shown], given[-1][shown]] for given in arguments]),
@@ -78,7 +78,7 @@ class BootstrapFilter:
         if len(weights) > 1:
             chosen = ancestors(shares, uniform)
             batch, weights = jax.tree.map(lambda x: _taken(x, chosen), (batch, weights))
-        return with_totals_cleared(batch, self.equations, True), weights, seen
+        return with_totals_cleared(batch, self.equations, True), weights, observed
 
     def terms(self, found: Array, values: Array, paths: int) -> Array:
         return found
@@ -135,8 +135,10 @@ class GaussianTransition:
             for name, x in zip(self.columns, row, strict=True)
         }
         paths = jnp.asarray(len(weights), float)
-        seen = Observed((mean, covariance), paths, jnp.stack([shown] * 2, 1), _failed_share(batch))
-        return batch._replace(y=y), weights, seen
+        observed = Observed(
+            (mean, covariance), paths, jnp.stack([shown] * 2, 1), _failed_share(batch)
+        )
+        return batch._replace(y=y), weights, observed
 
     def terms(self, found: tuple[Array, Array], values: Array, paths: int) -> Array:
         """The first row is the start, and rows of NaN are times to forecast."""

@@ -9,7 +9,7 @@ from .._base.errors import InputError
 from .._base.files import check_destination
 from .._base.numbers import whole
 from .._io.results import save_table
-from .._montecarlo.plan import Progress
+from .._montecarlo.runner import Progress
 from .._plots.style import save_figure
 from .figures import Figures
 from .printed import printed_numbers

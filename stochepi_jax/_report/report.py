@@ -14,7 +14,7 @@ from .._base.errors import InputError
 from .._base.files import replacing
 from .._base.numbers import finite
 from .._model.model import Model
-from .._montecarlo.plan import Options
+from .._montecarlo.settings import Options
 
 SUFFIXES = (".html", ".htm")
 _MOST_LONG_PATHS = 1024

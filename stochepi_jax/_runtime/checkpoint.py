@@ -18,9 +18,10 @@ import numpy as np
 from .._base.errors import InputError, Stopped, warn
 from .._base.files import check_destination, remove_leftovers, replacing
 from . import hosts
+from .format_1 import upgrade
 from .packing import Entries, pack, unpack
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _MAGIC = b"stochepi checkpoint"
 _SECONDS = 5.0
 # Saving takes at most about this share of the time.
@@ -120,7 +121,9 @@ def open_checkpoint(
         file = check_destination(path)
         content = _read(file, path)
     content = hosts.gather(np.frombuffer(content, np.uint8), "checkpoint")[0].tobytes()
+    header, _, content = content.partition(b"\n")
     entries = unpack(content) if content else {}
+    entries = upgrade(entries) if _version_in(header) == 1 else entries
     if entries and not is_of_use(json.loads(entries["settings"][0])):
         entries = {}
     entries["settings"] = [json.dumps(settings)]
@@ -163,12 +166,16 @@ def _read(file: Path, path: Any) -> bytes:
         return b""
     except OSError as error:
         raise InputError(f"cannot read '{path}': {error.strerror}; name another file") from None
-    version = header.removeprefix(_MAGIC).strip().partition(b" ")[0]
-    if version.isdigit() and int(version) > FORMAT_VERSION:
+    if (version := _version_in(header)) > FORMAT_VERSION:
         raise InputError(
-            f"'{path}' has format version {int(version)}, and this release reads up to "
+            f"'{path}' has format version {version}, and this release reads up to "
             f"{FORMAT_VERSION}; upgrade stochepi-jax"
         )
-    if header != b"%s %d %s\n" % (_MAGIC, FORMAT_VERSION, _digest(content)):
+    if header != b"%s %d %s\n" % (_MAGIC, max(version, 1), _digest(content)):
         raise InputError(f"the checkpoint '{path}' is damaged; {START_AFRESH}")
-    return content
+    return header + content
+
+
+def _version_in(header: bytes) -> int:
+    version = header.removeprefix(_MAGIC).strip().partition(b" ")[0]
+    return int(version) if version.isdigit() else 0

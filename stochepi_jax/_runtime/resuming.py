@@ -15,7 +15,7 @@ from .._model.fingerprint import fingerprint, parts_of
 from .._model.model import Model
 from . import hosts
 from .checkpoint import START_AFRESH, Checkpoint, open_checkpoint
-from .unmarked_checkpoints import recorded_of_model, why_not_told_apart
+from .format_1 import recorded_of_model, why_not_told_apart
 
 Place = str | os.PathLike[str] | None
 Record = dict[str, Any]

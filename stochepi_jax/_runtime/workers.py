@@ -52,7 +52,7 @@ def _usable_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def tiles(paths: int, size: int, first: int = 0) -> Iterator[range]:
+def batches(paths: int, size: int, first: int = 0) -> Iterator[range]:
     """The paths in ranges of at most `size`, none of which straddles a multiple of 2^32."""
     while first < paths:
         end = min(first + size, paths, (first // _WRAP + 1) * _WRAP)

@@ -1,9 +1,11 @@
 """The time loop in reverse mode. Only the state at the start of each short segment is kept."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Container
+from dataclasses import dataclass
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -11,16 +13,46 @@ from jax import Array, lax
 from .._base.xla import fuse
 from .._model.equations import Values
 from .grid import Segments
-from .loop import Batch, Loop
+from .loop import FixedStepLoop
+from .propagator import Batch, PathHealth
 from .pullback import pull_back
 from .random.normals import Stream
 
 # From parameters and a stream.
-LoopMaker = Callable[[Values, Stream], Loop]
+LoopMaker = Callable[[Values, Stream], FixedStepLoop]
+
+
+@dataclass
+class AdjointLoop:
+    """The fixed-step loop as a propagator that reverse mode can differentiate.
+
+    Attributes:
+        pairs: the most pairs of steps in a segment.
+        wrt: the parameters that the gradient is wanted in.
+        moving_times: whether the segments' times move with those parameters.
+    """
+
+    make: LoopMaker
+    pairs: int
+    p: Values
+    stream: Stream
+    wrt: Container[str]
+    moving_times: bool
+
+    def start(self, y0: Values, t: Array, dt: Array) -> Batch:
+        return self.make(self.p, self.stream).start(y0, t, dt)
+
+    def advance(self, batch: Batch, segment: Segments) -> Batch:
+        free, fixed = eqx.partition(self.p, {name: name in self.wrt for name in self.p})
+        times = {"t_start": segment.t_start, "dt": segment.dt} if self.moving_times else {}
+        return _advance(self.make, self.pairs, batch, (free, times), fixed, segment, self.stream)
+
+    def health(self, batch: Batch) -> PathHealth:
+        return self.make(self.p, self.stream).health(batch)
 
 
 @functools.partial(jax.custom_vjp, nondiff_argnums=(0, 1))
-def advance(
+def _advance(
     make: LoopMaker,
     pairs: int,
     batch: Batch,
@@ -29,15 +61,13 @@ def advance(
     segment: Segments,
     stream: Stream,
 ) -> Batch:
-    """`Loop.advance` over at most `pairs` pairs of steps.
-
-    `moving` holds the parameters, and the segment's fields, that the derivative is wanted for.
-    """
-    return make({**fixed, **moving[0]}, stream).advance(batch, segment._replace(**moving[1]))
+    """`moving` holds the parameters, and the segment's fields, that a derivative is wanted in."""
+    loop = make(eqx.combine(moving[0], fixed), stream)
+    return loop.advance(batch, segment._replace(**moving[1]))
 
 
 def _forward(make: LoopMaker, pairs: int, *arguments: Any) -> tuple[Batch, Any]:
-    return advance(make, pairs, *arguments), arguments
+    return _advance(make, pairs, *arguments), arguments
 
 
 def _backward(make: LoopMaker, pairs: int, arguments: Any, cotangent: Batch) -> tuple[Any, ...]:
@@ -59,7 +89,7 @@ def _backward(make: LoopMaker, pairs: int, arguments: Any, cotangent: Batch) -> 
     return Batch._make((by_y, *[None] * (len(batch) - 1))), by_moving, None, None, None
 
 
-advance.defvjp(_forward, _backward)
+_advance.defvjp(_forward, _backward)
 
 
 class _Retracing:
@@ -75,12 +105,14 @@ class _Retracing:
         segment: Segments,
         stream: Stream,
     ) -> None:
-        self.loop_with = lambda free: make({**fixed, **free}, stream)
+        self.loop_with = lambda free: make(eqx.combine(free, fixed), stream)
         self.loop, self.batch, self.moving = self.loop_with(moving[0]), batch, moving
         self.segment, self.rows = segment, 2 * pairs + 1
 
         def pair(index: Array) -> Any:
-            return jax.tree.map(lambda *x: jnp.stack(x), *self.loop.drawn(index, segment.dt.dtype))
+            return jax.tree.map(
+                lambda *x: jnp.stack(x), *self.loop.draw_normals(index, segment.dt.dtype)
+            )
 
         drawn = lax.map(pair, segment.first_step // 2 + jnp.arange(pairs, dtype=jnp.int32))
         self.normals = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), drawn)
@@ -120,7 +152,7 @@ class _Retracing:
     def _step(self, solver: Any, k: Array, moving: Any, y: Values, given: Any) -> Batch:
         (path, normals, number), segment = given, self.segment._replace(**moving[1])
         loop = self.loop_with(moving[0])
-        return loop.stepped(solver, segment, k, path._replace(y=y), normals, number)
+        return loop.step_path(solver, segment, k, path._replace(y=y), normals, number)
 
 
 def _row(arrays: Any, k: Any) -> Any:

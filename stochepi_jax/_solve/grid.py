@@ -3,10 +3,14 @@
 import math
 from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 
 from .._base.errors import InputError
-from .._base.numbers import finite, whole
+from .._base.numbers import array_module, finite, whole
+from .._model.equations import Values
 
 MOST_STEPS = 500_000_000
 DEFAULT_SAVES = 101
@@ -24,10 +28,29 @@ class Segments(NamedTuple):
     slot: Any
 
     def refined(self, factor: Any) -> "Segments":
-        """With each step divided into `factor` equal ones."""
-        return self._replace(
-            dt=self.dt / factor, first_step=self.first_step * factor, steps=self.steps * factor
+        """With each step divided into `factor` equal ones. A derivative's None stays None."""
+        counts = jax.tree.map(lambda x: x * factor, (self.first_step, self.steps))
+        dt = None if self.dt is None else self.dt / factor
+        return self._replace(dt=dt, first_step=counts[0], steps=counts[1])
+
+
+class Inputs(NamedTuple):
+    """The numbers of a run. They are traced, so changing one compiles nothing."""
+
+    p: Values
+    y0: Values
+    segments: Segments
+
+    @np.errstate(over="ignore")
+    def astype(self, dtype: DTypeLike) -> "Inputs":
+        """With all floats in that precision."""
+        xp = array_module(self)
+        return jax.tree.map(
+            lambda x: xp.asarray(x, dtype if jnp.result_type(x).kind == "f" else None), self
         )
+
+    def refined(self, factor: int) -> "Inputs":
+        return self._replace(segments=self.segments.refined(factor))
 
 
 class Grid(NamedTuple):
@@ -68,15 +91,19 @@ class Grid(NamedTuple):
         return (self.saves - 1) * self.steps_per_save * self.refinement
 
     @property
+    def span(self) -> float:
+        return self.t_end - self.t_start
+
+    @property
     def dt(self) -> float:
-        return (self.t_end - self.t_start) / self.steps
+        return self.span / self.steps
 
     @property
     def times(self) -> np.ndarray:
         return np.linspace(self.t_start, self.t_end, self.saves)
 
-    def halved(self) -> "Grid":
-        return self._replace(refinement=2 * self.refinement)
+    def halved(self, times: int = 1) -> "Grid":
+        return self._replace(refinement=2**times * self.refinement)
 
     def segments(self) -> Segments:
         """One for each saved time, before refinement. The first has no steps."""

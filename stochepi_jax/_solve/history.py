@@ -14,7 +14,6 @@ from .grid import Segments
 from .terms import Clock
 
 _ORIGIN, _STEP = Hidden("origin"), Hidden("step")
-PAST = Hidden("past")
 _SPARE_SLOTS, _LEAST_SLOTS, _MOST_SLOTS = 8, 64, 4096
 
 
@@ -82,8 +81,8 @@ class History:
             found[name] = before + (place - slot.astype(place.dtype)) * (after - before)
         return found
 
-    def written(self, past: Values, clock: Clock, y0: Values, y1: Values, where: Array) -> Values:
-        """The next two slots. Each is written again until a step has passed its time."""
+    def write(self, past: Values, clock: Clock, y0: Values, y1: Values, where: Array) -> Values:
+        """Write the next two slots. Each is written again until a step has passed its time."""
         first, last = self._sources(clock(0), y0), self._sources(clock(clock.dt), y1)
         past, elapsed = dict(past), clock.t - self.p[_ORIGIN]
         for name, spacing in self.spacings.items():

@@ -1,9 +1,9 @@
-"""The time loop: a batch of paths, one array a compartment, through a diffrax solver under vmap."""
+"""The fixed-step loop: a batch, one array a compartment, through a diffrax solver under vmap."""
 
 import copy
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol
+from typing import Any
 
 import diffrax
 import jax
@@ -16,7 +16,8 @@ from .._model.equations import Equations, Values
 from . import underflow
 from .extras import extras_of
 from .grid import Segments
-from .history import PAST, History
+from .history import History
+from .propagator import Batch, PathHealth, PathStatistic, finite_paths
 from .random.antithetic import partners
 from .random.event_rng import FIRST_CHANNEL, EventRNG
 from .random.normals import Normals, Stream
@@ -32,44 +33,17 @@ _MOST_UNROLLED = 12
 _VARIANCES = (1.0, 1 / 12, 1 / 720)
 
 
-class Watcher(Protocol):
-    """Something to record of one path at every step. It must be hashable."""
-
-    def start(self, t: Array, y: Values, p: Values) -> Any: ...
-
-    def update(self, seen: Any, clock: Clock, y0: Values, y1: Values, p: Values) -> Any: ...
+# From one path's state and the history of its delays to the same, rescaled.
+Renormalize = Callable[[Values, Values], tuple[Values, Values]]
 
 
-class Batch(NamedTuple):
-    """Paths in flight. Each array has one entry a path, along its last axis.
+class FixedStepLoop:
+    """The propagator that takes fixed steps with a diffrax solver.
 
-    Only a model with events has the time that they `lost`, and only one with delays a `past`.
-    """
-
-    y: Values
-    solver_state: Any
-    least_distance: Array
-    underflow: Array
-    seen: Any
-    lost: Any = None
-    past: Any = None
-
-
-class Health(NamedTuple):
-    """What went wrong on each path."""
-
-    failed: Any
-    left_domain: Any
-    lost_time: Any
-    underflowed: Any
-    rebounded: Any
-
-
-class Loop:
-    """Moves one batch through time. It is built and used while JAX traces.
-
-    `tidy` is applied to each path's state every few steps, with the past of any delay
-    under `PAST + name`. `axis` names a `vmap` over parameters.
+    Args:
+        statistics: updated at every step.
+        renormalize: applied to each path every few steps.
+        axis: the name of a `vmap` over parameters, if there is one.
     """
 
     def __init__(
@@ -79,12 +53,12 @@ class Loop:
         p: Values,
         stream: Stream,
         paths: int,
-        watcher: Watcher | None = None,
-        tidy: Callable[[Values], Values] | None = None,
+        statistics: tuple[PathStatistic, ...] = (),
+        renormalize: Renormalize | None = None,
         axis: str | None = None,
     ) -> None:
-        self.equations, self.scheme, self.p, self.watcher = equations, scheme, p, watcher
-        self.paths, self.tidy, self.axis = paths, tidy, axis
+        self.equations, self.scheme, self.p, self.statistics = equations, scheme, p, statistics
+        self.paths, self.renormalize, self.axis = paths, renormalize, axis
         channels = len(equations.noises) * scheme.increments
         self.unroll = scheme.tuning.unroll_for(channels) * (len(equations.states) <= _MOST_UNROLLED)
         self.normals = Normals.of(stream, channels, paths)._replace(antithetic=scheme.antithetic)
@@ -97,19 +71,19 @@ class Loop:
     def start(self, y0: Values, t: Array, dt: Array) -> Batch:
         y = fuse({name: jnp.broadcast_to(value, self.paths) for name, value in y0.items()})
         past = self.history and self.history.start(y)
-        y = self._recalling(y, past, t, t)
+        y = self._with_delayed(y, past, t, t)
         no_noise = jnp.zeros(len(self.equations.noises) * self.scheme.increments, dt.dtype)
         terms = self._terms(Clock(t, dt), no_noise)
 
         def one_path(y: Values) -> tuple[Any, Any]:
             state = self.scheme.solver.init(terms, jnp.zeros_like(dt), dt, y, self.p)
-            return state, self.watcher and self.watcher.start(t, y, self.p)
+            return state, tuple(each.init(t, y, self.p) for each in self.statistics)
 
-        state, seen = jax.vmap(one_path)(y)
+        state, statistics = jax.vmap(one_path)(y)
         self.scheme.check_forgets(state)
         zeros = jnp.zeros(self.paths, dt.dtype)
         lost = zeros if self.events else None
-        return Batch(y, state, zeros, jnp.zeros(self.paths, jnp.int32), seen, lost, past)
+        return Batch(y, state, zeros, jnp.zeros(self.paths, jnp.int32), statistics, lost, past)
 
     def advance(self, batch: Batch, segment: Segments) -> Batch:
         """Take the steps of one segment."""
@@ -118,11 +92,11 @@ class Loop:
 
         pairs = self.unroll or _PAIRS_IN_A_CHUNK
 
-        def chunk(loop: Loop, index: Array, before: Batch) -> Batch:
+        def chunk(loop: FixedStepLoop, index: Array, before: Batch) -> Batch:
             start = first + index * pairs
             after = loop._chunk(before, segment, start, jnp.minimum(start + pairs, end))
-            y, marks = underflow.checked(self.equations.domain, before.y, after.y, after.underflow)
-            return self._tidied(after._replace(y=y, underflow=marks))
+            y, marks = underflow.mark(self.equations.domain, before.y, after.y, after.underflow)
+            return self._renormalized(after._replace(y=y, underflow=marks))
 
         def chunks(halved: Any) -> Batch:
             loop = copy.copy(self)
@@ -132,22 +106,22 @@ class Loop:
             )
 
         if self.unroll:
-            # A branch inside a unrolled block would cut its kernel in two.
+            # A branch inside an unrolled block would cut its kernel in two.
             after = either(self.normals.halved, lambda: chunks(True), lambda: chunks(False))
         else:
             after = chunks(self.normals.halved)
         end_time = segment.t_start + segment.steps.astype(segment.dt.dtype) * segment.dt
-        return after._replace(y=self._recalling(after.y, after.past, end_time, end_time))
+        return after._replace(y=self._with_delayed(after.y, after.past, end_time, end_time))
 
-    def drawn(self, index: Array, dtype: Any) -> tuple[Any, Any]:
-        """The normals of a pair of steps."""
+    def draw_normals(self, index: Array, dtype: Any) -> tuple[Any, Any]:
+        """Draw the normals of a pair of steps."""
         draw = self.normals.apart if self.unroll else self.normals.pair
         return draw(index, dtype) if self.equations.noises else (None, None)
 
-    def stepped(
+    def step_path(
         self, solver: Any, segment: Segments, step: Array, path: Batch, normals: Any, number: Array
     ) -> Batch:
-        """The path with this `number`, after one step of a segment."""
+        """Take one step of a segment on the path with this `number`."""
         clock = _clock(segment, step)
         if self.events:
             path = self._happen(clock, segment.first_step + step, path, number)
@@ -160,11 +134,11 @@ class Loop:
         ).sum()
         return (lax.psum(unsafe, self.axis) if self.axis else unsafe) == 0
 
-    def health(self, batch: Batch) -> Health:
+    def health(self, batch: Batch) -> PathHealth:
         guarded = self.scheme.fast_path is not None
         lost = batch.solver_state if guarded else jnp.zeros_like(batch.least_distance)
         failed = ~finite_paths(batch.y)
-        return Health(
+        return PathHealth(
             failed=failed | partners(failed) if self.scheme.antithetic else failed,
             left_domain=batch.least_distance < 0,
             lost_time=lost + batch.lost if self.events else lost,
@@ -172,16 +146,14 @@ class Loop:
             rebounded=batch.underflow == underflow.REBOUNDED,
         )
 
-    def _recalling(self, y: Values, past: Any, t: Array, latest: Array) -> Values:
+    def _with_delayed(self, y: Values, past: Any, t: Array, latest: Array) -> Values:
         return y | self.history.recall(past, t, latest) if self.history else y
 
-    def _tidied(self, batch: Batch) -> Batch:
-        if self.tidy is None:
+    def _renormalized(self, batch: Batch) -> Batch:
+        if self.renormalize is None:
             return batch
-        rings = {PAST + name: ring for name, ring in (batch.past or {}).items()}
-        y = jax.vmap(self.tidy, in_axes=-1, out_axes=-1)(batch.y | rings)
-        past = batch.past and {name: y.pop(PAST + name) for name in batch.past}
-        return batch._replace(y=y, past=past)
+        y, past = jax.vmap(self.renormalize, in_axes=-1, out_axes=-1)(batch.y, batch.past or {})
+        return batch._replace(y=y, past=past or None)
 
     def _chunk(self, batch: Batch, segment: Segments, start: Array, end: Array) -> Batch:
         def run(solver: Any, batch: Batch) -> Batch:
@@ -198,7 +170,7 @@ class Loop:
         trial = run(
             self.scheme.fast_path, batch._replace(solver_state=jnp.zeros_like(batch.least_distance))
         )
-        kept = ("y", "seen", "past", *("lost", "least_distance") * bool(self.events))
+        kept = ("y", "statistics", "past", *("lost", "least_distance") * bool(self.events))
         # The two agree wherever no guard acts, so a path does not depend on its neighbours.
         return lax.cond(
             self.is_safe(trial),
@@ -207,7 +179,7 @@ class Loop:
         )
 
     def _pair(self, solver: Any, segment: Segments, index: Array, batch: Batch) -> Batch:
-        both = self.drawn(index, segment.dt.dtype)
+        both = self.draw_normals(index, segment.dt.dtype)
 
         def take(half: Any, batch: Batch, normals: Array | None) -> Batch:
             step = 2 * index + half - segment.first_step
@@ -215,14 +187,16 @@ class Loop:
             # A segment may begin or end in the middle of a pair.
             taken = (step >= 0) & (step < segment.steps)
             past, before = batch.past, batch._replace(past=None)
-            now = before._replace(y=self._recalling(batch.y, past, clock.t + clock.dt / 2, clock.t))
+            now = before._replace(
+                y=self._with_delayed(batch.y, past, clock.t + clock.dt / 2, clock.t)
+            )
             if self.events:
                 happen = functools.partial(self._happen, clock, 2 * index + half)
                 now = jax.vmap(happen)(now, self.normals.paths)
             one_path = functools.partial(self._step, solver, clock)
-            after = _updated(before, jax.vmap(one_path, in_axes=(0, -1))(now, normals), taken)
-            if self.history:
-                past = self.history.written(past, clock, now.y, after.y, taken)
+            after = _select(before, jax.vmap(one_path, in_axes=(0, -1))(now, normals), taken)
+            if self.history and past:
+                past = self.history.write(past, clock, now.y, after.y, taken)
             return after._replace(past=past)
 
         if self._is_small(solver):
@@ -261,8 +235,9 @@ class Loop:
         if solver is not self.scheme.fast_path:
             distances = (bound.distance(y, self.p) for bound in self.equations.domain)
             least_distance = least(*distances, least_distance)
-        seen = self.watcher and self.watcher.update(path.seen, clock, path.y, y, self.p)
-        return path._replace(y=y, solver_state=state, least_distance=least_distance, seen=seen)
+        pairs = zip(self.statistics, path.statistics, strict=True)
+        statistics = tuple(each.update(x, clock, path.y, y, self.p) for each, x in pairs)
+        return Batch(y, state, least_distance, path.underflow, statistics, path.lost, path.past)
 
     def _terms(self, clock: Clock, normals: Any) -> diffrax.AbstractTerm:
         count = len(self.equations.noises)
@@ -277,11 +252,7 @@ def _clock(segment: Segments, step: Array) -> Clock:
     return Clock(segment.t_start + step.astype(segment.dt.dtype) * segment.dt, segment.dt)
 
 
-def finite_paths(y: Values) -> Array:
-    return functools.reduce(jnp.logical_and, map(jnp.isfinite, y.values()))
-
-
-def _updated(old: Batch, new: Batch, where: Array) -> Batch:
+def _select(old: Batch, new: Batch, where: Array) -> Batch:
     """The new batch, or else the old, with all that a step changes computed in one kernel."""
     leaves, structure = jax.tree.flatten(old)
     changed = {

@@ -6,18 +6,19 @@ from typing import Any
 
 @dataclass(frozen=True)
 class Tuning:
-    """
+    """The sizes that suit a kind of device.
+
     Attributes:
         unroll: pairs of steps that are written out, with their noise, to make one kernel. With 0,
             each step is a kernel, and the state stays in cache between them.
         largest_batch: the most paths that run at once on a device.
-        batch: the most paths, over all its points, in one batch of an estimate.
+        most_paths: the most paths, over all its points, in one batch of an estimate.
         rows_at_once: whether to count all the histograms of a saved time in one scatter.
     """
 
     unroll: int
     largest_batch: int
-    batch: int
+    most_paths: int
     rows_at_once: bool
 
     def unroll_for(self, channels: int) -> int:
@@ -25,8 +26,8 @@ class Tuning:
         return min(self.unroll, max(16 // max(channels, 1), 1))
 
 
-CPU = Tuning(unroll=0, largest_batch=8192, batch=4096, rows_at_once=False)
-GPU = Tuning(unroll=5, largest_batch=2**20, batch=2**18, rows_at_once=True)
+CPU = Tuning(unroll=0, largest_batch=8192, most_paths=4096, rows_at_once=False)
+GPU = Tuning(unroll=5, largest_batch=2**20, most_paths=2**18, rows_at_once=True)
 
 
 def tuning_for(device: Any) -> Tuning:

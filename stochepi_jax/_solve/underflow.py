@@ -12,7 +12,7 @@ FLOAT32_FLOOR, FLOAT64_FLOOR = 1e-25, 1e-280
 _RECOVERED = 1e-200
 
 
-def checked(
+def mark(
     domain: Sequence[Bound], before: Values, after: Values, marks: Array
 ) -> tuple[Values, Array]:
     """Mark the paths that have sunk. In float64, the last resort, also hold them at the floor."""

@@ -3,7 +3,8 @@ import pytest
 from scipy import stats
 
 import stochepi_jax as se
-from stochepi_jax._montecarlo.ensemble.quantile_errors import LEVELS, quantile_errors
+from stochepi_jax._montecarlo.ensemble.quantile_gaps import LEVELS, quantile_gaps
+from stochepi_jax._montecarlo.measurement import StepError
 from tests.support import gbm
 
 
@@ -24,6 +25,6 @@ def test_a_median_that_the_step_has_moved_is_warned_of_and_a_right_one_is_not():
 def test_scatter_between_the_runs_is_not_taken_for_a_move(stretch):
     shared, first, second = np.random.default_rng(0).normal(size=(3, 100_000))
     coarse, fine = (1 + stretch) * (0.8 * shared + 0.6 * first), 0.8 * shared + 0.6 * second
-    found = quantile_errors(coarse, fine)
+    found = StepError.of(quantile_gaps(coarse, fine))
     truth = 2 * stretch * stats.norm.ppf(LEVELS)
-    assert (abs(found.mean - truth) < 4 * found.stderr).all()
+    assert (abs(found.value - truth) < 4 * found.stderr).all()

@@ -13,10 +13,8 @@ import pytest
 
 import stochepi_jax as se
 from stochepi_jax._base.graphs import OpaqueError
-from stochepi_jax._inference.problem import Settings
 from stochepi_jax._model.about import About
 from stochepi_jax._model.fingerprint import fingerprint, fingerprint_of_function
-from stochepi_jax._montecarlo.plan import Options
 from stochepi_jax._runtime import resuming
 
 
@@ -180,7 +178,7 @@ RUN = {
 }
 SPEED_ONLY = {"tile": 256, "devices": 1, "progress": print}
 DATA = se.Data(np.arange(1.0, 5), {"cases": np.array([1.0, 2, 3, 4])})
-SWEEP = {"function": "lyapunov", "vary": {"beta": [1.0, 2.0]}}
+SWEEP = {"function": "extinction", "vary": {"beta": [1.0, 2.0]}}
 FIT = {"data": DATA, "free": ["beta"], "observe": {"cases": "poisson(infection)"}}
 
 
@@ -193,7 +191,13 @@ FIT = {"data": DATA, "free": ["beta"], "observe": {"cases": "poisson(infection)"
             {},
             RUN | {"level": 0.5, "gradient": ["beta"], "tolerance": 0.1, "method": "plain"},
         ),
-        (se.sweep, SWEEP, RUN | {"function": "stationary", "vary": {"beta": [1.0, 3.0]}}),
+        (
+            se.sweep,
+            SWEEP,
+            RUN
+            | {"function": "stationary", "vary": {"beta": [1.0, 3.0]}}
+            | {"tolerance": 0.1, "level": 0.5, "method": "plain"},
+        ),
         (
             se.fit,
             FIT,
@@ -206,10 +210,11 @@ FIT = {"data": DATA, "free": ["beta"], "observe": {"cases": "poisson(infection)"
     ids=["simulate", "extinction", "sweep", "fit"],
 )
 def test_each_setting_changes_it(identity, run, usual, others):
-    shared = (Settings if run is se.fit else Options).__annotations__
-    own = {x.name for x in inspect.signature(run).parameters.values() if x.kind != x.VAR_KEYWORD}
-    # A profile's work is kept under keys of its own, beside the climb's.
-    assert {*shared, *own} - {"model", "checkpoint", "profile", *SPEED_ONLY} == others.keys()
+    shared = inspect.signature(run).parameters
+    # A profile's work has keys of its own, and a sweep of R0 keeps none.
+    assert {*shared} - {"model", "checkpoint", "profile", "new_infections", *SPEED_ONLY} == {
+        *others
+    }
     usual = usual | {"model": se.models.sir()}
     record = identity(run, **usual)
     for name, value in others.items():

@@ -12,8 +12,10 @@ from stochepi_jax._inference.optimise.objective import Objective
 from stochepi_jax._montecarlo.ensemble import time_series
 from stochepi_jax._montecarlo.estimates import estimator
 from stochepi_jax._montecarlo.reducers import histograms
+from stochepi_jax._montecarlo.reducers.moments import Moments
+from stochepi_jax._montecarlo.runner import Outcome
 from stochepi_jax._runtime import checkpoint
-from stochepi_jax._runtime.workers import tiles
+from stochepi_jax._runtime.workers import batches
 from tests.support import gbm, ignore_accuracy
 
 pytestmark = pytest.mark.filterwarnings(ignore_accuracy)
@@ -116,7 +118,7 @@ def test_other_settings_are_refused_and_the_file_is_untouched(file, model, chang
         (lambda x: x[:-1], "damaged"),
         (lambda x: x[:900] + bytes([x[900] ^ 1]) + x[901:], "damaged"),
         (lambda x: b"t,cases", "no checkpoint"),
-        (lambda x: x.replace(b"checkpoint 1", b"checkpoint 2"), "upgrade"),
+        (lambda x: x.replace(b"checkpoint 1", b"checkpoint 3"), "upgrade"),
     ],
 )
 def test_a_damaged_file_is_refused_and_untouched(file, spoil, message):
@@ -149,24 +151,25 @@ def test_a_full_disk_loses_nothing(file, monkeypatch):
 def test_paths_beyond_32_bits_are_counted_and_have_noise_of_their_own(file, monkeypatch):
     """A checkpoint stands in for the first 2^32 - 1000 paths."""
     skipped, options = 2**32 - 1000, SMALL | {"paths": 2**32 + 2048}
-    recall, seen, run = checkpoint.Checkpoint.recall, [], time_series.TimeSeries.run
+    recall, seen, run = checkpoint.Checkpoint.recall, [], time_series.TimeSeries.simulate
 
     def nearly_done(self, key, otherwise):
         if not key.startswith("ensemble"):
             return recall(self, key, otherwise)
-        moments, *rest = otherwise[1]
-        return skipped, (moments._make([skipped, *np.ones((4, 3, 1))]), *rest)
+        ((summary, health),) = otherwise[1]
+        summary = summary._replace(moments=Moments(skipped, *np.ones((4, 3, 1))))
+        return skipped, [Outcome(summary, health._replace(paths=skipped))]
 
     def watched(self, paths):
         seen.append((paths, found := run(self, paths)))
         return found
 
     monkeypatch.setattr(checkpoint.Checkpoint, "recall", nearly_done)
-    monkeypatch.setattr(time_series.TimeSeries, "run", watched)
+    monkeypatch.setattr(time_series.TimeSeries, "simulate", watched)
     found = se.simulate(gbm(), devices=1, **options)
     assert (found.paths, found.failed_paths) == (2**32 + 2048, 0)
     assert found.stderr["I"][-1] == pytest.approx(found.sd["I"][-1] / 2**16)
-    assert [paths for paths, _ in seen] == list(tiles(2**32 + 2048, 1024, skipped))
+    assert [paths for paths, _ in seen] == list(batches(2**32 + 2048, 1024, skipped))
     assert seen[1][0].start == 2**32
     monkeypatch.undo()
     first = se.simulate(gbm(), **SMALL).kept["I"][:, -1]

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 
 from stochepi_jax._montecarlo.reducers.moments import Moments
 from stochepi_jax._montecarlo.reducers.sketch import BINS, Bins, histogram_quantiles, levels_for
-from stochepi_jax._runtime.workers import tiles
+from stochepi_jax._runtime.workers import batches
 from stochepi_jax._solve.grid import Grid
 
 LAWS = {
@@ -60,7 +60,7 @@ def test_merged_moments_are_those_of_the_whole(sizes, scale):
     for part in parts:
         merged = merged.merge(Moments.of(part * scale))
     whole = np.concatenate(parts)
-    assert merged.paths == whole.size
+    assert merged.samples == whole.size
     found = np.array([merged.mean, merged.sd, merged.min, merged.max]) / scale
     np.testing.assert_allclose(
         found, [whole.mean(), whole.std(ddof=1), min(whole), max(whole)], 1e-7
@@ -77,5 +77,5 @@ def test_steps_meet_every_saved_time_and_never_exceed_dt(start, span, share, sav
 
 
 def test_no_tile_straddles_the_wrap_of_the_path_counter():
-    found = list(tiles(2**32 + 5, 4, first=2**32 - 6))
+    found = list(batches(2**32 + 5, 4, first=2**32 - 6))
     assert [(tile.start - 2**32, len(tile)) for tile in found] == [(-6, 4), (-2, 2), (0, 4), (4, 1)]

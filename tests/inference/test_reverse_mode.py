@@ -45,7 +45,7 @@ def assert_modes_agree(model, names=("I0", "beta", "change", "gamma", "s"), **se
     given = problem.segments, problem.values, Stream.of(3), 1.0
 
     def total(model, moving, segments, *rest):
-        return filtering._through(problem.program, model, moving, segments, *rest)[0].terms.sum()
+        return filtering._one_pass(problem.program, model, moving, segments, *rest).value
 
     def slopes(differentiate, moving):
         found = jax.jit(differentiate(lambda m, *x: total(m, moving, *x)))(model, *given)
@@ -64,7 +64,7 @@ def assert_modes_agree(model, names=("I0", "beta", "change", "gamma", "s"), **se
         pytest.param({}, {"solver": "euler"}, id="euler"),
         slow("a number of paths that does not fold", {}, solver="milstein", particles=67),
         slow("Runge-Kutta", {}, solver=diffrax.Heun()),
-        slow("the shortcut", {}),
+        slow("the fast path", {}),
         slow("guards", {"part": '[noise]\nbeta = "9*s"'}),
         slow("a switch", {"factor": "*where(t < change, 1, 0.5)"}, solver="weak2"),
         slow("reverting", {"part": REVERTING}, solver="euler"),
@@ -82,7 +82,7 @@ def test_reverse_mode_agrees_with_forward_mode(load, parts, settings):
 
 
 @pytest.mark.slow
-def test_so_it_does_in_bursts_and_with_two_levels_of_checkpoints(load, monkeypatch):
+def test_so_it_does_unrolled_and_with_two_levels_of_checkpoints(load, monkeypatch):
     monkeypatch.setattr(tuning, "CPU", tuning.GPU)
     monkeypatch.setattr(filtering, "_MOST_KEPT", 0)
     assert_modes_agree(load(SIS.format(top="", factor="", part=WHITE)), solver="euler")

@@ -6,14 +6,16 @@ from typing import Unpack
 from ..._base.errors import InputError, suggest, warn
 from ..._model.claim import Claim, Statement
 from ..._model.model import Model
-from ..._montecarlo.plan import Options, Plan
+from ..._montecarlo.plan import Plan
 from ..._montecarlo.prepare import prepare
+from ..._montecarlo.settings import Options, lists_options
 from ..._results.check import Check
 from ..._results.record import record_of
-from .search import checked_region, searched
-from .trial import tried
+from .search import checked_region, search_region
+from .trial import try_claims
 
 
+@lists_options
 def check_claims(
     model: Model,
     *,
@@ -21,25 +23,27 @@ def check_claims(
     search: Mapping[str, tuple[float, float]] | None = None,
     **options: Unpack[Options],
 ) -> Check:
-    """Each claim's conditions, bound, measured value and verdict, at the model's parameters.
-
-    "holds" is evidence at those parameters, and no proof.
+    """Test each of a model's claims at its parameters. "holds" is evidence there, and no proof.
 
     Args:
+        model: one with claims.
         only: check just the claims whose names contain one of these texts.
         search: `{parameter: (least, most)}`: also look for counterexamples in this region, and
             measure how much of it the conditions leave out.
-        options: as for `simulate`. The default is 512 paths, and more where a claim is in doubt.
+        paths: the default is 512, and more where a claim is in doubt.
+
+    Returns:
+        Each claim's conditions, bound, measured value and verdict, and any counterexamples.
     """
     model, options = prepare(model, options)
     plan = Plan.of(model, options, saves=2)
     plan.require_known("check_claims")
     region = checked_region(model, search or {})
     statements = [Statement(claim, model.equations) for claim in _chosen(model, only)]
-    trial = tried(plan, statements)
-    for message in trial.doubts:
+    trial = try_claims(plan, statements)
+    for message in trial.warnings:
         warn(message)
-    found, arrays = searched(plan, statements, region) if region and statements else ({}, {})
+    found, arrays = search_region(plan, statements, region) if region and statements else ({}, {})
     record = record_of(
         model,
         claims=trial.reports,
@@ -49,7 +53,7 @@ def check_claims(
         seed=plan.seed,
         solver=plan.scheme.name,
         dt=trial.dt,
-        warnings=trial.doubts,
+        warnings=trial.warnings,
     )
     return Check(record, arrays)
 

@@ -74,7 +74,7 @@ class Exact:
     def _r0(self) -> np.ndarray:
         if not self.points:
             return np.array([r0(self.model, t_start=self.t_start)])
-        return at_points("r0", self.model, self.points, {"t_start": self.t_start})[0]["value"]
+        return at_points("r0", self.model, self.points, {"t_start": self.t_start}).estimate.value
 
     @functools.cached_property
     def _endemic(self) -> dict[str, np.ndarray]:

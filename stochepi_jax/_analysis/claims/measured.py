@@ -1,7 +1,6 @@
 """The quantities of some claims that need paths, with as few runs as can give them all."""
 
-import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -9,6 +8,7 @@ import numpy as np
 
 from ..._base.errors import InputError
 from ..._base.graphs import eagerly
+from ..._base.types import PyTree
 from ..._deterministic.disease_free import infected_of
 from ..._model.claim import MEASURED, Statement
 from ..._model.equations import Equations, Values
@@ -26,19 +26,18 @@ from ..._model.syntax.tree import (
     names_in,
     rewritten,
 )
-from ..._montecarlo.derivatives.transformable import Numbers
-from ..._montecarlo.doubts import doubts_about
-from ..._montecarlo.ensemble.pilot import TOLERATED_LOSS
-from ..._montecarlo.estimates.estimator import Job
-from ..._montecarlo.estimates.samplers import Ever
+from ..._montecarlo.diagnostics import estimate_warnings
+from ..._montecarlo.estimates.estimator import estimate_statistics
+from ..._montecarlo.measurement import TOLERATED_LOSS, Measurement
 from ..._montecarlo.plan import Plan
+from ..._montecarlo.statistics.ever import Ever
 from ..long_run.along_paths import Total, along_paths
-from ..long_run.invasion import invasion, invasion_doubts
-from ..long_run.measure import LongRun, long_run_doubts, measure
+from ..long_run.invasion import invasion, invasion_warnings
+from ..long_run.measure import LongRun, Trend, long_run_warnings, measure
 from .exact import Exact
 
 ROUNDING = 1e-9
-_LANES, _SEARCH_LANES = 256, 16
+_BATCH_SIZE, _SEARCH_BATCH_SIZE = 256, 16
 
 
 class Measured(NamedTuple):
@@ -60,7 +59,7 @@ class Measurements(NamedTuple):
     """`found` holds, for each statement, its quantities by name."""
 
     found: list[dict[str, Measured]]
-    doubts: list[str]
+    warnings: list[str]
     dt: float
 
 
@@ -79,7 +78,7 @@ def stationary_parts(statement: Statement) -> list[str]:
     return [Hidden("mean", name) for name in statement.equations.compartments]
 
 
-def measured(plan: Plan, exact: Exact, statements: Iterable[Statement]) -> Measurements:
+def measure_claims(plan: Plan, exact: Exact, statements: Iterable[Statement]) -> Measurements:
     statements = list(statements)
     calls, constants = _wanted(plan, exact, statements)
     model = with_constants(plan.model, {name: x[0] for name, x in constants.items()})
@@ -97,19 +96,19 @@ def measured(plan: Plan, exact: Exact, statements: Iterable[Statement]) -> Measu
         return _OnPath(model.equations, Expressions(node))
 
     results: dict[Call, Measured] = {}
-    doubts, steps = [], [plan.grid.dt]
+    warnings, steps = [], [plan.grid.dt]
 
     def long_run(wanted: list[Call], task: LongRun, what: str) -> None:
-        numbers = measure(plan, task)
-        results.update({x: _of_long_run(numbers, row, task) for row, x in enumerate(wanted)})
-        doubts.extend(long_run_doubts(numbers, what, None))
-        steps.append(float(numbers["dt"]))
+        found = measure(plan, task)
+        results.update({x: _of_long_run(found, row, task) for row, x in enumerate(wanted)})
+        warnings.extend(long_run_warnings(found, plan, what))
+        steps.append(float(found.diagnostics.dt))
 
     averages, growths, invariants = map(among, ("average", "growth", "always"))
     with eagerly(), np.errstate(all="ignore"):
         if among("lyapunov"):
             long_run(among("lyapunov"), invasion(plan, model), "the exponent")
-            doubts.extend(invasion_doubts(model.equations))
+            warnings.extend(invasion_warnings(model.equations))
         if averages or growths:
             task = along_paths(
                 plan,
@@ -118,12 +117,13 @@ def measured(plan: Plan, exact: Exact, statements: Iterable[Statement]) -> Measu
             )
             long_run(averages + growths, task, "an average or a rate of growth")
         if invariants:
-            tests = tuple(on_path(_broken(call.arguments[0])) for call in invariants)
-            numbers = _shares(plan, Ever(tests))
-            results |= {call: _of_share(numbers, row) for row, call in enumerate(invariants)}
-            doubts.extend(doubts_about(numbers, "a share of paths"))
+            tests = tuple(Ever(on_path(_broken(call.arguments[0]))) for call in invariants)
+            size = _SEARCH_BATCH_SIZE if plan.points else _BATCH_SIZE
+            shares = estimate_statistics(plan, tests, size)
+            results |= {call: _of_share(shares, row) for row, call in enumerate(invariants)}
+            warnings.extend(estimate_warnings(shares, plan, "a share of paths"))
     found = [{name: results[call] for name, call in own.items()} for own in calls]
-    return Measurements(found, doubts, min(steps))
+    return Measurements(found, warnings, min(steps))
 
 
 def _wanted(
@@ -177,32 +177,21 @@ def _broken(test: Node) -> Node:
     return Call("not", (rewritten(test, lenient),))
 
 
-def _shares(plan: Plan, sampler: Ever) -> Numbers:
-    kernel = plan.kernel(plan.equations, sampler, _SEARCH_LANES if plan.points else _LANES)
-    job, sums = Job.of(plan, kernel, plan.inputs_of, ()).first_look(plan.paths)
-    numbers = job.numbers(sums, plan.paths, slice(None))
-    half = 2 * numbers["stderr"]
-    return numbers | {"low": numbers["value"] - half, "high": numbers["value"] + half}
-
-
-def _of_share(numbers: Mapping[str, Any], row: int) -> Measured:
-    value, stderr, step_error, unsure = (
-        np.atleast_1d(numbers[name][..., row])
-        for name in ("value", "stderr", "step_error", "step_error_stderr")
-    )
-    trouble = numbers["failed_paths"] + numbers["out_of_domain_paths"] + numbers["rebounded_paths"]
-    sound = np.atleast_1d((trouble == 0) & (numbers["lost_share"] <= 2 * TOLERATED_LOSS))
-    value = np.where(numbers["failed_paths"], math.nan, value)
+def _of_share(found: Measurement[PyTree], row: int) -> Measured:
+    columns = found.value, found.stderr, *found.step_error
+    value, stderr, step_error, unsure = (np.atleast_1d(x[..., row]) for x in columns)
+    run, health = found.diagnostics, found.diagnostics.health
+    trouble = health.failed + health.left_domain + health.rebounded
+    sound = np.atleast_1d((trouble == 0) & ~run.overdraws(2 * TOLERATED_LOSS))
     bias = abs(step_error) + 2 * np.nan_to_num(unsure)
-    return Measured(value, stderr, step_error, bias, 1.0, True, sound)
-
-
-def _of_long_run(numbers: Mapping[str, Any], row: int, task: LongRun) -> Measured:
-    """Whatever trend is certain adds to the standard error, since the limit lies beyond it."""
-    found = _of_share(numbers, row)
-    trend, unsure, wanted, unsettled = (
-        np.atleast_1d(numbers[name][..., row])
-        for name in ("trend", "trend_stderr", "wanted", "unsettled")
+    return Measured(
+        np.where(health.failed, np.nan, value), stderr, step_error, bias, 1.0, True, sound
     )
-    stderr = np.hypot(found.stderr, np.maximum(abs(trend) - 2 * unsure, 0))
-    return found._replace(stderr=stderr, size=wanted / task.precision, settled=~unsettled)
+
+
+def _of_long_run(found: Measurement[Trend], row: int, task: LongRun) -> Measured:
+    """Whatever trend is certain adds to the standard error, since the limit lies beyond it."""
+    share = _of_share(found, row)
+    trend, unsure, unsettled, wanted = (np.atleast_1d(x[..., row]) for x in found.details[:4])
+    stderr = np.hypot(share.stderr, np.maximum(abs(trend) - 2 * unsure, 0))
+    return share._replace(stderr=stderr, size=wanted / task.precision, settled=~unsettled)

@@ -16,8 +16,8 @@ from ..._model.model import Model
 from ..._montecarlo.plan import Plan
 from ..._solve.grid import Grid
 from .exact import Exact
-from .measured import measured
-from .trial import fresh_seed, tried
+from .measured import measure_claims
+from .trial import fresh_seed, try_claims
 from .verdicts import FALSE, TRUE, UNDECIDED, Judge
 
 Region = dict[str, tuple[float, float]]
@@ -52,7 +52,7 @@ def checked_region(model: Model, search: Mapping[str, Any]) -> Region:
     return region
 
 
-def searched(
+def search_region(
     plan: Plan, statements: list[Statement], region: Region
 ) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     """The findings, and the even sample behind the shares.
@@ -72,7 +72,7 @@ def searched(
     met, concluded = np.array([[x.conditions(), x.conclusion()] for x in judges]).swapaxes(0, 1)
     search.confirm(hunts)
     for stage in (1, 2):
-        plan.progress(stage, 3)
+        plan.runner.progress(stage, 3)
         open_hunts = [hunt for hunt in hunts if not hunt.found and _can_fail(hunt.statement)]
         pools = [
             units[_BATCH:] if stage == 1 else _about(x, len(region), random) for x in open_hunts
@@ -146,7 +146,7 @@ class _Search:
             progress=lambda done, total: None,
         )
         count, judges = min(len(units), _BATCH), []
-        found = measured(short, exact, (hunt.statement for hunt in hunts)).found
+        found = measure_claims(short, exact, (hunt.statement for hunt in hunts)).found
         exact = exact if count == _BATCH else exact.part(np.arange(count))
         for hunt, own in zip(hunts, found, strict=True):
             own = {
@@ -167,7 +167,7 @@ class _Search:
                 exact = self.exact(unit[None])
                 seed = fresh_seed(self.plan.seed, 1 + hunt.dismissed)
                 own = self.plan.but(model=exact.model_at(0), seed=seed)
-                (report,) = tried(own, [hunt.statement]).reports
+                (report,) = try_claims(own, [hunt.statement]).reports
                 if report["verdict"] == "violated":
                     hunt.found = {
                         "claim": report["name"],

@@ -11,7 +11,7 @@ from ..._model.syntax.tree import Call, Node
 from ..._montecarlo.plan import Plan
 from ..._solve.grid import Grid
 from .exact import Exact
-from .measured import Measured, measured
+from .measured import Measured, measure_claims
 from .verdicts import FALSE, TRUE, UNDECIDED, Judge
 
 _PATHS, _LONGER = 512, 4
@@ -22,32 +22,32 @@ _TRUTHS = {TRUE: True, FALSE: False, UNDECIDED: None}
 
 class Trial(NamedTuple):
     reports: list[dict[str, Any]]
-    doubts: list[str]
+    warnings: list[str]
     paths: int
     dt: float
 
 
-def tried(plan: Plan, statements: list[Statement]) -> Trial:
+def try_claims(plan: Plan, statements: list[Statement]) -> Trial:
     """What neither holds nor fails by far is measured again, with fresh seeds and a longer run."""
     exact = Exact(plan.model, {}, plan.grid.t_start)
     judges = [Judge(statement, exact) for statement in statements]
     paths = plan.paths if "paths" in plan.given else _PATHS
     first = plan.but(paths=paths, given={**plan.given, "paths": paths})
     applying = [k for k, judge in enumerate(judges) if judge.conditions() != FALSE]
-    found = measured(first, exact, (statements[k] for k in applying))
+    found = measure_claims(first, exact, (statements[k] for k in applying))
     for k, own in zip(applying, found.found, strict=True):
         judges[k] = Judge(statements[k], exact, own)
 
     if any(_in_doubt(judges[k]) for k in applying):
         paths *= 1 if "paths" in plan.given else 2
         second = _lengthened(first).but(paths=paths, seed=fresh_seed(plan.seed, 0))
-        earlier, found = found, measured(second, exact, (statements[k] for k in applying))
+        earlier, found = found, measure_claims(second, exact, (statements[k] for k in applying))
         for k, before, after in zip(applying, earlier.found, found.found, strict=True):
             # The share of paths that leave a set is no limit, and rightly grows with the span.
             limits = [name for name in after if statements[k].kind(name) != "always"]
             own = after | {name: _allowing_for(before[name], after[name]) for name in limits}
             judges[k] = Judge(statements[k], exact, own)
-    return Trial(list(map(_report, judges)), list(dict.fromkeys(found.doubts)), paths, found.dt)
+    return Trial(list(map(_report, judges)), list(dict.fromkeys(found.warnings)), paths, found.dt)
 
 
 def fresh_seed(seed: int, number: int) -> int:

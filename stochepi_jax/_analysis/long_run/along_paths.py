@@ -4,15 +4,17 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 
 from ..._model.equations import Equations, Values
 from ..._model.model import Model
 from ..._model.quantities import Hidden
-from ..._montecarlo.derivatives.derived import equations_of
-from ..._montecarlo.estimates.samplers import Growth
-from ..._montecarlo.plan import Plan
-from ..._solve.history import PAST
+from ..._montecarlo.derivatives.derived import (
+    equations_of,
+)
+from ..._montecarlo.estimates.growth import Growth
+from ..._montecarlo.plan import Plan, start_of
 from .measure import LongRun
 
 Integrand = Callable[[Any, Values, Values], Any]
@@ -32,7 +34,7 @@ def along_paths(
     plan: Plan, averaged: tuple[Integrand, ...], growing: tuple[Total, ...] = ()
 ) -> LongRun:
     """A row for the mean of each hashable function, and then for the growth of each ln(total)."""
-    base, span = plan.equations, plan.grid.t_end - plan.grid.t_start
+    base, span = plan.equations, plan.grid.span
     integrals = {Hidden("total", k): each for k, each in enumerate(averaged)}
     logs = _Logarithms(base.compartments, growing)
     held = (*logs.gains, *logs.last)
@@ -40,13 +42,13 @@ def along_paths(
     equations = equations_of(system, base, (*base.states, *integrals, *held), base.domain)
 
     def scales(model: Model) -> tuple[Any, Any]:
-        start, p = plan.start_of(model), dict(model.parameters)
+        start, p = start_of(plan.equations, model), dict(model.parameters)
         sizes = [0.1 * abs(each(plan.grid.t_start, start, p)) for each in averaged]
         sizes = jnp.nan_to_num(jnp.array([*sizes, *[50 / span] * len(growing)]), posinf=0)
         return span + 0 * sizes[0], sizes
 
     def start(model: Model) -> Values:
-        y = plan.start_of(model)
+        y = start_of(plan.equations, model)
         last = {name: jnp.maximum(x, -700) for name, x in logs.of(y).items()}
         return {**y, **dict.fromkeys((*integrals, *logs.gains), 0.0), **last}
 
@@ -93,10 +95,10 @@ class _Logarithms:
         logs = (jnp.log(abs(total(None, y, {}))) for total in self.totals)
         return dict(zip(self.last, logs, strict=True))
 
-    def __call__(self, y: Values) -> Values:
+    def __call__(self, y: Values, past: Values) -> tuple[Values, Values]:
         now = self.of(y)
         gains = {k: y[k] + now[last] - y[last] for k, last in zip(self.gains, now, strict=True)}
         lift = jnp.where(jnp.stack(list(now.values())).min() < jnp.log(_FADED), _LIFT, 1)
-        names = (*self.compartments, *(name for name in y if name.startswith(PAST)))
-        y = y | {n: jnp.where(abs(y[n]) < _FAINT, lift * y[n], y[n]) for n in names}
-        return y | gains | self.of(y)
+        own = {name: y[name] for name in self.compartments}, past
+        lifted, past = jax.tree.map(lambda x: jnp.where(abs(x) < _FAINT, lift * x, x), own)
+        return y | lifted | gains | self.of(lifted), past

@@ -15,12 +15,14 @@ from ..._deterministic.seasons import typical_times
 from ..._model.equations import Equations, Values
 from ..._model.model import Model
 from ..._model.quantities import Hidden
-from ..._montecarlo.derivatives.derived import equations_of
-from ..._montecarlo.estimates.samplers import Growth
+from ..._montecarlo.derivatives.derived import (
+    equations_of,
+)
+from ..._montecarlo.estimates.growth import Growth
 from ..._montecarlo.plan import Plan
 from ..._solve.events.base import Effect, Event
 from ..._solve.extras import Extras, extras_of
-from ..._solve.history import PAST, Delayed, Memory
+from ..._solve.history import Delayed, Memory
 from ..._solve.random.event_rng import EventRNG
 from ..._solve.terms import Clock
 from .measure import LongRun
@@ -30,7 +32,7 @@ _LOG_SIZE = Hidden("log size")
 _FORGETTING = 12
 
 
-def invasion_doubts(equations: Equations) -> list[str]:
+def invasion_warnings(equations: Equations) -> list[str]:
     message = (
         "the exponent is that of a large population; demographic noise can end even an infection "
         "that grows, and `extinction` gives the chance of that"
@@ -163,13 +165,13 @@ class _WithTrace:
 class _Normalised:
     names: tuple[str, ...]
 
-    def __call__(self, y: Values) -> Values:
+    def __call__(self, y: Values, past: Values) -> tuple[Values, Values]:
         factor = lax.rsqrt(sum(y[name] ** 2 for name in self.names) + 0 * y[_LOG_SIZE])
         # A strain that falls far behind for a season must not underflow, and be lost for good.
         least = jnp.finfo(factor.dtype).tiny ** 0.8
         scaled = {name: y[name] * factor for name in self.names}
-        y = y | {k: x * factor for k, x in y.items() if k.startswith(PAST) and k.endswith(TRACE)}
-        return {**y, **{name: jnp.where(abs(v) < least, least, v) for name, v in scaled.items()}}
+        past = past | {name: x * factor for name, x in past.items() if name.endswith(TRACE)}
+        return y | {name: jnp.where(abs(v) < least, least, v) for name, v in scaled.items()}, past
 
 
 @eqx.filter_jit

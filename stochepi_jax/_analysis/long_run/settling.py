@@ -59,7 +59,7 @@ class PathAverages(NamedTuple):
         )
 
     @staticmethod
-    def joined(parts: Sequence["PathAverages"]) -> "PathAverages":
+    def join(parts: Sequence["PathAverages"]) -> "PathAverages":
         columns = list(zip(*parts, strict=True))
         by_path = [np.concatenate(column, axis=-1) for column in columns[:5]]
         return PathAverages._make([*by_path, *map(sum, columns[5:])])

@@ -2,14 +2,15 @@
 
 import itertools
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from ..._base.errors import InputError
 from ..._base.estimate import Estimate
+from ..._montecarlo.diagnostics import CERTAIN
+from ..._montecarlo.measurement import StepError
 from ..._runtime.resuming import digest_of
-from ..likelihood import CERTAIN
 from ..optimise.objective import Objective
 from ..optimise.response_surface import firm
 from ..problem import Problem
@@ -22,29 +23,28 @@ _WIDEST = 0.3
 _FIRST_REPLICATE = 2 * 10**6
 
 
-class Shifts(NamedTuple):
-    """The step error of each free parameter. It is NaN for those that the data do not settle."""
-
-    value: np.ndarray
-    stderr: np.ndarray
-
-    def doubts(self, problem: Problem, estimates: Mapping[str, Estimate]) -> list[str]:
-        moved = [
-            f"{name} by about {shift:+.2g} ({abs(shift) / estimate.stderr:.2g} standard errors)"
-            for (name, estimate), shift, stderr in zip(estimates.items(), *self, strict=True)
-            if abs(shift) - CERTAIN * stderr > _TOLERATED_SHIFT * estimate.stderr
-        ]
-        message = f"the step error moves {', '.join(moved)}; try dt {problem.dt / 4:.2g}"
-        return [message] if moved else []
+def shift_warnings(
+    problem: Problem, shifts: StepError, estimates: Mapping[str, Estimate]
+) -> list[str]:
+    rows = zip(estimates.items(), shifts.value, shifts.least(CERTAIN), strict=True)
+    moved = [
+        f"{name} by about {shift:+.2g} ({abs(shift) / estimate.stderr:.2g} standard errors)"
+        for (name, estimate), shift, least in rows
+        if least > _TOLERATED_SHIFT * estimate.stderr
+    ]
+    return [f"the step error moves {', '.join(moved)}; try dt {problem.dt / 4:.2g}"] * bool(moved)
 
 
 def shifts_of(
     objective: Objective, z: np.ndarray, information: np.ndarray, settled: np.ndarray
-) -> Shifts:
-    """One Newton step on the gap. Its slope comes from differences, so it needs no gradient."""
-    shifts = Shifts(np.full(len(z), np.nan), np.full(len(z), np.nan))
+) -> StepError:
+    """Estimate each free parameter's step error, which is NaN for those that are not `settled`.
+
+    It is one Newton step on the gap, whose slope comes from differences and so needs no gradient.
+    """
+    gap, stderr = np.full((2, len(z)), np.nan)
     if not settled.size:
-        return shifts
+        return StepError(gap, stderr)
     curvatures, axes = np.linalg.eigh(firm(information[np.ix_(settled, settled)], 1e-6))
     root = axes / np.sqrt(curvatures)
     # In standard errors. Wide differences see past a filter's noise.
@@ -57,11 +57,10 @@ def shifts_of(
     with np.errstate(invalid="ignore"):
         # Every axis has about the same noise, so they pool their few samples.
         noise = 0.0 if exact else np.sqrt(rises.var(axis=1, ddof=1).mean() / twins)
-        # The error is twice the gap, and a rise spans twice the reach.
-        weights = objective.transform.slopes(z)[settled, None] * root / reach
-        shifts.value[settled] = weights @ rises.mean(axis=1)
-        shifts.stderr[settled] = noise * np.linalg.norm(weights, axis=1)
-    return shifts
+        weights = objective.transform.slopes(z)[settled, None] * root / (2 * reach)
+        gap[settled] = weights @ rises.mean(axis=1)
+        stderr[settled] = noise * np.linalg.norm(weights, axis=1)
+    return StepError.of_gap(gap, stderr)
 
 
 def _rises(objective: Objective, z: np.ndarray, offset: np.ndarray, axis: int, twins: int) -> Any:
@@ -78,9 +77,11 @@ def _rises(objective: Objective, z: np.ndarray, offset: np.ndarray, axis: int, t
             return problem.run(model, job[1]).value - problem.at_half_step(model, job[1]).value
 
     def compute() -> np.ndarray:
-        gaps = problem.in_parallel(gap, itertools.product((1, -1), range(first, first + twins)))
+        gaps = problem.runner.map(gap, itertools.product((1, -1), range(first, first + twins)))
         above, below = np.reshape(gaps, (2, twins))
         with np.errstate(invalid="ignore"):
             return above - below
 
-    return objective.checkpoint.remember(f"step error {digest_of(z, offset)}", 0, compute)
+    return objective.problem.runner.checkpoint.remember(
+        f"step error {digest_of(z, offset)}", 0, compute
+    )

@@ -95,8 +95,8 @@ def _robust(objective: Objective, z: np.ndarray, covariance: np.ndarray) -> np.n
     problem, unit = objective.problem, 1e-5 * np.eye(len(z))
     points = [*(z + unit), *(z - unit)]
     terms = np.array(
-        problem.in_parallel(
-            lambda x: problem.run(objective.transform.model_at(x), 0).seen.terms, points
+        problem.runner.map(
+            lambda x: problem.run(objective.transform.model_at(x), 0).observed.terms, points
         )
     )
     scores = (terms[: len(z)] - terms[len(z) :]) / 2e-5

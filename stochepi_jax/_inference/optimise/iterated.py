@@ -10,20 +10,19 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
+from ..._base.types import Numeric
 from ..._base.xla import compiled
-from ..._model.equations import own_value
+from ..._model.equations import Values, own_value
 from ..._model.model import Model
 from ..._montecarlo.plan import start_of
 from ..._solve.discontinuities import split_at_discontinuities
-from ..._solve.grid import Segments
+from ..._solve.grid import Inputs, Segments
 from ..._solve.history import with_history_times
-from ..._solve.loop import Batch, Loop
+from ..._solve.propagator import Batch, propagate
 from ..._solve.random.normals import Stream, shared_uniform
-from ..filtering import Program
-from ..schedule import COUNTING_STARTS
-from ..updates import with_totals_cleared
+from ..filtering import Program, at_observations
 from .objective import Objective
 from .transform import Transform
 
@@ -55,25 +54,27 @@ def maximize_by_iterated_filtering(
         replicate = _FIRST_REPLICATE + number * len(points) + job[0]
         stream = Stream.of(problem.seed, replicate << 32)
         with jax.enable_x64():
-            return jax.device_get(_pass(program, transform.places, *fixed, job[1], reach, stream))
+            return jax.device_get(_pass(program, transform.keys, *fixed, job[1], reach, stream))
 
     def all_passed(number: int, reach: float, swarms: Any) -> tuple[Any, ...]:
-        found = problem.in_parallel(functools.partial(passed, number, reach), enumerate(swarms))
+        found = problem.runner.map(functools.partial(passed, number, reach), enumerate(swarms))
         return tuple(map(np.array, zip(*found, strict=True)))
 
     swarms, history = np.repeat(points[:, None], program.paths, axis=1), []
     for number, reach in enumerate(np.geomspace(_FIRST_REACH, _LAST_REACH, _PASSES)):
         compute = functools.partial(all_passed, number, reach, swarms)
-        swarms, values = objective.checkpoint.remember(f"swarms {number}", (0, 0), compute)
+        swarms, values = objective.problem.runner.checkpoint.remember(
+            f"swarms {number}", (0, 0), compute
+        )
         history.append(values)
-        problem.progress(number + 1, 2 * _PASSES)
+        problem.runner.progress(number + 1, 2 * _PASSES)
     return np.median(swarms, axis=1), np.transpose(history).tolist()
 
 
 @compiled(static_argnums=(0, 1))
 def _pass(
     program: Program,
-    places: tuple[int, ...],
+    keys: tuple[str, ...],
     model: Model,
     scales: Any,
     segments: Segments,
@@ -82,10 +83,7 @@ def _pass(
     reach: Array,
     stream: Stream,
 ) -> tuple[Array, Array]:
-    def cast(x: Any) -> Array:
-        return jnp.asarray(x, program.dtype if jnp.result_type(x).kind == "f" else None)
-
-    transform = Transform(model, program.equations.per_path_parameters, places, *scales)
+    transform = Transform(model, program.equations.per_path_parameters, keys, *scales)
     key = jax.random.fold_in(jax.random.wrap_key_data(stream.seed), stream.first_path[1])
     names = list(map(own_value, transform.names))
 
@@ -94,34 +92,23 @@ def _pass(
         z = transform.scaled(jnp.stack([batch.y[name] for name in names], axis=1))
         return jnp.where(jnp.isfinite(z), z, swarm)
 
-    def holding(z: Array) -> dict[str, Array]:
-        return dict(zip(names, cast(transform.values(z)).T, strict=True))
+    def holding(z: Array) -> Values:
+        return dict(zip(names, jnp.asarray(transform.values(z), program.dtype).T, strict=True))
 
-    def shaken(z: Array, number: Any, size: Any) -> Array:
+    def perturb(z: Array, number: Numeric, size: Numeric) -> Array:
         return z + size * jax.random.normal(jax.random.fold_in(key, number), z.shape, jnp.float32)
 
-    p, segments = jax.tree.map(cast, (dict(model.parameters), segments))
-    loop = Loop(
-        program.equations, program.scheme, with_history_times(p, segments), stream, program.paths
-    )
-
-    def observe(batch: Batch, segment: Segments) -> tuple[Batch, Array]:
+    def observe(batch: Batch, _: None, segment: Segments) -> tuple[Batch, None, Array]:
         uniform, weights = shared_uniform(stream, segment.slot, float), jnp.zeros(program.paths)
         row = values[segment.slot]
-        batch, _, seen = program.update(segment.t_end, batch, weights, row, p, uniform, 1.0)
-        z = shaken(swarm_in(batch), segment.slot + 1, reach / len(values) ** 0.5)
-        return batch._replace(y=batch.y | holding(z)), seen.terms
+        batch, weights, observed = program.update(segment.t_end, batch, weights, row, p, uniform, 1)
+        z = perturb(swarm_in(batch), segment.slot + 1, reach / len(values) ** 0.5)
+        return batch._replace(y=batch.y | holding(z)), None, observed.terms
 
-    def go_on(batch: Batch, segment: Segments) -> tuple[Batch, Array]:
-        now = segment.slot == COUNTING_STARTS
-        return with_totals_cleared(batch, program.equations, now), jnp.zeros(())
-
-    def step(batch: Batch, segment: Segments) -> tuple[Batch, Array]:
-        arguments = loop.advance(batch, segment), segment
-        return lax.cond(segment.slot >= 0, observe, go_on, *arguments)
-
-    z = shaken(swarm, 0, reach / 2)
+    z = perturb(swarm, 0, reach / 2)
     y0 = jax.vmap(lambda z: start_of(program.equations, transform.model_at(z)))(z)
-    batch = loop.start(jax.tree.map(cast, y0) | holding(z), segments.t_start[0], segments.dt[0])
-    batch, terms = lax.scan(step, batch, segments)
+    p, y0, segments = Inputs(dict(model.parameters), y0, segments).astype(program.dtype)
+    loop = program.loop(with_history_times(p, segments), stream)
+    batch = loop.start(y0 | holding(z), segments.t_start[0], segments.dt[0])
+    batch, _, terms = propagate(loop, batch, segments, at_observations(observe, program.equations))
     return swarm_in(batch), terms.sum()

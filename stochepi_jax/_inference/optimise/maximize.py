@@ -26,7 +26,7 @@ def maximize(objective: Objective, starts: int, random: np.random.Generator) -> 
         best = int(np.argmax([objective.loglik(z, 2)[0] for z in points]))
         traces.insert(0, traces.pop(best))
         return maximize_by_response_surface(objective, points[best], traces, random)
-    ascents = objective.problem.in_parallel(
+    ascents = objective.problem.runner.map(
         lambda z: maximize_by_bfgs(objective.smooth_at, z), points
     )
     ascents.sort(key=lambda each: -each[1][-1])
@@ -99,5 +99,5 @@ def _maximize_by_adam(objective: Objective, points: Any) -> tuple[np.ndarray, li
         safe = np.where(alive, points, safe)
         moves, state = adam.update(-np.clip(slopes, -1e15, 1e15).astype(np.float32), state)
         points = np.where(alive, points + np.asarray(moves), (points + 3 * safe) / 4)
-        objective.problem.progress(step + 1, 2 * _ADAM_STEPS)
+        objective.problem.runner.progress(step + 1, 2 * _ADAM_STEPS)
     return safe, np.transpose(history).tolist()

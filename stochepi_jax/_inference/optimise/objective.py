@@ -8,7 +8,6 @@ import numpy as np
 
 from ..._base.errors import InputError
 from ..._montecarlo.derivatives.obstacles import obstacle
-from ..._runtime.checkpoint import Checkpoint
 from ..._runtime.resuming import digest_of
 from ..likelihood import evaluate
 from ..problem import FILTER, Problem
@@ -27,7 +26,6 @@ class Objective:
 
     problem: Problem
     transform: Transform
-    checkpoint: Checkpoint = field(default_factory=Checkpoint)
     _replicates: Iterator[int] = field(default_factory=lambda: itertools.count(1000))
 
     @property
@@ -36,7 +34,7 @@ class Objective:
 
     @property
     def has_gradient(self) -> bool:
-        return not obstacle(self.transform.model, self.transform.places)
+        return not obstacle(self.transform.model, self.transform.keys)
 
     def at(
         self, z: np.ndarray, replicate: int = 0, gradient: bool = True
@@ -48,9 +46,7 @@ class Objective:
         except InputError:
             return nothing
         memory = _MEMORY if len(self.problem.values) > _LONG_SERIES else 1.0
-        found = self.problem.run(
-            model, replicate, self.transform.places if gradient else (), memory
-        )
+        found = self.problem.run(model, replicate, self.transform.keys if gradient else (), memory)
         if not (np.isfinite(found.value) and np.isfinite(found.gradient).all()):
             return nothing
         return float(found.value), found.gradient * self.transform.slopes(
@@ -58,7 +54,9 @@ class Objective:
         ) if gradient else nothing[1]
 
     def smooth_at(self, z: np.ndarray) -> tuple[float, np.ndarray]:
-        return self.checkpoint.remember(f"point {digest_of(z)}", (0, 0), lambda: self.at(z))
+        return self.problem.runner.checkpoint.remember(
+            f"point {digest_of(z)}", (0, 0), lambda: self.at(z)
+        )
 
     def at_each(
         self, points: Iterable[np.ndarray], gradient: bool = True
@@ -66,11 +64,11 @@ class Objective:
         jobs = [(z, next(self._replicates) if self.noisy else 0) for z in points]
 
         def compute() -> tuple[np.ndarray, ...]:
-            found = self.problem.in_parallel(lambda job: self.at(job[0], job[1], gradient), jobs)
+            found = self.problem.runner.map(lambda job: self.at(job[0], job[1], gradient), jobs)
             return tuple(map(np.array, zip(*found, strict=True)))
 
         key = f"points {digest_of(*(np.r_[job] for job in jobs))}, slope {gradient}"
-        return self.checkpoint.remember(key, (0, 0), compute)
+        return self.problem.runner.checkpoint.remember(key, (0, 0), compute)
 
     def typical_gradient(self, z: np.ndarray, widths: np.ndarray) -> np.ndarray:
         """Of a noisy surface. Without a gradient it is from differences, over these widths."""
@@ -90,8 +88,10 @@ class Objective:
 
         def compute() -> tuple[float, float]:
             chosen = range(first, first + replicates)
-            numbers = evaluate(self.problem, self.transform.model_at(z), chosen)
-            value = np.nan_to_num(numbers["value"], nan=-np.inf, neginf=-np.inf)
-            return float(value), float(np.nan_to_num(numbers["stderr"]))
+            found = evaluate(self.problem, self.transform.model_at(z), chosen)
+            value = np.nan_to_num(found.value, nan=-np.inf, neginf=-np.inf)
+            return float(value), float(np.nan_to_num(found.stderr))
 
-        return self.checkpoint.remember(f"height {digest_of(z)}, {first}", (0, 0), compute)
+        return self.problem.runner.checkpoint.remember(
+            f"height {digest_of(z)}, {first}", (0, 0), compute
+        )

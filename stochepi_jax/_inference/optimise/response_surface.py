@@ -45,7 +45,7 @@ def maximize_by_response_surface(
     information = jitter = np.zeros((size, size))
     earlier: list[tuple[Any, ...]] = []
     for round_ in range(_MOST_ROUNDS):
-        objective.problem.progress(_MOST_ROUNDS + round_, 2 * _MOST_ROUNDS)
+        objective.problem.runner.progress(_MOST_ROUNDS + round_, 2 * _MOST_ROUNDS)
         points = _scattered(z, probe * shape, count, random)
         values, slopes = objective.at_each(points, has_gradient)
         usable = np.isfinite(values)

@@ -4,13 +4,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import jax
 import numpy as np
 from scipy.special import expit
 
 from ..._base.errors import InputError, known
 from ..._base.numbers import array_module
-from ..._model.model import Model
+from ..._base.types import Numeric
+from ..._model.model import Model, initial_of, numbers_of, with_numbers
 
 # exp of this is as near to a bound as is of any use.
 FARTHEST = 30.0
@@ -18,11 +18,14 @@ FARTHEST = 30.0
 
 @dataclass(frozen=True)
 class Transform:
-    """`places` are the free numbers' places among the leaves of `model`."""
+    """Maps the free numbers of a model to and from the unconstrained scale, where they are `z`.
+
+    `keys` are those of the free `names` in `numbers_of(model)`.
+    """
 
     model: Model
     names: tuple[str, ...]
-    places: tuple[int, ...]
+    keys: tuple[str, ...]
     low: np.ndarray
     high: np.ndarray
     units: np.ndarray
@@ -37,12 +40,10 @@ class Transform:
         model = model.with_initial(
             {k: model.initial[k] for k in names if k not in model.parameters}
         )
-        keys = [(path[0].name, path[1].key) for path, _ in jax.tree.leaves_with_path(model)]
         rows = []
         for name in names:
-            table = "_parameters" if name in model.parameters else "_initial"
-            value = (model.parameters if name in model.parameters else model.initial)[name]
-            signed = table == "_initial" and name in model.signed
+            key = name if name in model.parameters else initial_of(name)
+            value, signed = numbers_of(model)[key], key != name and name in model.signed
             by_sign = (
                 -np.inf if value < 0 or signed else 0.0,
                 np.inf if value >= 0 or signed else 0.0,
@@ -53,9 +54,9 @@ class Transform:
                     f"{name} starts at {value:g}, and a fit must start between its bounds, "
                     f"{low:g} and {high:g}; change it with --set or --init"
                 )
-            rows.append((keys.index((table, name)), low, high, abs(value) or 1.0))
-        places, *columns = zip(*rows, strict=True)
-        transform = Transform(model, names, places, *map(np.array, columns))
+            rows.append((key, low, high, abs(value) or 1.0))
+        keys, *columns = zip(*rows, strict=True)
+        transform = Transform(model, names, keys, *map(np.array, columns))
         for name, unit in zip(names, np.eye(len(names)), strict=True):
             moved = (
                 transform.model_at(transform.start + 0.1 * unit).initial
@@ -92,10 +93,7 @@ class Transform:
 
     @property
     def start(self) -> np.ndarray:
-        return self.scaled(np.array(jax.tree.leaves(self.model))[list(self.places)])
+        return self.scaled(np.array([numbers_of(self.model)[key] for key in self.keys]))
 
-    def model_at(self, z: np.ndarray) -> Model:
-        leaves, structure = jax.tree.flatten(self.model)
-        for place, value in zip(self.places, self.values(z), strict=True):
-            leaves[place] = value
-        return jax.tree.unflatten(structure, leaves)
+    def model_at(self, z: Numeric) -> Model:
+        return with_numbers(self.model, dict(zip(self.keys, self.values(z), strict=True)))

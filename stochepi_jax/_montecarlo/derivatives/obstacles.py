@@ -12,19 +12,18 @@ from ..._model.quantities import Hidden
 _STATE = Hidden("state")
 
 
-def obstacle(model: Model, wrt: tuple[int, ...]) -> str:
-    """The reason that there is no gradient in these leaves of the model, if there is one."""
+def obstacle(model: Model, wrt: tuple[str, ...]) -> str:
+    """The reason that there is no gradient in these numbers of the model, if there is one."""
     if model.equations.counts:
         return "counts change by whole people"
     timing = _what_times_events(model.equations)
     if _STATE in timing:
         return "the rate of a jump follows the state"
-    names = [name for place, name in enumerate(sorted(model.parameters)) if place in wrt]
-    found = [name for name in names if name in timing]
+    found = [name for name in wrt if name in timing]
     return f"{found[0]} sets how often jumps or switches come" if found else ""
 
 
-def check_differentiable(model: Model, wrt: tuple[int, ...]) -> None:
+def check_differentiable(model: Model, wrt: tuple[str, ...]) -> None:
     if wrt and (reason := obstacle(model, wrt)):
         raise InputError(
             f"there is no gradient here: {reason}, which no single path shows; "

@@ -1,33 +1,35 @@
 """The kernel that runs one batch through the whole time span and records it along the way."""
 
+import dataclasses
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
+from ..._base.types import PyTree
 from ..._base.xla import compiled
-from ..._model.equations import Equations, Values
+from ..._model.equations import Equations
 from ..._runtime.export_cache import exported
-from ..._solve.grid import NOT_SAVED, Segments
+from ..._solve.grid import NOT_SAVED, Inputs, Segments
 from ..._solve.history import with_history_times
-from ..._solve.loop import Batch, Health, Loop, Watcher
+from ..._solve.loop import FixedStepLoop
+from ..._solve.propagator import Batch, PathHealth, PathStatistic, finalize, propagate
 from ..._solve.random.normals import Stream
 from ..._solve.schemes import Scheme
+from ..plan import PATHS, Plan
 from ..reducers.histograms import Counting
-
-PATHS = "paths"
 
 
 @dataclass(frozen=True)
 class Program:
     """All that the compiled code depends on, beside the precision and the number of segments.
 
-    Of the batch's `paths`, the first `retained` are returned at each of the saved times. With
-    a `mesh`, each of its devices runs a batch, and their outputs are joined along the paths.
-    Only a `halvable` one heeds `Stream.halved`.
+    Attributes:
+        retained: how many of the batch's `paths`, the first ones, are returned at the saved times.
+        mesh: each of its devices runs a batch, and their outputs are joined along the paths.
+        halvable: whether it heeds `Stream.halved`.
     """
 
     equations: Equations
@@ -35,38 +37,43 @@ class Program:
     saves: int
     paths: int
     retained: int
-    watcher: Watcher | None = None
-    mesh: Any = None
+    statistics: tuple[PathStatistic, ...] = ()
+    mesh: jax.sharding.Mesh | None = None
     halvable: bool = True
 
+    @staticmethod
+    def whole(plan: Plan, paths: int) -> "Program":
+        """One that returns each path, at the step or at half of it."""
+        return Program(plan.equations, plan.scheme, plan.grid.saves, paths, paths)
 
-class Inputs(NamedTuple):
-    """The numbers of a run. They are traced, so changing one compiles nothing."""
-
-    p: Values
-    y0: Values
-    segments: Segments
-
-    def astype(self, dtype: Any) -> "Inputs":
-        def cast(value: Any) -> np.ndarray:
-            return np.asarray(value, dtype if np.result_type(value).kind == "f" else None)
-
-        with np.errstate(over="ignore"):
-            return jax.tree.map(cast, self)
+    @staticmethod
+    def of_ensemble(plan: Plan, retained: int, *statistics: PathStatistic) -> "Program":
+        return dataclasses.replace(
+            Program.whole(plan, plan.batch_size),
+            retained=retained,
+            statistics=statistics,
+            mesh=plan.mesh,
+            # On a CPU the branch for half steps is worth keeping: without it XLA merges the draws
+            # into the steps, and runs a third slower.
+            halvable=not plan.accelerated,
+        )
 
 
 class Trajectories(NamedTuple):
-    """`saved` has shape (saves, rows, retained), and `sums` (batches, saves, rows, 5)."""
+    """`saved` has shape (saves, rows, retained), and `sums` (batches, saves, rows, 5).
 
-    saved: Any
-    final: Values
-    health: Health
-    seen: Any
-    sums: Any
-    counts: Any
+    `final` holds each row at the end, and `statistics` have the paths along their first axis.
+    """
+
+    saved: PyTree
+    final: PyTree
+    health: PathHealth
+    statistics: PyTree
+    sums: PyTree
+    counts: PyTree
 
 
-@exported(Trajectories, Health, donated=4)
+@exported(Trajectories, PathHealth, donated=4)
 @compiled(static_argnums=0, donate_argnums=4)
 def trajectories(
     program: Program,
@@ -75,13 +82,14 @@ def trajectories(
     counting: Counting | None = None,
     counts: Array | None = None,
 ) -> Trajectories:
+    """Run the paths of a stream. With `counting`, add them to the histograms in `counts`."""
     if program.mesh is None:
-        return _one_tile(program, inputs, stream, counting, counts)
+        return _one_batch(program, inputs, stream, counting, counts)
 
-    def shard(inputs: Inputs, stream: Stream, counting: Any, counts: Any) -> Trajectories:
+    def shard(inputs: Inputs, stream: Stream, *histograms: PyTree) -> Trajectories:
         offset = lax.axis_index(PATHS).astype(jnp.uint32) * program.paths
         own = stream._replace(first_path=stream.first_path.at[0].add(offset))
-        return _one_tile(program, inputs, own, counting, counts)
+        return _one_batch(program, inputs, own, *histograms)
 
     whole, split = jax.P(), jax.P(PATHS)
     by_path = None if counting is None else Counting._make((whole, split, split))
@@ -94,42 +102,35 @@ def trajectories(
     )(inputs, stream, counting, counts)
 
 
-def _one_tile(
-    program: Program, inputs: Inputs, stream: Stream, counting: Counting | None, counts: Any
+def _one_batch(
+    program: Program, inputs: Inputs, stream: Stream, counting: Counting | None, counts: PyTree
 ) -> Trajectories:
-    equations, segments = program.equations, inputs.segments
+    equations, scheme, segments = program.equations, program.scheme, inputs.segments
     names, dtype = equations.rows, segments.dt.dtype
-    p, stream = (
-        with_history_times(inputs.p, segments),
-        stream._replace(halved=program.halvable and stream.halved),
-    )
-    loop = Loop(equations, program.scheme, p, stream, program.paths, program.watcher)
-    at_once = program.scheme.tuning.rows_at_once
+    p = with_history_times(inputs.p, segments)
+    stream = stream._replace(halved=program.halvable and stream.halved)
+    loop = FixedStepLoop(equations, scheme, p, stream, program.paths, program.statistics)
     row_values = jax.vmap(equations.row_values, in_axes=(None, 0, None))
 
-    def save(batch: Batch, segment: Segments, records: tuple[Any, ...]) -> tuple[Any, ...]:
-        saved, sums, counts = records
-        values = row_values(segment.t_end, batch.y, inputs.p)
-        rows = jnp.stack([values[name] for name in names])
-        saved = saved.at[segment.slot].set(rows[:, : program.retained])
-        if counting is not None:
-            counts, found = counting.summarise(counts, segment.slot * len(rows), rows, at_once)
-            sums = sums.at[segment.slot].set(found)
-        return saved, sums, counts
+    def at_end(batch: Batch, records: PyTree, segment: Segments) -> tuple[Batch, PyTree, None]:
+        def save(records: PyTree) -> PyTree:
+            saved, sums, counts = records
+            values = row_values(segment.t_end, batch.y, inputs.p)
+            rows = jnp.stack([values[name] for name in names])
+            saved = saved.at[segment.slot].set(rows[:, : program.retained])
+            if counting is not None:
+                first, at_once = segment.slot * len(rows), scheme.tuning.rows_at_once
+                counts, found = counting.summarise(counts, first, rows, at_once)
+                sums = sums.at[segment.slot].set(found)
+            return saved, sums, counts
 
-    def advance(carry: tuple[Batch, Any], segment: Segments) -> tuple[tuple[Batch, Any], None]:
-        batch, records = loop.advance(carry[0], segment), carry[1]
         if len(segments.slot) == program.saves:
-            return (batch, save(batch, segment, records)), None
-        wanted = segment.slot != NOT_SAVED
-        return (
-            batch,
-            lax.cond(wanted, lambda r: save(batch, segment, r), lambda r: r, records),
-        ), None
+            return batch, save(records), None
+        return batch, lax.cond(segment.slot != NOT_SAVED, save, lambda x: x, records), None
 
-    shape = (program.saves, len(names))
+    shape, end = (program.saves, len(names)), segments.t_end[-1]
     records = jnp.zeros((*shape, program.retained), dtype), jnp.zeros((*shape, 5), dtype), counts
     batch = loop.start(inputs.y0, segments.t_start[0], segments.dt[0])
-    (batch, (saved, sums, counts)), _ = lax.scan(advance, (batch, records), segments)
-    final = row_values(segments.t_end[-1], batch.y, inputs.p)
-    return Trajectories(saved, final, loop.health(batch), batch.seen, sums[None], counts)
+    batch, (saved, sums, counts), _ = propagate(loop, batch, segments, at_end, records)
+    final, found = row_values(end, batch.y, inputs.p), finalize(program.statistics, batch, end, p)
+    return Trajectories(saved, final, loop.health(batch), found, sums[None], counts)

@@ -1,267 +1,239 @@
-"""Run a sampling kernel over many batches: on all cores, or inside JAX when numbers are traced."""
+"""Turn a sampler into estimates, with their derivatives, their step errors and their health."""
 
 import dataclasses
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
-from ..._base.estimate import Z95
 from ..._base.graphs import is_traced
 from ..._base.numbers import array_module
-from ..._model.model import Model
-from ..._solve.grid import Segments
-from ..._solve.loop import Health
+from ..._base.types import Numeric, PyTree
+from ..._model.equations import Equations, Values
+from ..._model.model import Model, numbers_of, with_numbers
+from ..._solve.discontinuities import has_discontinuities
+from ..._solve.grid import Inputs, Segments
+from ..._solve.propagator import PathStatistic
 from ..._solve.random.normals import Stream
+from ..controller import BUDGET, SWEEP_BUDGET, paths_for_tolerance, refine_step
 from ..derivatives.obstacles import check_differentiable
-from ..derivatives.transformable import Numbers
-from ..ensemble.pilot import TOLERATED_LOSS
-from ..ensemble.trajectories import Inputs
+from ..measurement import Diagnostics, Gradient, Measurement, StepError
 from ..plan import Plan
-from ..runner import Fold
-from .sampling import Kernel, Request, Running, Sums, sample_batch
+from ..reducers.moments import Moments, half_width
+from ..runner import Outcome, Task, run_traced
+from .sampling import Independent, Kernel, Request, Sampler, Samples, sample_batch
 
-# Without a number of paths or a tolerance from the user, a run stops near this many path-steps.
-BUDGET = 6e8
-SWEEP_BUDGET = 2e9
 # One batch in so many also runs at half the step.
 _HALVED_EVERY = 8
-_MOST_HALVINGS = 4
+
+
+def estimate_statistics(
+    plan: Plan, statistics: tuple[PathStatistic, ...], batch_size: int
+) -> Measurement[None]:
+    """The mean of each scalar path statistic over the plan's paths, at a step that will do."""
+    estimator = Estimator.of(plan, plan.equations, Independent(statistics), batch_size)
+    estimator, outcome = estimator.first_look(plan.paths)
+    return estimator.measurement(outcome)
 
 
 @dataclass(frozen=True)
-class Job:
-    """In a sweep, `inputs` and all results have a leading axis of points."""
+class Estimator:
+    """A kernel with its inputs. In a sweep, these and all results have a leading axis of points."""
 
     plan: Plan
     kernel: Kernel
     inputs: Inputs
-    directions: Any = None
-    interacting: Any = False
+    directions: PyTree = None
+    interacting: Numeric = False
 
     @staticmethod
     def of(
-        plan: Plan, kernel: Kernel, prepare: Callable[[Model], Inputs], wrt: tuple[int, ...]
-    ) -> "Job":
-        """`prepare` gives a model's inputs, and is differentiated `wrt` the model's leaves."""
+        plan: Plan,
+        equations: Equations,
+        sampler: Sampler,
+        batch_size: int,
+        inputs_of: Callable[[Model], Inputs] | None = None,
+        wrt: tuple[str, ...] = (),
+        milstein: bool = True,
+    ) -> "Estimator":
+        """Prepare to sample the plan's equations, or some that were derived from them.
+
+        Args:
+            inputs_of: gives a model's inputs, if they are not the plan's usual ones.
+            wrt: those of `numbers_of(model)` to take derivatives in.
+            milstein: whether `auto` adds Milstein's term, which far tails and growth rates need.
+        """
+        scheme, inputs_of = plan.scheme.on(equations, milstein), inputs_of or plan.inputs_of
+        kernel = Kernel(equations, scheme, sampler, batch_size, plan.points is not None)
         if wrt:
             check_differentiable(plan.model, wrt)
-            inputs, directions = _differentiated(prepare, plan.model, wrt)
+            given = _differentiate(inputs_of, plan.model, wrt)
         else:
             # The points of a sweep share their steps, unless step changes fall at different times.
-            own = 0 if kernel.own_steps else None
-            axes = (0, 0, Segments(0, 0, 0, own, own, own))
-            inputs, directions = over_points(plan, prepare, Inputs._make(axes)), None
-        return Job(plan, kernel, *_as_type((inputs, directions), plan.sampling_dtype))
+            own = 0 if has_discontinuities(plan.equations) else None
+            axes = Inputs._make((0, 0, Segments(0, 0, 0, own, own, own)))
+            given = over_points(plan, inputs_of, axes), None
+        # Estimates are in float64 unless that is declined, or JAX is tracing without it.
+        dtype = jax.dtypes.canonicalize_dtype(np.float32 if plan.float64 is False else np.float64)
+        inputs, directions = (each and each.astype(dtype) for each in given)
+        return Estimator(plan, kernel, inputs, directions)  # pyright: ignore[reportArgumentType]
 
     @property
-    def points(self) -> int:
-        return self.plan.point_count
-
-    @property
-    def steps(self) -> Any:
+    def steps(self) -> Numeric:
         return self.inputs.segments.steps.sum(-1).max()
 
-    def but(self, **changes: Any) -> "Job":
-        return dataclasses.replace(self, **changes)
+    def first_look(self, paths: Numeric) -> tuple["Estimator", Outcome[Samples]]:
+        """Run some paths, with a smaller step if `auto` had to hold the drift back."""
 
-    def halved(self) -> "Job":
-        def refined(inputs: Inputs) -> Inputs:
-            steps, first, dt = (getattr(inputs.segments, x) for x in ("steps", "first_step", "dt"))
-            segments = inputs.segments._replace(
-                steps=None if steps is None else 2 * steps,
-                first_step=None if first is None else 2 * first,
-                dt=None if dt is None else dt / 2,
+        def attempt(halvings: int) -> tuple[Estimator, Outcome[Samples]]:
+            inputs, directions = (
+                x and x.refined(2**halvings) for x in (self.inputs, self.directions)
             )
-            return inputs._replace(segments=segments)
+            own = dataclasses.replace(self, inputs=inputs, directions=directions)
+            return own, own.run(0, paths)
 
-        directions = self.directions and refined(self.directions)
-        return self.but(inputs=refined(self.inputs), directions=directions)
+        def is_too_coarse(found: tuple[Estimator, Outcome[Samples]]) -> bool:
+            fixed = (
+                is_traced(found[1]) or self.kernel.over_points or not self.plan.scheme.may_refine
+            )
+            return not fixed and found[0].diagnostics(found[1]).overdraws()
 
-    def first_look(self, paths: Any) -> tuple["Job", Sums]:
-        """Some paths, and the job with a smaller step if `auto` had to hold the drift back."""
-        job = self
-        for _ in range(_MOST_HALVINGS):
-            sums = job.run(0, paths)
-            if is_traced(sums) or not self.kernel.scheme.may_refine or self.kernel.over_points:
-                return job, sums
-            if _lost_share(job, sums, paths) <= TOLERATED_LOSS:
-                return job, sums
-            job = job.halved()
-        return job, job.run(0, paths)
+        return refine_step(attempt, is_too_coarse)[1]
 
-    def run(self, first: Any, end: Any) -> Sums:
-        """The paths from `first`, which starts a batch, up to `end`."""
-        batch_size, seed = self.kernel.batch_size, self.plan.seed
+    def run(self, first: Numeric, end: Numeric) -> Outcome[Samples]:
+        """Run the paths from `first`, which starts a batch, up to `end`."""
+        size = self.kernel.batch_size
+        if is_traced((self.inputs, self.plan.seed, first, end, self.interacting)):
 
-        def request(start: Any) -> Request:
-            xp = array_module(start, end, self.interacting)
-            paths = xp.asarray(xp.minimum(end - start, batch_size), np.int32)
-            every = xp.where(self.interacting, _HALVED_EVERY // 2, _HALVED_EVERY)
-            halved = xp.asarray(start // batch_size % every == 0) & self.plan.with_half_step
-            return Request(Stream.of(seed, start), paths, halved, xp.asarray(self.interacting))
+            def run(index: Numeric) -> Outcome[Samples]:
+                request = self.request(jnp.asarray(first + index * size, jnp.int32), end)
+                return sample_batch(self.kernel, self.inputs, self.directions, request)
 
-        if is_traced((self.inputs, seed, first, end, self.interacting)):
-            return self._run_traced(request, first, end)
-        # Small sweeps all have batches of four, so that they share their compiled code.
-        half = 1 << max((self.points - 1).bit_length() - 1, 0)
-        most = max(self.kernel.scheme.tuning.batch // batch_size, 1)
-        size = min(most, half) if self.points > 32 else 4
-        batches = range(0, self.points, size)
-        starts = range(int(first), int(end), batch_size)
-
-        total, dtype = len(batches) * len(starts), self.inputs.segments.dt.dtype
-
-        def work(task: range) -> Sums:
-            batch, tile = divmod(task.start, len(starts))
-            inputs = self._batch(batches[batch], size)
-            with jax.enable_x64(dtype == np.float64):
-                found = sample_batch(self.kernel, inputs, self.directions, request(starts[tile]))
-            return jax.tree.map(lambda x: np.asarray(x, float), found)
-
-        def merge(parts: list[Sums], task: range, found: Sums) -> list[Sums]:
-            batch = task.start // len(starts)
-            parts[batch] = parts[batch].merge(found)
-            self.plan.progress(task.stop, total)
-            return parts
-
-        def tasks(done: int) -> Iterator[range]:
-            return (range(k, k + 1) for k in range(done, total))
-
-        key = f"{starts}, {batches}, {self.steps} steps, splitting {bool(self.interacting)}"
-        none = Running(0.0, 0.0, 0.0)
-        nothing = Sums(none, none, Health._make([0.0] * len(Health._fields)))
-        parts = Fold(key, tasks, total, work, nothing, merge).run(
-            [nothing] * len(batches), self.plan.devices, self.plan.checkpoint
-        )
+            return run_traced(run, -((first - end) // size))
+        groups = self.plan.runner.run(_Sampling(self, range(int(first), int(end), size)))
         if not self.kernel.over_points:
-            return jax.tree.map(np.asarray, parts[0])
-        return jax.tree.map(lambda *each: np.concatenate(each)[: self.points], *parts)
+            return jax.tree.map(np.asarray, groups[0])
+        return jax.tree.map(lambda *each: np.concatenate(each)[: self.plan.point_count], *groups)
+
+    def request(self, start: Numeric, end: Numeric) -> Request:
+        xp, size = array_module(start, end, self.interacting), self.kernel.batch_size
+        paths = xp.asarray(xp.minimum(end - start, size), np.int32)
+        every = xp.where(self.interacting, _HALVED_EVERY // 2, _HALVED_EVERY)
+        halved = xp.asarray(start // size % every == 0) & self.plan.with_half_step
+        return Request(
+            Stream.of(self.plan.seed, start), paths, halved, xp.asarray(self.interacting)
+        )
 
     def to_tolerance(
-        self, so_far: Sums, paths: Any, excess: Callable[[Running], Any]
-    ) -> tuple[Sums, Any]:
-        """Add paths, unless the user has fixed their number. Returns the sums and the number.
+        self, so_far: Outcome[Samples], excess: Callable[[Moments], Numeric]
+    ) -> Outcome[Samples]:
+        """Add paths, up to the user's number or else until the intervals are narrow enough.
 
-        `excess` gives the width of the interval over the width that is wanted.
+        Args:
+            excess: gives the width of each interval over the width that is wanted.
         """
-        plan, batch_size = self.plan, self.kernel.batch_size
-        xp = array_module(so_far, paths)
+        plan, size, xp = self.plan, self.kernel.batch_size, array_module(so_far)
+        values, paths = so_far.summary.values, so_far.health.paths.max().astype(int)
         if "paths" in plan.given:
             wanted = xp.maximum(paths, plan.paths)
         else:
-            budget = min(BUDGET * max(self.points / 4, 1), SWEEP_BUDGET)
+            budget = min(BUDGET * max(plan.point_count / 4, 1), SWEEP_BUDGET) / plan.point_count
             # Resampling and each derivative cost about as much again as the steps themselves.
-            budget /= (1 + self.interacting) * so_far.values.mean.shape[-2]
+            budget /= (1 + self.interacting) * values.mean.shape[-2]
             budget /= 1 + plan.scheme.history_slots / 64
-            most = 2**31 - 2 * batch_size if plan.tolerance else budget / self.points / self.steps
-            ratio = xp.nan_to_num(excess(so_far.values), posinf=1e6).max()
-            # The margin allows for the error in the first estimate of the variance.
-            wanted = xp.maximum(xp.minimum(paths * ratio**2 * 1.2, most), paths)
-            wanted = xp.where(ratio > 1, xp.ceil(wanted / batch_size) * batch_size, paths).astype(
-                int
-            )
-        wanted = xp.where(self.interacting, -(-wanted // batch_size) * batch_size, wanted)
+            most = 2**31 - 2 * size if plan.tolerance else budget / self.steps
+            wanted = paths_for_tolerance(paths, excess(values), most, size)
+        wanted = xp.where(self.interacting, -(-wanted // size) * size, wanted)
         if xp is np and wanted == paths:
-            return so_far, paths
-        return so_far.merge(self.run(paths, wanted)), wanted
+            return so_far
+        more = self.run(paths, wanted)
+        return Outcome(so_far.summary.merge(more.summary), so_far.health.merge(more.health))
 
-    def numbers(self, sums: Sums, paths: Any, rows: Any) -> Numbers:
-        """The estimates in some rows, with their derivatives and the signs of trouble."""
-        xp = array_module(sums)
-        values, gaps = (jax.tree.map(lambda x: x[..., rows], part) for part in sums[:2])
-        columns = {
-            "value": xp.where(values.size > 0, values.mean, xp.nan),
-            "stderr": values.stderr,
-            "samples": values.size,
-            # At weak order 1 the error is twice the gap.
-            "step_error": 2 * gaps.mean,
-            "step_error_stderr": 2 * gaps.stderr,
-        }
-        if self.kernel.over_points:
-            numbers = {name: column[:, 0] for name, column in columns.items()}
-        else:
-            numbers = {name: column[0] for name, column in columns.items()}
-            numbers |= {f"slope_{name}": column[1:] for name, column in columns.items()}
-            numbers["slope"] = numbers.pop("slope_value")
+    def diagnostics(self, outcome: Outcome[Samples]) -> Diagnostics:
         segments = self.inputs.segments
-        return numbers | {
-            "paths": paths,
-            "failed_paths": sums.health.failed,
-            "out_of_domain_paths": sums.health.left_domain,
-            "rebounded_paths": sums.health.rebounded,
-            "lost_share": _lost_share(self, sums, paths),
-            "dt": xp.where(segments.steps > 0, segments.dt, 0).max(),
-        }
+        dt = array_module(segments).where(segments.steps > 0, segments.dt, 0).max()
+        span = segments.t_end[..., -1] - segments.t_start[..., 0]
+        return Diagnostics(outcome.health, dt, span, segments.dt.dtype == np.float64)
 
-    def _batch(self, first: int, size: int) -> Inputs:
-        if not self.kernel.over_points:
-            return self.inputs
-        chosen = np.minimum(np.arange(first, first + size), self.points - 1)
-        p, y0, segments = self.inputs
-        segments = Segments(*(x[chosen] if x.ndim == 2 else x for x in segments))
-        p, y0 = jax.tree.map(lambda x: x[chosen], (p, y0))
-        return Inputs(p, y0, segments)
-
-    def _run_traced(self, request: Callable[[Any], Request], first: Any, end: Any) -> Sums:
-        def tile(index: Any) -> Sums:
-            start = jnp.asarray(first + index * self.kernel.batch_size, jnp.int32)
-            return sample_batch(self.kernel, self.inputs, self.directions, request(start))
-
-        nothing = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(tile, 0))
-        tiles = jnp.asarray(-((first - end) // self.kernel.batch_size), jnp.int32)
-        return lax.fori_loop(jnp.int32(0), tiles, lambda i, sums: sums.merge(tile(i)), nothing)
+    def measurement(
+        self, outcome: Outcome[Samples], rows: int | slice = slice(None)
+    ) -> Measurement[None]:
+        """The estimates in some rows, with Student's intervals."""
+        values, gaps = jax.tree.map(lambda x: x[..., rows], outcome.summary)
+        xp = array_module(outcome)
+        error = StepError.of(gaps._replace(mean=xp.where(gaps.samples > 0, gaps.mean, 0)))
+        columns = xp.where(values.samples > 0, values.mean, xp.nan), values.stderr, *error
+        own = (slice(None), 0) if self.kernel.over_points else 0
+        value, stderr, *step_error, samples = (x[own] for x in (*columns, values.samples))
+        gradient = Gradient(*(x[1:] for x in columns[:3])) if self.directions else None
+        interval = (value + side * half_width(stderr, samples) for side in (-1, 1))
+        rest = StepError(*step_error), samples, self.diagnostics(outcome), gradient, None
+        return Measurement._make((value, stderr, *interval, *rest))
 
 
-def over_points(plan: Plan, function: Callable[[Model], Any], out_axes: Any = 0) -> Any:
-    """A function of the model, at each point of a sweep if this is one."""
+class _Sampling(Task[Samples]):
+    """Each batch of paths, for each group of a sweep's points."""
+
+    def __init__(self, estimator: Estimator, starts: range) -> None:
+        self.estimator, self.starts = estimator, starts
+        kernel, points = estimator.kernel, estimator.plan.point_count
+        half = 1 << max((points - 1).bit_length() - 1, 0)
+        most = max(kernel.scheme.tuning.most_paths // kernel.batch_size, 1)
+        # Small sweeps all have groups of four, so that they share their compiled code.
+        self.firsts = range(0, points, min(most, half) if points > 32 else 4)
+        self.groups, self.end = len(self.firsts), len(self.firsts) * len(starts)
+        splitting = bool(estimator.interacting)
+        self.key = f"{starts}, {self.firsts}, {estimator.steps} steps, splitting {splitting}"
+
+    def run(self, batch: range) -> Outcome[Samples]:
+        own, (p, y0, segments) = self.estimator, self.estimator.inputs
+        group, place = divmod(batch.start, len(self.starts))
+        if own.kernel.over_points:
+            chosen = np.arange(self.firsts.step) + self.firsts[group]
+            chosen = np.minimum(chosen, own.plan.point_count - 1)
+            segments = Segments(*(x[chosen] if x.ndim == 2 else x for x in segments))
+            p, y0 = jax.tree.map(lambda x: x[chosen], (p, y0))
+        request = own.request(self.starts[place], self.starts.stop)
+        with jax.enable_x64(segments.dt.dtype == np.float64):
+            found = sample_batch(own.kernel, Inputs(p, y0, segments), own.directions, request)
+        return jax.tree.map(lambda x: np.asarray(x, float), found)
+
+    def empty(self) -> Samples:
+        return Samples()
+
+    def merge(self, summary: Samples, more: Samples, batch: range) -> Samples:
+        return summary.merge(more)
+
+    def group_of(self, batch: range) -> int:
+        return batch.start // len(self.starts)
+
+
+def over_points(plan: Plan, function: Callable[[Model], PyTree], out_axes: PyTree = 0) -> PyTree:
+    """Evaluate a function of the model, at each point of a sweep if this is one."""
     if not plan.points:
         return function(plan.model)
 
-    def at(point: dict[str, Any]) -> Any:
+    def at(point: Values) -> PyTree:
         return function(plan.model.with_parameters(point))
 
     return jax.device_get(jax.jit(jax.vmap(at, out_axes=out_axes))(dict(plan.points)))
 
 
-def half_width(stderr: Any, samples: Any) -> Any:
-    """Of the 95% interval, by Student's t. The series is good to 2% from four samples on."""
-    z, dof = Z95, array_module(stderr, samples).maximum(samples - 1, 1)
-    first, second = (z**3 + z) / 4, (5 * z**5 + 16 * z**3 + 3 * z) / 96
-    return stderr * (z + (first + (second + (2.6 + 5 / dof) / dof) / dof) / dof)
-
-
-def _lost_share(job: Job, sums: Sums, paths: Any) -> Any:
-    segments = job.inputs.segments
-    return sums.health.lost_time / paths / (segments.t_end[..., -1] - segments.t_start[..., 0])
-
-
-def _differentiated(
-    prepare: Callable[[Model], Inputs], model: Model, wrt: tuple[int, ...]
+def _differentiate(
+    inputs_of: Callable[[Model], Inputs], model: Model, wrt: tuple[str, ...]
 ) -> tuple[Inputs, Inputs]:
-    leaves, structure = jax.tree.flatten(model)
+    """The inputs, and their derivative in each number along a leading axis."""
 
-    def inputs_at(values: Any) -> Inputs:
-        changed = dict(zip(wrt, values, strict=True))
-        merged = [changed.get(place, leaf) for place, leaf in enumerate(leaves)]
-        return prepare(jax.tree.unflatten(structure, merged))
+    def inputs_at(values: tuple[Numeric, ...]) -> Inputs:
+        return inputs_of(with_numbers(model, dict(zip(wrt, values, strict=True))))
 
-    values = tuple(jnp.asarray(leaves[place], float) for place in wrt)
+    values = tuple(jnp.asarray(numbers_of(model)[name], float) for name in wrt)
     # equinox leaves None for what does not move, where JAX would fill in zeros.
     along = eqx.filter_vmap(
         lambda unit: eqx.filter_jvp(inputs_at, (values,), (tuple(unit),)),
         out_axes=(None, eqx.if_array(0)),
     )
     return eqx.filter_jit(along)(jnp.eye(len(wrt)))
-
-
-def _as_type(tree: Any, dtype: Any) -> Any:
-    xp = array_module(tree)
-    return jax.tree.map(
-        lambda x: xp.asarray(x, dtype if jnp.result_type(x).kind == "f" else None), tree
-    )

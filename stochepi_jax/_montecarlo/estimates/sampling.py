@@ -1,148 +1,150 @@
 """The kernel behind every estimate: one batch's samples, their derivatives and their step error."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..._base.numbers import array_module
+from ..._base.types import Numeric, PyTree
 from ..._base.xla import compiled
-from ..._model.equations import Equations
-from ..._solve.grid import Segments
+from ..._model.equations import Equations, Values
+from ..._solve.grid import Inputs, Segments
 from ..._solve.history import with_history_times
-from ..._solve.loop import Batch, Health, Loop
+from ..._solve.loop import FixedStepLoop, Renormalize
+from ..._solve.propagator import Batch, PathHealth, PathStatistic, finalize, propagate
 from ..._solve.random.antithetic import pair_means, partners
 from ..._solve.random.normals import Stream
 from ..._solve.schemes import Scheme
-from ..ensemble.trajectories import Inputs
+from ..measurement import Health
+from ..reducers.moments import Moments
+from ..runner import Outcome
 
-POINTS = "points"
-
-
-class Running(NamedTuple):
-    """A count of independent samples, their mean, and their summed squares about it."""
-
-    size: Any
-    mean: Any
-    squares: Any
-
-    @staticmethod
-    def of(values: Array, counted: Array, as_one: Array) -> "Running":
-        """Along the last axis. Paths that interact make one sample between them."""
-        size = counted.sum().astype(values.dtype)
-        mean = jnp.where(counted, values, 0).sum(-1) / jnp.maximum(size, 1)
-        squares = (jnp.where(counted, values - mean[..., None], 0) ** 2).sum(-1)
-        size = jnp.where(as_one, jnp.minimum(size, 1), size)
-        return Running(jnp.broadcast_to(size, mean.shape), mean, jnp.where(as_one, 0, squares))
-
-    def merge(self, other: "Running") -> "Running":
-        size, gap = self.size + other.size, other.mean - self.mean
-        share = other.size / array_module(self, other).maximum(size, 1)
-        squares = self.squares + other.squares + gap * gap * self.size * share
-        return Running(size, self.mean + gap * share, squares)
-
-    @property
-    def stderr(self) -> Any:
-        """NaN if there are not two samples."""
-        xp = array_module(self)
-        return xp.sqrt(self.squares / xp.where(self.size > 1, self.size * (self.size - 1), xp.nan))
+_POINTS = "points"
 
 
-class Sums(NamedTuple):
-    """`values` has shape (1 + directions, rows): the samples, then each derivative. `gaps` holds
-    their excess over the run at half the step, and `health` sums each field over the paths."""
+class Samples(NamedTuple):
+    """Moments of shape (1 + directions, rows): of the values, and then of each derivative.
 
-    values: Running
-    gaps: Running
-    health: Health
+    `gaps` holds their excess over the run at half the step.
+    """
 
-    def merge(self, other: "Sums") -> "Sums":
-        health = jax.tree.map(lambda a, b: a + b, self.health, other.health)
-        return Sums(self.values.merge(other.values), self.gaps.merge(other.gaps), health)
+    values: Moments = Moments()
+    gaps: Moments = Moments()
+
+    def merge(self, other: "Samples") -> "Samples":
+        return Samples(*map(Moments.merge, self, other))
 
 
 class Request(NamedTuple):
     """What to do with one batch. The first `paths` count; `interacting` ones are resampled."""
 
     stream: Stream
-    paths: Any
-    with_half_step: Any
-    interacting: Any
-
-
-class CoupledLevels:
-    """A batch at the step and at half of it, on the same Brownian paths, along a leading axis."""
-
-    def __init__(self, kernel: "Kernel", inputs: Inputs, request: Request, **options: Any) -> None:
-        self.inputs, self.request = inputs, request
-        axis = POINTS if kernel.over_points else None
-
-        def loop(halved: Any) -> Loop:
-            stream = request.stream._replace(halved=halved)
-            p = with_history_times(inputs.p, inputs.segments, jnp.where(halved, 0.5, 1.0))
-            arguments = kernel.equations, kernel.scheme, p, stream, kernel.batch_size
-            return Loop(*arguments, axis=axis, **options)
-
-        self._loop = loop
-
-    def start(self) -> Batch:
-        segments = self.inputs.segments
-        arguments = self.inputs.y0, segments.t_start[0], segments.dt[0]
-        tiles = (self._loop(halved).start(*arguments) for halved in (False, True))
-        return jax.tree.map(lambda *both: jnp.stack(both), *tiles)
-
-    def advance(self, tiles: Batch, segment: Segments) -> Batch:
-        def one(tile: Batch, halved: Array) -> Batch:
-            factor = 1 + halved.astype(jnp.int32)
-            refined = segment.refined(factor)
-            wanted = ~halved | self.request.with_half_step
-            own = refined._replace(
-                dt=refined.dt.astype(segment.dt.dtype), steps=refined.steps * wanted
-            )
-            return self._loop(halved).advance(tile, own)
-
-        return lax.map(lambda both: one(*both), (tiles, jnp.array([False, True])))
-
-    def through(self, segments: Segments) -> Batch:
-        return lax.scan(lambda x, each: (self.advance(x, each), None), self.start(), segments)[0]
-
-    def health(self, tiles: Batch) -> Health:
-        return self._loop(False).health(tiles)
+    paths: Numeric
+    with_half_step: Numeric
+    interacting: Numeric
 
 
 class Sampler(Protocol):
-    """It must be hashable."""
+    """Takes samples from a batch. It must be hashable."""
 
-    def __call__(self, kernel: "Kernel", inputs: Inputs, request: Request) -> tuple[Array, Health]:
-        """Values of shape (2, rows, lanes), at the step and at half of it, and health likewise."""
+    def __call__(
+        self, kernel: "Kernel", inputs: Inputs, request: Request
+    ) -> tuple[Array, PathHealth]:
+        """Values of shape (2, rows, paths), at the step and at half of it, and health likewise."""
         ...
 
 
 @dataclass(frozen=True)
 class Kernel:
-    """All that the compiled code depends on.
-
-    `over_points` says that the inputs have a leading axis, and `own_steps` that their steps do too.
-    """
+    """All that the compiled code depends on. With `over_points`, inputs have a leading axis."""
 
     equations: Equations
     scheme: Scheme
     sampler: Sampler
     batch_size: int
     over_points: bool = False
-    own_steps: bool = False
+
+
+@dataclass
+class CoupledLevels:
+    """A propagator of a batch at the step and at half of it, on the same Brownian paths.
+
+    The two levels lie along a leading axis.
+    """
+
+    kernel: Kernel
+    inputs: Inputs
+    request: Request
+    statistics: tuple[PathStatistic, ...] = ()
+    renormalize: Renormalize | None = None
+
+    def first(self) -> Batch:
+        """The batch at the start of the run."""
+        segments = self.inputs.segments
+        return self.start(self.inputs.y0, segments.t_start[0], segments.dt[0])
+
+    def start(self, y0: Values, t: Array, dt: Array) -> Batch:
+        levels = (self._loop(halved).start(y0, t, dt) for halved in (False, True))
+        return jax.tree.map(lambda *both: jnp.stack(both), *levels)
+
+    def advance(self, batch: Batch, segment: Segments) -> Batch:
+        def one(level: Batch, halved: Array) -> Batch:
+            refined = segment.refined(1 + halved.astype(jnp.int32))
+            steps = refined.steps * (~halved | self.request.with_half_step)
+            own = refined._replace(dt=refined.dt.astype(segment.dt.dtype), steps=steps)
+            return self._loop(halved).advance(level, own)
+
+        return lax.map(lambda both: one(*both), (batch, jnp.array([False, True])))
+
+    def health(self, batch: Batch) -> PathHealth:
+        return self._loop(False).health(batch)
+
+    def _loop(self, halved: Numeric) -> FixedStepLoop:
+        kernel, stream = self.kernel, self.request.stream._replace(halved=halved)
+        p = with_history_times(self.inputs.p, self.inputs.segments, jnp.where(halved, 0.5, 1.0))
+        own = self.statistics, self.renormalize, _POINTS if kernel.over_points else None
+        return FixedStepLoop(kernel.equations, kernel.scheme, p, stream, kernel.batch_size, *own)
+
+
+@dataclass(frozen=True)
+class Independent:
+    """The sampler of independent paths, with a row for each scalar path statistic."""
+
+    statistics: tuple[PathStatistic, ...]
+
+    def __call__(
+        self, kernel: Kernel, inputs: Inputs, request: Request
+    ) -> tuple[Array, PathHealth]:
+        levels, end = CoupledLevels(kernel, inputs, request, self.statistics), inputs.segments.t_end
+        batch = propagate(levels, levels.first(), inputs.segments)[0]
+        rows = jax.vmap(lambda x: finalize(self.statistics, x, end[-1], inputs.p))(batch)
+        return jnp.stack(rows, axis=1).astype(end.dtype), levels.health(batch)
 
 
 @compiled(static_argnums=0)
-def sample_batch(kernel: Kernel, inputs: Inputs, directions: Any, request: Request) -> Sums:
-    """`directions` is None, or holds derivatives of the inputs along a leading axis.
+def sample_batch(
+    kernel: Kernel, inputs: Inputs, directions: PyTree, request: Request
+) -> Outcome[Samples]:
+    """Run one batch at each point, and summarise it.
 
-    Entries that do not change are None, so that no work goes into them.
+    Args:
+        directions: None, or derivatives of the inputs along a leading axis. Entries that do not
+            change are None, so that no work goes into them.
     """
 
-    def at_one_point(inputs: Inputs) -> Sums:
+    def summarise(values: Array, counted: Array) -> Moments:
+        if kernel.scheme.antithetic:
+            values, counted = pair_means(values), counted[::2]
+        found = Moments.of(values, counted)
+        # Paths that interact make one sample between them.
+        count = jnp.where(request.interacting, jnp.minimum(found.samples, 1), found.samples)
+        spread = jnp.where(request.interacting, 0, found.spread)
+        return found._replace(samples=jnp.broadcast_to(count, spread.shape), spread=spread)
+
+    def at_one_point(inputs: Inputs) -> Outcome[Samples]:
         values, health = _with_derivatives(kernel, inputs, directions, request)
         asked = jnp.arange(kernel.batch_size) < request.paths
         failed = health.failed | ~jnp.isfinite(values[0]).all(axis=1)
@@ -152,38 +154,33 @@ def sample_batch(kernel: Kernel, inputs: Inputs, directions: Any, request: Reque
             failed |= partners(failed)
         counted = asked & ~failed[0]
         compared = counted & ~failed[1] & request.with_half_step
-        totals = (jnp.where(counted, each[0], 0).sum().astype(values.dtype) for each in health)
-        health = Health(*totals)._replace(failed=(asked & failed[0]).sum().astype(values.dtype))
-        if kernel.scheme.antithetic:
-            values, counted, compared = pair_means(values), counted[::2], compared[::2]
-        return Sums(
-            Running.of(values[:, 0], counted, request.interacting),
-            Running.of(values[:, 0] - values[:, 1], compared, request.interacting),
-            health,
+        gaps = summarise(values[:, 0] - values[:, 1], compared)
+        at_the_step = PathHealth(failed[0], *(each[0] for each in health[1:]))
+        return Outcome(
+            Samples(summarise(values[:, 0], counted), gaps), Health.of(at_the_step, asked)
         )
 
     if not kernel.over_points:
         return at_one_point(inputs)
     axes = Inputs._make((0, 0, Segments(*(0 if x.ndim == 2 else None for x in inputs.segments))))
-    return jax.vmap(at_one_point, in_axes=(axes,), axis_name=POINTS)(inputs)
+    return jax.vmap(at_one_point, in_axes=(axes,), axis_name=_POINTS)(inputs)
 
 
 def _with_derivatives(
-    kernel: Kernel, inputs: Inputs, directions: Any, request: Request
-) -> tuple[Array, Health]:
-    """Forward mode, so memory does not grow with the steps."""
+    kernel: Kernel, inputs: Inputs, directions: PyTree, request: Request
+) -> tuple[Array, PathHealth]:
+    """In forward mode, so that memory does not grow with the steps."""
     if directions is None:
         values, health = kernel.sampler(kernel, inputs, request)
         return values[None], health
-    leaves, structure = jax.tree.flatten(inputs)
-    moving = {i: d for i, d in enumerate(structure.flatten_up_to(directions)) if d is not None}
+    moves = jax.tree.map(lambda _, direction: direction is not None, inputs, directions)
+    moving, fixed = eqx.partition(inputs, moves)
 
-    def sample(changed: dict[int, Array]) -> tuple[Array, Health]:
-        merged = [changed.get(place, leaf) for place, leaf in enumerate(leaves)]
-        return kernel.sampler(kernel, jax.tree.unflatten(structure, merged), request)
+    def sample(moving: Inputs) -> tuple[Array, PathHealth]:
+        return kernel.sampler(kernel, eqx.combine(moving, fixed), request)
 
-    def along(direction: dict[int, Array]) -> Any:
-        return jax.jvp(sample, ({i: leaves[i] for i in moving},), (direction,), has_aux=True)
+    def along(direction: Inputs) -> tuple[Array, Array, PathHealth]:
+        return jax.jvp(sample, (moving,), (direction,), has_aux=True)
 
-    values, slopes, health = jax.vmap(along, out_axes=(None, 0, None))(moving)
-    return jnp.concatenate([values[None], slopes]), health
+    values, derivatives, health = jax.vmap(along, out_axes=(None, 0, None))(directions)
+    return jnp.concatenate([values[None], derivatives]), health

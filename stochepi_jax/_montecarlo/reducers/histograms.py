@@ -50,8 +50,8 @@ class Counting(NamedTuple):
 
 
 @jax.jit(donate_argnums=1)
-def summarised(counting: Counting, counts: Array, saved: Array) -> tuple[Array, Array]:
-    """The same summaries, from the saved values of a kernel that took none."""
+def summarise_saved(counting: Counting, counts: Array, saved: Array) -> tuple[Array, Array]:
+    """Take the same summaries from the saved values of a kernel that took none."""
     counts, sums = counting.summarise(counts, 0, saved.reshape(-1, saved.shape[-1]))
     return counts, sums.reshape(1, *saved.shape[:-1], -1)
 
@@ -92,7 +92,7 @@ class Histograms:
         idle.append((result.counts, held + paths))
         return result
 
-    def drained(self) -> np.ndarray:
+    def drain(self) -> np.ndarray:
         total = np.zeros(self.shape, np.int64)
         for counts in self._full + [each for idle in self._idle.values() for each, _ in idle]:
             for shard in np.asarray(counts).reshape(-1, *self.shape):

@@ -18,7 +18,7 @@ _BLUR = 0.005
 
 @dataclass(frozen=True)
 class FirstPassage:
-    """A watcher of the chance that the level has not been reached, given the path's steps.
+    """A path statistic: the chance that the level has not been reached, given the path's steps.
 
     That chance is continuous in the parameters, unlike the event, so it can be differentiated.
     With `blurred`, a second one is kept that stays continuous where the total has no noise.
@@ -31,11 +31,11 @@ class FirstPassage:
     def total(self, y: Values) -> Any:
         return sum(y[name] for name in self.infected)
 
-    def start(self, t: Array, y: Values, p: Values) -> tuple[Array, ...]:
+    def init(self, t: Array, y: Values, p: Values) -> tuple[Array, ...]:
         return (jnp.where(self.total(y) > p[LEVEL], jnp.ones_like(t), 0),) * (1 + self.blurred)
 
     def update(
-        self, seen: tuple[Array, ...], clock: Clock, y0: Values, y1: Values, p: Values
+        self, state: tuple[Array, ...], clock: Clock, y0: Values, y1: Values, p: Values
     ) -> tuple[Array, ...]:
         level, before, after = p[LEVEL], self.total(y0), self.total(y1)
         # The noise is taken between the path and the level, where a crossing would pass.
@@ -58,10 +58,13 @@ class FirstPassage:
             above = ~((before <= level) | (after <= level))
             return jnp.where((chance > 0) & above, chance * (1 - touched), 0)
 
-        return tuple(map(survived, seen, variances))
+        return tuple(map(survived, state, variances))
 
-    def survival(self, seen: tuple[Array, ...]) -> Array:
+    def finalize(self, state: tuple[Array, ...], t: Array, y: Values, p: Values) -> Array:
+        return self.survival(state)
+
+    def survival(self, state: tuple[Array, ...]) -> Array:
         """With the value of the sharp level, and the derivative of the blurred one."""
         if not self.blurred:
-            return seen[0]
-        return lax.stop_gradient(seen[0]) + (seen[1] - lax.stop_gradient(seen[1]))
+            return state[0]
+        return lax.stop_gradient(state[0]) + (state[1] - lax.stop_gradient(state[1]))

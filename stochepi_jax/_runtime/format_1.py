@@ -1,11 +1,12 @@
-"""Checkpoints without fingerprints: what they hold of a model, and when that is enough.
+"""Checkpoints of format 1: how their work is laid out, and when they tell one model from another.
 
-Such a file has the model's text, and the size of its rates at 64 states. What is computed here must
-stay exactly as those files have it.
+Such a file has no fingerprints, but the model's text and the size of its rates at 64 states. What
+is computed here must stay exactly as those files have it.
 """
 
 import hashlib
 import inspect
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -14,10 +15,45 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._base.graphs import eagerly
+from .._base.types import Numeric
 from .._model.equations import Equations, Values
 from .._model.fingerprint import user_code_in
 from .._model.model import Model
 from .._results.record import python_source
+from .packing import Entries
+
+
+def upgrade(entries: Entries) -> Entries:
+    """Lay out the work of ensembles and estimates as the runner keeps it. A fit's is unchanged."""
+    upgraded = dict(entries)
+    for key, leaves in entries.items():
+        if key.startswith("ensemble"):
+            upgraded[key] = _of_ensemble(leaves)
+        elif starts := re.match(r"range\((\d+), (\d+), (\d+)\)", key):
+            upgraded[key] = _of_estimate(range(*map(int, starts.groups())), leaves)
+    return upgraded
+
+
+def _of_ensemble(leaves: list[Numeric]) -> list[Numeric]:
+    done, moments, rest = leaves[0], leaves[1:6], leaves[12:]
+    failed, left_domain, lost_time, rebounded, rounded, underflowed = leaves[6:12]
+    # The moments of antithetic pairs stood among the arrays, after the first three.
+    pairs, arrays = rest[3:-2] or [0, *[np.nan] * 4], rest[:3] + rest[-2:]
+    health = done, failed, left_domain, lost_time, underflowed, rebounded, rounded
+    return [done, *moments, *pairs, *arrays, *health]
+
+
+def _of_estimate(starts: range, leaves: list[Numeric]) -> list[Numeric]:
+    """Each group of points had two counts, means and summed squares, and five totals of health."""
+    found = leaves[:1]
+    for group in range(len(leaves) // 11):
+        own = leaves[1 + 11 * group : 12 + 11 * group]
+        for count, mean, squares in (own[:3], own[3:6]):
+            found += [count, mean, np.sqrt(squares), np.nan * mean, np.nan * mean]
+        batches = np.clip(leaves[0] - group * len(starts), 0, len(starts))
+        paths = min(batches * starts.step, starts.stop - starts.start)
+        found += [paths + 0 * own[6], *own[6:], 0 * own[6]]
+    return found
 
 
 def recorded_of_model(model: Model) -> dict[str, Any]:

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._model.equations import Equations, Values
-from .._model.model import Model
-from .._solve.solvers.at_bounds import at_bounds
+from ..._model.equations import Equations, Values
+from ..._model.model import Model
+from ..._solve.solvers.at_bounds import at_bounds
 
 
 def leaks(model: Model, times: np.ndarray, states: np.ndarray) -> dict[str, str]:

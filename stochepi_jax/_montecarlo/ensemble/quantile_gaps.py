@@ -11,8 +11,8 @@ _BAND = 0.08
 
 
 @np.errstate(invalid="ignore", over="ignore")
-def quantile_errors(coarse: np.ndarray, fine: np.ndarray) -> Moments:
-    """By level, from paths at the step and at half of it, which lie along the last axis.
+def quantile_gaps(coarse: np.ndarray, fine: np.ndarray) -> Moments:
+    """By level, how far paths at the step exceed their twins. Paths lie along the last axis.
 
     A quantile moves by the mean move of the paths at it. They are ranked by the midpoint of their
     two runs, as ranking by either run would mistake that run's own scatter for a move.
@@ -20,7 +20,7 @@ def quantile_errors(coarse: np.ndarray, fine: np.ndarray) -> Moments:
     paths = coarse.shape[-1]
     ranks = (paths * (LEVELS - _BAND / 2)).round().astype(int)[:, None]
     near = np.argsort(coarse + fine, axis=-1)[..., ranks + np.arange(int(paths * _BAND))]
-    return Moments.of(np.take_along_axis(2 * (coarse - fine)[..., None, :], near, axis=-1))
+    return Moments.of(np.take_along_axis((coarse - fine)[..., None, :], near, axis=-1))
 
 
 @np.errstate(invalid="ignore", over="ignore")

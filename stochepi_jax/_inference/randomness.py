@@ -1,0 +1,64 @@
+"""Whether a model is random, or may become so in a fit, and which compartments its noise drives."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.linalg
+
+from .._base.graphs import Graph, eagerly
+from .._model.components.random_rates import RandomRate
+from .._model.equations import Equations, Values
+from .._model.model import Model
+from .schedule import Timeline
+
+
+def has_random_parts(known: Model, free: Iterable[str]) -> bool:
+    """Whether anything but normal white noise is random, or may become so in a fit."""
+    equations = known.equations
+    p = {name: value or 0.37 * (name in free) for name, value in known.parameters.items()}
+
+    def is_off(rate: RandomRate) -> bool:
+        def intensity(t: Any, y: Values) -> Any:
+            return rate.intensity(t, *equations.namespaces(t, y, p))
+
+        # One that follows the time or the state may come on later.
+        graph = Graph(intensity, 0.0, dict.fromkeys(equations.states, 0.0))
+        return not graph.dependence("t", "y").overall and intensity(0.0, known.start()) == 0
+
+    with eagerly(float64=False):
+        always = equations.demographic or equations.regimes or equations.jumps
+        return bool(always) or not all(map(is_off, equations.random_rates))
+
+
+def noisy_compartments(known: Model, free: Iterable[str], timeline: Timeline) -> tuple[str, ...]:
+    """As many compartments as there are independent noises, and which those noises drive."""
+    if not known.noises:
+        return ()
+    p = {name: value or 0.37 * (name in free) for name, value in known.parameters.items()}
+    random, size = np.random.default_rng(0), len(known.compartments)
+    scale = sum(map(abs, known.initial.values())) or 1.0
+    states = scale / size * random.uniform(0.2, 0.9, (512, size))
+    times = np.linspace(timeline.start, timeline.times[-1], 512)
+    with eagerly():
+        matrices = np.nan_to_num(_noise_matrices(known.equations, times, states, p))
+    ranks = np.linalg.matrix_rank(matrices, rtol=1e-9)
+    best = matrices[ranks.argmax()]
+    # The infected are usually the smallest, and so the best measured.
+    preference = 1 + np.isin(known.compartments, known.infected)
+    best = best / np.maximum(np.linalg.norm(best, axis=0), 1e-300) * preference
+    order: Any = scipy.linalg.qr(best, pivoting=True)[-1]
+    return tuple(known.compartments[place] for place in sorted(order[: ranks.max()]))
+
+
+@jax.jit(static_argnums=0)
+def _noise_matrices(equations: Equations, times: Any, states: Any, p: Values) -> Any:
+    def at(t: Any, state: Any) -> Any:
+        y = dict(zip(equations.compartments, state, strict=True))
+        return jnp.array(
+            [[g.get(n, 0.0) for n in y] for g in equations.diffusion(t, y, p).values()]
+        )
+
+    return jax.vmap(at)(times, states)

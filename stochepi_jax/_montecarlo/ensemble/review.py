@@ -1,0 +1,112 @@
+"""What only an ensemble can tell a user, since its pilot shows where the paths go."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from ..._base.estimate import Z95
+from ..._base.types import PyTree
+from ..._solve.underflow import FLOAT64_FLOOR
+from ..diagnostics import health_warnings, share_of, step_error_warnings
+from ..measurement import StepError
+from ..plan import Plan
+from .pilot import GROSS_ERROR
+from .probes import clashing_noises, leaks
+from .quantile_gaps import LEVELS, sizes_and_margins
+from .run import Finished
+
+# A step error below this share of a quantity's size is not worth a warning, however many the paths.
+_NEGLIGIBLE = 1e-3
+_FEWEST_FOR_QUANTILE = 16
+
+
+def ensemble_warnings(
+    run: Finished[PyTree], names: Sequence[str], quantiles: bool = False
+) -> Iterator[str]:
+    """Give the reasons to doubt the means of these rows, and their `quantiles` if asked."""
+    plan, moments = run.task.plan, run.summary.moments
+    reasons = _leaks(run) if run.diagnostics.health.left_domain else None
+    yield from health_warnings(run.diagnostics, plan, "every summary", reasons)
+    for name, means in zip(names, moments.mean.T, strict=True):
+        if moments.samples and not np.isfinite(means).all():
+            yield f"{name} is infinite or undefined on some paths, so it has no mean there"
+    if plan.scheme.assumes_commuting_noise and (
+        pair := clashing_noises(plan.model, *_visited(run))
+    ):
+        yield (
+            f"the noises {pair[0]} and {pair[1]} do not commute, so Milstein's scheme has "
+            "strong order 1/2 here, no better than Euler's; use the solver auto or weak2"
+        )
+    yield from _of_means(run, names) or (_of_quantiles(run, names) if quantiles else [])
+
+
+def ensemble_notes(run: Finished[PyTree], asked: Plan) -> Iterator[str]:
+    """Give the choices that were made for the user, and facts about the equation."""
+    plan, health = run.task.plan, run.diagnostics.health
+    dt = asked.given.get("dt", asked.model.run.dt)
+    if plan.grid.steps > asked.grid.steps:
+        yield f"dt {dt:g} is too coarse for this model's rates; used {plan.grid.dt:g}"
+    elif plan.grid.dt < dt * (1 - 1e-4):
+        yield f"used dt {plan.grid.dt:g} for {dt:g}, so that steps meet saved times"
+    if plan.float64 and asked.float64 is None and not plan.shares_pilot_kernel:
+        yield "used float64, because float32 could not hold these values well enough"
+    if plan.float64 and health.underflowed and not health.rebounded:
+        yield (
+            f"on {share_of(run.diagnostics, health.underflowed)} a compartment fell to "
+            f"{FLOAT64_FLOOR:g} and was held there, above its true value"
+        )
+    for name in plan.model.signed:
+        yield f"{name} is signed: the equation may take it below zero"
+    for name, why in () if health.left_domain else _leaks(run).items():
+        yield f"the equation can take {name} out of its domain, since {why}; no path left it here"
+
+
+def _visited(run: Finished[PyTree]) -> tuple[np.ndarray, np.ndarray]:
+    """Times and states from the pilot, each from another path."""
+    plan = run.task.plan
+    states = run.task.pilot.states[:, : len(plan.model.compartments)]
+    slots = np.linspace(0, plan.grid.saves - 1, 64).round().astype(int)
+    if not states.size:
+        return plan.grid.times[slots], np.tile(list(plan.model.start().values()), (len(slots), 1))
+    return plan.grid.times[slots], states[slots, :, np.arange(len(slots)) % states.shape[-1]]
+
+
+def _leaks(run: Finished[PyTree]) -> dict[str, str]:
+    model = run.task.plan.model
+    return {} if model.equations.counts else leaks(model, *_visited(run))
+
+
+def _of_means(run: Finished[PyTree], names: Sequence[str]) -> list[str]:
+    """Warn where the step error is certain, beyond the 95% interval, and not negligible."""
+    moments = run.summary.moments
+    # With few paths the error bar is unknown or wide, but each path should still be right.
+    sampling = Z95 * np.nan_to_num(run.stderr) * min(moments.samples / 1000, 1) ** 0.5
+    allowed = np.maximum(sampling, _NEGLIGIBLE * np.nan_to_num(abs(moments.mean)).max(0))
+    subjects = np.array([f"the mean of {name}" for name in names])
+    return _worst(run, run.task.pilot.step_error, allowed, subjects)
+
+
+def _of_quantiles(run: Finished[PyTree], names: Sequence[str]) -> list[str]:
+    """Fewer paths speak for a quantile than for a mean, so only a gross error counts."""
+    pilot = run.task.pilot
+    if pilot.quantile_gaps.samples < _FEWEST_FOR_QUANTILE or not pilot.paths.size:
+        return []
+    sizes, margins = sizes_and_margins(pilot.values, max(run.summary.moments.samples, 1000))
+    allowed = np.maximum(margins, GROSS_ERROR * sizes.max(0))
+    subjects = np.array([[f"the {x:.0%} quantile of {name}" for x in LEVELS] for name in names])
+    return _worst(run, StepError.of(pilot.quantile_gaps), allowed, subjects)
+
+
+def _worst(
+    run: Finished[PyTree], error: StepError, allowed: np.ndarray, subjects: np.ndarray
+) -> list[str]:
+    plan = run.task.plan
+
+    def describe(size: str, place: tuple[int, ...]) -> str:
+        return (
+            f"in {subjects[place[1:]]} {size} at t = {plan.grid.times[place[0] - len(allowed)]:g}"
+        )
+
+    error = error._replace(stderr=np.nan_to_num(error.stderr))
+    limits = np.where(allowed > 0, allowed, np.inf)
+    return list(step_error_warnings(run.diagnostics, plan, error, limits, describe))

@@ -1,0 +1,87 @@
+"""The sampler of a first passage, with splitting where that is rare."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ..._solve.grid import Inputs, Segments
+from ..._solve.propagator import Batch, PathHealth, propagate
+from ..._solve.random.normals import shared_uniform
+from ..statistics.first_passage import FirstPassage
+from .resampling import spread_evenly
+from .sampling import CoupledLevels, Kernel, Request
+
+
+class _Tally(NamedTuple):
+    """Each path's weight, its chance of not having passed, and the weight that has."""
+
+    weight: Array
+    survival: Array
+    reached: Array
+    curve: Array
+    failed: Array
+
+
+@dataclass(frozen=True)
+class Reaching:
+    """Samples the probability that has reached the level by each of `rows` evenly spaced times.
+
+    Interacting paths are spread evenly over the logarithm of the infected total after each segment,
+    of which `stride` make a row.
+    """
+
+    passage: FirstPassage
+    rows: int
+    stride: int
+
+    def __call__(
+        self, kernel: Kernel, inputs: Inputs, request: Request
+    ) -> tuple[Array, PathHealth]:
+        passage, levels = self.passage, CoupledLevels(kernel, inputs, request, (self.passage,))
+
+        def survival(batch: Batch) -> Array:
+            return passage.survival(batch.statistics[0])
+
+        def living(batch: Batch) -> Array:
+            return (batch.statistics[0][0] > 0) & jnp.array([[True], [request.with_half_step]])
+
+        def broken(batch: Batch) -> Array:
+            return living(batch) & levels.health(batch).failed
+
+        def resample(batch: Batch, weight: Array, step: Array) -> tuple[Batch, Array]:
+            # The half-step partner is copied along, so that the two stay coupled.
+            alive = living(batch) & ~broken(batch)
+            totals = lax.stop_gradient(passage.total(batch.y))
+            height = jnp.log(jnp.where(alive[0], totals[0], totals[1]))
+            uniform = shared_uniform(request.stream, step, weight.dtype)
+            chosen, weight = spread_evenly(height, weight * alive.any(axis=0), uniform)
+            return jax.tree.map(lambda x: x[..., chosen], batch), weight
+
+        def at_end(batch: Batch, tally: _Tally, segment: Segments) -> tuple[Batch, _Tally, None]:
+            reached = tally.reached + tally.weight * (tally.survival - survival(batch))
+            row = jnp.where(segment.slot < 0, self.rows, -(-segment.slot // self.stride))
+            curve, failed = tally.curve.at[row].set(reached, mode="drop"), broken(batch)
+            batch, weight = lax.cond(
+                request.interacting & (segment.steps > 0),
+                resample,
+                lambda batch, weight, _: (batch, weight),
+                *(batch, tally.weight, segment.first_step),
+            )
+            return (
+                batch,
+                _Tally(weight, survival(batch), reached, curve, tally.failed | failed),
+                None,
+            )
+
+        batch = levels.first()
+        reached = 1 - batch.statistics[0][0]
+        curve = jnp.zeros((self.rows, *reached.shape), reached.dtype)
+        none = jnp.zeros(reached.shape, bool)
+        tally = _Tally(jnp.ones_like(reached[0]), survival(batch), reached, curve, none)
+        batch, tally, _ = propagate(levels, batch, inputs.segments, at_end, tally)
+        # What a path does once it has reached the level does not matter.
+        health = (jnp.where(living(batch), x, jnp.zeros_like(x)) for x in levels.health(batch)[1:])
+        return jnp.moveaxis(tally.curve, 0, 1), PathHealth(tally.failed, *health)

@@ -1,0 +1,130 @@
+"""What a run reports: its health, its step error, and its estimates."""
+
+import operator
+from typing import Generic, NamedTuple, TypeVar
+
+import numpy as np
+
+from .._base.estimate import FIELDS, Estimate
+from .._base.types import Numeric
+from .._solve.propagator import PathHealth
+from .reducers.moments import Moments
+
+Details = TypeVar("Details")
+Other = TypeVar("Other")
+Kind = TypeVar("Kind", bound=Estimate)
+# The share of the time span that guards may cost a path, on average, before the step is halved.
+TOLERATED_LOSS = 1e-4
+
+
+class Health(NamedTuple):
+    """How many of some `paths` went wrong in each way. In a sweep each field has one entry a point.
+
+    Attributes:
+        failed: turned infinite or NaN. These count in no other field, and in no summary.
+        lost_time: the model time for which guards slowed a rate, summed over the paths.
+        underflowed, rebounded: sank to the precision's floor, and then rose from it again.
+        rounded: the batches that float32 was seen to spoil.
+    """
+
+    paths: Numeric = 0
+    failed: Numeric = 0
+    left_domain: Numeric = 0
+    lost_time: Numeric = 0.0
+    underflowed: Numeric = 0
+    rebounded: Numeric = 0
+    rounded: Numeric = 0
+
+    @staticmethod
+    def of(each: PathHealth, asked: Numeric) -> "Health":
+        """Total the paths of a batch that the mask `asked` holds."""
+        sound = asked & ~each.failed
+        return Health(
+            asked.sum(),
+            (asked & each.failed).sum(),
+            (sound & each.left_domain).sum(),
+            each.lost_time.sum(where=sound),
+            (sound & each.underflowed).sum(),
+            (sound & each.rebounded).sum(),
+        )
+
+    def merge(self, other: "Health") -> "Health":
+        return Health(*map(operator.add, self, other))
+
+    @property
+    def needs_float64(self) -> Numeric:
+        """For a run in float32."""
+        return self.rounded + self.underflowed > 0
+
+
+class Diagnostics(NamedTuple):
+    """A run's health, with the largest step, the time span and the precision that it came from."""
+
+    health: Health
+    dt: Numeric
+    span: Numeric
+    float64: Numeric
+
+    @property
+    def paths(self) -> int:
+        return int(np.max(self.health.paths))
+
+    def overdraws(self, tolerated: float = TOLERATED_LOSS) -> Numeric:
+        """Whether guards slowed the paths for more than that share of the time."""
+        return self.health.lost_time > tolerated * self.span * self.health.paths
+
+
+class StepError(NamedTuple):
+    """How far the finite step has moved a value, with the standard error of that figure."""
+
+    value: Numeric = np.nan
+    stderr: Numeric = np.nan
+
+    @staticmethod
+    def of(gaps: Moments) -> "StepError":
+        """From the excess of samples over their twins at half the step."""
+        return StepError.of_gap(gaps.mean, gaps.stderr)
+
+    @staticmethod
+    def of_gap(gap: Numeric, stderr: Numeric) -> "StepError":
+        """At weak order 1 the error is twice the gap. At higher orders that overstates it."""
+        return StepError(2 * gap, 2 * stderr)
+
+    def least(self, stderrs: float) -> Numeric:
+        """Its size, less so many standard errors."""
+        return abs(self.value) - stderrs * self.stderr
+
+
+class Gradient(NamedTuple):
+    """Derivatives of an estimate, with one entry for each number that they are taken in."""
+
+    value: Numeric
+    stderr: Numeric = np.nan
+    step_error: Numeric = np.nan
+
+
+class Measurement(NamedTuple, Generic[Details]):
+    """Estimates from so many independent `samples`, with their 95% intervals.
+
+    It is a pytree of numbers, and so can leave `jit`. `details` are the analysis's own.
+    """
+
+    value: Numeric
+    stderr: Numeric
+    low: Numeric
+    high: Numeric
+    step_error: StepError
+    samples: Numeric
+    diagnostics: Diagnostics
+    gradient: Gradient | None
+    details: Details
+
+    def estimate(self, kind: type[Kind] = Estimate) -> Kind:
+        return kind.among(dict(zip(FIELDS, (*self[:4], self.step_error.value), strict=True)))
+
+    def within(self, half_width: Numeric) -> "Measurement[Details]":
+        """With an interval that reaches so far to each side."""
+        return self._replace(low=self.value - half_width, high=self.value + half_width)
+
+    def detailed(self, details: Other) -> "Measurement[Other]":
+        return Measurement(*self[:8], details)

@@ -1,0 +1,25 @@
+"""Whether a test was ever true on a path."""
+
+from dataclasses import dataclass
+
+import jax.numpy as jnp
+from jax import Array
+
+from ..._model.equations import Quantity, Values
+from ..._solve.terms import Clock
+
+
+@dataclass(frozen=True)
+class Ever:
+    """A path statistic: 1 if a hashable test of (t, y, p) held at the start or after any step."""
+
+    test: Quantity
+
+    def init(self, t: Array, y: Values, p: Values) -> Array:
+        return jnp.asarray(self.test(t, y, p), t.dtype)
+
+    def update(self, state: Array, clock: Clock, y0: Values, y1: Values, p: Values) -> Array:
+        return jnp.maximum(state, self.init(clock.t + clock.dt, y1, p))
+
+    def finalize(self, state: Array, t: Array, y: Values, p: Values) -> Array:
+        return state

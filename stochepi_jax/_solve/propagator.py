@@ -1,0 +1,123 @@
+"""How a batch of paths moves through time, whatever moves it, and what is recorded on the way."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._base.types import Numeric, PyTree
+from .._model.equations import Values
+from .grid import NOT_SAVED, Segments
+from .terms import Clock
+
+
+class PathStatistic(Protocol):
+    """Something to measure on one path, which sees every step. It must be hashable."""
+
+    def init(self, t: Array, y: Values, p: Values) -> PyTree:
+        """Its state at the start."""
+        ...
+
+    def update(self, state: PyTree, clock: Clock, y0: Values, y1: Values, p: Values) -> PyTree:
+        """Its state after a step from `y0` to `y1`."""
+        ...
+
+    def finalize(self, state: PyTree, t: Array, y: Values, p: Values) -> Array:
+        """Its value at the end."""
+        ...
+
+
+class Batch(NamedTuple):
+    """Paths in flight. Each array has one entry a path, along its last axis.
+
+    Attributes:
+        least_distance: the least distance to a bound so far, if that was negative.
+        statistics: the state of each path statistic.
+        lost, past: the time that events lost, and the history of delays, where there are any.
+    """
+
+    y: Values
+    solver_state: PyTree
+    least_distance: Array
+    underflow: Array
+    statistics: tuple[PyTree, ...]
+    lost: Numeric = None
+    past: Values | None = None
+
+
+class PathHealth(NamedTuple):
+    """What went wrong on each path."""
+
+    failed: Numeric
+    left_domain: Numeric
+    lost_time: Numeric
+    underflowed: Numeric
+    rebounded: Numeric
+
+
+class Propagator(Protocol):
+    """Moves one batch through time. It is built and used while JAX traces."""
+
+    def start(self, y0: Values, t: Array, dt: Array) -> Batch: ...
+
+    def advance(self, batch: Batch, segment: Segments) -> Batch: ...
+
+    def health(self, batch: Batch) -> PathHealth: ...
+
+
+# From the batch, what is carried along and the segment: the batch, the carry and an output.
+AtSegmentEnd = Callable[[Batch, PyTree, Segments], tuple[Batch, PyTree, PyTree]]
+
+
+def propagate(
+    propagator: Propagator,
+    batch: Batch,
+    segments: Segments,
+    at_end: AtSegmentEnd = lambda batch, carry, _: (batch, carry, None),
+    carry: PyTree = None,
+    rematerialize: bool = False,
+) -> tuple[Batch, PyTree, PyTree]:
+    """Advance a batch over all the segments, and return it with the carry and the stacked outputs.
+
+    Args:
+        at_end: saves, observes or resamples the batch after each segment.
+        rematerialize: have reverse mode keep only about the square root of the segments' states.
+    """
+
+    def step(state: tuple[Batch, PyTree], segment: Segments) -> tuple[tuple[Batch, PyTree], PyTree]:
+        batch, carry, output = at_end(propagator.advance(state[0], segment), state[1], segment)
+        return (batch, carry), output
+
+    if not rematerialize:
+        end, outputs = lax.scan(step, (batch, carry), segments)
+        return *end, outputs
+    count = len(segments.slot)
+    inner = math.isqrt(count)
+    padded = jax.tree.map(lambda x: jnp.pad(x, (0, -count % inner), mode="edge"), segments)
+    real = jnp.arange(len(padded.slot)) < count
+    padded = padded._replace(
+        steps=padded.steps * real, slot=jnp.where(real, padded.slot, NOT_SAVED)
+    )
+    group = jax.checkpoint(functools.partial(lax.scan, step), prevent_cse=False)
+    groups = jax.tree.map(lambda x: x.reshape(-1, inner), padded)
+    end, outputs = lax.scan(group, (batch, carry), groups)
+    return *end, jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:count], outputs)
+
+
+def finalize(
+    statistics: tuple[PathStatistic, ...], batch: Batch, t: Array, p: Values
+) -> list[Array]:
+    """Each statistic's values, with the paths along the first axis."""
+
+    def of_path(states: tuple[PyTree, ...], y: Values) -> list[Array]:
+        return [each.finalize(x, t, y, p) for each, x in zip(statistics, states, strict=True)]
+
+    return jax.vmap(of_path)(batch.statistics, batch.y)
+
+
+def finite_paths(y: Values) -> Array:
+    return functools.reduce(jnp.logical_and, map(jnp.isfinite, y.values()))
