@@ -31,7 +31,7 @@ class ClusterFlags:
 
 def place() -> tuple[int, int]:
     """This process's number, and how many there are."""
-    hosts = sys.modules.get("stochepi_jax._engine.hosts")
+    hosts = sys.modules.get("stochepi_jax._runtime.hosts")
     return (hosts.index(), hosts.count()) if hosts else (0, 1)
 
 
