@@ -3,9 +3,9 @@
 import json
 import re
 import tomllib
-from typing import Any
 
 from .._base.errors import InputError
+from .._base.types import Record
 from .._model.syntax.tokens import plain
 
 MOST_BYTES = 1_000_000
@@ -34,11 +34,12 @@ _ADVICE = {
 }
 
 
-def tables_in(text: str) -> dict[str, Any]:
+def tables_in(text: str) -> Record:
+    """Parse a model file, or say which line is at fault and how to mend it."""
     text = re.sub(r"\r\n?", "\n", text).removesuffix("\x1a")
     _check_structure(text)
     try:
-        return tomllib.loads(_PIECE.sub(_mended, text))
+        return tomllib.loads(_PIECE.sub(_mend, text))
     except tomllib.TOMLDecodeError as error:
         reason = re.sub(r" \(at .*\)$", "", str(error))
         advice = [advice for start, advice in _ADVICE.items() if reason.startswith(start)]
@@ -55,7 +56,7 @@ def _line(text: str, number: int) -> str:
 
 
 def _check_structure(text: str) -> None:
-    def blanked(piece: re.Match[str]) -> str:
+    def blank(piece: re.Match[str]) -> str:
         if piece["unclosed"]:
             number = text.count("\n", 0, piece.start()) + 1
             raise InputError(f"{_line(text, number)} opens three quotes; close them")
@@ -63,7 +64,7 @@ def _check_structure(text: str) -> None:
             return "s" + "\n" * piece[0].count("\n")
         return "" if piece["comment"] else piece[0]
 
-    for number, line in enumerate(_PIECE.sub(blanked, text).split("\n"), 1):
+    for number, line in enumerate(_PIECE.sub(blank, text).split("\n"), 1):
         if "\ufffd" in line or "\0" in line:
             raise InputError(f"line {number} is not UTF-8 text; save the file as UTF-8")
         # tomllib takes quadratic time over a dotted key.
@@ -71,23 +72,22 @@ def _check_structure(text: str) -> None:
             raise InputError(f"line {number} nests more than {_MOST_DOTS} keys deep; flatten it")
 
 
-def _mended(piece: re.Match[str]) -> str:
+def _mend(piece: re.Match[str]) -> str:
     match piece.lastgroup:
         case "curly":
-            return _quoted(piece["curly"])
-        case "key" if not re.fullmatch(r"[A-Za-z0-9_.-]+", key := piece["key"]):
-            return _quoted(key)
+            return _quote(piece["curly"])
         case "key":
-            return piece["key"]
+            key = piece["key"]
+            return key if re.fullmatch(r"[A-Za-z0-9_.-]+", key) else _quote(key)
         case "bare":
             value = plain(piece["bare"]).strip()
-            return f"= {value if _is_toml(value) else _quoted(value)} "
+            return f"= {value if _is_toml(value) else _quote(value)} "
         case "space":
             return " "
     return piece[0]
 
 
-def _quoted(text: str) -> str:
+def _quote(text: str) -> str:
     return json.dumps(text, ensure_ascii=False)
 
 

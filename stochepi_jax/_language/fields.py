@@ -2,14 +2,15 @@
 
 import datetime
 import math
-from collections.abc import Collection, Mapping
-from typing import Any
+from collections.abc import Collection
 
 from .._base.calendar import DAYS_IN, date_in
 from .._base.dates import written
 from .._base.errors import InputError, suggest, within
 from .._base.numbers import finite, whole
+from .._base.types import Record
 from .._model.about import SOLVERS
+from .._model.components import demography
 from .._model.syntax.evaluate import evaluate
 from .._model.syntax.parser import parse
 from .._model.syntax.scope import Scope
@@ -31,29 +32,31 @@ TABLES = (
     *("ceilings", "covariates", "observe", "regimes", "run"),
 )
 LISTS = ("claim", "jump")
+CHOICES = {"calculus": ("ito", "stratonovich"), "demographic": demography.KINDS}
 FORMAT_VERSION = 1
 MOST_ENTRIES = 5000
 _RUN_KEYS = ("t_start", "t_end", "dt", "paths", "solver", "time_unit")
 
 
-def check_layout(document: Mapping[str, Any]) -> None:
+def check_layout(document: Record) -> None:
     version = whole(document.get("format_version", 1), "format_version", 1)
     if version > FORMAT_VERSION:
         raise InputError(
             f"it has format version {version}, and this release reads up to {FORMAT_VERSION}; "
             "upgrade stochepi-jax"
         )
+    allowed = (*TABLES, *LISTS, *TOP_KEYS)
     for key, value in document.items():
         if key in TABLES and not isinstance(value, dict):
             raise InputError(f"{key} is a table; write [{key}] on a line, with its keys below")
         if key in _RUN_KEYS:
             raise InputError(f"{key} belongs in [run]; move it there")
-        if key not in (*TABLES, *LISTS, *TOP_KEYS):
+        if key not in allowed:
             what = f"table [{key}]" if isinstance(value, dict) else f"key '{key}'"
-            raise InputError(f"unknown {what}; {suggest(key, (*TABLES, *LISTS, *TOP_KEYS))}")
+            raise InputError(f"unknown {what}; {suggest(key, allowed)}")
 
 
-def entries(document: Mapping[str, Any], table: str) -> dict[str, Any]:
+def entries(document: Record, table: str) -> Record:
     """A table, with its keys spelt as they are in expressions."""
     given, found = document.get(table, {}), {}
     if len(given) > MOST_ENTRIES:
@@ -62,19 +65,14 @@ def entries(document: Mapping[str, Any], table: str) -> dict[str, Any]:
         name = plain(key).strip()
         if name in found:
             raise InputError(f"[{table}] {name}: it is given twice, in two spellings; remove one")
-        reads_as_setting = isinstance(value, list) or (name, value) in (
-            ("calculus", "ito"),
-            ("calculus", "stratonovich"),
-            ("demographic", "diffusion"),
-            ("demographic", "counts"),
-        )
+        reads_as_setting = isinstance(value, list) or value in CHOICES.get(name, ())
         if name in TOP_KEYS and reads_as_setting:
             raise InputError(f"[{table}] {name}: move it to the top, above the first table")
         found[name] = value
     return found
 
 
-def repeated(document: Mapping[str, Any], table: str) -> list[dict[str, Any]]:
+def list_tables(document: Record, table: str) -> list[Record]:
     """The tables written `[[table]]`. One that is written `[table]` will do."""
     given = document.get(table, [])
     given = [given] if isinstance(given, dict) else given
@@ -89,13 +87,13 @@ def check_keys(given: Collection[str], allowed: Collection[str]) -> None:
             raise InputError(f"unknown key '{key}'; {suggest(key, allowed)}")
 
 
-def text(value: Any) -> str:
+def text(value: object) -> str:
     if not isinstance(value, str):
         raise InputError(f"it needs text in quotes, not {value!r:.40}")
     return "".join(letter for letter in " ".join(value.split()) if letter.isprintable())
 
 
-def choice(value: Any, choices: Collection[str]) -> str:
+def choice(value: object, choices: Collection[str]) -> str:
     word = plain(text(value)).lower().replace("ô", "o").replace("ō", "o")
     for spelling in (word, word.removesuffix("s")):
         if spelling in choices:
@@ -103,18 +101,18 @@ def choice(value: Any, choices: Collection[str]) -> str:
     raise InputError(f"'{word:.40}' is not known; {suggest(word, choices)}")
 
 
-def names(value: Any) -> list[str]:
+def names(value: object) -> list[str]:
     listed = value if isinstance(value, list) else text(value).split(",")
     return [plain(text(name)) for name in listed]
 
 
-def expression_text(value: Any) -> str:
+def expression_text(value: object) -> str:
     if isinstance(value, bool) or not isinstance(value, str | int | float):
         raise InputError(f"it needs a number, or an expression in quotes, not {value!r:.40}")
     return value if isinstance(value, str) else repr(finite(value, "it"))
 
 
-def number(value: Any, scope: Scope | None = None) -> float:
+def number(value: object, scope: Scope | None = None) -> float:
     """A number, or an expression of numbers such as "1/240"."""
 
     def value_of(name: str) -> float:
@@ -125,10 +123,10 @@ def number(value: Any, scope: Scope | None = None) -> float:
     return evaluate(parse(expression_text(value), scope or Scope({})), value_of)
 
 
-def run_settings(given: Mapping[str, Any]) -> dict[str, Any]:
+def run_settings(given: Record) -> Record:
     with within("[run]"):
         check_keys(given, _RUN_KEYS)
-    settings: dict[str, Any] = {}
+    settings: Record = {}
     for key, value in given.items():
         with within(f"[run] {key}"):
             if key in ("solver", "time_unit"):
@@ -147,8 +145,8 @@ def run_settings(given: Mapping[str, Any]) -> dict[str, Any]:
     return settings
 
 
-def _is_date(value: Any) -> bool:
-    """ "2020-12-21" is a date and no subtraction, but "1/12" is a fraction."""
+def _is_date(value: object) -> bool:
+    """Whether it is a date: "2020-12-21" is no subtraction, but "1/12" is a fraction."""
     found = written(value.strip()) if isinstance(value, str) and not value.isdigit() else None
     is_day = bool(found and found.kind == "day" and any(map(found.day, found.orders)))
     return (is_day and max(found.numbers) > 999) if found else isinstance(value, datetime.date)

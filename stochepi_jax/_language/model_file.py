@@ -2,33 +2,36 @@
 
 from collections.abc import Callable, Mapping
 from math import inf
-from typing import Any
+from typing import cast
 
 from .._base.errors import InputError, ModelWarning, warn, within
 from .._base.namespace import Namespace
+from .._base.types import Record
 from .._model.about import About
 from .._model.claim import Claim
 from .._model.components.covariates import Covariates
 from .._model.components.parameter_noise import NonlinearNoiseError
+from .._model.equations import Calculus, Drift
 from .._model.flows import Flow, Flows
 from .._model.model import Model
-from .._model.syntax.evaluate import Expressions
+from .._model.syntax.evaluate import Expressions, OfParameters
 from .._model.syntax.scope import Scope
-from .._model.syntax.tree import Number
+from .._model.syntax.tree import Node, Number
 from . import fields
 from .document import tables_in
 from .observe import law_of
-from .parts import parts_of
+from .parts import read_definitions, read_jumps, read_regimes
 from .reading import Reading, undeclared_names, words_in
 from .understood import equations_text
 
 # Given the keys of [covariates], and the names that the model uses and does not declare.
 CovariateReader = Callable[[Mapping[str, str], set[str]], Covariates | None]
+_Bounds = dict[str, tuple[float | None, float | None]]
 _COVARIATE_KEYS = ("file", "time", "decimal", "sheet", "date_order", "weeks", "period")
 
 
 def model_from_text(text: str, label: str, name: str, read_covariates: CovariateReader) -> Model:
-    """`label` starts every message, and `name` serves if the file gives none."""
+    """Build a file's model. `label` starts every message, and `name` serves if it gives none."""
     with within(label):
         document = tables_in(text)
         fields.check_layout(document)
@@ -39,18 +42,21 @@ def model_from_text(text: str, label: str, name: str, read_covariates: Covariate
             model = Model(
                 *_drift_and_diffusion(reading),
                 parameters,
-                _initial(reading, parameters, _compartments(document, "signed", reading)),
-                infected=_compartments(document, "infected", reading),
-                signed=_compartments(document, "signed", reading),
+                _initial(reading, parameters),
+                infected=_compartments(reading, "infected"),
+                signed=_compartments(reading, "signed"),
                 ceilings=_ceilings(reading),
-                **parts_of(document, reading),
+                demographic=_choice(document, "demographic"),
+                define=read_definitions(reading),
+                regimes=read_regimes(reading) if "regimes" in document else None,
+                jumps=read_jumps(reading),
                 covariates=covariates,
                 noise=reading.noise,
-                new_infections=_new_infections(document, reading),
-                observe=_observe(document, reading),
+                new_infections=_new_infections(reading),
+                observe=_observe(reading),
                 bounds=bounds,
-                claims=_claims(document, reading),
-                calculus=_calculus(document),
+                claims=_claims(reading),
+                calculus=cast(Calculus, _choice(document, "calculus") or "ito"),
                 name=_words(document, "name") or name,
                 run=fields.run_settings(reading.tables["run"]),
                 about=About(
@@ -67,48 +73,48 @@ def model_from_text(text: str, label: str, name: str, read_covariates: Covariate
     return model
 
 
-def _words(document: Mapping[str, Any], key: str) -> str:
+def _words(document: Record, key: str) -> str:
     with within(key):
         return fields.text(document.get(key, ""))
 
 
-def _calculus(document: Mapping[str, Any]) -> Any:
-    with within("calculus"):
-        return fields.choice(document.get("calculus", "ito"), ("ito", "stratonovich"))
-
-
-def _compartments(document: Mapping[str, Any], key: str, reading: Reading) -> list[str]:
+def _choice(document: Record, key: str) -> str | None:
     with within(key):
-        names = fields.names(document.get(key, []))
+        return fields.choice(document[key], fields.CHOICES[key]) if key in document else None
+
+
+def _compartments(reading: Reading, key: str) -> list[str]:
+    with within(key):
+        names = fields.names(reading.document.get(key, []))
         for name in names:
             reading.check_compartment(name)
     return names
 
 
-def _new_infections(document: Mapping[str, Any], reading: Reading) -> Any:
-    given = document.get("new_infections")
+def _new_infections(reading: Reading) -> Expressions | list[str] | None:
+    given = reading.document.get("new_infections")
     if not isinstance(given, dict):
         with within("new_infections"):
             return None if given is None else fields.names(given)
     rates = {}
-    for name, value in fields.entries(document, "new_infections").items():
+    for name, value in fields.entries(reading.document, "new_infections").items():
         with within(f"[new_infections] {name:.60}"):
             rates[name] = reading.expression(value)
     return Expressions(rates)
 
 
-def _observe(document: Mapping[str, Any], reading: Reading) -> dict[str, str]:
+def _observe(reading: Reading) -> dict[str, str]:
     laws = {}
-    for column, text in document.get("observe", {}).items():
+    for column, text in reading.document.get("observe", {}).items():
         with within(f"[observe] {column:.60}"):
             laws[column] = fields.text(text)
             reading.used.update(law_of(laws[column], reading.kinds)[1])
     return laws
 
 
-def _claims(document: Mapping[str, Any], reading: Reading) -> list[Claim]:
+def _claims(reading: Reading) -> list[Claim]:
     claims = []
-    for number, given in enumerate(fields.repeated(document, "claim"), 1):
+    for number, given in enumerate(fields.list_tables(reading.document, "claim"), 1):
         with within(f"[[claim]] {number}"):
             fields.check_keys(given, ("name", "if", "then", "let", "note"))
             name = fields.text(given.get("name", f"Claim {number}"))
@@ -119,7 +125,7 @@ def _claims(document: Mapping[str, Any], reading: Reading) -> list[Claim]:
     return claims
 
 
-def _covariates(document: Mapping[str, Any], read: CovariateReader) -> Covariates | None:
+def _covariates(document: Record, read: CovariateReader) -> Covariates | None:
     given = fields.entries(document, "covariates")
     with within("[covariates]"):
         fields.check_keys(given, _COVARIATE_KEYS)
@@ -132,7 +138,7 @@ def _covariates(document: Mapping[str, Any], read: CovariateReader) -> Covariate
     return found
 
 
-def _parameters(reading: Reading) -> tuple[dict[str, float], dict[str, Any]]:
+def _parameters(reading: Reading) -> tuple[dict[str, float], _Bounds]:
     values, bounds, scope = {}, {}, Scope(reading.kinds)
     for name, given in reading.tables["parameters"].items():
         with within(f"[parameters] {name}"):
@@ -141,10 +147,8 @@ def _parameters(reading: Reading) -> tuple[dict[str, float], dict[str, Any]]:
             if "value" not in given:
                 raise InputError("it has no value; write { value = 0.3, min = 0, max = 1 }")
             numbers = {
-                key: value
-                if key != "value" and value in (-inf, inf)
-                else fields.number(value, scope)
-                for key, value in given.items()
+                key: x if key != "value" and x in (-inf, inf) else fields.number(x, scope)
+                for key, x in given.items()
             }
         values[name] = numbers["value"]
         if len(numbers) > 1:
@@ -152,8 +156,8 @@ def _parameters(reading: Reading) -> tuple[dict[str, float], dict[str, Any]]:
     return values, bounds
 
 
-def _initial(reading: Reading, parameters: dict[str, float], signed: list[str]) -> dict[str, Any]:
-    initial = {}
+def _initial(reading: Reading, parameters: dict[str, float]) -> dict[str, OfParameters]:
+    initial, signed = {}, _compartments(reading, "signed")
     for name in reading.compartments:
         formula = reading.of_parameters("initial", name)
         with within(f"[initial] {name}"):
@@ -166,18 +170,18 @@ def _initial(reading: Reading, parameters: dict[str, float], signed: list[str]) 
     return initial
 
 
-def _ceilings(reading: Reading) -> dict[str, Any]:
+def _ceilings(reading: Reading) -> dict[str, OfParameters]:
     for name in reading.tables["ceilings"]:
         with within(f"[ceilings] {name:.60}"):
             reading.check_compartment(name)
     return {name: reading.of_parameters("ceilings", name) for name in reading.tables["ceilings"]}
 
 
-def _drift_and_diffusion(reading: Reading) -> tuple[Any, Any]:
+def _drift_and_diffusion(reading: Reading) -> tuple[Drift, Expressions | None]:
     if reading.flows:
         flows = reading.flows.items()
         return Flows.of({name: Flow(a, b, Expressions(rate)) for name, (a, b, rate) in flows}), None
-    columns: dict[str, dict[str, Any]] = {}
+    columns: dict[str, dict[str, Node]] = {}
     for name, terms in reading.equations.items():
         for of, node in terms.items():
             columns.setdefault(of, {})[name] = node

@@ -1,10 +1,7 @@
 """The parts of a model file that go beyond white noise, as the objects that Python takes."""
 
-from collections.abc import Mapping
-from typing import Any
-
 from .._base.errors import within
-from .._model.components import demography
+from .._base.types import PyTree
 from .._model.components.delays import Delay
 from .._model.components.jumps import Jump
 from .._model.components.regimes import Regimes
@@ -14,23 +11,18 @@ from . import fields
 from .reading import Reading
 
 
-def parts_of(document: Mapping[str, Any], reading: Reading) -> dict[str, Any]:
-    """As arguments of `Model`."""
-    with within("demographic"):
-        kind = document.get("demographic")
-        kind = None if kind is None else fields.choice(kind, demography.KINDS)
-    return {
-        "demographic": kind,
-        "define": {name: _definition(node, reading) for name, node in reading.definitions.items()},
-        "regimes": _regimes(reading) if "regimes" in document else None,
-        "jumps": [
-            Jump(Expressions(rate), {name: Expressions(x) for name, x in change.items()})
-            for rate, change in reading.jumps
-        ],
-    }
+def read_definitions(reading: Reading) -> dict[str, Delay | Expressions]:
+    return {name: _definition(node, reading) for name, node in reading.definitions.items()}
 
 
-def _definition(node: Node, reading: Reading) -> Any:
+def read_jumps(reading: Reading) -> list[Jump]:
+    return [
+        Jump(Expressions(rate), {name: Expressions(x) for name, x in change.items()})
+        for rate, change in reading.jumps
+    ]
+
+
+def _definition(node: Node, reading: Reading) -> Delay | Expressions:
     match node:
         case Call("delay", (of, lag)):
             with within("the lag of a delay"):
@@ -38,8 +30,8 @@ def _definition(node: Node, reading: Reading) -> Any:
     return Expressions(node)
 
 
-def _regimes(reading: Reading) -> Regimes:
-    def entries(given: Any, depth: int) -> Any:
+def read_regimes(reading: Reading) -> Regimes:
+    def entries(given: object, depth: int) -> PyTree:
         if depth:
             return [entries(each, depth - 1) for each in given] if isinstance(given, list) else None
         node = reading.expression(given)

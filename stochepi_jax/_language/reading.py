@@ -2,12 +2,12 @@
 
 import graphlib
 import re
-from collections.abc import Iterable, Mapping
-from typing import Any
+from collections.abc import Iterable
 
 import jax
 
 from .._base.errors import InputError, suggest, within
+from .._base.types import Record
 from .._model.components.random_rates import KINDS as NOISE_KINDS
 from .._model.components.random_rates import Noise
 from .._model.syntax.evaluate import Expressions, OfParameters
@@ -46,14 +46,14 @@ def words_in(texts: Iterable[str]) -> set[str]:
     return set(re.findall(r"[^\W\d_]\w*", plain(" ".join(texts))))
 
 
-def _texts_in(given: Any, depth: int = 4) -> list[str]:
+def _texts_in(given: object, depth: int = 4) -> list[str]:
     if isinstance(given, dict | list) and depth >= 0:
         values = given.values() if isinstance(given, dict) else given
         return [text for value in values for text in _texts_in(value, depth - 1)]
     return [given] if isinstance(given, str) else []
 
 
-def _switched(tables: Mapping[str, Any]) -> dict[str, Any]:
+def _regime_values(tables: dict[str, Record]) -> Record:
     """The names that the regimes set, with their values."""
     with within("[regimes]"):
         fields.check_keys(tables["regimes"], ("switching", "parameters"))
@@ -62,11 +62,11 @@ def _switched(tables: Mapping[str, Any]) -> dict[str, Any]:
         return fields.entries(tables["regimes"], "parameters")
 
 
-def undeclared_names(document: Mapping[str, Any]) -> set[str]:
+def undeclared_names(document: Record) -> set[str]:
     """The names that can only be covariates."""
     tables = {table: fields.entries(document, table) for table in fields.TABLES}
     holders = [tables[table] for table in ("define", "equations", "flows", "noise", "observe")]
-    found = words_in(_texts_in([*holders, document.get("jump")])) - set(_switched(tables))
+    found = words_in(_texts_in([*holders, document.get("jump")])) - set(_regime_values(tables))
     found -= {"t", *WORDS, *FUNCTIONS, *(name for table in _KINDS for name in tables[table])}
     return {name for name in found if not differential(name)}
 
@@ -74,24 +74,25 @@ def undeclared_names(document: Mapping[str, Any]) -> set[str]:
 class Reading:
     """The file's expressions. `equations` maps each compartment to its terms, "t" being dt's."""
 
-    def __init__(self, document: Mapping[str, Any], covariates: Iterable[str]) -> None:
+    def __init__(self, document: Record, covariates: Iterable[str]) -> None:
+        self.document = document
         self.tables = {table: fields.entries(document, table) for table in fields.TABLES}
         self.compartments = list(self.tables["initial"])
-        self.switched = _switched(self.tables)
+        self.switched = _regime_values(self.tables)
         for name in self.switched:
             self.tables["parameters"].pop(name, None)
-        self.kinds = self._declared(covariates)
+        self.kinds = self._declare(covariates)
         self._delays: dict[str, Node] | None = {}
         self.used: set[str] = set()
         self._check_tables()
         self.equations = self._equations()
         self.flows = {name: self._flow(name) for name in self.tables["flows"]}
         self.noise = {name: self._noise(name) for name in self.tables["noise"]}
-        self.jumps = [self._jump(*x) for x in enumerate(fields.repeated(document, "jump"), 1)]
+        self.jumps = [self._jump(*x) for x in enumerate(fields.list_tables(document, "jump"), 1)]
         self._check_all_move()
         self.definitions = self._definitions()
 
-    def expression(self, value: Any, differentials: bool = False) -> Node:
+    def expression(self, value: object, differentials: bool = False) -> Node:
         node = parse(fields.expression_text(value), Scope(self.kinds))
         self.used.update(names_in(node))
         found = [each for each in walk(node) if isinstance(each, Differential)]
@@ -100,7 +101,7 @@ class Reading:
                 f"{text_of(found[0])} has no place here; write the rate alone, and add noise in "
                 "[noise], or with dB in an equation for dS"
             )
-        node = rewritten(node, self._named_if_delayed)
+        node = rewritten(node, self._name_delay)
         for part in terms_of(node).values() if differentials else [node]:
             self._try(part)
         return node
@@ -130,8 +131,8 @@ class Reading:
                 + suggest(name, self.compartments)
             )
 
-    def _named_if_delayed(self, node: Node) -> Node:
-        """Each delay becomes a definition, whose name is its own text."""
+    def _name_delay(self, node: Node) -> Node:
+        """Turn a delay into a definition, whose name is its own text."""
         if not (isinstance(node, Call) and node.function == "delay") or self._delays is None:
             return node
         for argument in node.arguments:
@@ -144,7 +145,7 @@ class Reading:
             raise InputError(f"the file has more than the limit of {MOST_DELAYS} delays")
         return Name(name)
 
-    def _jump(self, number: int, given: Mapping[str, Any]) -> tuple[Node, dict[str, Node]]:
+    def _jump(self, number: int, given: Record) -> tuple[Node, dict[str, Node]]:
         with within(f"[[jump]] {number}"):
             fields.check_keys(given, ("rate", "change"))
             if "rate" not in given or not isinstance(given.get("change"), dict):
@@ -152,16 +153,15 @@ class Reading:
             change = fields.entries(given, "change")
             for name in change:
                 self.check_compartment(name)
-            return self.expression(given["rate"]), {
-                k: self.expression(x) for k, x in change.items()
-            }
+            rate = self.expression(given["rate"])
+            return rate, {name: self.expression(x) for name, x in change.items()}
 
     def _try(self, node: Node) -> None:
-        """Faults among the constants, such as 1/0, show once the expression is traced."""
+        """Trace an expression, which shows any fault among its constants, such as 1/0."""
         named = [name for name in names_in(node) if name in self.kinds]
         jax.eval_shape(lambda x: Expressions(node)(x, {}, dict.fromkeys(named, x)), 0.0)
 
-    def _declared(self, covariates: Iterable[str]) -> dict[str, str]:
+    def _declare(self, covariates: Iterable[str]) -> dict[str, str]:
         kinds: dict[str, str] = {}
         listed = [(table, name) for table in _KINDS for name in self.tables[table]]
         listed += [("regimes", name) for name in self.switched]
@@ -230,7 +230,7 @@ class Reading:
                 raise InputError(f"[initial] {name}: it {lack}, or move {name} to [parameters]")
 
     def _definitions(self) -> dict[str, Node]:
-        """Each after those that it uses."""
+        """Read [define] and the delays, and put each after those that it uses."""
         nodes = {}
         for name, value in self.tables["define"].items():
             with within(f"[define] {name}"):

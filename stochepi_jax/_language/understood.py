@@ -22,7 +22,7 @@ _LONGEST_INLINE = 120
 
 
 def equations_text(reading: Reading) -> str:
-    """Call this only once the noise is known to enter linearly."""
+    """Write the equations out, one to a line. The noise must be known to enter linearly."""
     defined = {k: x for k, x in reading.definitions.items() if is_name(k)}
     lines = dict(defined)
     terms = _terms(reading)

@@ -6,7 +6,6 @@ import sys
 import traceback
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 
 from .. import models
 from .._base import ledger
@@ -23,12 +22,13 @@ from .._model.model import Model
 def load_model(
     source: str | os.PathLike[str], covariates: str | os.PathLike[str] | None = None
 ) -> Model:
-    """A built-in model by its name, a `.toml` file, a fit saved as `.nc`, or `"file.py:name"`.
+    """Return the model that a name or a file stands for.
 
     A model file is only data. A Python file is run, so load only one that you trust; `name` is a
     `Model` in it, or a function without arguments that returns one.
 
     Args:
+        source: a built-in name, a `.toml` file, a fit saved as `.nc`, or `"file.py:name"`.
         covariates: a table to use in place of the one that a model file names.
     """
     text = os.fspath(source)
@@ -92,8 +92,8 @@ def _from_python(file: Path, name: str) -> Model:
     return model
 
 
-def _run(file: Path, name: str) -> tuple[dict[str, Any], Any]:
-    """All the file's names, and the one that is wanted, which is called if it is a function."""
+def _run(file: Path, name: str) -> tuple[dict[str, object], object]:
+    """Run a file. Returns all its names, and the wanted one, called if it is a function."""
     # As when Python runs a script, the file can import its neighbours.
     sys.path.insert(0, folder := str(file.resolve().parent))
     try:

@@ -1,4 +1,4 @@
-"""`load_result`."""
+"""Read a saved result back."""
 
 import os
 from typing import Any
@@ -22,7 +22,11 @@ _KINDS = {
 
 
 def load_result(path: str | os.PathLike[str]) -> Any:
-    """Read a result that was saved as `.nc`. Nothing in the file is executed."""
+    """Read a saved result, and return it as the class that saved it, such as `Ensemble`.
+
+    Args:
+        path: a `.nc` file that `save` or `--out` wrote. Nothing in it is executed.
+    """
     dataset = read_netcdf(path)
     kind = str(dataset.attrs["result"])
     if kind not in _KINDS:

@@ -1,9 +1,9 @@
 """Xu and Zhang 2019: quarantine, and a contact rate that saturates with the population."""
 
-from typing import Any
-
 import jax.numpy as jnp
 
+from .._base.namespace import Namespace
+from .._base.types import Numeric
 from .._model.about import About
 from .._model.claim import Claim
 from .._model.equations import Values
@@ -74,12 +74,12 @@ CLAIMS = (
 )
 
 
-def contacts(y: Any, p: Any) -> Any:
+def contacts(y: Namespace, p: Namespace) -> Numeric:
     bN = p.b * (y.S + y.I + y.Q)
     return y.S * y.I / (1 + bN + jnp.sqrt(1 + 2 * bN))
 
 
-def drift(t: Any, y: Any, p: Any) -> Values:
+def drift(t: Numeric, y: Namespace, p: Namespace) -> Values:
     infection = p.beta * contacts(y, p)
     return {
         "S": p.A - infection - p.mu * y.S + p.gamma * y.I + p.rho * y.Q,
@@ -88,13 +88,17 @@ def drift(t: Any, y: Any, p: Any) -> Values:
     }
 
 
-def diffusion(t: Any, y: Any, p: Any) -> dict[str, Values]:
+def diffusion(t: Numeric, y: Namespace, p: Namespace) -> dict[str, Values]:
     g = p.sigma * contacts(y, p)
     return {"B": {"S": -g, "I": g}}
 
 
-def siqs(**parameters: Any) -> Model:
-    """SIQS with noisy transmission. The defaults are the paper's Example 6.2, with sigma 0.1."""
+def siqs(**parameters: Numeric) -> Model:
+    """Build Xu and Zhang's SIQS with noisy transmission, at their Example 6.2 with sigma 0.1.
+
+    Args:
+        parameters: changes to the defaults, such as `sigma=0.3`.
+    """
     return Model(
         drift,
         diffusion,

@@ -1,7 +1,6 @@
 """The plain outbreak models, in people and days, for fitting to case counts."""
 
-from typing import Any
-
+from .._base.types import Numeric
 from .._model.about import About
 from .._model.components.random_rates import Noise
 from .._model.flows import Flow
@@ -53,8 +52,12 @@ SEIR_FLOWS = {
 }
 
 
-def sir(**parameters: Any) -> Model:
-    """SIR with white noise on beta. Its flows are `infection` and `recovery`."""
+def sir(**parameters: Numeric) -> Model:
+    """Build SIR with white noise on beta. Its flows are `infection` and `recovery`.
+
+    Args:
+        parameters: changes to the defaults, such as `beta=2`.
+    """
     return Model.from_flows(
         FLOWS,
         parameters=PARAMETERS,
@@ -67,8 +70,12 @@ def sir(**parameters: Any) -> Model:
     ).with_parameters(parameters)
 
 
-def seir(**parameters: Any) -> Model:
-    """SEIR, with the flows `infection`, `onset` and `recovery`. Gamma noise keeps E positive."""
+def seir(**parameters: Numeric) -> Model:
+    """Build SEIR with the flows `infection`, `onset` and `recovery`, and gamma noise on beta.
+
+    Args:
+        parameters: changes to the defaults, such as `kappa=1`. Gamma noise keeps E positive.
+    """
     return Model.from_flows(
         SEIR_FLOWS,
         parameters={**PARAMETERS, "kappa": 0.5},

@@ -1,7 +1,7 @@
 """SIR with a virus that mutates from one strain into another."""
 
-from typing import Any
-
+from .._base.namespace import Namespace
+from .._base.types import Numeric
 from .._model.about import About
 from .._model.claim import Claim
 from .._model.equations import Values
@@ -60,7 +60,7 @@ CLAIMS = (
 )
 
 
-def drift(t: Any, y: Any, p: Any) -> Values:
+def drift(t: Numeric, y: Namespace, p: Namespace) -> Values:
     return {
         "S": p.A - p.mu * y.S - (p.beta1 * y.I1 + p.beta2 * y.I2) * y.S,
         "I1": (p.beta1 * y.S - (p.mu + p.gamma1 + p.epsilon)) * y.I1,
@@ -69,13 +69,17 @@ def drift(t: Any, y: Any, p: Any) -> Values:
     }
 
 
-def diffusion(t: Any, y: Any, p: Any) -> dict[str, Values]:
+def diffusion(t: Numeric, y: Namespace, p: Namespace) -> dict[str, Values]:
     g1, g2 = p.sigma1 * y.I1, p.sigma2 * y.I2
     return {"B1": {"I1": -g1, "R": g1}, "B2": {"I2": -g2, "R": g2}}
 
 
-def sir_mutation(**parameters: Any) -> Model:
-    """Two strains, at the paper's Figure 4. R is signed: its noise does not vanish at R = 0."""
+def sir_mutation(**parameters: Numeric) -> Model:
+    """Build SIR with two strains, at the paper's Figure 4. Its noise can take R below zero.
+
+    Args:
+        parameters: changes to the defaults, such as `epsilon=0.2`.
+    """
     return Model(
         drift,
         diffusion,

@@ -1,7 +1,7 @@
 """Wu and Liao 2016: SIR with noise in proportion to each compartment."""
 
-from typing import Any
-
+from .._base.namespace import Namespace
+from .._base.types import Numeric
 from .._model.about import About
 from .._model.claim import Claim
 from .._model.equations import Values
@@ -45,7 +45,7 @@ CLAIMS = (
 )
 
 
-def drift(t: Any, y: Any, p: Any) -> Values:
+def drift(t: Numeric, y: Namespace, p: Namespace) -> Values:
     infection = p.beta * y.S * y.I
     return {
         "S": p.mu - infection - p.mu * y.S,
@@ -54,12 +54,16 @@ def drift(t: Any, y: Any, p: Any) -> Values:
     }
 
 
-def diffusion(t: Any, y: Any, p: Any) -> dict[str, Values]:
+def diffusion(t: Numeric, y: Namespace, p: Namespace) -> dict[str, Values]:
     return {"B1": {"S": p.sigma1 * y.S}, "B2": {"I": p.sigma2 * y.I}, "B3": {"R": p.sigma3 * y.R}}
 
 
-def sir_proportional(**parameters: Any) -> Model:
-    """The parameters are those of the paper's Figure 1; the start is ours."""
+def sir_proportional(**parameters: Numeric) -> Model:
+    """Build Wu and Liao's SIR with proportional noise, at their Figure 1. The start is ours.
+
+    Args:
+        parameters: changes to the defaults, such as `sigma2=0.3`.
+    """
     return Model(
         drift,
         diffusion,

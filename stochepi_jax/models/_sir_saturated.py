@@ -1,9 +1,9 @@
 """Tan and Guo 2014: saturated incidence and seasonal contact, with two kinds of noise."""
 
-from typing import Any
-
 import jax.numpy as jnp
 
+from .._base.namespace import Namespace
+from .._base.types import Numeric
 from .._model.about import About
 from .._model.claim import Claim
 from .._model.equations import Values
@@ -121,11 +121,11 @@ CLAIMS = (
 )
 
 
-def contacts(y: Any, p: Any) -> Any:
+def contacts(y: Namespace, p: Namespace) -> Numeric:
     return y.S * y.I / (1 + p.alpha1 * y.S + p.alpha2 * y.I)
 
 
-def drift(t: Any, y: Any, p: Any) -> Values:
+def drift(t: Numeric, y: Namespace, p: Namespace) -> Values:
     infection = (p.beta + p.amplitude * jnp.sin(p.omega * t)) * contacts(y, p)
     return {
         "S": p.A - p.mu_S * y.S - infection,
@@ -134,7 +134,7 @@ def drift(t: Any, y: Any, p: Any) -> Values:
     }
 
 
-def diffusion(t: Any, y: Any, p: Any) -> dict[str, Values]:
+def diffusion(t: Numeric, y: Namespace, p: Namespace) -> dict[str, Values]:
     g = p.sigma2 * contacts(y, p)
     return {
         "B1": {"S": -p.sigma1 * y.S},
@@ -144,8 +144,12 @@ def diffusion(t: Any, y: Any, p: Any) -> dict[str, Values]:
     }
 
 
-def sir_saturated(**parameters: Any) -> Model:
-    """Noise on the contact and death rates. Only the seasonal defaults are the paper's."""
+def sir_saturated(**parameters: Numeric) -> Model:
+    """Build Tan and Guo's SIR with saturated incidence, and noise on contact and death rates.
+
+    Args:
+        parameters: changes to the defaults, of which only the seasonal ones are the paper's.
+    """
     return Model(
         drift,
         diffusion,
@@ -158,8 +162,12 @@ def sir_saturated(**parameters: Any) -> Model:
     ).with_parameters(parameters)
 
 
-def sir_saturated_proportional(**parameters: Any) -> Model:
-    """The same drift, with noise in proportion to each compartment."""
+def sir_saturated_proportional(**parameters: Numeric) -> Model:
+    """Build `sir_saturated` with noise in proportion to each compartment instead.
+
+    Args:
+        parameters: changes to the defaults, such as `sigma2=0.3`.
+    """
     return Model(
         drift,
         proportional_noise,

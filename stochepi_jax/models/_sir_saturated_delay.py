@@ -1,9 +1,9 @@
 """Tan and Guo 2014, model (1): saturated incidence with a latent period, and no noise."""
 
-from typing import Any
-
 import jax.numpy as jnp
 
+from .._base.namespace import Namespace
+from .._base.types import Numeric
 from .._model.about import About
 from .._model.components.delays import Delay
 from .._model.equations import Values
@@ -23,7 +23,7 @@ dR = (gamma*I - mu*R) dt""",
 DEFINE = {"earlier_contacts": Delay(lambda t, y, p: contacts(y, p), "tau")}
 
 
-def drift(t: Any, y: Any, p: Any) -> Values:
+def drift(t: Numeric, y: Namespace, p: Namespace) -> Values:
     onset = p.beta * jnp.exp(-p.mu * p.tau) * p.earlier_contacts
     return {
         "S": p.A - p.mu * y.S - p.beta * contacts(y, p),
@@ -32,8 +32,12 @@ def drift(t: Any, y: Any, p: Any) -> Values:
     }
 
 
-def sir_saturated_delay(**parameters: Any) -> Model:
-    """The infected become infectious after tau, if they live that long. The defaults are ours."""
+def sir_saturated_delay(**parameters: Numeric) -> Model:
+    """Build SIR in which the infected become infectious after tau, if they live that long.
+
+    Args:
+        parameters: changes to the defaults, which are ours, such as `tau=5`.
+    """
     shared = {name: RATES[name] for name in ("A", "alpha", "gamma", "alpha1", "alpha2", "beta")}
     return Model(
         drift,

@@ -1,7 +1,7 @@
 """Lei and Yang 2016: SIR with relapse."""
 
-from typing import Any
-
+from .._base.namespace import Namespace
+from .._base.types import Numeric
 from .._model.about import About
 from .._model.claim import Claim
 from .._model.equations import Values
@@ -46,7 +46,7 @@ CLAIMS = (
 )
 
 
-def drift(t: Any, y: Any, p: Any) -> Values:
+def drift(t: Numeric, y: Namespace, p: Namespace) -> Values:
     infection = p.lam * y.S * y.I
     return {
         "S": p.b - infection - p.mu * y.S,
@@ -55,13 +55,17 @@ def drift(t: Any, y: Any, p: Any) -> Values:
     }
 
 
-def diffusion(t: Any, y: Any, p: Any) -> dict[str, Values]:
+def diffusion(t: Numeric, y: Namespace, p: Namespace) -> dict[str, Values]:
     g = p.sigma * y.S * y.I
     return {"B": {"S": -g, "I": g}}
 
 
-def siri(**parameters: Any) -> Model:
-    """Relapse, with noisy transmission. The defaults are ours."""
+def siri(**parameters: Numeric) -> Model:
+    """Build Lei and Yang's SIR with relapse and noisy transmission.
+
+    Args:
+        parameters: changes to the defaults, which are ours, such as `alpha=0.2`.
+    """
     return Model(
         drift,
         diffusion,

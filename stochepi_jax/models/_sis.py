@@ -1,7 +1,7 @@
 """Gray et al. 2011: the SIS equation, for which much is known exactly."""
 
-from typing import Any
-
+from .._base.namespace import Namespace
+from .._base.types import Numeric
 from .._model.about import About
 from .._model.equations import Values
 from .._model.model import Model
@@ -22,20 +22,24 @@ dI = I*(beta*(N - I) - mu - gamma) dt + sigma*I*(N - I) dB""",
 )
 
 
-def drift(t: Any, y: Any, p: Any) -> Values:
+def drift(t: Numeric, y: Namespace, p: Namespace) -> Values:
     return {"I": y.I * (p.beta * (p.N - y.I) - p.mu - p.gamma)}
 
 
-def diffusion(t: Any, y: Any, p: Any) -> dict[str, Values]:
+def diffusion(t: Numeric, y: Namespace, p: Namespace) -> dict[str, Values]:
     return {"B": {"I": p.sigma * y.I * (p.N - y.I)}}
 
 
-def population(p: Any) -> Any:
+def population(p: Namespace) -> Numeric:
     return p.N
 
 
-def sis(**parameters: Any) -> Model:
-    """One compartment, which stays between 0 and N."""
+def sis(**parameters: Numeric) -> Model:
+    """Build the SIS equation of Gray et al., whose one compartment stays between 0 and N.
+
+    Args:
+        parameters: changes to the defaults, such as `sigma=0.03`.
+    """
     return Model(
         drift,
         diffusion,
