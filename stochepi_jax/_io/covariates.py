@@ -18,12 +18,8 @@ _STATED = ("date_order", "weeks", "decimal", "period")
 
 
 def read_covariates(file: Path, settings: Mapping[str, str], wanted: set[str]) -> Covariates:
-    """The columns that are among the `wanted` names, which also settle their letter case.
-
-    Args:
-        settings: the keys of a model file's [covariates].
-    """
-    spelling = Spelling()._replace(**{key: settings.get(key) for key in _STATED}).checked()
+    """Read the `wanted` columns, in any letter case, as the keys of [covariates] direct."""
+    spelling = Spelling()._replace(**{key: settings.get(key) for key in _STATED}).check()
     time = settings.get("time")
     with within(str(file)):
         try:
@@ -38,7 +34,7 @@ def read_covariates(file: Path, settings: Mapping[str, str], wanted: set[str]) -
             raise InputError(_with_keys_for_flags(str(error))) from None
         at = times.at
         if times.numbered:
-            at, columns = _held(at, times.period or "day", columns)
+            at, columns = _hold(at, times.period or "day", columns)
         name = ",".join(table.header[place] for place in time_places)
         return Covariates({**columns, name: at}, name)
 
@@ -50,11 +46,8 @@ def _places(table: Table, time_places: tuple[int, ...], wanted: set[str]) -> dic
     for place, cell in enumerate(table.header):
         name = "_".join(plain(cell).split())
         name = name if name in wanted else spelling.get(folded(name), "")
-        if (
-            place not in time_places
-            and is_name(name)
-            and (name not in exact or name == plain(cell))
-        ):
+        has_rival = name in exact and name != plain(cell)
+        if place not in time_places and is_name(name) and not has_rival:
             places[name] = table.find(cell)
     if not places:
         others = ", ".join(x for place, x in enumerate(table.header) if place not in time_places)
@@ -62,17 +55,17 @@ def _places(table: Table, time_places: tuple[int, ...], wanted: set[str]) -> dic
     return places
 
 
-def _held(
+def _hold(
     starts: np.ndarray, period: str, columns: Mapping[str, np.ndarray]
 ) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-    """A numbered week or month has its value from its start to its end."""
+    """Hold each value from the start of its numbered week or month to the end."""
     order = np.argsort(starts, kind="stable")
     edges = np.stack([starts[order], PERIODS[period].after(starts[order])], axis=1)
     return edges.ravel(), {name: values[order].repeat(2) for name, values in columns.items()}
 
 
 def _with_keys_for_flags(message: str) -> str:
-    """The flags that settle a table of data do not reach this one."""
+    """Name the keys of [covariates] in a message, since the flags do not reach this table."""
     for key in ("time", *_STATED, "sheet"):
         message = message.replace(f"--{key.replace('_', '-')}", f"[covariates] {key} =")
     return message

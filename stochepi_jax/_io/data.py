@@ -3,36 +3,34 @@
 import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from .._base.calendar import printed_time
-from .._base.errors import InputError, known, within
+from .._base.errors import InputError, within
 from .intervals import Dating, Intervals, intervals_of, stated_intervals
 from .observations import Data
 from .tables.cells import Cells, as_text, cells_in
 from .tables.date_column import Times
-from .tables.options import Spelling
-from .tables.series import dated_headings, filtered, one_a_time, series_in
+from .tables.options import Spelling, check_choices
+from .tables.series import dated_headings, filter_rows, one_a_time, series_in
 from .tables.table import Table
-from .tables.window import Window
+from .tables.window import Moment, Window
 
-_CHOICES = {
-    "negative": ("missing", "zero"),
-    "dated_by": ("start", "end"),
-    "absent": ("missing", "folded"),
-}
+if TYPE_CHECKING:
+    import pandas
+    from numpy.typing import ArrayLike
 
 
 def read_data(
-    source: Any,
+    source: "str | os.PathLike[str] | pandas.DataFrame | pandas.Series | Mapping[str, ArrayLike]",
     time: str | Sequence[str] | None = None,
     values: str | Sequence[str] | None = None,
     *,
     where: Mapping[str, str] | None = None,
-    since: Any = None,
-    until: Any = None,
+    since: Moment | None = None,
+    until: Moment | None = None,
     dated_by: str | None = None,
     absent: str | None = None,
     cumulative: bool = False,
@@ -47,9 +45,10 @@ def read_data(
     encoding: str | None = None,
     sheet: str | None = None,
 ) -> Data:
-    """Read CSV, TSV, Excel or a DataFrame. `notes` says all that was passed over or assumed.
+    """Read a time series as `Data`, whose `notes` say all that was passed over or assumed.
 
     Args:
+        source: a CSV, TSV or Excel file, a DataFrame, a Series or `{column: values}`.
         time: the time column, or those of a year and a week. By default it is found.
         values: the columns to read or, in a long or wide table, the rows. The default is all.
         where: `{column: text}`, to keep only the rows that match.
@@ -67,36 +66,34 @@ def read_data(
         date_order, weeks, decimal, encoding, sheet: for a file that is ambiguous. The choices are
             "dmy", "mdy" or "ymd"; "iso" or "mmwr"; and "." or ",".
     """
-    spelling = Spelling(date_order, weeks, decimal, period, season_start, suppressed).checked()
-    for option, given in {"negative": negative, "dated_by": dated_by, "absent": absent}.items():
-        known(filter(None, [given]), _CHOICES[option], "choice", option)
-    time, wanted, window = _listed(time), _listed(values), Window(since, until, cumulative)
-    expected = [*time, *wanted, *(where or {})]
+    spelling = Spelling(date_order, weeks, decimal, period, season_start, suppressed).check()
+    check_choices(negative=negative, dated_by=dated_by, absent=absent)
+    time, wanted, window = _as_list(time), _as_list(values), Window(since, until, cumulative)
+    where = where or {}
+    expected = [*time, *wanted, *where]
     is_file = isinstance(source, str | os.PathLike)
     with within(os.fspath(source) if is_file else "the data"):
         if is_file:
-            words = [*expected, *map(str, (where or {}).values())]
+            words = [*expected, *map(str, where.values())]
             cells = cells_in(Path(source).expanduser(), "the data", words, encoding, sheet)
         else:
             cells = _cells_of_frame(source)
         table = Table.among(cells, expected)
         notes, time, wanted = list(table.notes), table.names_in(time), table.names_in(wanted)
         if sum_rows and not wanted and dated_headings(table):
-            wanted = [" ".join(map(str, (where or {}).values())) or "value"]
-        found, times = series_in(
-            filtered(table, where or {}), time, wanted, spelling, window, notes
-        )
+            wanted = [" ".join(map(str, where.values())) or "value"]
+        table = filter_rows(table, where)
+        found, times = series_in(table, time, wanted, spelling, window, notes)
         series = {name: one_a_time(each, sum_rows, name, notes) for name, each in found.items()}
         read = np.unique(np.concatenate([each.time for each in series.values()]))
         # The difference of two running totals takes in whatever rows are absent between them.
-        dating = _dating(
-            times, dated_by, period, absent or ("folded" if cumulative else None), notes
-        )
+        absent = absent or ("folded" if cumulative else None)
+        dating = _dating(times, dated_by, period, absent, notes)
         rows = _intervals(times, read, dating, notes)
         kept = read[window.keeps(times._replace(at=read))]
     shown = rows.between(kept[0], kept[-1])
     first = np.searchsorted(rows.time, kept[0])
-    opens_with_total = cumulative and kept[0] == read[0]
+    opens_with_total = bool(cumulative and kept[0] == read[0])
     columns = {}
     for name, each in series.items():
         column = np.full(len(rows.time), np.nan)
@@ -105,18 +102,14 @@ def read_data(
         column = column[first : first + len(shown.time)]
         columns[name] = _corrections(column, shown.time, name, negative, notes)
     return Data(
-        shown.time,
-        columns,
-        tuple(notes),
-        edges=shown.edges,
-        opens_with_total=bool(opens_with_total),
+        shown.time, columns, tuple(notes), edges=shown.edges, opens_with_total=opens_with_total
     )
 
 
 def _dating(
     times: Times, dated_by: str | None, period: str | None, absent: str | None, notes: list[str]
 ) -> Dating:
-    """What the user states goes before what the table says, except that a week covers itself."""
+    """Settle how rows are dated. The user overrules the table, except that a week covers itself."""
     if times.numbered or times.last_day is not None:
         notes += ["the rows cover their own periods, so --dated-by was not needed"] * bool(dated_by)
         return Dating("start", times.period, times.numbered, absent)
@@ -127,7 +120,7 @@ def _dating(
 
 
 def _intervals(times: Times, read: np.ndarray, dating: Dating, notes: list[str]) -> Intervals:
-    """Of the times that were read. A row just outside them may say where the first one starts."""
+    """The intervals of the times `read`. A row just outside them may say where the first starts."""
     if times.last_day is not None:
         order = np.argsort(times.at)
         return stated_intervals(read, times.last_day[order][np.searchsorted(times.at[order], read)])
@@ -138,11 +131,11 @@ def _intervals(times: Times, read: np.ndarray, dating: Dating, notes: list[str])
     return rows.between(read[0], read[-1])
 
 
-def _listed(names: str | Sequence[str] | None) -> list[str]:
+def _as_list(names: str | Sequence[str] | None) -> list[str]:
     return [names] if isinstance(names, str) else list(names or ())
 
 
-def _cells_of_frame(source: Any) -> Cells:
+def _cells_of_frame(source: object) -> Cells:
     import pandas
 
     if isinstance(source, Mapping | pandas.Series):

@@ -29,7 +29,7 @@ class Dating(NamedTuple):
 
 
 class Intervals(NamedTuple):
-    """Row k has the time `time[k]`, and covers `edges[k]` to `edges[k + 1]`."""
+    """A series' rows: row k has the time `time[k]`, and covers `edges[k]` to `edges[k + 1]`."""
 
     time: np.ndarray
     edges: np.ndarray
@@ -43,7 +43,7 @@ class Intervals(NamedTuple):
 def intervals_of(
     time: np.ndarray, dating: Dating, notes: list[str], usual: slice = slice(None)
 ) -> Intervals:
-    """Of distinct times in order, with a row more for each absent one that counts as missing.
+    """The intervals of distinct times in order, with a row for each absent one that is missing.
 
     Args:
         usual: the times that show how far apart the rows are.
@@ -60,7 +60,7 @@ def intervals_of(
     if gaps[usual].any():
         notes.append(_gap_note(time, gaps, absent, spacing, looks_ahead))
     if absent == "missing" and gaps.any():
-        marks = _filled(marks, gaps, spacing, looks_ahead)
+        marks = _fill_gaps(marks, gaps, spacing, looks_ahead)
     if looks_ahead:
         edges = np.concatenate([marks, spacing.after(marks[-1:])])
     elif dating.by == "start":
@@ -71,7 +71,7 @@ def intervals_of(
 
 
 def stated_intervals(first_day: np.ndarray, last_day: np.ndarray) -> Intervals:
-    """Where a table gives both ends. Each stretch that no row covers becomes a row."""
+    """The intervals of a table that gives both ends. A stretch that no row covers becomes a row."""
     # Some tables end an interval on the day that the next begins.
     shared = len(first_day) > 1 and (last_day[:-1] == first_day[1:]).mean() > 0.5
     ends = last_day if shared or not are_whole_days(first_day) else last_day + DAY
@@ -97,7 +97,7 @@ def _spacing(marks: np.ndarray, dating: Dating) -> Spacing:
     return period
 
 
-def _filled(marks: np.ndarray, gaps: np.ndarray, spacing: Spacing, forward: bool) -> np.ndarray:
+def _fill_gaps(marks: np.ndarray, gaps: np.ndarray, spacing: Spacing, forward: bool) -> np.ndarray:
     if gaps.sum() > _MOST_ABSENT:
         raise InputError(
             f"{gaps.sum():,} rows are absent, most after {printed_time(marks[gaps.argmax()])}, and "

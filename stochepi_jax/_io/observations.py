@@ -2,12 +2,14 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from .._base.calendar import DATE, DAY, has_dates, printed_time, printed_times
 from .._base.errors import InputError
+from .._base.types import Record
+from .._plots.style import Drawn, OptionalAxes
 from .intervals import Dating, intervals_of
 from .spacing import Spacing
 
@@ -59,13 +61,21 @@ class Data:
         return np.concatenate([first, time])
 
     def only(self, rows: np.ndarray) -> "Data":
-        """The rows that a mask keeps. Each takes in those that were left out before it."""
+        """Return some of the rows. Each takes in those that were left out before it.
+
+        Args:
+            rows: a mask, true for the rows to keep.
+        """
         edges = np.concatenate([self.start[rows][:1], self.end[rows]])
         values = {name: np.asarray(x)[rows] for name, x in self.values.items()}
         return replace(self, time=self.time[rows], values=values, edges=edges)
 
     def extended(self, count: int) -> "Data":
-        """With `count` more rows of missing values, at the usual spacing."""
+        """Return a copy that goes on, at the usual spacing, with missing values.
+
+        Args:
+            count: how many rows to add.
+        """
         edges, steps = self._edges(), np.arange(1, count + 1)
         time = self.time.astype(edges.dtype)
         spacing = Spacing.of(np.unique(edges[len(time) > 1 :]))
@@ -76,7 +86,7 @@ class Data:
         return replace(self, time=np.r_[time, labels], values=values, edges=np.r_[edges, later])
 
     def first_interval(self) -> str:
-        """In words."""
+        """The first row's interval, in words."""
         ends = self._edges()[:2]
         if not has_dates(ends):
             return f"t = {printed_time(ends[0])} to {printed_time(ends[1])}"
@@ -84,7 +94,8 @@ class Data:
         days = float((ends[1] - ends[0]) / DAY)
         return f"{start} to {end} ({days:.4g} day{'s' * (days != 1)})"
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> Record:
+        """What `stochepi data --json` prints."""
         edges = printed_times(self._edges())
         return {
             "time": printed_times(self.time),
@@ -95,11 +106,17 @@ class Data:
         }
 
     def to_pandas(self) -> "pandas.DataFrame":
+        """A table of the times and each column."""
         import pandas
 
         return pandas.DataFrame({"time": self.time, **self.values})
 
-    def plot(self, ax: Any = None) -> Any:
+    def plot(self, ax: OptionalAxes = None) -> Drawn:
+        """Draw each column over time.
+
+        Args:
+            ax: the axes to draw on and return. By default a new figure is returned.
+        """
         from .._plots.fit import data_chart
 
         return data_chart(self, ax)

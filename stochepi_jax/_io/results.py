@@ -5,13 +5,14 @@ import math
 import os
 from collections.abc import Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Protocol
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from .._base import ledger
 from .._base.errors import InputError
 from .._base.files import replacing
+from .._base.types import Json, Record
 
 if TYPE_CHECKING:
     import pandas
@@ -22,35 +23,13 @@ RESULT_SUFFIXES = (".nc", ".csv", ".json")
 _OWN_ATTRIBUTES = ("format_version", "result", "json_attributes")
 
 
-class Savable(Protocol):
-    def to_xarray(self) -> "xarray.Dataset": ...
-    def to_pandas(self) -> "pandas.DataFrame": ...
-    def to_dict(self) -> dict[str, Any]: ...
-
-
-def save(result: Savable, path: str | os.PathLike[str]) -> None:
-    with replacing(path, RESULT_SUFFIXES) as temporary:
-        match Path(path).suffix.lower():
-            case ".nc":
-                result.to_xarray().to_netcdf(temporary, engine="h5netcdf")
-            case ".csv":
-                _for_spreadsheets(result.to_pandas()).to_csv(temporary, index=False)
-            case _:
-                temporary.write_text(to_json(result.to_dict()) + "\n", encoding="utf-8")
-
-
-def save_table(frame: "pandas.DataFrame", path: str | os.PathLike[str]) -> None:
-    with replacing(path, [".csv"]) as temporary:
-        _for_spreadsheets(frame).to_csv(temporary, index=False)
-
-
-def to_json(data: Mapping[str, Any]) -> str:
+def to_json(data: Mapping[str, Json]) -> str:
     """Strict JSON, in which a missing or infinite number is null."""
     return json.dumps({"format_version": FORMAT_VERSION, **plain(data)}, allow_nan=False)
 
 
-def plain(value: Any, strict: bool = True) -> Any:
-    """As Python's own types. With `strict`, a number that is not finite becomes None."""
+def plain(value: object, strict: bool = True) -> Json:
+    """Convert to Python's own types. With `strict`, a number that is not finite becomes None."""
     if isinstance(value, Mapping):
         return {key: plain(value[key], strict) for key in value}
     if isinstance(value, list | tuple):
@@ -63,16 +42,20 @@ def plain(value: Any, strict: bool = True) -> Any:
     return None if strict and isinstance(value, float) and not math.isfinite(value) else value
 
 
-def _for_spreadsheets(frame: "pandas.DataFrame") -> "pandas.DataFrame":
-    def inert(cell: Any) -> Any:
+def save_table(frame: "pandas.DataFrame", path: str | os.PathLike[str]) -> None:
+    """Write CSV in which a spreadsheet finds no formula."""
+
+    def inert(cell: object) -> object:
         formula = isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@"))
         return f"'{cell}" if formula else cell
 
     text = {name: frame[name].map(inert) for name in frame.select_dtypes(exclude="number")}
-    return frame.assign(**text, format_version=FORMAT_VERSION).rename(columns=inert)
+    frame = frame.assign(**text, format_version=FORMAT_VERSION).rename(columns=inert)
+    with replacing(path, [".csv"]) as temporary:
+        frame.to_csv(temporary, index=False)
 
 
-def attributes(kind: str, record: Mapping[str, Any]) -> dict[str, Any]:
+def attributes(kind: str, record: Mapping[str, Json]) -> Record:
     """A record as netCDF attributes. What is not a number or a text is stored as JSON.
 
     That JSON may hold Infinity and NaN, so that an open interval is read back as it was.
@@ -86,7 +69,7 @@ def attributes(kind: str, record: Mapping[str, Any]) -> dict[str, Any]:
     }
 
 
-def record_in(dataset: "xarray.Dataset") -> dict[str, Any]:
+def record_in(dataset: "xarray.Dataset") -> Record:
     nested = dataset.attrs["json_attributes"].split()
     return {
         key: json.loads(value) if key in nested else plain(value, False)

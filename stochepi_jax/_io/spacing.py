@@ -1,6 +1,6 @@
 """How far apart a series' times usually are, in numbers, seconds or calendar months."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -25,7 +25,7 @@ class Spacing(NamedTuple):
 
     @staticmethod
     def of(time: np.ndarray) -> "Spacing":
-        """Of distinct times in order. A single one has a step of a day, or of 1."""
+        """Find the step of distinct times in order. A single one has a step of a day, or of 1."""
         if len(time) < 2:
             return PERIODS["day"] if has_dates(time) else Spacing(1.0)
         monthly = has_dates(time) and any(map(_on_one_day_of_the_month, (time, time + DAY)))
@@ -44,8 +44,8 @@ class Spacing(NamedTuple):
             return (later.astype(_MONTH) - earlier.astype(_MONTH)).astype(float) / self.size
         return (later - earlier) / (SECOND if has_dates(later) else 1) / self.size
 
-    def after(self, time: np.ndarray, steps: Any = 1) -> np.ndarray:
-        """So many steps later. The last days of months stay last days."""
+    def after(self, time: np.ndarray, steps: int | np.ndarray = 1) -> np.ndarray:
+        """The times so many steps later. The last days of months stay last days."""
         if not has_dates(time):
             return time + self.size * steps
         count = np.round(self.size * steps).astype(np.int64)

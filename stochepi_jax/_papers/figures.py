@@ -2,9 +2,10 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 
 from .. import models
 from .._analysis.simulate import simulate
@@ -23,7 +24,7 @@ class Figures:
     def __init__(self, paths: int, seed: int) -> None:
         self.paths, self.seed = paths, seed
 
-    def by_name(self) -> dict[str, Callable[[], Any]]:
+    def by_name(self) -> dict[str, Callable[[], Figure]]:
         return {
             "xu-zhang-figure-1": self.siqs_extinction,
             "xu-zhang-figure-2": self.siqs_persistence,
@@ -38,27 +39,37 @@ class Figures:
         }
 
     def run(self, model: Model, t_end: float) -> Ensemble:
-        size: Any = {"paths": self.paths, "keep": self.paths, "saves": 501}
-        return simulate(model, t_end=t_end, seed=self.seed, float64=True, **size)
+        paths, seed = self.paths, self.seed
+        return simulate(
+            model, t_end=t_end, paths=paths, keep=paths, saves=501, seed=seed, float64=True
+        )
 
-    def siqs_extinction(self) -> Any:
+    def panel(
+        self, ax: Axes, model: Model, t_end: float, title: str = "", stable: bool = False
+    ) -> Ensemble:
+        """Run a model and draw its compartments, with its stable equilibrium if that is wanted."""
+        run = self.run(model, t_end)
+        draw.compartments(ax, run.t, run.kept, title, _stable(model).values() if stable else ())
+        return run
+
+    def siqs_extinction(self) -> Figure:
         axes, examples = panels(3), cases.siqs_examples()
         for ax, letter in zip(axes, "abc", strict=True):
             model = examples[f"6.1{letter}"]
             p = model.parameters
             title = rf"({letter}) $\mu$ = {p.mu:g}, $\sigma$ = {p.sigma:g}"
-            draw.compartments(ax, self.run(model, 200), title)
-        return draw.finished(axes, f"{_XU}, Figure 1: the infection dies out")
+            self.panel(ax, model, 200, title)
+        return draw.finish(axes, f"{_XU}, Figure 1: the infection dies out")
 
-    def siqs_persistence(self) -> Any:
+    def siqs_persistence(self) -> Figure:
         axes, examples = panels(2), cases.siqs_examples()
         for ax, letter in zip(axes, "ab", strict=True):
             model = examples[f"6.2{letter}"]
             title = rf"({letter}) $\sigma$ = {model.parameters.sigma:g}"
-            draw.compartments(ax, self.run(model, 200), title, _stable(model))
-        return draw.finished(axes, f"{_XU}, Figure 2: the infection persists")
+            self.panel(ax, model, 200, title, stable=True)
+        return draw.finish(axes, f"{_XU}, Figure 2: the infection persists")
 
-    def siqs_law(self, number: int, example: str) -> Any:
+    def siqs_law(self, number: int, example: str) -> Figure:
         model, axes = cases.siqs_examples()[example], panels(6)
         run, law = self.run(model, 1000), stationary(model, seed=self.seed)
         for place, name in enumerate(model.compartments):
@@ -71,66 +82,60 @@ class Figures:
             density.stairs(heights, edges, color="black", label="stationary law, from many paths")
             density.set(xlabel=f"${name}$ (bars: one path after t = 100)", ylabel="density")
         sigma = model.parameters.sigma
-        return draw.finished(axes, rf"{_XU}, Figure {number}: the law at $\sigma$ = {sigma:g}")
+        return draw.finish(axes, rf"{_XU}, Figure {number}: the law at $\sigma$ = {sigma:g}")
 
-    def mutation(self, number: int) -> Any:
+    def mutation(self, number: int) -> Figure:
         model, axes = cases.mutation_figures()[number], panels(1)
-        run = self.run(model, 10 if number % 2 else 100)
-        draw.compartments(axes[0], run, "", _stable(model))
+        self.panel(axes[0], model, 10 if number % 2 else 100, stable=True)
         outcome = "both strains die out" if number % 2 else "the mutant persists"
         noise = "with noise" if number > 2 else "without noise"
-        return draw.finished(axes, f"Virus mutation, Figure {number}: {noise}, {outcome}")
+        return draw.finish(axes, f"Virus mutation, Figure {number}: {noise}, {outcome}")
 
-    def proportional(self) -> Any:
+    def proportional(self) -> Figure:
         model, axes = models.sir_proportional(), panels(1)
-        draw.compartments(axes[0], self.run(model, 50), "", _stable(model), "share of population")
-        return draw.finished(axes, "Wu and Liao 2016, Figure 1")
+        self.panel(axes[0], model, 50, stable=True)
+        axes[0].set_ylabel("share of population")
+        return draw.finish(axes, "Wu and Liao 2016, Figure 1")
 
-    def saturated_decay(self) -> Any:
+    def saturated_decay(self) -> Figure:
         axes = panels(2)
         holds = ("Theorem 1, corrected", cases.SATURATED_1_HOLDS, "(a) corrected: it holds")
         fails = ("Theorem 1, as printed", cases.SATURATED_1_FAILS, "(b) as printed: it fails")
         for ax, (claim, parameters, title) in zip(axes, (holds, fails), strict=True):
             model = models.sir_saturated(**parameters)
             run = self.run(model, 100)
-            _rate(ax, run, run.kept["I"] + run.kept["R"], "I + R")
+            late, label = run.t >= run.t[-1] / 10, r"$\ln(I + R)/t$"
+            rates = np.log((run.kept["I"] + run.kept["R"])[:, late]) / run.t[late]
+            draw.path_over_bands(ax, run.t[late], rates, 0, label)
             draw.bound(ax, cases.named_in(model, claim, "bound"), "the theorem's upper bound")
-            ax.set_title(title)
-        return draw.finished(axes, f"{_TAN}, Theorem 1: the rate of decay")
+            ax.set(ylabel=label, title=title)
+        return draw.finish(axes, f"{_TAN}, Theorem 1: the rate of decay")
 
-    def saturated_law(self) -> Any:
+    def saturated_law(self) -> Figure:
         axes, holds = panels(2), models.sir_saturated(**cases.SATURATED_2_HOLDS)
-        draw.compartments(axes[0], self.run(holds, 100), r"(a) $\alpha_1$ = 1: a periodic law")
+        self.panel(axes[0], holds, 100, r"(a) $\alpha_1$ = 1: a periodic law")
         run = self.run(models.sir_saturated(**cases.SATURATED_2_FAILS), 100)
         draw.path_over_bands(axes[1], run.t, np.log10(run.kept["I"]), 1, "$I$")
         axes[1].set(ylabel=r"$\log_{10} I$", title=r"(b) $\alpha_1$ = 0.001: it dies out")
-        return draw.finished(axes, f"{_TAN}, Theorem 2: two cases that meet its conditions")
+        return draw.finish(axes, f"{_TAN}, Theorem 2: two cases that meet its conditions")
 
-    def relapse_extinction(self) -> Any:
+    def relapse_extinction(self) -> Figure:
         axes = panels(2)
         for ax, letter, sigma in zip(axes, "ab", (0.05, 0.3), strict=True):
-            run = self.run(models.siri(lam=0.09, sigma=sigma), 100)
-            draw.compartments(ax, run, rf"({letter}) $\lambda$ = 0.09, $\sigma$ = {sigma:g}")
-        return draw.finished(axes, f"{_LEI}, Theorem 2: with $R_0$ below 1 it dies out")
+            model = models.siri(lam=0.09, sigma=sigma)
+            self.panel(ax, model, 100, rf"({letter}) $\lambda$ = 0.09, $\sigma$ = {sigma:g}")
+        return draw.finish(axes, f"{_LEI}, Theorem 2: with $R_0$ below 1 it dies out")
 
-    def relapse_persistence(self) -> Any:
+    def relapse_persistence(self) -> Figure:
         model, axes = models.siri(), panels(2)
-        run, centre = self.run(model, 200), _stable(model)
-        draw.compartments(axes[0], run, "(a) paths about the equilibrium", centre)
-        squares: Any = sum((run.kept[name] - level) ** 2 for name, level in centre.items())
-        means = squares.cumsum(axis=1) / np.arange(1, len(run.t) + 1)
+        run = self.panel(axes[0], model, 200, "(a) paths about the equilibrium", stable=True)
+        squares = sum((run.kept[name] - level) ** 2 for name, level in _stable(model).items())
+        means = np.cumsum(squares, axis=1) / np.arange(1, len(run.t) + 1)
         draw.path_over_bands(axes[1], run.t, means, 3, "squared distance")
         draw.bound(axes[1], cases.named_in(model, "Theorem 3", "bound"), "the theorem's bound")
         axes[1].set(ylabel="time average", yscale="log", title="(b) squared distance from it")
-        return draw.finished(axes, f"{_LEI}, Theorem 3: with $R_0$ above 1")
+        return draw.finish(axes, f"{_LEI}, Theorem 3: with $R_0$ above 1")
 
 
 def _stable(model: Model) -> dict[str, float]:
     return next(each.state for each in equilibria(model) if each.stable)
-
-
-def _rate(ax: Any, run: Ensemble, values: np.ndarray, name: str) -> None:
-    late = run.t >= run.t[-1] / 10
-    rates = np.log(values[:, late]) / run.t[late]
-    draw.path_over_bands(ax, run.t[late], rates, 0, rf"$\ln({name})/t$")
-    ax.set_ylabel(rf"$\ln({name})/t$")

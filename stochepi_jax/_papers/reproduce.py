@@ -24,10 +24,13 @@ def reproduce(
     seed: int = 0,
     progress: Progress | None = None,
 ) -> pandas.DataFrame:
-    """Draw every figure into a folder, as PNG and PDF. Save and return the table of numbers.
+    """Redraw the five papers' figures, and return a table of their printed numbers beside ours.
 
     Args:
+        folder: where the figures go, as PNG and PDF, with the table. It is made if need be.
         paths: how many make the bands.
+        seed: one seed gives one answer.
+        progress: called with the number of figures draw so far, and their total.
     """
     figures = Figures(whole(paths, "paths", 2, 10**5), whole(seed, "seed", 0, 2**63 - 1)).by_name()
     folder = Path(folder).expanduser()
@@ -40,8 +43,8 @@ def reproduce(
     check_destination(folder / TABLE, [".csv"])
     table = pandas.DataFrame({**row._asdict(), "agrees": row.agrees} for row in printed_numbers())
     save_table(table, folder / TABLE)
-    for done, (name, drawn) in enumerate(figures.items(), 1):
-        figure = drawn()
+    for done, (name, draw) in enumerate(figures.items(), 1):
+        figure = draw()
         for suffix in (".png", ".pdf"):
             save_figure(figure, folder / (name + suffix))
         if progress:

@@ -1,14 +1,15 @@
 """Throughput and scaling."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 
-from .style import COLOURS, literal, panels
+from .._base.types import Json, Record
+from .style import COLOURS, Drawn, figure_of, literal, panels
 
 
-def bench_chart(record: Mapping[str, Any], ax: Any) -> Any:
+def bench_chart(record: Mapping[str, Json], ax: Axes | None) -> Drawn:
     if ax is not None:
         _throughput(record["throughput"], ax)
         return ax
@@ -23,10 +24,10 @@ def bench_chart(record: Mapping[str, Any], ax: Any) -> Any:
     right.set(xlabel="devices", ylabel="speed-up", xticks=devices, ylim=(0, None))
     right.legend(frameon=False)
     left.figure.suptitle(literal(record["devices"]))
-    return left.figure
+    return figure_of(left)
 
 
-def _throughput(rows: list[dict[str, Any]], ax: Any) -> None:
+def _throughput(rows: list[Record], ax: Axes) -> None:
     for offset, colour, own in ((-0.2, COLOURS[0], rows[::2]), (0.2, COLOURS[4], rows[1::2])):
         speeds = [row["path_steps_per_second"] / 1e6 for row in own]
         ax.barh(np.arange(len(own)) + offset, speeds, 0.4, color=colour, label=own[0]["precision"])

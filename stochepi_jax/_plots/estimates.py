@@ -1,15 +1,30 @@
 """Figures of thresholds, extinction and stationary laws."""
 
+from collections.abc import Mapping
 from itertools import cycle
-from typing import Any
+from typing import Protocol
 
 import numpy as np
+from matplotlib.axes import Axes
 
-from .._base.estimate import Z95
-from .style import COLOURS, MOST_PANELS, literal, one_panel, panels, time_axis
+from .._base.estimate import Z95, Estimate
+from .._base.namespace import Namespace
+from .._base.types import Json, Numeric
+from .style import COLOURS, MOST_PANELS, Drawn, figure_of, literal, one_panel, panels, time_axis
 
 
-def extinction_curve(result: Any, ax: Any) -> Any:
+class Curve(Protocol):
+    @property
+    def record(self) -> Mapping[str, Json]: ...
+    @property
+    def t(self) -> Numeric: ...
+    @property
+    def curve(self) -> Numeric: ...
+    @property
+    def curve_stderr(self) -> Numeric: ...
+
+
+def extinction_curve(result: Curve, ax: Axes | None) -> Drawn:
     record, (ax, returned) = result.record, one_panel(ax)
     t, curve = time_axis(ax, record, result.t), result.curve
     half = Z95 * np.nan_to_num(result.curve_stderr)
@@ -28,55 +43,46 @@ def extinction_curve(result: Any, ax: Any) -> Any:
     return returned
 
 
-def densities(result: Any, ax: Any) -> Any:
-    names = result.names[:MOST_PANELS]
+def densities(title: str, density: Namespace, means: Namespace, ax: Axes | None) -> Drawn:
+    names = list(density)[:MOST_PANELS]
     axes = [ax] * len(names) if ax is not None else panels(len(names))
     for panel, name, colour in zip(axes, names, cycle(COLOURS)):
-        edges, heights = result.density[name]
+        edges, heights = density[name]
         if np.isfinite(heights).all():
             panel.stairs(heights, edges, fill=True, color=colour, alpha=0.6, label=literal(name))
         else:
             panel.axvline(edges[0], color=colour, linewidth=3, label=literal(name))
         if ax is None:
-            mean = panel.axvline(result.mean[name].value, color="0.15", linestyle="--", linewidth=1)
+            mean = panel.axvline(means[name].value, color="0.15", linestyle="--", linewidth=1)
             panel.legend([mean], ["mean"], frameon=False)
             panel.set_xlabel(literal(name))
         panel.set_ylabel("density")
     if ax is not None:
         ax.legend(frameon=False)
         return ax
-    status = "stationary law" if result.converged else f"law at the end ({result.status})"
-    axes[0].figure.suptitle(f"{literal(result.record['model'])}: {status}")
-    return axes[0].figure
+    axes[0].figure.suptitle(literal(title))
+    return figure_of(axes[0])
 
 
-def threshold_chart(result: Any, ax: Any) -> Any:
-    ax, returned = one_panel(ax)
-    (_critical_scan if result.scan else _rates)(result, ax)
-    r0 = "" if result.r0 is None else f", R0 = {result.r0:.4g}"
-    ax.set_title(f"{literal(result.record['model'])}: {result.verdict}{r0}")
-    return returned
-
-
-def _critical_scan(result: Any, ax: Any) -> None:
-    scan, name = result.scan, result.record["critical_parameter"]
+def scan_chart(record: Mapping[str, Json], scan: Mapping[str, np.ndarray], ax: Axes) -> None:
+    name, exponent = record["critical_parameter"], Estimate.among(record["lyapunov"])
     ax.axhline(0, color="0.6", linewidth=0.8)
     ax.fill_between(
         scan["at"], scan["low"], scan["high"], color=COLOURS[0], alpha=0.25, linewidth=0
     )
     ax.plot(scan["at"], scan["value"], color=COLOURS[0], label="exponent")
-    ax.plot(result.record["parameters"][name], result.lyapunov.value, "ko", label="this model")
-    if result.critical:
-        label = f"critical value, {result.critical.value:.4g}"
-        ax.axvline(result.critical.value, color=COLOURS[1], linestyle="--", label=label)
+    ax.plot(record["parameters"][name], exponent.value, "ko", label="this model")
+    if record["critical"]:
+        critical = Estimate.among(record["critical"])
+        label = f"critical value, {critical.value:.4g}"
+        ax.axvline(critical.value, color=COLOURS[1], linestyle="--", label=label)
     ax.set_xlabel(literal(name))
     ax.set_ylabel("Lyapunov exponent of the infection")
     ax.legend(frameon=False)
 
 
-def _rates(result: Any, ax: Any) -> None:
-    estimates = result.estimates()
-    values = [result.record["growth_rate_without_noise"], *(x.value for x in estimates.values())]
+def rates_chart(without_noise: float, estimates: Mapping[str, Estimate], ax: Axes) -> None:
+    values = [without_noise, *(x.value for x in estimates.values())]
     errors = [0, *(x.high - x.value for x in estimates.values())]
     colours = ["0.6", COLOURS[0], *[COLOURS[2]] * len(estimates)]
     bars = ax.barh(["growth without noise", *estimates], values, 0.5, xerr=errors, color=colours)

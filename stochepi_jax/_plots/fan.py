@@ -1,28 +1,50 @@
 """The fan chart of an ensemble."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from itertools import cycle
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
 from .._base.errors import InputError
-from .style import COLOURS, MOST_PANELS, literal, one_panel, panels, time_axis, time_label
+from .._base.namespace import Namespace
+from .._base.types import Json, Record
+from .style import (
+    COLOURS,
+    MOST_PANELS,
+    Drawn,
+    figure_of,
+    literal,
+    one_panel,
+    panels,
+    time_axis,
+    time_label,
+)
 
 _SAMPLE_PATHS = 5
 _BANDS = ((0.05, 0.95, 0.18, "90% of paths"), (0.25, 0.75, 0.3, "50% of paths"))
-_LINES = {
+_LINES: dict[str, Record] = {
     "median": {"linewidth": 1.8},
     "mean": {"linewidth": 1.2, "linestyle": "--"},
     "sample paths": {"linewidth": 0.6, "alpha": 0.7},
 }
 
 
-def fan_chart(run: Any, ax: Any, compartments: Sequence[str] | None) -> Any:
-    """Returns `ax` if one is given, and otherwise the new figure."""
-    names = [compartments] if isinstance(compartments, str) else list(compartments or run.names)
+class Fan(NamedTuple):
+    """What is drawn of an ensemble, by compartment."""
+
+    record: Mapping[str, Json]
+    t: np.ndarray
+    mean: Namespace
+    kept: Namespace
+    quantile: Callable[[float], Namespace]
+
+
+def fan_chart(run: Fan, ax: Axes | None, compartments: Sequence[str] | None) -> Drawn:
+    names = [compartments] if isinstance(compartments, str) else list(compartments or run.mean)
     if ax is not None:
         medians = [_fan(ax, run, name, colour) for name, colour in zip(names, cycle(COLOURS))]
         ax.legend(medians, map(literal, names), frameon=False)
@@ -32,31 +54,33 @@ def fan_chart(run: Any, ax: Any, compartments: Sequence[str] | None) -> Any:
     for panel, name, colour in zip(axes, shown, cycle(COLOURS)):
         _fan(panel, run, name, colour)
         panel.set_ylabel(literal(name) + ", running total" * (name in run.record.get("totals", ())))
-    key: list[Any] = [Line2D([], [], color="0.2", label=k, **v) for k, v in _LINES.items()]
+    key: list[Line2D | Patch] = [
+        Line2D([], [], color="0.2", label=k, **v) for k, v in _LINES.items()
+    ]
     key += [Patch(color="0.2", alpha=alpha, linewidth=0, label=text) for *_, alpha, text in _BANDS]
-    figure = axes[0].figure
+    figure = figure_of(axes[0])
     figure.legend(
         handles=key, loc="outside lower center", ncols=len(key), frameon=False, fontsize=9
     )
     rest = f" (first {len(shown)} of {len(names)} compartments)" if shown != names else ""
-    count = run.paths - run.failed_paths
+    count = run.record["paths"] - run.record["failed_paths"]
     figure.suptitle(f"{literal(run.record['model'])}: {count:,} path{'s' * (count != 1)}{rest}")
     return figure
 
 
-def growth_chart(run: Any, ax: Any) -> Any:
-    """The logarithm keeps the order of values, so it maps each quantile to a quantile."""
+def growth_chart(run: Fan, ax: Axes | None) -> Drawn:
+    """Draw ln I(t)/t. The logarithm keeps the order of values, so quantiles stay quantiles."""
     names = run.record["infected"]
     if not names:
         raise InputError('the model names no infected compartments; add infected = ["I"]')
     ax, returned = one_panel(ax)
     t, late = run.t[1:], []
 
-    def rate(values: Any) -> Any:
+    def rate(values: np.ndarray) -> np.ndarray:
         return np.log(np.where(values[1:] > 0, values[1:], np.nan)) / (t - run.t[0])
 
     for name, colour in zip(names, cycle(COLOURS)):
-        edges = [rate(run.quantile(level)[name]) for level in (0.05, 0.95)]
+        edges = rate(run.quantile(0.05)[name]), rate(run.quantile(0.95)[name])
         ax.fill_between(t, *edges, color=colour, alpha=0.2, linewidth=0)
         for path in run.kept[name][:_SAMPLE_PATHS]:
             ax.plot(t, rate(path), color=colour, **_LINES["sample paths"])
@@ -73,7 +97,7 @@ def growth_chart(run: Any, ax: Any) -> Any:
     return returned
 
 
-def _fan(ax: Any, run: Any, name: str, colour: str) -> Any:
+def _fan(ax: Axes, run: Fan, name: str, colour: str) -> Line2D:
     t = time_axis(ax, run.record, run.t)
     for low, high, alpha, _ in _BANDS:
         edges = run.quantile(low)[name], run.quantile(high)[name]

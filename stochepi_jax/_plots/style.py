@@ -4,11 +4,21 @@ import math
 import os
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, TypeAlias, cast
+
+import numpy as np
 
 from .._base.calendar import Calendar
 from .._base.files import replacing
+from .._base.types import Json
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+OptionalAxes: TypeAlias = "Axes | None"
+# What a plot returns: the axes if it was given some, or else its new figure.
+Drawn: TypeAlias = "Axes | Figure"
 MOST_PANELS = 12
 PLOT_SUFFIXES = (".png", ".pdf", ".svg")
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
@@ -24,14 +34,14 @@ def time_label(unit: str | None) -> str:
     return f"time ({literal(unit)}s)" if unit else "time"
 
 
-def show_dates(ax: Any) -> None:
+def show_dates(ax: "Axes") -> None:
     from matplotlib import dates
 
     locator = dates.AutoDateLocator(minticks=3, maxticks=7)
     ax.xaxis.set(major_locator=locator, major_formatter=dates.ConciseDateFormatter(locator))
 
 
-def time_axis(ax: Any, record: Mapping[str, Any], t: Any) -> Any:
+def time_axis(ax: "Axes", record: Mapping[str, Json], t: np.ndarray) -> np.ndarray:
     """Set up the axis for a result's times, and return them as dates if it has a calendar."""
     if calendar := Calendar.in_record(record):
         show_dates(ax)
@@ -40,16 +50,16 @@ def time_axis(ax: Any, record: Mapping[str, Any], t: Any) -> Any:
     return t
 
 
-def one_panel(ax: Any, height: float = 4.0) -> tuple[Any, Any]:
-    """The axes to draw on, and what a plot returns: `ax` if one was given, or else the figure."""
+def one_panel(ax: OptionalAxes, height: float = 4.0) -> tuple["Axes", Drawn]:
+    """The axes to draw on, which are new unless `ax` is given, and what the plot returns."""
     if ax is not None:
         return ax, ax
     (ax,) = panels(1)
-    ax.figure.set_figheight(height)
-    return ax, ax.figure
+    figure_of(ax).set_figheight(height)
+    return ax, figure_of(ax)
 
 
-def panels(count: int) -> list[Any]:
+def panels(count: int) -> list["Axes"]:
     """The axes of a new figure, in reading order."""
     from matplotlib import pyplot
 
@@ -63,7 +73,11 @@ def panels(count: int) -> list[Any]:
     return axes
 
 
-def save_figure(figure: Any, path: str | os.PathLike[str]) -> None:
+def figure_of(drawn: Drawn) -> "Figure":
+    return cast("Figure", drawn.figure)
+
+
+def save_figure(figure: "Figure", path: str | os.PathLike[str]) -> None:
     from matplotlib import pyplot
 
     with replacing(path, PLOT_SUFFIXES) as temporary:

@@ -5,22 +5,24 @@ import io
 import warnings
 from collections.abc import Callable
 from importlib import resources
-from typing import Any
 
 import jax
 import jinja2
 import matplotlib
 from latex2mathml.converter import convert
 from matplotlib import pyplot
+from matplotlib.figure import Figure
 
 from .._base.estimate import Estimate, rounded
+from .._model.model import Model
 from .._model.syntax.latex import latex_sides
 from .._results.check import evidence
 from .._results.stored import listed_settings
 from .._version import __version__
 
 
-def page(report: Any) -> str:
+def page(model: Model, **parts: object) -> str:
+    """Fill the template with the fields of a `Report`."""
     environment = jinja2.Environment(
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
@@ -35,18 +37,19 @@ def page(report: Any) -> str:
     }
     template = (resources.files("stochepi_jax._report") / "page.html").read_text(encoding="utf-8")
     return environment.from_string(template).render(
-        **vars(report),
-        sides=latex_sides(report.model.about.equations),
+        parts,
+        model=model,
+        sides=latex_sides(model.about.equations),
         normal=Estimate.normal,
         versions=f"stochepi-jax {__version__} and JAX {jax.__version__}",
     )
 
 
-def _picture(plot: Callable[[], Any]) -> str:
-    """As an address. Its text stays text, so the reader's fonts cover any alphabet."""
-    settings: Any = {"svg.fonttype": "none", "svg.hashsalt": "stochepi"}
+def _picture(plot: Callable[[], Figure]) -> str:
+    """Draw a figure as a data URL. Its text stays text, so that any alphabet can be shown."""
     stream = io.BytesIO()
-    with matplotlib.rc_context(settings), warnings.catch_warnings():
+    as_text = matplotlib.rc_context({"svg.fonttype": "none", "svg.hashsalt": "stochepi"})
+    with as_text, warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
         figure = plot()
         figure.savefig(stream, format="svg", metadata={"Date": None})

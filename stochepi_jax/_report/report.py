@@ -3,7 +3,7 @@
 import os
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any, Unpack
+from typing import Unpack, cast
 
 from .._analysis.claims.check import check_claims
 from .._analysis.extinction import extinction_probability
@@ -13,8 +13,10 @@ from .._analysis.threshold import threshold
 from .._base.errors import InputError
 from .._base.files import replacing
 from .._base.numbers import finite
+from .._base.types import Record
 from .._model.model import Model
 from .._montecarlo.plan import Options
+from .._results.stored import Stored
 
 SUFFIXES = (".html", ".htm")
 _MOST_LONG_PATHS = 1024
@@ -31,7 +33,7 @@ class Report:
     """
 
     model: Model
-    results: Mapping[str, Any]
+    results: Mapping[str, Stored]
     omitted: Mapping[str, str]
     command: str
 
@@ -39,13 +41,19 @@ class Report:
         """A page that needs no other file, and no network."""
         from .page import page
 
-        return page(self)
+        return page(**vars(self))
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> Record:
+        """What `--json` prints."""
         results = {name: result.to_dict() for name, result in self.results.items()}
         return {**results, "omitted": self.omitted, "command": self.command}
 
     def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the page.
+
+        Args:
+            path: a name that ends in `.html` or `.htm`.
+        """
         with replacing(path, SUFFIXES) as temporary:
             temporary.write_text(self.to_html(), encoding="utf-8", errors="backslashreplace")
 
@@ -57,9 +65,10 @@ class Report:
 def report(
     model: Model, *, level: float | None = None, command: str = "", **options: Unpack[Options]
 ) -> Report:
-    """The ensemble, threshold, extinction curve, stationary law and claims. `save` writes the page.
+    """Run every analysis, and return them as a `Report`, whose `save` writes the page.
 
     Args:
+        model: the model whose paths, threshold, extinction, stationary law and claims to show.
         level: as for `extinction_probability`.
         command: what the page gives as the way to make it again. The default is this call.
         options: as for `simulate`. The long-run analyses choose their own `t_end`, and take at
@@ -67,14 +76,15 @@ def report(
     """
     if level is not None and finite(level, "level") < 0:
         raise InputError(f"level is {level:g}; make it 0 or more")
-    results, omitted = {"simulate": simulate(model, **options)}, {}
-    short: Any = {name: x for name, x in options.items() if x is not None and name != "track"}
-    long: Any = {name: x for name, x in short.items() if name != "t_end"}
-    if "paths" in long:
-        long["paths"] = min(long["paths"], _MOST_LONG_PATHS)
+    ensemble, omitted = simulate(model, **options), {}
+    results: dict[str, Stored] = {"simulate": ensemble}
+    short = cast(Options, {k: x for k, x in options.items() if x is not None and k != "track"})
+    long = cast(Options, {name: x for name, x in short.items() if name != "t_end"})
+    if paths := long.get("paths"):
+        long["paths"] = min(paths, _MOST_LONG_PATHS)
     if model.equations.covariates:
-        long["t_end"] = results["simulate"].t[-1]
-    analyses: dict[str, Callable[[], Any]] = {
+        long["t_end"] = ensemble.t[-1]
+    analyses: dict[str, Callable[[], Stored]] = {
         "threshold": lambda: threshold(model, **long),
         "extinction": lambda: extinction_probability(model, level, **short),
         "stationary": lambda: stationary(model, **long),
@@ -88,7 +98,7 @@ def report(
     return Report(model, results, omitted, command or _as_python(model, {**short, "level": level}))
 
 
-def _as_python(model: Model, options: Mapping[str, Any]) -> str:
+def _as_python(model: Model, options: Mapping[str, object]) -> str:
     given = (f", {k}={x!r}" for k, x in options.items() if x is not None and k != "progress")
     return (
         f"model = model.with_parameters({dict(model.parameters)})\n"

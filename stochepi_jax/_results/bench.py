@@ -2,10 +2,12 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
+from .._base.types import Json, Record
+from .._plots.style import Drawn, OptionalAxes
 from .stored import Arrays, Stored
 from .text import table
 
@@ -15,15 +17,14 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Bench(Stored):
-    KIND: ClassVar[str] = "bench"
+    KIND = "bench"
+    record: Mapping[str, Json]
 
-    record: Mapping[str, Any]
-
-    def contents(self) -> tuple[Mapping[str, Any], Arrays]:
+    def contents(self) -> tuple[Mapping[str, Json], Arrays]:
         return self.record, {}
 
     @classmethod
-    def restored(cls, record: dict[str, Any], arrays: dict[str, np.ndarray]) -> Self:
+    def restored(cls, record: Record, arrays: dict[str, np.ndarray]) -> Self:
         return cls(record)
 
     def to_pandas(self) -> "pandas.DataFrame":
@@ -31,20 +32,16 @@ class Bench(Stored):
 
         return pandas.DataFrame(self.record["throughput"])
 
-    def plot(self, ax: Any = None) -> Any:
+    def plot(self, ax: OptionalAxes = None) -> Drawn:
         from .._plots.bench import bench_chart
 
         return bench_chart(self.record, ax)
 
     def __repr__(self) -> str:
         speeds = [["model", "solver", "precision", "M path-steps/s", "first compile, s"]]
-        speeds += [
-            [
-                *(x["model"], x["solver"], x["precision"]),
-                *(f"{x['path_steps_per_second'] / 1e6:,.1f}", f"{x['compile_seconds']:.1f}"),
-            ]
-            for x in self.record["throughput"]
-        ]
+        for x in self.record["throughput"]:
+            speed, wait = f"{x['path_steps_per_second'] / 1e6:,.1f}", f"{x['compile_seconds']:.1f}"
+            speeds.append([x["model"], x["solver"], x["precision"], speed, wait])
         first, kinds = self.record["scaling"][0], ("strong", "weak")
         scaling = [["devices", "speed-up, same paths", "speed-up, same paths a device"]]
         scaling += [

@@ -4,12 +4,14 @@ import textwrap
 from collections import Counter
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
 from .._base.estimate import Estimate
 from .._base.namespace import Namespace
+from .._base.types import Json, Record
+from .._plots.style import Drawn, OptionalAxes
 from .stored import Arrays, Recorded, Stored, listed_settings
 from .text import table
 
@@ -25,7 +27,7 @@ _WORDS = {True: "yes", False: "NO", None: "?"}
 _LABELS = {"always": "share of paths that break it:", "stationary": "the exponent is"}
 
 
-def _entries(rows: list[dict[str, Any]]) -> list[Namespace]:
+def _entries(rows: list[Record]) -> list[Namespace]:
     return [Namespace("key", row) for row in rows]
 
 
@@ -40,8 +42,8 @@ class Check(Stored):
         search: None, or the `region`, and for each of its `claims` the shares of that region.
     """
 
-    KIND: ClassVar[str] = "check"
-    record: Mapping[str, Any]
+    KIND = "check"
+    record: Mapping[str, Json]
     arrays: Mapping[str, np.ndarray]
 
     claims = Recorded(_entries)
@@ -61,14 +63,14 @@ class Check(Stored):
     def __getitem__(self, place: int) -> Namespace:
         return self.claims[place]
 
-    def contents(self) -> tuple[Mapping[str, Any], Arrays]:
+    def contents(self) -> tuple[Mapping[str, Json], Arrays]:
         return self.record, {name: (_DIMENSIONS[name], x) for name, x in self.arrays.items()}
 
     @classmethod
-    def restored(cls, record: dict[str, Any], arrays: dict[str, np.ndarray]) -> Self:
+    def restored(cls, record: Record, arrays: dict[str, np.ndarray]) -> Self:
         return cls(record, arrays)
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> Record:
         return dict(self.record)
 
     def to_pandas(self) -> "pandas.DataFrame":
@@ -86,15 +88,21 @@ class Check(Stored):
             for row in claim[part]
         )
 
-    def plot(self, ax: Any = None) -> Any:
-        """Each measured value beside its bound or, after a search, a map of the region."""
-        from .._plots.claims import claims_chart
+    def plot(self, ax: OptionalAxes = None) -> Drawn:
+        """Draw each measured value beside its bound or, after a search, a map of the region.
 
-        return claims_chart(self, ax)
+        Args:
+            ax: the axes to draw on and return. By default a new figure is returned.
+        """
+        from .._plots.claims import margins_chart, search_chart
+
+        if self.search:
+            return search_chart(self.record, self.arrays, ax)
+        return margins_chart(self.record["model"], self.claims, ax)
 
     def __repr__(self) -> str:
         parts = [f"{self.record['model']}: {listed_settings(self.record)}"]
-        parts += map(_described, self.claims)
+        parts += map(_describe, self.claims)
         return "\n\n".join(parts + (self._search_text() if self.search else []))
 
     def _search_text(self) -> list[str]:
@@ -108,11 +116,8 @@ class Check(Stored):
         parts = [f"Shares of the region {ranges}, with 95% intervals:\n{table(rows)}"]
         for found in self.counterexamples:
             flags = " ".join(f"--set {name}={found.parameters[name]:.10g}" for name in region)
-            lines = [
-                f"Counterexample to {found.claim}: {flags}",
-                *_lines("then", found.conclusions),
-            ]
-            parts.append("\n".join(lines))
+            heading = f"Counterexample to {found.claim}: {flags}"
+            parts.append("\n".join([heading, *_lines("then", found.conclusions)]))
         return parts
 
     def conclusion(self) -> str:
@@ -130,40 +135,41 @@ def _percent(share: Mapping[str, float]) -> str:
     return f"{share['value']:.0%} ({100 * share['low']:.0f} to {100 * share['high']:.0f})"
 
 
-def _described(claim: Namespace) -> str:
+def _describe(claim: Namespace) -> str:
     lines = [f"{claim.name}: {claim.verdict.upper()}"]
     named = ", ".join(f"{name}={value:.6g}" for name, value in claim.let.items())
-    lines += _wrapped("let", named)
+    lines += _wrap("let", named)
     lines += _lines("if", claim.conditions) + _lines("then", claim.conclusions)
-    return "\n".join(lines + _wrapped("note", claim.note))
+    return "\n".join(lines + _wrap("note", claim.note))
 
 
-def _wrapped(label: str, text: str) -> list[str]:
+def _wrap(label: str, text: str) -> list[str]:
     return textwrap.wrap(text, 100, initial_indent=f"  {label:6}", subsequent_indent=" " * 8)
 
 
-def _lines(label: str, rows: list[dict[str, Any]]) -> list[str]:
+def _lines(label: str, rows: list[Record]) -> list[str]:
     lines = []
     for row in rows:
         text = f"{_WORDS[row['true']]:5}{row['text']}"
         if len(both := f"  {label:6}{text:48}  {evidence(row)}".rstrip()) <= 100:
             lines.append(both)
         else:
-            lines += [*_wrapped(label, text), f"{'':15}{evidence(row)}".rstrip()]
+            lines += [*_wrap(label, text), f"{'':15}{evidence(row)}".rstrip()]
     return lines
 
 
-def _shown(side: Estimate) -> str:
+def _format_side(side: Estimate) -> str:
     if np.isnan(side.value):
         return "not measured" if np.isnan(side.step_error) else "unknown"
     return str(side) if side.stderr else f"{side.value:.6g}"
 
 
-def evidence(row: Mapping[str, Any]) -> str:
+def evidence(row: Mapping[str, Json]) -> str:
+    """The measured sides of a comparison, in words."""
     if row["left"] is None:
         return ""
     left, right = Estimate.among(row["left"]), Estimate.among(row["right"])
-    shown = [_shown(left), _shown(right)]
+    shown = [_format_side(left), _format_side(right)]
     step_error = left.step_error - right.step_error
     remarks = f"; step error {step_error:+.1e}" * bool(abs(step_error) > 0)
     remarks += "; the bound is attained" * row["attained"]

@@ -2,15 +2,18 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
 from .._base.estimate import Z95, rounded
 from .._base.namespace import Namespace
+from .._base.types import Json, Record
+from .._plots.style import Drawn, OptionalAxes
 from .stored import (
     USUAL_LEVELS,
     Arrays,
+    Attribute,
     Recorded,
     Stored,
     dates_entry,
@@ -34,11 +37,8 @@ _DIMENSIONS = {
 }
 
 
-class _ByCompartment:
+class _ByCompartment(Attribute):
     """One of the arrays, as `{compartment: array}`."""
-
-    def __set_name__(self, owner: type, name: str) -> None:
-        self.name = name
 
     def __get__(self, run: "Ensemble", owner: type) -> Namespace:
         if run is None:
@@ -62,8 +62,8 @@ class Ensemble(Stored):
         record: the model and the settings, as plain data.
     """
 
-    KIND: ClassVar[str] = "ensemble"
-    record: Mapping[str, Any]
+    KIND = "ensemble"
+    record: Mapping[str, Json]
     t: np.ndarray
     names: tuple[str, ...]
     levels: np.ndarray
@@ -94,7 +94,7 @@ class Ensemble(Stored):
 
     @staticmethod
     def assemble(
-        record: Mapping[str, Any],
+        record: Mapping[str, Json],
         t: np.ndarray,
         names: Sequence[str],
         summaries: Mapping[str, np.ndarray],
@@ -108,23 +108,28 @@ class Ensemble(Stored):
             arrays |= dict(zip(_PER_PATH, per_path.transpose(0, 2, 1), strict=True))
         return Ensemble(record, t, tuple(names), levels, arrays)
 
-    def contents(self) -> tuple[Mapping[str, Any], Arrays]:
+    def contents(self) -> tuple[Mapping[str, Json], Arrays]:
         axes = {"time": self.t, "compartment": np.array(self.names, object), "level": self.levels}
         arrays = {name: (_DIMENSIONS[name], array) for name, array in self.arrays.items()}
         return self.record, arrays | {name: ((name,), axis) for name, axis in axes.items()}
 
     @classmethod
-    def restored(cls, record: dict[str, Any], arrays: dict[str, np.ndarray]) -> Self:
+    def restored(cls, record: Record, arrays: dict[str, np.ndarray]) -> Self:
         wanted = (*_SUMMARIES, "quantiles", "kept", *(name for name in _PER_PATH if name in arrays))
         names = tuple(map(str, arrays["compartment"]))
         return cls(record, arrays["time"], names, arrays["level"], {k: arrays[k] for k in wanted})
 
     def by_compartment(self, array: np.ndarray) -> Namespace:
+        """Split `array` along its last axis, into `{compartment: array}`."""
         columns = np.moveaxis(array, -1, 0)
         return Namespace("compartment", dict(zip(self.names, columns, strict=True)))
 
     def quantile(self, level: float) -> Namespace:
-        """`{compartment: one value a time}`, for any level from 0 to 1."""
+        """Return a quantile, as `{compartment: one value a time}`.
+
+        Args:
+            level: from 0 to 1, such as 0.95.
+        """
         return self.by_compartment(quantile_at(level, self.levels, self.arrays["quantiles"]))
 
     def to_pandas(self) -> "pandas.DataFrame":
@@ -139,8 +144,7 @@ class Ensemble(Stored):
         rows = pandas.MultiIndex.from_product([self.t, self.names], names=["t", "compartment"])
         return pandas.DataFrame({k: v.ravel() for k, v in columns.items()}, rows).reset_index()
 
-    def to_dict(self) -> dict[str, Any]:
-        """What `--json` prints."""
+    def to_dict(self) -> Record:
         return {
             **self.record,
             "t": self.t,
@@ -149,17 +153,28 @@ class Ensemble(Stored):
             "quantiles": {str(level): self.quantile(level) for level in USUAL_LEVELS},
         }
 
-    def plot(self, ax: Any = None, compartments: Sequence[str] | None = None) -> Any:
-        """A fan chart with a few sample paths: a panel a compartment, or all of them on `ax`."""
-        from .._plots.fan import fan_chart
+    def plot(self, ax: OptionalAxes = None, compartments: Sequence[str] | None = None) -> Drawn:
+        """Draw a fan chart with a few sample paths.
 
-        return fan_chart(self, ax, compartments)
+        Args:
+            ax: the axes to draw on and return. By default a new figure has a panel a compartment.
+            compartments: those to draw. By default all, or on a new figure the first 12.
+        """
+        from .._plots.fan import Fan, fan_chart
 
-    def plot_growth(self, ax: Any = None) -> Any:
-        """ln I(t)/t for each infected compartment, which tends to its rate of growth or decay."""
-        from .._plots.fan import growth_chart
+        return fan_chart(
+            Fan(self.record, self.t, self.mean, self.kept, self.quantile), ax, compartments
+        )
 
-        return growth_chart(self, ax)
+    def plot_growth(self, ax: OptionalAxes = None) -> Drawn:
+        """Draw ln I(t)/t for each infected compartment, which tends to its rate of growth.
+
+        Args:
+            ax: the axes to draw on and return. By default a new figure is returned.
+        """
+        from .._plots.fan import Fan, growth_chart
+
+        return growth_chart(Fan(self.record, self.t, self.mean, self.kept, self.quantile), ax)
 
     def __repr__(self) -> str:
         rows = [["", "mean", "95% interval of the mean", "step error", "sd", "5%", "50%", "95%"]]

@@ -1,13 +1,15 @@
 """Quantiles of observations over time."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from .._base.calendar import printed_times
 from .._base.errors import InputError
 from .._base.namespace import Namespace
+from .._base.types import Record
+from .._plots.style import Drawn, OptionalAxes
 from .text import table
 
 if TYPE_CHECKING:
@@ -18,7 +20,12 @@ _MOST_ROWS = 15
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Forecast:
-    """`values` has shape (levels, times, columns)."""
+    """Quantiles of what will be observed.
+
+    Attributes:
+        time, columns, levels: the times, the observed columns, and the quantiles' levels.
+        values: an array of shape (levels, times, columns).
+    """
 
     time: np.ndarray
     columns: tuple[str, ...]
@@ -26,13 +33,18 @@ class Forecast:
     values: np.ndarray
 
     def quantile(self, level: float) -> Namespace:
-        """`{column: one value a time}`, for one of `levels`."""
+        """Return a quantile, as `{column: one value a time}`.
+
+        Args:
+            level: one of `levels`.
+        """
         if level not in self.levels:
             raise InputError(f"the levels are {', '.join(map(str, self.levels))}; choose one")
         rows = self.values[self.levels.index(level)].T
         return Namespace("column", dict(zip(self.columns, rows, strict=True)))
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> Record:
+        """The times, and the quantiles by level and column."""
         quantiles = {str(level): self.quantile(level) for level in self.levels}
         return {"time": printed_times(self.time), "quantiles": quantiles}
 
@@ -42,14 +54,18 @@ class Forecast:
 
         axes = [printed_times(self.time), self.columns, self.levels]
         rows = pandas.MultiIndex.from_product(axes, names=["time", "column", "quantile"])
-        return pandas.DataFrame(
-            {"value": self.values.transpose(1, 2, 0).ravel()}, rows
-        ).reset_index()
+        values = self.values.transpose(1, 2, 0).ravel()
+        return pandas.DataFrame({"value": values}, rows).reset_index()
 
-    def plot(self, ax: Any = None) -> Any:
+    def plot(self, ax: OptionalAxes = None) -> Drawn:
+        """Draw each column's median, with its 50% and 95% bands.
+
+        Args:
+            ax: the axes to draw on and return. By default a new figure is returned.
+        """
         from .._plots.fit import forecast_chart
 
-        return forecast_chart(self, ax)
+        return forecast_chart(self, self.columns, ax)
 
     def __repr__(self) -> str:
         rows, times = [["forecast", "", "5%", "50%", "95%"]], printed_times(self.time)

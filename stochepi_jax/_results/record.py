@@ -1,14 +1,14 @@
 """What a result remembers of the model and the run that made it."""
 
 import inspect
-from typing import Any
 
+from .._base.types import Record
 from .._model.model import Model
 from .._version import __version__
 
 
-def record_of(model: Model, **settings: Any) -> dict[str, Any]:
-    """Plain data, fit for JSON."""
+def record_of(model: Model, **settings: object) -> Record:
+    """Describe a model and a run's settings as plain data, fit for JSON."""
     return {
         "model": model.name,
         "equations": model.about.equations or python_source(model),

@@ -1,13 +1,15 @@
 """The result of `stationary`."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
 from .._base.estimate import Estimate, rounded
 from .._base.namespace import Namespace
+from .._base.types import Json, Record
+from .._plots.style import Drawn, OptionalAxes
 from .stored import USUAL_LEVELS, Arrays, Recorded, Stored, listed_settings, quantile_at
 from .text import table
 
@@ -23,7 +25,7 @@ _DIMENSIONS = {
 }
 
 
-def _estimates(entries: Mapping[str, Any]) -> Namespace:
+def _estimates(entries: Mapping[str, Json]) -> Namespace:
     return Namespace("compartment", {name: Estimate.among(x) for name, x in entries.items()})
 
 
@@ -36,8 +38,8 @@ class Stationary(Stored):
         status: "converged", "dies out", "periodic" or "not settled".
     """
 
-    KIND: ClassVar[str] = "stationary"
-    record: Mapping[str, Any]
+    KIND = "stationary"
+    record: Mapping[str, Json]
     arrays: Mapping[str, np.ndarray]
 
     mean = Recorded(_estimates)
@@ -55,7 +57,7 @@ class Stationary(Stored):
 
     @property
     def covariance(self) -> np.ndarray:
-        """In the order of `names`."""
+        """The covariance matrix, in the order of `names`."""
         return self.arrays["covariance"]
 
     @property
@@ -64,23 +66,27 @@ class Stationary(Stored):
         return self._by_name(zip(self.arrays["density_edges"], self.arrays["density"], strict=True))
 
     def quantile(self, level: float) -> Namespace:
+        """Return a quantile, as `{compartment: value}`.
+
+        Args:
+            level: from 0 to 1, such as 0.95.
+        """
         values = quantile_at(level, self.arrays["level"], self.arrays["quantile_values"].T)
         return self._by_name(values.tolist())
 
-    def _by_name(self, values: Any) -> Namespace:
+    def _by_name(self, values: Iterable[object]) -> Namespace:
         return Namespace("compartment", dict(zip(self.names, values, strict=True)))
 
-    def contents(self) -> tuple[Mapping[str, Any], Arrays]:
+    def contents(self) -> tuple[Mapping[str, Json], Arrays]:
         arrays = {name: (_DIMENSIONS[name], array) for name, array in self.arrays.items()}
-        return self.record, arrays | {
-            "compartment": (("compartment",), np.array(self.names, object))
-        }
+        arrays["compartment"] = ("compartment",), np.array(self.names, object)
+        return self.record, arrays
 
     @classmethod
-    def restored(cls, record: dict[str, Any], arrays: dict[str, np.ndarray]) -> Self:
+    def restored(cls, record: Record, arrays: dict[str, np.ndarray]) -> Self:
         return cls(record, {name: arrays[name] for name in _DIMENSIONS})
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> Record:
         return {
             **self.record,
             "sd": self.sd,
@@ -97,11 +103,16 @@ class Stationary(Stored):
         frame = frame.assign(sd=dict(self.sd), **quantiles, status=self.status)
         return frame.rename_axis("compartment").reset_index()
 
-    def plot(self, ax: Any = None) -> Any:
-        """The densities: a panel a compartment, or all of them on `ax`."""
+    def plot(self, ax: OptionalAxes = None) -> Drawn:
+        """Draw the densities.
+
+        Args:
+            ax: the axes to draw on and return. By default a new figure has a panel a compartment.
+        """
         from .._plots.estimates import densities
 
-        return densities(self, ax)
+        status = "stationary law" if self.converged else f"law at the end ({self.status})"
+        return densities(f"{self.record['model']}: {status}", self.density, self.mean, ax)
 
     def __repr__(self) -> str:
         rows = [["", "mean", "95% interval of the mean", "step error", "sd", "5%", "50%", "95%"]]

@@ -2,25 +2,21 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from typing import Self
 
 import numpy as np
 
 from .._base.estimate import FIELDS
-from .stored import Arrays, Stored, listed_settings
+from .._base.types import Json, Numeric, Record
+from .._plots.style import Drawn, OptionalAxes
+from .stored import Arrays, Attribute, Stored, listed_settings
 from .text import table
-
-if TYPE_CHECKING:
-    import pandas
 
 _MOST_SHOWN = 11, 7
 
 
-class _Array:
-    def __set_name__(self, owner: type, name: str) -> None:
-        self.name = name
-
-    def __get__(self, sweep: "Sweep", owner: type) -> Any:
+class _Array(Attribute):
+    def __get__(self, sweep: "Sweep", owner: type) -> Numeric:
         return self if sweep is None else sweep.arrays.get(self.name, sweep.arrays["value"])
 
 
@@ -33,8 +29,8 @@ class Sweep(Stored):
         value, stderr, low, high, step_error, r0: arrays with those axes, in that order.
     """
 
-    KIND: ClassVar[str] = "sweep"
-    record: Mapping[str, Any]
+    KIND = "sweep"
+    record: Mapping[str, Json]
     axes: Mapping[str, np.ndarray]
     arrays: Mapping[str, np.ndarray]
 
@@ -47,6 +43,7 @@ class Sweep(Stored):
 
     @property
     def quantity(self) -> str:
+        """What was estimated, in words."""
         record = self.record
         if record["of"] == "extinction":
             return f"probability of reaching {record['level']:g} by t = {record['t_end']:g}"
@@ -57,28 +54,30 @@ class Sweep(Stored):
         """The axes' names in a file, apart from those of the arrays."""
         return [f"{name}_parameter" if name in (*FIELDS, "r0") else name for name in self.axes]
 
-    def contents(self) -> tuple[Mapping[str, Any], Arrays]:
+    def contents(self) -> tuple[Mapping[str, Json], Arrays]:
         labels = tuple(self._labels())
         axes = {label: ((label,), x) for label, x in zip(labels, self.axes.values(), strict=True)}
         record = {**self.record, "varied": dict(zip(self.axes, labels, strict=True))}
         return record, axes | {name: (labels, array) for name, array in self.arrays.items()}
 
     @classmethod
-    def restored(cls, record: dict[str, Any], arrays: dict[str, np.ndarray]) -> Self:
+    def restored(cls, record: Record, arrays: dict[str, np.ndarray]) -> Self:
         axes = {name: arrays.pop(label) for name, label in record.pop("varied").items()}
         return cls(record, axes, arrays)
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> Record:
         return {**self.record, "axes": self.axes, **self.arrays}
 
-    def to_pandas(self) -> "pandas.DataFrame":
-        return self.to_xarray().to_dataframe().reset_index()
+    def plot(self, ax: OptionalAxes = None) -> Drawn:
+        """Draw a curve, or a phase diagram with the lines R0 = 1 and exponent = 0.
 
-    def plot(self, ax: Any = None) -> Any:
-        """A curve, or a phase diagram with the lines R0 = 1 and exponent = 0."""
+        Args:
+            ax: the axes to draw on and return. By default a new figure is returned.
+        """
         from .._plots.phase import sweep_chart
 
-        return sweep_chart(self, ax)
+        found = {name: getattr(self, name) for name in ("value", "low", "high", "r0")}
+        return sweep_chart(self.record, self.quantity, self.axes, found, ax)
 
     def __repr__(self) -> str:
         names, values = list(self.axes), list(self.axes.values())

@@ -2,11 +2,13 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
 from .._base.estimate import Estimate, rounded
+from .._base.types import Json, Record
+from .._plots.style import Drawn, OptionalAxes, literal, one_panel
 from .stored import Arrays, Recorded, Stored, listed_notes, listed_settings
 from .text import table
 
@@ -27,8 +29,8 @@ class Threshold(Stored):
         scan: the exponent over the range that was searched for `critical`.
     """
 
-    KIND: ClassVar[str] = "threshold"
-    record: Mapping[str, Any]
+    KIND = "threshold"
+    record: Mapping[str, Json]
     scan: Mapping[str, np.ndarray]
 
     r0 = Recorded(lambda value: value if np.isfinite(value) else None)
@@ -39,14 +41,15 @@ class Threshold(Stored):
     spectrum = Recorded(lambda entries: list(map(Estimate.among, entries)))
     critical = Recorded(Estimate.among)
 
-    def contents(self) -> tuple[Mapping[str, Any], Arrays]:
+    def contents(self) -> tuple[Mapping[str, Json], Arrays]:
         return self.record, {f"scan_{name}": (("scan",), x) for name, x in self.scan.items()}
 
     @classmethod
-    def restored(cls, record: dict[str, Any], arrays: dict[str, np.ndarray]) -> Self:
+    def restored(cls, record: Record, arrays: dict[str, np.ndarray]) -> Self:
         return cls(record, {name.removeprefix("scan_"): x for name, x in arrays.items()})
 
     def estimates(self) -> dict[str, Estimate]:
+        """The exponent, and any spectrum and critical value, by their labels."""
         found = {"Lyapunov exponent": self.lyapunov}
         found |= {f"spectrum {k}": each for k, each in enumerate(self.spectrum or (), 1)}
         if self.critical:
@@ -59,11 +62,22 @@ class Threshold(Stored):
         rows = [{"quantity": name, **each.to_dict()} for name, each in self.estimates().items()]
         return pandas.DataFrame([{"quantity": "R0", "value": self.r0}, *rows])
 
-    def plot(self, ax: Any = None) -> Any:
-        """The exponent over the range that was searched, or else the rates side by side."""
-        from .._plots.estimates import threshold_chart
+    def plot(self, ax: OptionalAxes = None) -> Drawn:
+        """Draw the exponent over the range that was searched, or else the rates side by side.
 
-        return threshold_chart(self, ax)
+        Args:
+            ax: the axes to draw on and return. By default a new figure is returned.
+        """
+        from .._plots.estimates import rates_chart, scan_chart
+
+        ax, returned = one_panel(ax)
+        if self.scan:
+            scan_chart(self.record, self.scan, ax)
+        else:
+            rates_chart(self.record["growth_rate_without_noise"], self.estimates(), ax)
+        r0 = "" if self.r0 is None else f", R0 = {self.r0:.4g}"
+        ax.set_title(f"{literal(self.record['model'])}: {self.verdict}{r0}")
+        return returned
 
     def __repr__(self) -> str:
         record = self.record

@@ -8,11 +8,11 @@ import zipfile
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from ..._base.errors import InputError, suggest
 from ..._base.files import read_bytes
-from .encodings import decoded
+from .encodings import decode
 
 MOST_BYTES = 500_000_000
 _SEPARATORS = (",", ";", "\t", "|", " ")
@@ -20,7 +20,7 @@ _ZIP, _OLD_EXCEL = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 
 
 class Cells(NamedTuple):
-    """Each row comes with its line number. `separator` is None for a spreadsheet."""
+    """A file's rows of text, each with its line number. `separator` is None for a spreadsheet."""
 
     rows: list[tuple[int, list[str]]]
     separator: str | None
@@ -43,7 +43,7 @@ def cells_in(
     content = read_bytes(file, MOST_BYTES, role)
     if content.startswith((_ZIP, _OLD_EXCEL)):
         return _from_spreadsheet(content, sheet)
-    text, notes = decoded(content, expected, encoding)
+    text, notes = decode(content, expected, encoding)
     if "\0" in text or text.startswith("%PDF"):
         raise InputError("it is not a table of text; save it as CSV or Excel")
     text = text.removesuffix("\x1a")
@@ -69,7 +69,7 @@ def _rows(text: str, separator: str) -> Iterator[tuple[int, list[str]]]:
 
 
 def _likeliest_separator(sample: str) -> str:
-    """The one that gives most rows one width. Commas and spaces also occur inside cells."""
+    """The separator that gives most rows one width. Commas and spaces also occur inside cells."""
 
     def agreement(separator: str) -> float:
         try:
@@ -106,7 +106,7 @@ def _from_spreadsheet(content: bytes, sheet: str | None) -> Cells:
     return Cells([row for row in texts if any(row[1])], None, notes)
 
 
-def as_text(cell: Any) -> str:
+def as_text(cell: object) -> str:
     if isinstance(cell, datetime.date | datetime.time):
         return cell.isoformat()
     if isinstance(cell, float):

@@ -139,7 +139,7 @@ def numbered_periods(
 
 
 def dates_from(years: np.ndarray, months: np.ndarray, days: np.ndarray) -> np.ndarray:
-    """NaT where there is no such day."""
+    """Put dates together, with NaT where there is no such day."""
     month = (12 * (years - 1970) + months - 1).astype("datetime64[M]")
     dates = month.astype("datetime64[D]") + (days - 1)
     valid = (years >= 1000) & (months >= 1) & (months <= 12) & (dates.astype(month.dtype) == month)
@@ -161,7 +161,7 @@ def _week_start(year: int, week: int, system: str) -> datetime.date | None:
 
 
 def _week_system(long_years: set[int], usual: str, notes: list[str]) -> str:
-    """By which years have a week 53, and else the usual one. They differ by a day in most years."""
+    """Tell ISO from MMWR weeks by which years have a week 53, or else take the usual system."""
     fitting = [s for s in WEEK_SYSTEMS if all(_week_start(year, 53, s) for year in long_years)]
     system = fitting[0] if len(fitting) == 1 else usual
     day = "ISO weeks, by their Monday" if system == "iso" else "MMWR weeks, by their Sunday"
@@ -174,7 +174,7 @@ def latest_year() -> int:
 
 
 def with_century(years: np.ndarray, used: np.ndarray, notes: list[str]) -> np.ndarray:
-    """Two-digit years become one run: beside any long years, or else the latest that is past."""
+    """Make two-digit years one run: beside any long years, or else the latest that is past."""
     short, long = used & (years < 100), used & (years >= 100)
     if not short.any():
         return years
@@ -191,7 +191,7 @@ def with_century(years: np.ndarray, used: np.ndarray, notes: list[str]) -> np.nd
 
 
 def _check_numbers_are_years(pairs: np.ndarray, texts: Sequence[str], stated: bool) -> None:
-    """Oct-21 may be a month of 2021, or a day of no known year."""
+    """Refuse the like of Oct-21 if it may be a day of no known year, and not a month of 2021."""
     numbers, months = pairs[pairs[:, 1] > 0].T
     if stated or numbers.max() > 31 or numbers.min() == 0:
         return
@@ -263,7 +263,7 @@ def _order(readings: dict[str, np.ndarray], texts: np.ndarray) -> str:
 
 
 def _year_is_first(first: np.ndarray, last: np.ndarray, example: str) -> bool:
-    """Of two readings of dates such as 21/03/08."""
+    """Choose between two readings of dates such as 21/03/08."""
     fitting = [(~np.isnat(dates)).mean() for dates in (first, last)]
     if min(fitting) <= 0.5 or (first == last).all():
         return fitting[0] > fitting[1]

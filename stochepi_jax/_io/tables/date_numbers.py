@@ -23,7 +23,7 @@ _COUNTS = {
 
 
 def may_be_date_number(text: str) -> bool:
-    """A quick test, which spares most columns of counts the full one."""
+    """Whether a number could be a date. This spares most columns of counts the full test."""
     return bool(
         re.fullmatch(r"[0-9]{5,13}([.,][0-9]+)?|[0-9]{4}\.[0-9]{2}|[0-9]{2}\.[0-9]{4}", text)
     )
@@ -32,7 +32,7 @@ def may_be_date_number(text: str) -> bool:
 def dates_in_numbers(
     cells: Sequence[str], heading: str, spelling: Spelling, notes: list[str]
 ) -> Times | None:
-    """As `read_dates`, or None if these numbers are no dates."""
+    """Read numbers as `read_dates` reads text, or return None if they are no dates."""
     texts, units = list(map(tidy, cells)), headings.units_in(heading)
     numbers = [text for text in texts if text[:1].isdigit()]
     period = spelling.period or headings.period_in(heading)
@@ -40,17 +40,17 @@ def dates_in_numbers(
     def all_are(form: str) -> bool:
         return bool(numbers) and all(re.fullmatch(form, text, re.ASCII) for text in numbers)
 
-    def respelled(form: str, parts: str) -> Times:
+    def respell(form: str, parts: str) -> Times:
         return read_dates([re.sub(form, parts, x) for x in texts], heading, spelling, notes)
 
     if all_are(_SIX_DIGITS.pattern):
         return _from_six_digits(texts, heading, spelling, notes)
     if period and all_are(r"(19|20)\d\d\.[0-5]\d"):
-        return respelled(r"\.", "-")
+        return respell(r"\.", "-")
     if (period or "date" in units) and all_are(r"[0-5]\d\.(19|20)\d\d"):
-        return respelled(r"\.", "-")
+        return respell(r"\.", "-")
     if "date" in units and all_are(r"[0-3]?\d[0-3]\d(19|20)\d\d"):
-        return respelled(r"(\d\d)(\d{4})$", r"/\1/\2")
+        return respell(r"(\d\d)(\d{4})$", r"/\1/\2")
     dated_by = headings.dated_by_in(heading)
     if numbers and ("date" in units or dated_by or re.fullmatch("jour", heading, re.I)):
         values = np.array([value_of(text.replace(",", "."), ".") for text in texts], float)
@@ -67,7 +67,7 @@ def dates_in_numbers(
 def _from_six_digits(
     texts: list[str], heading: str, spelling: Spelling, notes: list[str]
 ) -> Times | None:
-    """A year with its week or its month, or a day with a year of two digits."""
+    """Read a year with its week or its month, or a day with a year of two digits."""
     digits = [found[1] if (found := _SIX_DIGITS.fullmatch(text)) else "" for text in texts]
     years, numbers = np.divmod(np.array([int(x) for x in digits if x]), 100)
     units = headings.units_in(heading)

@@ -23,7 +23,7 @@ _USUAL_STARTS = {"week": range(27, 41), "month": range(7, 11), "quarter": range(
 
 
 def number_in(cell: str) -> int | None:
-    """Of a week, a month or a day, written as 5, W05, Week 5 or May."""
+    """The number of a week, a month or a day, written as 5, W05, Week 5 or May."""
     found = _NUMBERED.fullmatch(tidy(cell))
     return int(found[2]) if found else month_named(tidy(cell))
 
@@ -68,7 +68,7 @@ def parts_in(heading: str, sample: Sequence[str]) -> list[str]:
 def read_parts(
     table: Table, places: Mapping[str, int], spelling: Spelling, notes: list[str]
 ) -> Times:
-    """`places` holds the year's column, and that of a week, a quarter, a month or a day."""
+    """Join the year's column with that of a week, a quarter, a month or a day, into times."""
     cells = table.column(places["year"])
     # Where cells were merged, only the first row of a year names it.
     named = np.maximum.accumulate(np.arange(len(cells)) * np.array(list(map(bool, cells))))
@@ -95,7 +95,7 @@ def read_parts(
 
 
 def _each(cells: Sequence[str], read: Callable[[str], int | None]) -> np.ndarray:
-    """-1 where a cell cannot be read."""
+    """Read each cell, with -1 where that fails."""
     found = {cell: read(cell) for cell in set(cells)}
     return np.array([-1 if (number := found[cell]) is None else number for cell in cells])
 
@@ -120,17 +120,17 @@ def _season_start(
         return 1
     year, number = np.array(rows).T
 
-    def counted(start: int) -> np.ndarray:
+    def count_from(start: int) -> np.ndarray:
         return _MOST[unit] * (year + (number < start)) + number
 
     def runs_on(start: int) -> bool:
-        gaps = np.diff(counted(start))[np.diff(year) == 0]
+        gaps = np.diff(count_from(start))[np.diff(year) == 0]
         return bool((gaps > 0).all() or (gaps < 0).all())
 
     starts = range(2, _MOST[unit] + 1)
     shown = [] if runs_on(1) else list(filter(runs_on, starts))
     # Two or three rows in any order can pass for a season that is mostly absent.
-    shown = [x for x in shown if np.ptp(counted(x)) <= np.ptp(counted(1)) + 1]
+    shown = [x for x in shown if np.ptp(count_from(x)) <= np.ptp(count_from(1)) + 1]
     if not spans_two and not shown:
         return 1
     if not spans_two and "season" not in headings.units_in(heading):
@@ -139,9 +139,9 @@ def _season_start(
             f"its first year use --season-start {shown[-1]}, or else --season-start 1"
         )
     choices = shown or list(_USUAL_STARTS[unit])
-    shortest = min(np.ptp(counted(start)) for start in choices)
-    best = [start for start in choices if np.ptp(counted(start)) == shortest]
-    if (counted(best[0]) != counted(best[-1])).any():
+    shortest = min(np.ptp(count_from(start)) for start in choices)
+    best = [start for start in choices if np.ptp(count_from(start)) == shortest]
+    if (count_from(best[0]) != count_from(best[-1])).any():
         raise InputError(
             f"the rows do not show which {unit}s of a '{heading}' fall in its first year; give "
             f"the season's first {unit}, as in --season-start {best[-1]}"
@@ -152,8 +152,8 @@ def _season_start(
     return best[-1]
 
 
-def counted_on(numbers: np.ndarray, unit: str, notes: list[str]) -> np.ndarray:
-    """Numbers without a year go on where they start again: 51, 52, 1, 2 become 51, 52, 53, 54."""
+def count_on(numbers: np.ndarray, unit: str, notes: list[str]) -> np.ndarray:
+    """Count on where numbers without a year start again: 51, 52, 1, 2 become 51, 52, 53, 54."""
     run = np.array(list(dict.fromkeys(numbers[~np.isnan(numbers)].tolist())))
     if len(run) < 2 or (run % 1).any() or run.min() < 1 or run.max() > _MOST[unit]:
         return numbers

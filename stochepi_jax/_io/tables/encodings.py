@@ -27,7 +27,7 @@ _WORDS = {
 }
 
 
-def decoded(content: bytes, expected: Sequence[str], encoding: str | None) -> tuple[str, list[str]]:
+def decode(content: bytes, expected: Sequence[str], encoding: str | None) -> tuple[str, list[str]]:
     """The text, and a note if its code page was guessed. It should hold the `expected` words."""
     if encoding is not None:
         try:

@@ -53,7 +53,7 @@ def _words(heading: str) -> str:
 
 
 def units_in(heading: str) -> set[str]:
-    """Those that it names, such as "week" or "date". "weekday" and "cases a week" name none."""
+    """The units it names, such as "week" or "date". "weekday" and "cases a week" name none."""
     words = _words(heading)
     if _MEASURE.search(words):
         return {"date"} if re.search(r"\bdate\b", words) else set()
@@ -61,7 +61,7 @@ def units_in(heading: str) -> set[str]:
 
 
 def dated_by_in(heading: str) -> str | None:
-    """ "end" for the like of "week ending", and "start" for "week commencing"."""
+    """The side that a date marks: "end" for "week ending", and "start" for "week commencing"."""
     words = _words(heading)
     return next((side for side, form in _DATED_BY.items() if form.search(words)), None)
 

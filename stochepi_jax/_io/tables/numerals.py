@@ -27,7 +27,7 @@ _LOOKALIKES = str.maketrans({"−": "-", "–": "-", "’": "'"})
 
 
 def tidy(cell: str) -> str:
-    """Without the apostrophe or `="..."` by which a spreadsheet marks text."""
+    """Normalise a cell, and drop the apostrophe or `="..."` by which a spreadsheet marks text."""
     if not cell.isascii():
         # A raised digit marks a footnote, and must not become part of the number.
         keep = re.split("([²³¹⁰-⁹])", cell.translate(_LOOKALIKES))
@@ -45,7 +45,7 @@ def is_suppressed(cell: str) -> bool:
 
 
 def in_place_of_suppressed(cell: str, choice: str) -> float:
-    """NaN for "missing", 0 for "zero", or the "middle" of its range, as a whole number."""
+    """A stand-in for a count: NaN for "missing", 0 for "zero", or its range's whole "middle"."""
     found = _SUPPRESSED.fullmatch(tidy(cell).casefold())
     if choice == "zero":
         return 0.0
@@ -72,7 +72,7 @@ def proven_marks(cells: Iterable[str]) -> set[str]:
 
 
 def value_of(cell: str, mark: str) -> float | None:
-    """NaN for a missing value, and None for what is not a finite number."""
+    """Read a number. A missing value gives NaN, and what is not a finite number gives None."""
     plain = cell.replace(".", "", 1) if mark == "." else cell
     if plain.isascii() and plain.isdigit() and len(cell) < 300:
         return float(cell)

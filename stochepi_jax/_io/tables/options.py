@@ -12,11 +12,19 @@ _CHOICES = {
     "decimal": (".", ","),
     "period": ("day", "week", "month"),
     "suppressed": ("missing", "zero", "middle"),
+    "negative": ("missing", "zero"),
+    "dated_by": ("start", "end"),
+    "absent": ("missing", "folded"),
 }
 
 
+def check_choices(**stated: str | None) -> None:
+    for option, choices in _CHOICES.items():
+        known(filter(None, [stated.get(option)]), choices, "choice", option)
+
+
 class Spelling(NamedTuple):
-    """Each is None unless it was stated. `read_data` says what they mean."""
+    """How a table is written, as `read_data` takes it. Each is None unless it was stated."""
 
     date_order: str | None = None
     weeks: str | None = None
@@ -25,9 +33,8 @@ class Spelling(NamedTuple):
     season_start: int | None = None
     suppressed: str | None = None
 
-    def checked(self) -> "Spelling":
-        for option, choices in _CHOICES.items():
-            known(filter(None, [getattr(self, option)]), choices, "choice", option)
+    def check(self) -> "Spelling":
+        check_choices(**self._asdict())
         if self.season_start not in (None, *range(1, 54)):
             raise InputError(
                 f"the season's start is {self.season_start}; make it a week or a month, such as 40"

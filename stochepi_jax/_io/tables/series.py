@@ -20,26 +20,26 @@ _MOST_UNASKED = 50
 
 
 class Series(NamedTuple):
-    """A time may come more than once. `rows` are those that the values came from."""
+    """Values over time, with the rows that they came from. A time may come more than once."""
 
     time: np.ndarray
     values: np.ndarray
     rows: Table
 
 
-def filtered(table: Table, where: Mapping[str, str]) -> Table:
+def filter_rows(table: Table, where: Mapping[str, str]) -> Table:
     for name, text in where.items():
         place = table.find(name)
         cells = dict.fromkeys(table.column(place))
         same = {str(text)} & cells.keys() or {c for c in cells if folded(c) == folded(str(text))}
         if not same:
             raise InputError(f"no row has {name} = '{text}'; {suggest(text, cells)}")
-        table = table.only([row for row in table.rows if row[1][place] in same])
+        table = table.where(np.array([cell in same for cell in table.column(place)]))
     return table
 
 
 def dated_headings(table: Table) -> list[int]:
-    """Their places, if the table is a wide one."""
+    """The places of the headings that are dates, if the table is a wide one."""
     headings = enumerate(table.header)
     dated = [p for p, x in headings if holds_date(x) or re.fullmatch(r"(19|20)\d{4}", x)]
     return dated if len(dated) >= max(3, len(table.header) / 3) else []
@@ -84,9 +84,11 @@ def _from_long(
     found = {}
     for name in values:
         # In a long table the name stands in the cells of one column, and the number in another.
-        chosen = _labelled(table, name, [p for p in range(len(table.header)) if p not in numeric])
+        chosen = _match_label(
+            table, name, [p for p in range(len(table.header)) if p not in numeric]
+        )
         holders = [p for p in numeric if folded(table.header[p]) in ("value", "count")] or numeric
-        if folded(name) in map(folded, table.header) or not chosen.any() or len(holders) != 1:
+        if not chosen.any() or len(holders) != 1:
             found[name] = column(table.find(name))
         else:
             found[name] = column(holders[0], table.where(chosen), times[chosen])
@@ -99,7 +101,7 @@ def _is_numeric(table: Table, place: int) -> bool:
     return bool(table.header[place]) and numbers > len(cells) / 2
 
 
-def _labelled(table: Table, name: str, places: Sequence[int]) -> np.ndarray:
+def _match_label(table: Table, name: str, places: Sequence[int]) -> np.ndarray:
     if folded(name) in map(folded, table.header):
         return np.zeros(len(table.rows), bool)
     return np.array([any(folded(row[p]) == folded(name) for p in places) for _, row in table.rows])
@@ -131,7 +133,7 @@ def _from_wide(
         values = table.column(unique[0])
     series = {}
     for name in values or ["value"]:
-        chosen = _labelled(table, name, labels)
+        chosen = _match_label(table, name, labels)
         if not chosen.any() and len(values) > 1:
             cells = [cell for place in labels for cell in table.column(place)]
             raise InputError(f"no row '{name}'; {suggest(name, cells)}")
@@ -147,7 +149,7 @@ def one_a_time(series: Series, add_up: bool, name: str, notes: list[str]) -> Ser
     if counts.max() > 1:
         if not add_up:
             raise InputError(
-                _several_rows(series, place == counts.argmax(), times[[counts.argmax()]])
+                _several_rows(series, place == counts.argmax(), times[counts.argmax()])
             )
         notes.append(
             f"{name} is the sum of up to {counts.max()} rows a time, and missing if one is"
@@ -157,16 +159,12 @@ def one_a_time(series: Series, add_up: bool, name: str, notes: list[str]) -> Ser
     return Series(times, np.bincount(place, series.values), series.rows)
 
 
-def _several_rows(series: Series, among: np.ndarray, time: np.ndarray) -> str:
+def _several_rows(series: Series, among: np.ndarray, time: np.generic) -> str:
     table = series.rows
-    rows = (
-        table.rows
-        if len(among) != len(table.rows)
-        else [table.rows[i] for i in np.flatnonzero(among)]
-    )
+    rows = table.where(among).rows if len(among) == len(table.rows) else table.rows
     columns = {place: {cells[place] for _, cells in rows} for place in range(len(table.header))}
     differing = [place for place, cells in columns.items() if len(cells) > 1]
-    start = f"{among.sum()} rows are for {printed_time(time[0])} (lines {rows[0][0]}, {rows[1][0]})"
+    start = f"{among.sum()} rows are for {printed_time(time)} (lines {rows[0][0]}, {rows[1][0]})"
     if not differing:
         return f"{start}, and they are the same; remove the repeat"
     place = min(differing, key=lambda p: (_is_numeric(table, p) and p > 0, -len(columns[p])))

@@ -27,7 +27,7 @@ def folded(text: str) -> str:
 
 @dataclass(frozen=True)
 class Table:
-    """`rows` are as wide as the header. `notes` say what was passed over, and what was assumed."""
+    """A header, and rows as wide as it. `notes` say what was passed over, and what was assumed."""
 
     header: list[str]
     rows: list[Row]
@@ -37,7 +37,7 @@ class Table:
 
     @staticmethod
     def among(cells: Cells, expected: Sequence[str] = ()) -> "Table":
-        """`expected` names columns that the header should have."""
+        """Find the table among a file's rows. Its header should have the `expected` columns."""
         rows = cells.rows
         if len(rows) < 2:
             raise InputError("it holds no table; a table has a row of names, and rows of values")
@@ -62,7 +62,7 @@ class Table:
         return places[0]
 
     def names_in(self, texts: Sequence[str]) -> list[str]:
-        """`a,b` names two columns, unless one is called that."""
+        """Split lists of names: `a,b` names two columns, unless one is called that."""
         whole = {*self.header, *(row[0] for _, row in self.rows[:1000])}
         return [
             part.strip()
@@ -73,11 +73,8 @@ class Table:
     def column(self, place: int) -> list[str]:
         return [cells[place] for _, cells in self.rows]
 
-    def only(self, rows: list[Row]) -> "Table":
-        return replace(self, rows=rows)
-
     def where(self, kept: np.ndarray) -> "Table":
-        return self.only(list(itertools.compress(self.rows, kept.tolist())))
+        return replace(self, rows=list(itertools.compress(self.rows, kept.tolist())))
 
     def numbers(self, place: int, spelling: Spelling, notes: list[str] | None = None) -> np.ndarray:
         """A column's values, with NaN where one is missing."""
@@ -101,7 +98,7 @@ class Table:
         return np.array(values, float)
 
     def decimal_mark(self, place: int, notes: list[str] | None = None) -> str:
-        """As the column's cells show, or else the table's."""
+        """A column's decimal mark, as its cells show it, or else the table's."""
         column = {cells[place] for _, cells in self.every_row}
         if proven := numerals.proven_marks(column):
             return max(proven)

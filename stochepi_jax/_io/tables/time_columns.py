@@ -12,7 +12,7 @@ from ..._base.errors import InputError
 from . import headings, numerals
 from .date_column import NOT_A_DATE, Times, holds_date, read_dates, season_in
 from .date_numbers import dates_in_numbers, may_be_date_number
-from .date_parts import counted_on, marked_unit, number_in, parts_in, read_parts
+from .date_parts import count_on, marked_unit, number_in, parts_in, read_parts
 from .options import Spelling
 from .table import Table
 
@@ -43,30 +43,30 @@ class TimeColumns:
         self.table, self.spelling, self.places = table, spelling, range(len(table.header))
         rows = table.rows[:: max(1, len(table.rows) // _SAMPLE)]
         self._samples = [[numerals.tidy(cells[x]) for _, cells in rows] for x in self.places]
-        self._clock = next(filter(self._is_clock, self.places), None)
+        self.clock = next(filter(self._is_clock, self.places), None)
         self._parts: dict[str, int] = {}
         for place in sorted(self.places, key=lambda place: len(table.header[place])):
             for part in self._parts_of(place):
                 self._parts.setdefault(part, place)
 
-    def spelled(self, **changes: str) -> "TimeColumns":
+    def respell(self, **changes: str) -> "TimeColumns":
         return TimeColumns(self.table, self.spelling._replace(**changes))
 
     def name(self, places: Iterable[int], between: str = " and ") -> str:
         return between.join(self.table.header[place] for place in places)
 
-    def named(self, places: Sequence[int]) -> Candidate:
-        """The user's choice. A year or its week stands for both; a clock time brings its date."""
+    def read_named(self, places: Sequence[int]) -> Candidate:
+        """Read the user's choice. A year or its week stands for both; a clock brings its date."""
         clock = next(filter(self._is_clock, places), None)
         others = [place for place in places if place != clock]
         if clock is not None and not others:
             others = [place for place in self.places if self._most(place, holds_date)][:1]
         if len(others) > 1:
-            return self._with_clock(self.joined(self._roles(others)), clock)
+            return self.with_clock(self.read_joined(self._roles(others)), clock)
         (place,) = others or places
         whole = (parts for parts in self.joinable() if place in list(parts.values())[:2])
-        found = self.joined(parts) if (parts := next(whole, None)) else self.dated(place)
-        return self._with_clock(found, clock) if found else self.numbered(places[0])
+        found = self.read_joined(parts) if (parts := next(whole, None)) else self.read_dated(place)
+        return self.with_clock(found, clock) if found else self.read_numbered(places[0])
 
     def may_be_dated(self, place: int) -> bool:
         """Whether the column could give dates by itself."""
@@ -77,8 +77,8 @@ class TimeColumns:
             return False
         return self._most(place, holds_date) or self._most(place, may_be_date_number)
 
-    def dated(self, place: int) -> Candidate | None:
-        """None unless the column holds dates. Rows that were filtered out may settle their form."""
+    def read_dated(self, place: int) -> Candidate | None:
+        """Read a column's dates, if it has any. Rows filtered out may settle their form."""
         cells, notes = list(dict.fromkeys(row[place] for _, row in self.table.every_row)), []
         read = read_dates if self._most(place, holds_date) else dates_in_numbers
         distinct = read(cells, self.table.header[place], self.spelling, notes)
@@ -99,24 +99,21 @@ class TimeColumns:
         sets = sets[: 2 if sets[:2] == [("month", "day"), ("week",)] else 1]
         return [{unit: parts[unit] for unit in ("year", *units)} for units in sets]
 
-    def joined(self, parts: Parts) -> Candidate:
+    def read_joined(self, parts: Parts) -> Candidate:
         notes: list[str] = []
         times = read_parts(self.table, parts, self.spelling, notes)
         return Candidate(tuple(parts.values()), times, notes)
-
-    def with_any_clock(self, dated: Candidate) -> Candidate:
-        return self._with_clock(dated, self._clock)
 
     def holds_numbers(self, place: int) -> bool:
         return self._most(place, numerals.possible_marks) or self._most(place, marked_unit)
 
     def names_a_unit(self, place: int) -> bool:
-        """Whether its heading does, or its cells, as in "Day 5"."""
+        """Whether a column's heading names a unit of time, or its cells do, as in "Day 5"."""
         named = headings.units_in(self.table.header[place]) - {"season"}
         return bool(named) or self._most(place, marked_unit)
 
-    def numbered(self, place: int) -> Candidate:
-        """A column of model times."""
+    def read_numbered(self, place: int) -> Candidate:
+        """Read a column of model times."""
         cells, notes = self.table.column(place), []
         marked = next(filter(None, map(marked_unit, self._samples[place][:2])), None)
         mark = self.spelling.decimal or self.table.decimal_mark(place)
@@ -124,7 +121,7 @@ class TimeColumns:
         at = np.array([read[cell] for cell in cells], float)
         named = headings.units_in(self.table.header[place])
         unit = marked or next((x for x in ("day", "week", "month", "quarter") if x in named), None)
-        at = counted_on(at, unit, notes) if unit else at
+        at = count_on(at, unit, notes) if unit else at
         are_periods = unit != "day" and not (at[~np.isnan(at)] % 1).any()
         return Candidate((place,), Times(at, unit if are_periods else None), notes)
 
@@ -135,7 +132,7 @@ class TimeColumns:
         return parts_in(self.table.header[place], self._samples[place])[:1]
 
     def _roles(self, places: Sequence[int]) -> Parts:
-        """Of columns that the user named, in any order."""
+        """Which part of a date each column is, of those that the user named in any order."""
         year = self._parts.get("year", -1)
         if year not in places:
             year = max(places, key=lambda place: self._most(place, re.compile(r"\d{4}").match))
@@ -151,7 +148,7 @@ class TimeColumns:
         return {"year": year, **dict(zip(units, others, strict=True))}
 
     def _are_days_of_years(self, days: list[int]) -> bool:
-        """Otherwise they are those of a month or a week, or count from the outbreak's start."""
+        """Whether days count from New Year, and not within a month, a week or the outbreak."""
         if re.search("year|doy|yday|julian", self.table.header[self._parts["day"]], re.I):
             return True
         rows = sorted(zip(self._samples[self._parts["year"]], days, strict=True))
@@ -161,7 +158,7 @@ class TimeColumns:
         read = _hour_in if "hour" in headings.units_in(self.table.header[place]) else seconds_in
         return self._most(place, lambda cell: read(cell) is not None)
 
-    def _with_clock(self, dated: Candidate, clock: int | None) -> Candidate:
+    def with_clock(self, dated: Candidate, clock: int | None) -> Candidate:
         """With the time of day from another column, if that tells rows apart."""
         if clock is None or dated.times.numbered:
             return dated

@@ -30,7 +30,7 @@ def read_times(
 ) -> tuple[Table, tuple[int, ...], Times]:
     """The table without its totals and footnotes, the places of its time, and the times."""
     columns = TimeColumns(table, spelling)
-    found = columns.named(list(map(table.find, named))) if named else _found(columns)
+    found = columns.read_named(list(map(table.find, named))) if named else _find_time(columns)
     name, known, passed = columns.name(found.places), found.times.known, []
     if len(found.places) != len(named) and name != "t" and folded(name) not in ("time", "date"):
         notes.append(f"the time column is {name}")
@@ -51,7 +51,7 @@ def read_times(
 
 
 def without_time_of_day(times: Times, notes: list[str]) -> Times:
-    """Where no day has two times, the hour only says when the row was written."""
+    """Drop the hour where no day has two times: it only says when the row was written."""
     if not has_dates(times.at):
         return times
     days = _days(times.at)
@@ -67,11 +67,11 @@ def _days(dates: np.ndarray) -> np.ndarray:
     return dates.astype("datetime64[D]").astype(DATE)
 
 
-def _found(columns: TimeColumns) -> Candidate:
-    dated = _all_dated(columns)
-    changing = any(len(each.distinct) > 1 for each in dated)
-    numbered = _all_numbered(columns, {x for each in dated for x in each.places}, changing)
-    if dated and (changing or not any(len(each.distinct) > 1 for each in numbered)):
+def _find_time(columns: TimeColumns) -> Candidate:
+    dated = _find_dated(columns)
+    changing = bool(_keep_varying(dated))
+    numbered = _find_numbered(columns, {x for each in dated for x in each.places}, changing)
+    if dated and (changing or not _keep_varying(numbered)):
         best = _one_of(columns, dated, _same_dates)
         return _beside_numbers(columns, best, numbered[0]) if numbered and changing else best
     if numbered:
@@ -83,44 +83,43 @@ def _found(columns: TimeColumns) -> Candidate:
     )
 
 
-def _all_dated(columns: TimeColumns) -> list[Candidate]:
-    """A column that cannot be read by itself does no harm if it repeats another."""
+def _find_dated(columns: TimeColumns) -> list[Candidate]:
+    """Find the columns of dates. One that cannot be read does no harm if it repeats another."""
     dated, unsettled = [], {}
     for place in filter(columns.may_be_dated, columns.places):
         try:
-            dated += filter(None, [columns.dated(place)])
+            dated += filter(None, [columns.read_dated(place)])
         except InputError as error:
             unsettled[place] = error
     for parts in columns.joinable():
         try:
-            joined = columns.joined(parts)
+            joined = columns.read_joined(parts)
             dated += [joined] * bool(not dated or joined.times.known.mean() > 0.5)
         except InputError:
-            if not _varying(dated):
+            if not _keep_varying(dated):
                 raise
-    dated = list(map(columns.with_any_clock, dated))
+    dated = [columns.with_clock(each, columns.clock) for each in dated]
     for place, error in unsettled.items():
         is_constant = len(set(columns.table.column(place))) == 1 < len(columns.table.rows)
         if is_constant or any(_repeats(columns, place, each) for each in dated):
             continue
-        rivals = [each.places for each in _varying(dated)] or [
-            (x,) for x in unsettled if x != place
-        ]
+        rivals = [each.places for each in _keep_varying(dated)]
+        rivals += [(x,) for x in unsettled if x != place]
         raise _either(columns, (place,), rivals[0]) if rivals else error
-    return _varying(dated) or dated[:1]
+    return _keep_varying(dated) or dated[:1]
 
 
 def _repeats(columns: TimeColumns, place: int, dated: Candidate) -> bool:
     """Whether some way of reading a column gives those dates."""
     for way in [{"date_order": x} for x in ORDERS] + [{"period": x} for x in ("week", "month")]:
         with contextlib.suppress(InputError):
-            other = columns.spelled(**way).dated(place)
+            other = columns.respell(**way).read_dated(place)
             if other and _same_dates(columns, dated, other):
                 return True
     return False
 
 
-def _all_numbered(columns: TimeColumns, used: set[int], beside_dates: bool) -> list[Candidate]:
+def _find_numbered(columns: TimeColumns, used: set[int], beside_dates: bool) -> list[Candidate]:
     """Columns of numbers that run as a time does. A name alone counts only where none does."""
     header, rows = columns.table.header, len(columns.table.rows)
     places = [
@@ -130,9 +129,9 @@ def _all_numbered(columns: TimeColumns, used: set[int], beside_dates: bool) -> l
     def read(places: Iterable[int]) -> Iterable[Candidate]:
         for place in dict.fromkeys(places):
             with contextlib.suppress(InputError):
-                yield columns.numbered(place)
+                yield columns.read_numbered(place)
 
-    def running(places: Iterable[int]) -> list[Candidate]:
+    def keep_running(places: Iterable[int]) -> list[Candidate]:
         return [each for each in read(places) if _runs_like_time(each.distinct)]
 
     # Beside another time, a capital T is a temperature or a total.
@@ -140,12 +139,12 @@ def _all_numbered(columns: TimeColumns, used: set[int], beside_dates: bool) -> l
     places = [place for place in places if place not in capital]
     usual = [place for name in _NAMES for place in places if folded(header[place]) == name]
     if beside_dates:
-        return running(place for place in usual if folded(header[place]) in ("time", "t"))
+        return keep_running(place for place in usual if folded(header[place]) in ("time", "t"))
     first = read(place for place in places if place == 0 and not headings.names_a_label(header[0]))
     return (
-        running([*usual, *filter(columns.names_a_unit, places)])
-        or running(capital)
-        or list(map(columns.numbered, usual[:1]))
+        keep_running([*usual, *filter(columns.names_a_unit, places)])
+        or keep_running(capital)
+        or list(map(columns.read_numbered, usual[:1]))
         or [each for each in first if len(each.distinct) == rows > 2 and _is_even(each.distinct)]
     )
 
@@ -158,7 +157,7 @@ def _either(columns: TimeColumns, *choices: tuple[int, ...]) -> InputError:
 
 
 def _one_of(columns: TimeColumns, candidates: list[Candidate], merge: Merge) -> Candidate:
-    """The finest, if all the others tell the same time."""
+    """Choose the finest candidate, if all the others tell the same time."""
     best = max(candidates, key=lambda each: (len(each.distinct), not each.times.numbered))
     others = [each for each in candidates if each is not best]
     if differing := [each.places for each in others if merge(columns, best, each) is None]:
@@ -191,17 +190,17 @@ def _same_dates(columns: TimeColumns, best: Candidate, other: Candidate) -> Cand
     # The two systems of weeks differ by a day, or in some years by six.
     slack = 7 * ("week" in (a.period, b.period))
     inside = (-slack <= lead) & (lead < length + slack)
-    return _covering(columns, best, other) if inside.mean() >= _NEARLY_ALL else None
+    return _cover(columns, best, other) if inside.mean() >= _NEARLY_ALL else None
 
 
-def _covering(columns: TimeColumns, best: Candidate, periods: Candidate) -> Candidate:
-    """Dates that are the first or the last days of numbered periods cover those periods."""
+def _cover(columns: TimeColumns, best: Candidate, periods: Candidate) -> Candidate:
+    """Have dates cover the numbered periods of which they are the first or the last days."""
     period, known = periods.times.period or "", best.times.known & periods.times.known
     if best.times.dated_by or len(best.distinct) != len(periods.distinct):
         return best
     sides = set()
     for system in [columns.spelling.weeks] if columns.spelling.weeks else WEEK_SYSTEMS:
-        starts = columns.spelled(weeks=system).named(periods.places).times.at[known]
+        starts = columns.respell(weeks=system).read_named(periods.places).times.at[known]
         for side, days in (("start", starts), ("end", PERIODS[period].after(starts) - DAY)):
             sides |= {side} if (days == best.times.at[known]).mean() >= _NEARLY_ALL else set()
     if len(sides) != 1:
@@ -210,7 +209,7 @@ def _covering(columns: TimeColumns, best: Candidate, periods: Candidate) -> Cand
 
 
 def _beside_numbers(columns: TimeColumns, dated: Candidate, numbered: Candidate) -> Candidate:
-    """A column called t or time that keeps step with the dates is the model's own time."""
+    """Choose dates or numbers. A t or time that keeps step with the dates is the model's time."""
     both, name = dated.times.known & numbered.times.known, columns.name(numbered.places)
     days = (dated.times.at[both] - dated.times.at[both][:1]) / DAY
     if both.any() and _keep_step(days, numbered.times.at[both], _DAYS_IN_A_UNIT):
@@ -238,8 +237,8 @@ def _same_numbers(columns: TimeColumns, best: Candidate, other: Candidate) -> Ca
     return best if repeats or _keep_step(a, b, [np.ptp(a) / np.ptp(b)]) else None
 
 
-def _varying(candidates: list[Candidate]) -> list[Candidate]:
-    """A column with one value, such as the day of publication, is the time only if none varies."""
+def _keep_varying(candidates: list[Candidate]) -> list[Candidate]:
+    """Leave out the columns that have one value, such as the day of publication."""
     return [each for each in candidates if len(each.distinct) > 1]
 
 
@@ -249,7 +248,7 @@ def _is_even(times: np.ndarray) -> bool:
 
 
 def _runs_like_time(distinct: np.ndarray) -> bool:
-    """In order, or else evenly spaced once they are sorted."""
+    """Whether numbers are in order, or else evenly spaced once they are sorted."""
     gaps = np.diff(distinct)
     return len(gaps) > 0 and bool((gaps > 0).all() or (gaps < 0).all() or _is_even(distinct))
 

@@ -1,22 +1,26 @@
 """The rows between `--since` and `--until`."""
 
-from typing import Any, NamedTuple
+import datetime
+from typing import NamedTuple
 
 import numpy as np
 
 from ..._base.calendar import DAY, SECOND, date_in, has_dates, printed_time
 from ..._base.dates import written
 from ..._base.errors import InputError
+from ..._base.types import Numeric
 from ..spacing import PERIODS
 from .date_column import Times, read_dates
 from .options import Spelling
 
+Moment = float | str | datetime.date | np.datetime64
+
 
 class Window(NamedTuple):
-    """Both ends are included. With `look_back`, the time before them is needed too."""
+    """A span of time, with both its ends. With `look_back`, the time before it is needed too."""
 
-    since: Any = None
-    until: Any = None
+    since: Moment | None = None
+    until: Moment | None = None
     look_back: bool = False
 
     def keeps(self, times: Times) -> np.ndarray:
@@ -40,7 +44,7 @@ class Window(NamedTuple):
         return kept | (times.at == earlier.max()) if self.look_back and earlier.size else kept
 
 
-def _span(value: Any, flag: str, times: Times) -> tuple[Any, Any]:
+def _span(value: Numeric, flag: str, times: Times) -> tuple[Numeric, Numeric]:
     """The first and the last moment of a day, a week or a month; or a number, twice."""
     if not has_dates(times.at):
         try:
