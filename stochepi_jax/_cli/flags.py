@@ -3,11 +3,12 @@
 import contextlib
 import re
 import sys
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from fractions import Fraction
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, cast
 
-from cyclopts import Parameter
+from cyclopts import Parameter, Token
 
 from .._base.errors import InputError, within
 from .._model.syntax.tokens import plain
@@ -15,6 +16,8 @@ from .process import prepare_jax
 
 if TYPE_CHECKING:
     from .._model.model import Model
+    from .._model.syntax.evaluate import Expressions
+    from .._montecarlo.plan import Options, Progress
 
 
 def number(text: str, what: str) -> float:
@@ -27,22 +30,22 @@ def number(text: str, what: str) -> float:
         raise InputError(f"{what} needs a number such as 0.5, 1e6 or 1/240, not '{text}'") from None
 
 
-def _as_number(_: type, tokens: Any) -> float:
-    return number(tokens[0].value, tokens[0].keyword)
+def _as_number(_: type, tokens: Sequence[Token]) -> float:
+    return number(tokens[0].value, str(tokens[0].keyword))
 
 
-def _as_time(_: type, tokens: Any) -> float | str:
-    """A date stays text. 2021/3 is a fraction, and 2021-03 a month."""
+def _as_time(_: type, tokens: Sequence[Token]) -> float | str:
+    """Read a number, or keep a date as text. 2021/3 is a fraction, and 2021-03 a month."""
     text = tokens[0].value.strip()
     is_date = re.match(r"\d{4}-\d|\d+[-/.]\d+[-/.]\d|.*[^\W\d]{3}.*\d|\d+年", text)
-    return text if is_date else number(text, tokens[0].keyword)
+    return text if is_date else number(text, str(tokens[0].keyword))
 
 
 Number = Annotated[float | None, Parameter(converter=_as_number, allow_leading_hyphen=True)]
 Time = Annotated[float | str | None, Parameter(converter=_as_time, allow_leading_hyphen=True)]
 
 
-def listed(texts: list[str] | None) -> list[str]:
+def split_names(texts: list[str] | None) -> list[str]:
     """The names in a flag that takes `a,b` and can be repeated."""
     return [plain(name).strip() for text in texts or () for name in text.split(",") if name.strip()]
 
@@ -67,14 +70,14 @@ def ranges(texts: list[str] | None, flag: str, form: str) -> dict[str, list[floa
     return found
 
 
-def new_infections_in(texts: list[str] | None, model: "Model") -> Any:
-    """Names of flows, or `COMPARTMENT=RATE`."""
+def new_infections_in(texts: list[str] | None, model: "Model") -> "Expressions | list[str] | None":
+    """Read --new-infections, which gives names of flows, or `COMPARTMENT=RATE`."""
     from .._model.syntax.evaluate import Expressions
     from .._model.syntax.parser import parse
     from .._model.syntax.scope import Scope
 
     if not any("=" in text for text in texts or ()):
-        return listed(texts) or None
+        return split_names(texts) or None
     with within("--new-infections"):
         rates, scope = assignments(texts or [], "it"), Scope(model.equations.kinds)
         return Expressions({name: parse(text, scope) for name, text in rates.items()})
@@ -127,8 +130,6 @@ class RunFlags:
     devices: int | None = None
     "How many cores or devices to use. Default: all."
 
-
-def options_of(run: RunFlags | None, progress: Any) -> Any:
-    """The flags as the options of an analysis."""
-    run = run or RunFlags()
-    return {**vars(run), "float64": run.float64 or None, "progress": progress}
+    def options(self, progress: "Progress") -> "Options":
+        """The flags as the options of an analysis."""
+        return cast("Options", vars(self) | {"float64": self.float64 or None, "progress": progress})

@@ -6,7 +6,7 @@ import os
 import sys
 import warnings
 from collections.abc import Sequence
-from typing import Any, NoReturn
+from typing import NoReturn
 
 import cyclopts
 
@@ -67,15 +67,15 @@ def run(arguments: Sequence[str]) -> int:
             warnings.showwarning = _show_warning
             app(list(arguments), exit_on_error=False, print_error=False)
     except (InputError, cyclopts.CycloptsError) as error:
-        return _failed(f"error: {error}", 2)
+        return _fail(f"error: {error}", 2)
     except ClusterError as error:
-        return _failed(f"error: {error}", 1)
+        return _fail(f"error: {error}", 1)
     except Stopped as stop:
-        return _failed("" if place()[0] else str(stop), 128 + stop.signal)
+        return _fail("" if place()[0] else str(stop), 128 + stop.signal)
     return 0
 
 
-def _failed(message: str, status: int) -> int:
+def _fail(message: str, status: int) -> int:
     index, count = place()
     if message:
         print(f"process {index}: " * (count > 1) + message, file=sys.stderr)
@@ -106,6 +106,6 @@ def main() -> NoReturn:
     sys.exit(status)
 
 
-def _show_warning(message: Warning | str, *details: Any, **named: Any) -> None:
+def _show_warning(message: Warning | str, *details: object, **named: object) -> None:
     if place()[0] == 0:
         print(f"warning: {message}", file=sys.stderr)

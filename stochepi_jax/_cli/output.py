@@ -4,18 +4,17 @@ import contextlib
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from cyclopts import Parameter
 
 from .._base import ledger
 from .._base.files import check_destination
-from .._plots.style import PLOT_SUFFIXES, save_figure
-from .cluster import ClusterFlags, place, say_devices
-from .flags import ModelFlags
+from .._plots.style import PLOT_SUFFIXES, Drawn, figure_of, save_figure
+from .cluster import place, say_devices
 
 if TYPE_CHECKING:
-    from .._model.model import Model
+    from .._results.stored import Stored
 
 
 @Parameter(name="*", group="Output")
@@ -29,13 +28,14 @@ class OutputFlags:
     "Print one JSON object in place of the table."
 
     def check(self) -> None:
-        """Fail now, and not after the work."""
+        """Check that the files can be written, so as to fail now and not after the work."""
         from .._io.results import RESULT_SUFFIXES
 
         reserve(self.out, "--out", RESULT_SUFFIXES)
         reserve(self.plot, "--plot", PLOT_SUFFIXES)
 
-    def deliver(self, result: Any, figure: str = "plot") -> None:
+    def deliver(self, result: "Stored", figure: str = "plot") -> None:
+        """Print, save and draw a result. `figure` names the method that draws it."""
         from .._io.results import to_json
 
         if place()[0]:
@@ -61,26 +61,11 @@ def reserve(path: str | None, flag: str, suffixes: Sequence[str] = ()) -> None:
         ledger.note_output(path, flag)
 
 
-def begin(
-    model: str,
-    changes: ModelFlags | None,
-    output: OutputFlags | None,
-    cluster: ClusterFlags | None,
-    checkpoint: str | None = None,
-) -> tuple["Model", OutputFlags]:
-    """Join any other processes, check where the result will go, and load the model."""
-    output = output or OutputFlags()
-    (cluster or ClusterFlags()).join()
-    output.check()
-    reserve(checkpoint, "--checkpoint")
-    return (changes or ModelFlags()).load(model), output
-
-
-def draw(figure: Callable[[], Any], path: str) -> None:
+def draw(figure: Callable[[], Drawn], path: str) -> None:
     import matplotlib
 
     matplotlib.use("agg")
-    save_figure(figure(), path)
+    save_figure(figure_of(figure()), path)
     print(f"Drew {path}", file=sys.stderr)
 
 

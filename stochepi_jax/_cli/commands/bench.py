@@ -1,5 +1,5 @@
 from ..cluster import ClusterFlags
-from ..flags import listed
+from ..flags import split_names
 from ..output import OutputFlags, progress_bar
 
 
@@ -29,5 +29,5 @@ def bench(
 
     loaded = list(map(load_model, models or ("siqs", "sir_saturated")))
     with progress_bar("Timing") as progress:
-        result = bench(loaded, listed(solver) or ("euler", "auto"), seconds, devices, progress)
+        result = bench(loaded, split_names(solver) or ("euler", "auto"), seconds, devices, progress)
     output.deliver(result)

@@ -1,8 +1,5 @@
-from typing import Any
-
-from ..cluster import ClusterFlags
-from ..flags import ModelFlags, RunFlags, options_of, ranges
-from ..output import OutputFlags, begin, progress_bar
+from ..flags import ranges
+from ..job import ANALYSIS, Analysis
 
 
 def check(
@@ -11,10 +8,7 @@ def check(
     *,
     search: list[str] | None = None,
     only: list[str] | None = None,
-    changes: ModelFlags | None = None,
-    run: RunFlags | None = None,
-    output: OutputFlags | None = None,
-    cluster: ClusterFlags | None = None,
+    job: Analysis = ANALYSIS,
 ) -> None:
     """Test a model's theorems against simulation.
 
@@ -23,10 +17,8 @@ def check(
         search: NAME=LO:HI: also look for counterexamples in this range. Repeatable.
         only: Check just the claims whose names contain this text. Repeatable.
     """
-    loaded, output = begin(model, changes, output, cluster)
+    loaded = job.begin(model)
     from ..._analysis.claims.check import check_claims
 
-    own: Any = {"search": ranges(search, "--search", "LO:HI"), "only": only or ()}
-    with progress_bar("Measuring") as progress:
-        result = check_claims(loaded, **own, **options_of(run, progress))
-    output.deliver(result)
+    region = ranges(search, "--search", "LO:HI")
+    job.deliver("Measuring", check_claims, loaded, search=region, only=only or ())

@@ -1,8 +1,10 @@
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Annotated, Literal
 
+import numpy as np
 from cyclopts import Parameter
 
+from ..._base.calendar import has_dates, printed_time, printed_times
 from ..._base.errors import InputError
 from ..._plots.style import PLOT_SUFFIXES
 from ..._results.text import table
@@ -86,10 +88,6 @@ def data(
 
 
 def _description(found: "Data") -> str:
-    import numpy as np
-
-    from ..._base.calendar import has_dates, printed_time, printed_times
-
     count, columns = len(found.time), list(found.values.values())
     shown = np.arange(count) if count <= 3 * _SHOWN else np.r_[:_SHOWN, count - _SHOWN : count]
     times = printed_times(found.time[shown])

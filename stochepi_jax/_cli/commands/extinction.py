@@ -1,8 +1,7 @@
-from typing import Any, Literal
+from typing import Literal
 
-from ..cluster import ClusterFlags
-from ..flags import ModelFlags, Number, RunFlags, listed, options_of
-from ..output import OutputFlags, begin, progress_bar
+from ..flags import Number, split_names
+from ..job import ANALYSIS, Analysis
 
 
 def extinction(
@@ -14,10 +13,7 @@ def extinction(
     tolerance: Number = None,
     method: Literal["auto", "plain", "splitting"] = "auto",
     checkpoint: str | None = None,
-    changes: ModelFlags | None = None,
-    run: RunFlags | None = None,
-    output: OutputFlags | None = None,
-    cluster: ClusterFlags | None = None,
+    job: Analysis = ANALYSIS,
 ) -> None:
     """The probability that the infected total falls to a level by --t-end.
 
@@ -29,12 +25,8 @@ def extinction(
         method: By default, splitting takes over from plain sampling when the event is rare.
         checkpoint: A file that keeps the work so far. The same command resumes from it.
     """
-    loaded, output = begin(model, changes, output, cluster, checkpoint)
+    loaded = job.begin(model, checkpoint)
     from ..._analysis.extinction import extinction_probability
 
-    own: Any = {"gradient": listed(gradient), "tolerance": tolerance, "method": method}
-    with progress_bar("Sampling") as progress:
-        result = extinction_probability(
-            loaded, level, checkpoint=checkpoint, **own, **options_of(run, progress)
-        )
-    output.deliver(result)
+    own = {"gradient": split_names(gradient), "tolerance": tolerance, "method": method}
+    job.deliver("Sampling", extinction_probability, loaded, level, checkpoint=checkpoint, **own)

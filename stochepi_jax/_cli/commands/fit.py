@@ -1,7 +1,8 @@
 from ..._base.errors import InputError
-from ..cluster import ClusterFlags
-from ..flags import ModelFlags, listed
-from ..output import OutputFlags, begin, progress_bar
+from ..._base.types import Record
+from ..flags import split_names
+from ..job import JOB, Job
+from ..output import progress_bar
 from .data import DataFlags
 from .likelihood import LikelihoodFlags
 
@@ -16,11 +17,9 @@ def fit(
     forecast: int | None = None,
     starts: int | None = None,
     checkpoint: str | None = None,
-    changes: ModelFlags | None = None,
     reading: DataFlags | None = None,
     flags: LikelihoodFlags | None = None,
-    output: OutputFlags | None = None,
-    cluster: ClusterFlags | None = None,
+    job: Job = JOB,
 ) -> None:
     """Fit a model to data by maximum likelihood, with intervals and a forecast.
 
@@ -33,7 +32,7 @@ def fit(
         starts: How many climbs to make. Default: 4 without noise, and else 2.
         checkpoint: A file that keeps the work so far. The same command resumes from it.
     """
-    loaded, output = begin(model, changes, output, cluster, checkpoint)
+    loaded = job.begin(model, checkpoint)
     data, settings = (flags or LikelihoodFlags()).with_data(loaded, file, reading)
     from ..._inference.fit import fit
     from ..._inference.prediction import extended
@@ -46,7 +45,12 @@ def fit(
         Problem.of(loaded, data, settings)
         extended(loaded, data, forecast, settings)
     with progress_bar("Fitting") as progress:
-        own = {"starts": starts, "profile": listed(profile), **settings, "progress": progress}
-        result = fit(loaded, data, listed(free), checkpoint=checkpoint, **own)
+        own: Record = {
+            "starts": starts,
+            "profile": split_names(profile),
+            **settings,
+            "progress": progress,
+        }
+        result = fit(loaded, data, split_names(free), checkpoint=checkpoint, **own)
         result = result.with_forecast(forecast) if forecast else result
-    output.deliver(result)
+    job.output.deliver(result)

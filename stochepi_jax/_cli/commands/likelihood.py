@@ -1,15 +1,16 @@
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, cast
 
 from cyclopts import Parameter
 
 from ..._base.errors import InputError
-from ..cluster import ClusterFlags
-from ..flags import ModelFlags, Number, Time
-from ..output import OutputFlags, begin, progress_bar
+from ..flags import Number, Time
+from ..job import JOB, Job
+from ..output import progress_bar
 from .data import DataFlags
 
 if TYPE_CHECKING:
+    from ..._inference.problem import Settings
     from ..._io.observations import Data
     from ..._model.model import Model
 
@@ -34,8 +35,10 @@ class LikelihoodFlags:
     devices: int | None = None
     "How many cores or devices to use. Default: all."
 
-    def with_data(self, model: "Model", file: str, flags: DataFlags | None) -> tuple["Data", Any]:
-        """The data, and the settings for Python."""
+    def with_data(
+        self, model: "Model", file: str, flags: DataFlags | None
+    ) -> tuple["Data", "Settings"]:
+        """Read the observed columns. Returns them, and the settings of `log_likelihood`."""
         laws = {}
         for text in self.observe:
             column, tilde, law = text.replace("∼", "~").partition("~")
@@ -43,11 +46,8 @@ class LikelihoodFlags:
                 raise InputError(f"--observe needs \"COLUMN ~ LAW\", not '{text}'")
             laws[column.strip()] = law
         data = (flags or DataFlags()).read(file, list(laws or dict(model.observe)))
-        return data, {
-            **vars(self),
-            "observe": laws,
-            "float64": self.float64 or None,
-        }
+        settings = vars(self) | {"observe": laws, "float64": self.float64 or None}
+        return data, cast("Settings", settings)
 
 
 def likelihood(
@@ -56,11 +56,9 @@ def likelihood(
     /,
     *,
     replicates: int = 8,
-    changes: ModelFlags | None = None,
     reading: DataFlags | None = None,
     flags: LikelihoodFlags | None = None,
-    output: OutputFlags | None = None,
-    cluster: ClusterFlags | None = None,
+    job: Job = JOB,
 ) -> None:
     """The log-likelihood of data under a model.
 
@@ -69,10 +67,10 @@ def likelihood(
         file: The data; `stochepi data` shows how it is read.
         replicates: Independent runs, which give the error bar. Default: 8.
     """
-    loaded, output = begin(model, changes, output, cluster)
+    loaded = job.begin(model)
     data, settings = (flags or LikelihoodFlags()).with_data(loaded, file, reading)
     from ..._inference.likelihood import log_likelihood
 
     with progress_bar("Filtering"):
         result = log_likelihood(loaded, data, replicates=replicates, **settings)
-    output.deliver(result)
+    job.output.deliver(result)

@@ -1,6 +1,8 @@
 import textwrap
-from typing import TYPE_CHECKING, Any
+from collections.abc import Mapping
+from typing import TYPE_CHECKING
 
+from ..._base.types import Record
 from ..._results.text import table
 from ..flags import ModelFlags
 
@@ -36,7 +38,7 @@ def models(
         print("\n`stochepi models NAME` shows one in full.")
 
 
-def _facts(model: "Model") -> dict[str, Any]:
+def _facts(model: "Model") -> Record:
     from ..._results.record import record_of
 
     return record_of(
@@ -61,7 +63,7 @@ def _total(weights: dict[str, float], model: "Model") -> str:
 def _description(model: "Model", totals: list[dict[str, float]]) -> str:
     about, run = model.about, model.run
 
-    def listed(heading: str, values: Any) -> str:
+    def tabulate(heading: str, values: Mapping[str, float]) -> str:
         rows = [[name, f"{values[name]:g}", about.meanings.get(name, "")] for name in values]
         return table([[heading, "value", "meaning" if about.meanings else ""], *rows], left=3)
 
@@ -83,8 +85,8 @@ def _description(model: "Model", totals: list[dict[str, float]]) -> str:
         f"{model.name}: {about.title}" if about.title else model.name,
         textwrap.indent(_facts(model)["equations"], "  "),
         table([["flow", ""], *flows], left=2) if flows else "",
-        listed("parameter", model.parameters),
-        listed("starts at", model.initial),
+        tabulate("parameter", model.parameters),
+        tabulate("starts at", model.initial),
         "\n".join(f"{label}: {text}" for label, text in facts.items() if text),
     ]
     return "\n\n".join(part for part in parts if part)

@@ -1,10 +1,9 @@
 import shlex
 import sys
-from typing import Any
 
 from ..cluster import ClusterFlags, place, say_devices
-from ..flags import ModelFlags, Number, RunFlags, options_of
-from ..output import begin, progress_bar, reserve
+from ..flags import ModelFlags, Number, RunFlags
+from ..output import progress_bar, reserve
 
 
 def report(
@@ -26,17 +25,18 @@ def report(
         level: What counts as extinct, as in `extinction`.
         json: Print all the results as one JSON object, in place of the summary.
     """
-    loaded, _ = begin(model, changes, None, cluster)
+    changes, run = changes or ModelFlags(), run or RunFlags()
+    (cluster or ClusterFlags()).join()
+    loaded = changes.load(model)
     import matplotlib
 
     from ..._io.results import to_json
     from ..._report.report import SUFFIXES, report
 
     reserve(out, "--out", SUFFIXES)
-    flags = {**vars(changes or ModelFlags()), **vars(run or RunFlags()), "level": level}
+    command = _command(model, {**vars(changes), **vars(run), "level": level})
     with progress_bar("Analysing") as progress:
-        command = _command(model, flags)
-        result = report(loaded, level=level, command=command, **options_of(run, progress))
+        result = report(loaded, level=level, command=command, **run.options(progress))
     if place()[0]:
         return
     say_devices()
@@ -48,7 +48,7 @@ def report(
     print(f"Saved {out}", file=sys.stderr)
 
 
-def _command(model: str, flags: dict[str, Any]) -> str:
+def _command(model: str, flags: dict[str, object]) -> str:
     words = ["stochepi", "report", model]
     for name, given in flags.items():
         flag = f"--{name.replace('_', '-')}"
@@ -56,8 +56,6 @@ def _command(model: str, flags: dict[str, Any]) -> str:
             if value is True:
                 words.append(flag)
             elif value is not None and value is not False:
-                words += [
-                    flag,
-                    str(value).removesuffix(".0") if type(value) is float else str(value),
-                ]
+                text = str(value).removesuffix(".0") if type(value) is float else str(value)
+                words += [flag, text]
     return shlex.join(words)

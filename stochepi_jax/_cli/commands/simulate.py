@@ -1,8 +1,5 @@
-from typing import Any
-
-from ..cluster import ClusterFlags
-from ..flags import ModelFlags, Number, RunFlags, listed, options_of
-from ..output import OutputFlags, begin, progress_bar
+from ..flags import Number, split_names
+from ..job import ANALYSIS, Analysis
 
 
 def simulate(
@@ -16,10 +13,7 @@ def simulate(
     growth: bool = False,
     track: list[str] | None = None,
     checkpoint: str | None = None,
-    changes: ModelFlags | None = None,
-    run: RunFlags | None = None,
-    output: OutputFlags | None = None,
-    cluster: ClusterFlags | None = None,
+    job: Analysis = ANALYSIS,
 ) -> None:
     """Run many paths of a model, and summarise them over time.
 
@@ -33,11 +27,9 @@ def simulate(
         track: Also summarise these flows' running totals, or defined names: `a,b`. Repeatable.
         checkpoint: A file that keeps the work so far. The same command resumes from it.
     """
-    loaded, output = begin(model, changes, output, cluster, checkpoint)
+    loaded = job.begin(model, checkpoint)
     from ..._analysis.simulate import simulate
 
-    own: Any = {"saves": saves, "keep": keep, "per_path": per_path, "track": listed(track)}
-    own |= {"antithetic": antithetic, "checkpoint": checkpoint}
-    with progress_bar("Simulating") as progress:
-        result = simulate(loaded, **own, **options_of(run, progress))
-    output.deliver(result, "plot_growth" if growth else "plot")
+    own = {"saves": saves, "keep": keep, "per_path": per_path, "antithetic": antithetic}
+    own |= {"track": split_names(track), "checkpoint": checkpoint}
+    job.deliver("Simulating", simulate, loaded, figure="plot_growth" if growth else "plot", **own)

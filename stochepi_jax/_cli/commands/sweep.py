@@ -1,9 +1,8 @@
 from typing import Literal
 
 from ..._base.errors import InputError
-from ..cluster import ClusterFlags
-from ..flags import ModelFlags, Number, RunFlags, new_infections_in, options_of, ranges
-from ..output import OutputFlags, begin, progress_bar
+from ..flags import Number, new_infections_in, ranges
+from ..job import ANALYSIS, Analysis
 
 
 def sweep(
@@ -16,10 +15,7 @@ def sweep(
     new_infections: list[str] | None = None,
     tolerance: Number = None,
     checkpoint: str | None = None,
-    changes: ModelFlags | None = None,
-    run: RunFlags | None = None,
-    output: OutputFlags | None = None,
-    cluster: ClusterFlags | None = None,
+    job: Analysis = ANALYSIS,
 ) -> None:
     """An estimate over a grid of one or two parameters; the plot is a phase diagram.
 
@@ -32,7 +28,7 @@ def sweep(
         tolerance: As in the estimate's own command.
         checkpoint: A file that keeps the work so far. The same command resumes from it.
     """
-    loaded, output = begin(model, changes, output, cluster, checkpoint)
+    loaded = job.begin(model, checkpoint)
     import numpy as np
 
     from ..._analysis.sweep import MOST_POINTS, sweep
@@ -51,8 +47,4 @@ def sweep(
         if value is not None and not applies:
             raise InputError(f"--{name.replace('_', '-')} does not apply to --of {of}; drop it")
     given = {name: value for name, (value, applies) in own.items() if applies}
-    with progress_bar("Sweeping") as progress:
-        result = sweep(
-            of, loaded, axes, checkpoint=checkpoint, **given, **options_of(run, progress)
-        )
-    output.deliver(result)
+    job.deliver("Sweeping", sweep, of, loaded, axes, checkpoint=checkpoint, **given)

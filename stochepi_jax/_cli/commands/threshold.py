@@ -1,8 +1,5 @@
-from typing import Any
-
-from ..cluster import ClusterFlags
-from ..flags import ModelFlags, Number, RunFlags, new_infections_in, options_of, ranges
-from ..output import OutputFlags, begin, progress_bar
+from ..flags import Number, new_infections_in, ranges
+from ..job import ANALYSIS, Analysis
 
 
 def threshold(
@@ -13,10 +10,7 @@ def threshold(
     critical: str | None = None,
     new_infections: list[str] | None = None,
     tolerance: Number = None,
-    changes: ModelFlags | None = None,
-    run: RunFlags | None = None,
-    output: OutputFlags | None = None,
-    cluster: ClusterFlags | None = None,
+    job: Analysis = ANALYSIS,
 ) -> None:
     """Will it die out? R0, the Lyapunov exponent of the infection, and the equilibria.
 
@@ -27,14 +21,9 @@ def threshold(
         new_infections: For R0, if not inferred: names of flows, or `I=beta*S*I`. Repeatable.
         tolerance: The half-width to aim for in the exponent's 95% interval, in place of --paths.
     """
-    loaded, output = begin(model, changes, output, cluster)
+    loaded = job.begin(model)
     from ..._analysis.threshold import threshold
 
-    own: Any = {
-        "spectrum": spectrum,
-        "critical": ranges([critical], "--critical", "LO:HI") if critical else None,
-        "new_infections": new_infections_in(new_infections, loaded),
-    }
-    with progress_bar("Measuring") as progress:
-        result = threshold(loaded, **own, tolerance=tolerance, **options_of(run, progress))
-    output.deliver(result)
+    span = ranges([critical], "--critical", "LO:HI") if critical else None
+    own = {"critical": span, "new_infections": new_infections_in(new_infections, loaded)}
+    job.deliver("Measuring", threshold, loaded, spectrum=spectrum, tolerance=tolerance, **own)
