@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Iterator, Sequence
-from typing import Any, Literal, NamedTuple, Unpack
+from typing import Literal, NamedTuple, Unpack
 
 import jax
 import jax.numpy as jnp
@@ -224,11 +224,11 @@ class Question:
 
 @jax.jit(static_argnums=(0, 1))
 def _pulls(
-    equations: Equations, infected: tuple[str, ...], times: Any, y: Values, p: Values
-) -> Any:
+    equations: Equations, infected: tuple[str, ...], times: Numeric, y: Values, p: Values
+) -> Numeric:
     """The outflow and noise of the infected, per head, when there are few and far fewer."""
 
-    def at(t: Any, share: Any) -> Any:
+    def at(t: Numeric, share: Numeric) -> Numeric:
         few = {**y, **{name: share * sum(y[each] for each in infected) for name in infected}}
         fields = [equations.drift(t, few, p), *equations.diffusion(t, few, p).values()]
         drift, *noises = (sum(field.get(name, 0.0) for name in infected) for field in fields)

@@ -1,7 +1,7 @@
 """All the Lyapunov exponents, along the model's own paths."""
 
 from dataclasses import dataclass
-from typing import Any, Unpack
+from typing import Unpack
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +9,7 @@ import numpy as np
 
 from .._base.errors import InputError
 from .._base.estimate import Estimate
+from .._base.types import Numeric
 from .._model.equations import Equations, Values
 from .._model.model import Model
 from .._model.quantities import Hidden
@@ -86,7 +87,7 @@ def spectrum(
 
 
 @jax.jit(static_argnums=0)
-def _typical_rate(equations: Equations, t: Any, y: Values, p: Values) -> Any:
+def _typical_rate(equations: Equations, t: Numeric, y: Values, p: Values) -> Numeric:
     slopes = jax.jacfwd(lambda y: equations.drift(t, y, p))(y)
     return jnp.nanmax(abs(jnp.array([1e-3, *jax.tree.leaves(slopes)])))
 
@@ -106,7 +107,7 @@ class _Frame:
     def logs(self) -> tuple[str, ...]:
         return tuple(Hidden("log", k) for k in range(len(self.base.compartments)))
 
-    def _along_each(self, field: Any, y: Values) -> tuple[Any, list[Any]]:
+    def _along_each(self, field: Numeric, y: Values) -> tuple[Numeric, list[Numeric]]:
         value, slope = jax.linearize(
             lambda own: field(y | own), {k: y[k] for k in self.base.compartments}
         )
@@ -116,11 +117,11 @@ class _Frame:
         pairs = zip(self.columns, tangents, strict=True)
         return {**own, **{c[k]: x for c, each in pairs for k, x in each.items() if k in c}}
 
-    def drift(self, t: Any, y: Values, p: Values) -> Values:
+    def drift(self, t: Numeric, y: Values, p: Values) -> Values:
         own, tangents = self._along_each(lambda y: self.base.drift(t, y, p), y)
         return {**self._joined(own, tangents), **dict.fromkeys(self.logs, 0.0)}
 
-    def diffusion(self, t: Any, y: Values, p: Values) -> dict[str, Values]:
+    def diffusion(self, t: Numeric, y: Values, p: Values) -> dict[str, Values]:
         own, tangents = self._along_each(lambda y: self.base.diffusion(t, y, p), y)
         return {noise: self._joined(own[noise], [g[noise] for g in tangents]) for noise in own}
 

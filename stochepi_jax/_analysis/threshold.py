@@ -2,12 +2,13 @@
 
 import warnings
 from collections.abc import Iterable, Mapping
-from typing import Any, Unpack
+from typing import Unpack
 
 import numpy as np
 
 from .._base.errors import AccuracyWarning, InputError, warn
 from .._base.estimate import Estimate
+from .._base.types import Record
 from .._deterministic.delayed_stability import delayed_eigenvalues
 from .._deterministic.disease_free import DiseaseFree
 from .._deterministic.equilibria import equilibria
@@ -59,7 +60,7 @@ def threshold(
     if generation.reason:
         notes.append(f"R0 cannot be told: {REASONS[generation.reason]}")
 
-    found: dict[str, Any] = {"spectrum": None, "critical": None}
+    found: Record = {"spectrum": None, "critical": None}
     for name, ends in (critical or {}).items():
         flip = critical_value(model, name, ends, more)
         found |= {"critical": flip.estimate and flip.estimate.to_dict(), "critical_parameter": name}

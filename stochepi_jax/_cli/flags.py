@@ -17,7 +17,8 @@ from .process import prepare_jax
 if TYPE_CHECKING:
     from .._model.model import Model
     from .._model.syntax.evaluate import Expressions
-    from .._montecarlo.plan import Options, Progress
+    from .._montecarlo.runner import Progress
+    from .._montecarlo.settings import Options
 
 
 def number(text: str, what: str) -> float:

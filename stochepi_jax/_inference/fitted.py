@@ -4,7 +4,7 @@ import contextlib
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from typing import TYPE_CHECKING, ClassVar, Self
 
 import numpy as np
 
@@ -14,10 +14,12 @@ from .._base.errors import InputError, ModelWarning, warn
 from .._base.estimate import Estimate, rounded
 from .._base.namespace import Namespace
 from .._base.numbers import whole
+from .._base.types import Json, PyTree, Record
 from .._io.observations import Data
 from .._language.model_file import model_from_text
 from .._model.components.covariates import Covariates
 from .._model.model import Model, starting_at, starting_on
+from .._plots.style import Drawn, OptionalAxes
 from .._results.forecast import Forecast
 from .._results.stored import Arrays, Recorded, Stored, listed_notes, listed_settings
 from .._results.text import step_error_text, table
@@ -42,7 +44,7 @@ _DRAWS, _LEAST_DRAWS = 200, 32
 _MOST_FORECAST_WORK = 2e9
 
 
-def _estimates(entries: Mapping[str, Any]) -> Namespace:
+def _estimates(entries: Mapping[str, Json]) -> Namespace:
     return Namespace("free parameter", {name: Estimate.among(x) for name, x in entries.items()})
 
 
@@ -58,10 +60,10 @@ class Fit(Stored):
     """
 
     KIND: ClassVar[str] = "fit"
-    record: Mapping[str, Any]
+    record: Mapping[str, Json]
     arrays: Mapping[str, np.ndarray]
     _model: Model | None = None
-    _settings: Any = None
+    _settings: Json = None
 
     parameters = Recorded(_estimates)
     loglik = Recorded(Estimate.among)
@@ -72,12 +74,12 @@ class Fit(Stored):
 
     @staticmethod
     def of(
-        record: dict[str, Any],
+        record: Record,
         problem: Problem,
         model: Model,
-        covariance: Any,
-        bands: Any,
-        settings: Any,
+        covariance: np.ndarray,
+        bands: np.ndarray,
+        settings: PyTree,
     ) -> "Fit":
         settings = {
             k: v for k, v in settings.items() if v is not None and k not in ("progress", "devices")
@@ -205,14 +207,14 @@ class Fit(Stored):
             self.bands, time=self.arrays["forecast_time"], values=self.arrays["forecast"]
         )
 
-    def contents(self) -> tuple[Mapping[str, Any], Arrays]:
+    def contents(self) -> tuple[Mapping[str, Json], Arrays]:
         return self.record, {name: (_DIMENSIONS[name], x) for name, x in self.arrays.items()}
 
     @classmethod
-    def restored(cls, record: dict[str, Any], arrays: dict[str, np.ndarray]) -> Self:
+    def restored(cls, record: Record, arrays: dict[str, np.ndarray]) -> Self:
         return cls(record, arrays)
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> Record:
         ahead = self.stored_forecast
         return {**self.record, "forecast": ahead and ahead.to_dict()}
 
@@ -225,7 +227,7 @@ class Fit(Stored):
         frame = pandas.DataFrame(self.record["parameters"]).T
         return frame.astype(float).rename_axis("parameter").reset_index()
 
-    def plot(self, ax: Any = None) -> Any:
+    def plot(self, ax: OptionalAxes = None) -> Drawn:
         """The data in the fitted bands and, in a new figure, the climbs and any profiles."""
         from .._plots.fit import fit_chart
 

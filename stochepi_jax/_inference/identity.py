@@ -2,15 +2,15 @@
 
 import contextlib
 from collections.abc import Iterator, Sequence
-from typing import Any
 
 import numpy as np
 
 from .._base.calendar import DAYS_IN, date_in, has_dates, is_dated
+from .._base.types import Numeric, Record
 from .._model.fingerprint import up_to_date
 from .._model.model import Model
 from .._runtime.checkpoint import Checkpoint
-from .._runtime.resuming import Place, Record, checkpoint_for, digest_of, unlisted
+from .._runtime.resuming import Place, checkpoint_for, digest_of, unlisted
 from .likelihood import describe
 from .problem import FilterOptions, Problem
 from .schedule import Timeline
@@ -59,7 +59,7 @@ def _digests_without_intervals(
     model: Model, problem: Problem, given: FilterOptions
 ) -> Iterator[str]:
     """What a checkpoint without fingerprints has for these data: each row ends at its time."""
-    t_start: Any = given.get("t_start")
+    t_start: Numeric = given.get("t_start")
     values = problem.observed
     for rows in (slice(None), ~np.isnan(values).all(axis=1)):
         time = problem.data.time[rows]

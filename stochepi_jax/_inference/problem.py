@@ -3,7 +3,6 @@
 import dataclasses
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import numpy as np
@@ -13,7 +12,7 @@ from .._base.errors import InputError, suggest, within
 from .._base.graphs import Graph, eagerly, is_traced
 from .._base.namespace import Namespace
 from .._base.numbers import array_module, finite, whole
-from .._base.types import Numeric, PyTree
+from .._base.types import Json, Numeric, PyTree
 from .._io.data import read_data
 from .._io.observations import Data
 from .._io.tables.table import folded
@@ -211,7 +210,7 @@ def _column(data: Data, name: str) -> np.ndarray:
 
 
 def _laws(
-    known: Model, texts: Mapping[str, Any], data: Data, asked: Mapping[str, Any]
+    known: Model, texts: Mapping[str, Json], data: Data, asked: Mapping[str, Json]
 ) -> dict[str, Law]:
     """Those of the model's laws whose column is in the data, and all that were asked for."""
     present = {folded(name) for name in data.values}
@@ -236,7 +235,7 @@ def _laws(
 def _flows_in(equations: Equations, law: Law) -> frozenset[str]:
     """Those whose totals the law uses."""
 
-    def arguments(flows: Values, x: Any) -> Any:
+    def arguments(flows: Values, x: Numeric) -> Numeric:
         y = Namespace("compartment", {**dict.fromkeys(equations.compartments, x), **flows})
         p = Namespace("parameter", dict.fromkeys(equations.named, x))
         return [argument(x, y, p) for argument in law.arguments]

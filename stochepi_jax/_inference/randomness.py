@@ -1,14 +1,15 @@
 """Whether a model is random, or may become so in a fit, and which compartments its noise drives."""
 
 from collections.abc import Iterable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
+from jax import Array
 
 from .._base.graphs import Graph, eagerly
+from .._base.types import Numeric
 from .._model.components.random_rates import RandomRate
 from .._model.equations import Equations, Values
 from .._model.model import Model
@@ -21,7 +22,7 @@ def has_random_parts(known: Model, free: Iterable[str]) -> bool:
     p = {name: value or 0.37 * (name in free) for name, value in known.parameters.items()}
 
     def is_off(rate: RandomRate) -> bool:
-        def intensity(t: Any, y: Values) -> Any:
+        def intensity(t: Numeric, y: Values) -> Numeric:
             return rate.intensity(t, *equations.namespaces(t, y, p))
 
         # One that follows the time or the state may come on later.
@@ -49,13 +50,13 @@ def noisy_compartments(known: Model, free: Iterable[str], timeline: Timeline) ->
     # The infected are usually the smallest, and so the best measured.
     preference = 1 + np.isin(known.compartments, known.infected)
     best = best / np.maximum(np.linalg.norm(best, axis=0), 1e-300) * preference
-    order: Any = scipy.linalg.qr(best, pivoting=True)[-1]
+    order: Numeric = scipy.linalg.qr(best, pivoting=True)[-1]
     return tuple(known.compartments[place] for place in sorted(order[: ranks.max()]))
 
 
 @jax.jit(static_argnums=0)
-def _noise_matrices(equations: Equations, times: Any, states: Any, p: Values) -> Any:
-    def at(t: Any, state: Any) -> Any:
+def _noise_matrices(equations: Equations, times: Numeric, states: Numeric, p: Values) -> Numeric:
+    def at(t: Numeric, state: Array) -> Numeric:
         y = dict(zip(equations.compartments, state, strict=True))
         return jnp.array(
             [[g.get(n, 0.0) for n in y] for g in equations.diffusion(t, y, p).values()]

@@ -1,12 +1,13 @@
 """From the intervals of the data to model time, and to the steps between observations."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from .._base.calendar import Calendar, date_in, has_dates, is_dated, printed_time
 from .._base.errors import InputError
 from .._base.numbers import finite
+from .._base.types import Numeric
 from .._io.observations import Data
 from .._io.spacing import Spacing
 from .._model.model import Model, starting_at
@@ -36,7 +37,9 @@ class Timeline(NamedTuple):
     skips_first: bool = False
 
     @staticmethod
-    def of(model: Model, data: Data, t_start: Any, is_state: bool, has_counts: bool) -> "Timeline":
+    def of(
+        model: Model, data: Data, t_start: Numeric, is_state: bool, has_counts: bool
+    ) -> "Timeline":
         """Put the data on the model's time.
 
         Args:
@@ -107,7 +110,7 @@ class Timeline(NamedTuple):
         return Segments(starts, ends, sizes, first, steps.astype(np.int32), slots.astype(np.int32))
 
 
-def _calendar(model: Model, data: Data, t_start: Any, is_state: bool) -> Calendar | None:
+def _calendar(model: Model, data: Data, t_start: Numeric, is_state: bool) -> Calendar | None:
     """From `t_start`, or else the model's own, or else one that starts with the first row."""
     tables, dated = model.equations.covariates, has_dates(data.end)
     if is_dated(t_start):

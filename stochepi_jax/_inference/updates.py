@@ -1,7 +1,7 @@
 """What happens to the paths at an observation, and the likelihood that follows from it."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +10,7 @@ from jax import Array, lax
 from jax.scipy.special import digamma, logsumexp
 
 from .._base.namespace import Namespace
+from .._base.types import Numeric, PyTree
 from .._model.components.laws import Law
 from .._model.equations import Equations, Values
 from .._montecarlo.estimates.resampling import ancestors
@@ -25,10 +26,10 @@ class Observed(NamedTuple):
     `failed` is the share of paths that are infinite or NaN.
     """
 
-    terms: Any
-    effective_paths: Any
-    predicted: Any
-    failed: Any
+    terms: PyTree
+    effective_paths: Numeric
+    predicted: Numeric
+    failed: Numeric
 
 
 @dataclass(frozen=True)
@@ -44,13 +45,13 @@ class BootstrapFilter:
 
     def __call__(
         self,
-        t: Any,
+        t: Numeric,
         batch: Batch,
         weights: Array,
         row: Array,
         p: Values,
         uniform: Array,
-        memory: Any,
+        memory: Numeric,
     ) -> tuple[Batch, Array, Observed]:
         def arguments_of(y: Values) -> list[list[Array]]:
             state, named = Namespace("compartment", y), self.equations.namespaces(t, y, p)[1]
@@ -84,7 +85,7 @@ class BootstrapFilter:
         return found
 
 
-def with_totals_cleared(batch: Batch, equations: Equations, now: Any) -> Batch:
+def with_totals_cleared(batch: Batch, equations: Equations, now: Numeric) -> Batch:
     """If `now`, the flows' totals start again from zero."""
     totals = {name: jnp.where(now, 0, batch.y[name]) for name in equations.totals}
     return batch._replace(y=batch.y | totals)
@@ -115,13 +116,13 @@ class GaussianTransition:
 
     def __call__(
         self,
-        t: Any,
+        t: Numeric,
         batch: Batch,
         weights: Array,
         row: Array,
         p: Values,
         uniform: Array,
-        memory: Any,
+        memory: Numeric,
     ) -> tuple[Batch, Array, Observed]:
         states = jnp.stack([batch.y[name] for name in self.columns]).astype(float)
         mean = states.mean(axis=1)

@@ -15,7 +15,7 @@ from .._base.files import replacing
 from .._base.numbers import finite
 from .._base.types import Record
 from .._model.model import Model
-from .._montecarlo.settings import Options
+from .._montecarlo.settings import Options, lists_options
 from .._results.stored import Stored
 
 SUFFIXES = (".html", ".htm")
@@ -62,17 +62,21 @@ class Report:
         return "\n".join(lines + [f"No {name}: {why}." for name, why in self.omitted.items()])
 
 
+@lists_options
 def report(
     model: Model, *, level: float | None = None, command: str = "", **options: Unpack[Options]
 ) -> Report:
-    """Run every analysis, and return them as a `Report`, whose `save` writes the page.
+    """Run every analysis, for one page that the report's `save` writes.
 
     Args:
         model: the model whose paths, threshold, extinction, stationary law and claims to show.
         level: as for `extinction_probability`.
         command: what the page gives as the way to make it again. The default is this call.
-        options: as for `simulate`. The long-run analyses choose their own `t_end`, and take at
-            most 1,024 of `paths`.
+        t_end: for the paths and for extinction. The long-run analyses choose their own.
+        paths: how many paths to run. The long-run analyses take at most 1,024.
+
+    Returns:
+        The results, with the reason for each analysis that was left out.
     """
     if level is not None and finite(level, "level") < 0:
         raise InputError(f"level is {level:g}; make it 0 or more")

@@ -2,14 +2,16 @@
 
 import json
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from typing import TYPE_CHECKING, ClassVar, Self
 
 import equinox as eqx
 import numpy as np
 
 from .._base.estimate import FIELDS, Estimate, rounded
 from .._base.graphs import is_traced
+from .._base.types import Json, Numeric, PyTree, Record
 from .._io.results import plain
+from .._plots.style import Drawn, OptionalAxes
 from .stored import USUAL_LEVELS, Arrays, Stored, dates_entry, time_text
 from .text import table
 
@@ -27,19 +29,19 @@ class Extinction(Estimate, Stored):
     """
 
     KIND: ClassVar[str] = "extinction"
-    t: Any = None
-    curve: Any = None
-    curve_stderr: Any = None
+    t: Numeric = None
+    curve: Numeric = None
+    curve_stderr: Numeric = None
     gradient: Mapping[str, Estimate] = eqx.field(default_factory=dict)
     # As text it is hashable, which a result that leaves `jax.jit` must be.
     _record: str = eqx.field(static=True, default="{}")
 
     @staticmethod
     def of(
-        numbers: Mapping[str, Any],
+        numbers: Mapping[str, Json],
         t: np.ndarray,
         gradient: Mapping[str, Estimate],
-        record: Mapping[str, Any],
+        record: Mapping[str, Json],
     ) -> "Extinction":
         own = Estimate.among(numbers)
         fields = {name: getattr(own, name) for name in FIELDS}
@@ -48,7 +50,7 @@ class Extinction(Estimate, Stored):
         return Extinction(**fields, **curves, t=t, gradient=gradient, _record=text)
 
     @property
-    def record(self) -> dict[str, Any]:
+    def record(self) -> Record:
         return json.loads(self._record)
 
     @property
@@ -68,13 +70,13 @@ class Extinction(Estimate, Stored):
         around = slice(max(after - 1, 0), after + 1)
         return float(np.interp(wanted, curve[around], self.t[around]))
 
-    def plot(self, ax: Any = None) -> Any:
+    def plot(self, ax: OptionalAxes = None) -> Drawn:
         """The probability over time."""
         from .._plots.estimates import extinction_curve
 
         return extinction_curve(self, ax)
 
-    def contents(self) -> tuple[Mapping[str, Any], Arrays]:
+    def contents(self) -> tuple[Mapping[str, Json], Arrays]:
         record = self.record | {
             "probability": Estimate.to_dict(self),
             "gradient": {name: slope.to_dict() for name, slope in self.gradient.items()},
@@ -87,12 +89,12 @@ class Extinction(Estimate, Stored):
         return record, {name: (("t",), np.asarray(curve)) for name, curve in curves.items()}
 
     @classmethod
-    def restored(cls, record: dict[str, Any], arrays: dict[str, np.ndarray]) -> Self:
+    def restored(cls, record: Record, arrays: dict[str, np.ndarray]) -> Self:
         gradient = {name: Estimate.among(each) for name, each in record.pop("gradient").items()}
-        found: Any = cls.of(record.pop("probability") | arrays, arrays["t"], gradient, record)
+        found: PyTree = cls.of(record.pop("probability") | arrays, arrays["t"], gradient, record)
         return found
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> Record:
         return Stored.to_dict(self) | dates_entry(self.record, self.t)
 
     def to_pandas(self) -> "pandas.DataFrame":

@@ -2,19 +2,18 @@
 
 import json
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from typing import ClassVar, Self
 
 import equinox as eqx
 import numpy as np
 
 from .._base.calendar import printed_times
 from .._base.estimate import FIELDS, Estimate, rounded
+from .._base.types import Json, Numeric, PyTree, Record
 from .._io.results import plain
+from .._plots.style import Drawn, OptionalAxes
 from .stored import Arrays, Stored, listed_notes, listed_settings
 from .text import step_error_text
-
-if TYPE_CHECKING:
-    import pandas
 
 _BY_TIME = ("terms", "effective_paths")
 
@@ -28,44 +27,41 @@ class Likelihood(Estimate, Stored):
     """
 
     KIND: ClassVar[str] = "likelihood"
-    time: Any = None
-    terms: Any = None
-    effective_paths: Any = None
+    time: Numeric = None
+    terms: PyTree = None
+    effective_paths: Numeric = None
     _record: str = eqx.field(static=True, default="{}")
 
     @staticmethod
-    def of(numbers: Mapping[str, Any], time: Any, record: Mapping[str, Any]) -> "Likelihood":
+    def of(numbers: Mapping[str, Json], time: Numeric, record: Mapping[str, Json]) -> "Likelihood":
         own = Estimate.among(numbers)
         fields = {name: getattr(own, name) for name in FIELDS}
         fields |= {name: numbers[name] for name in _BY_TIME}
         return Likelihood(**fields, time=time, _record=json.dumps(plain(record)))
 
     @property
-    def record(self) -> dict[str, Any]:
+    def record(self) -> Record:
         return json.loads(self._record)
 
     @property
     def method(self) -> str:
         return self.record["method"]
 
-    def contents(self) -> tuple[Mapping[str, Any], Arrays]:
+    def contents(self) -> tuple[Mapping[str, Json], Arrays]:
         arrays = {
             name: (("time",), np.asarray(getattr(self, name))) for name in ("time", *_BY_TIME)
         }
         return self.record | {"loglik": Estimate.to_dict(self)}, arrays
 
     @classmethod
-    def restored(cls, record: dict[str, Any], arrays: dict[str, np.ndarray]) -> Self:
-        found: Any = cls.of(record.pop("loglik") | arrays, arrays["time"], record)
+    def restored(cls, record: Record, arrays: dict[str, np.ndarray]) -> Self:
+        found: PyTree = cls.of(record.pop("loglik") | arrays, arrays["time"], record)
         return found
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> Record:
         return Stored.to_dict(self) | {"time": printed_times(self.time)}
 
-    def to_pandas(self) -> "pandas.DataFrame":
-        return self.to_xarray().to_dataframe().reset_index()
-
-    def plot(self, ax: Any = None) -> Any:
+    def plot(self, ax: OptionalAxes = None) -> Drawn:
         """Each observation's term, which shows where the model and the data part."""
         from .._plots.fit import terms_chart
 

@@ -10,13 +10,13 @@ import threading
 import time
 from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
-from typing import Any
 
 import jax
 import numpy as np
 
 from .._base.errors import InputError, Stopped, warn
 from .._base.files import check_destination, remove_leftovers, replacing
+from .._base.types import Json, PyTree, Record
 from . import hosts
 from .format_1 import upgrade
 from .packing import Entries, pack, unpack
@@ -38,18 +38,18 @@ class Checkpoint:
         self._due_at = time.monotonic() + _interval() if file else math.inf
         self._unsaved = self._deferring = False
 
-    def recall(self, key: str, otherwise: Any) -> Any:
+    def recall(self, key: str, otherwise: PyTree) -> PyTree:
         """What was kept under that key, in the structure of `otherwise`."""
         if key not in self._entries:
             return otherwise
         return jax.tree.unflatten(jax.tree.structure(otherwise), self._entries[key])
 
-    def keep(self, key: str, tree: Any) -> None:
+    def keep(self, key: str, tree: PyTree) -> None:
         if self.file:
             with self._lock:
                 self._entries[key], self._unsaved = jax.tree.leaves(tree), True
 
-    def remember(self, key: str, like: Any, compute: Callable[[], Any]) -> Any:
+    def remember(self, key: str, like: PyTree, compute: Callable[[], PyTree]) -> PyTree:
         """A result in the structure of `like`, which is computed only if it was not kept."""
         if key not in self._entries:
             self.stop_if_asked()
@@ -89,7 +89,7 @@ class Checkpoint:
         finally:
             self._deferring = False
 
-    def on_signal(self, number: int, frame: Any) -> None:
+    def on_signal(self, number: int, frame: object) -> None:
         again, self.signal = self.signal, number
         if again or not self._deferring:
             raise Stopped(number)
@@ -106,8 +106,8 @@ def _interval() -> float:
 @contextlib.contextmanager
 def open_checkpoint(
     path: str | os.PathLike[str],
-    settings: Mapping[str, Any],
-    is_of_use: Callable[[dict[str, Any]], bool],
+    settings: Mapping[str, Json],
+    is_of_use: Callable[[Record], bool],
 ) -> Iterator[Checkpoint]:
     """The checkpoint of a run. It is saved however the run ends.
 
@@ -155,7 +155,7 @@ def _digest(content: bytes) -> bytes:
     return hashlib.sha256(content).hexdigest().encode()
 
 
-def _read(file: Path, path: Any) -> bytes:
+def _read(file: Path, path: object) -> bytes:
     try:
         with file.open("rb") as stream:
             header = stream.readline(200)

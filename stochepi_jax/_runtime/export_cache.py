@@ -6,7 +6,6 @@ import hashlib
 import threading
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 import diffrax
 import equinox
@@ -17,6 +16,7 @@ from jax import export
 from .._base.errors import InputError
 from .._base.files import replacing
 from .._base.graphs import OpaqueError
+from .._base.types import PyTree
 from .._base.xla import compiled
 from .._model.fingerprint import fingerprint, user_code_in
 
@@ -29,33 +29,33 @@ def keep_in(folder: Path) -> None:
     _folders[:] = [folder]
 
 
-def exported(*results: type, donated: int) -> Callable[[Any], Any]:
+def exported(*results: type, donated: int) -> Callable[[PyTree], PyTree]:
     """For a compiled function whose first argument is static, and which returns these tuples."""
     for kind in results:
         export.register_namedtuple_serialization(kind, serialized_name=f"stochepi.{kind.__name__}")
 
-    def decorate(kernel: Any) -> Any:
+    def decorate(kernel: PyTree) -> PyTree:
         @functools.cache
-        def found(static: Any, structure: Any, shapes: Any, x64: bool) -> Any:
+        def found(static: PyTree, structure: PyTree, shapes: PyTree, x64: bool) -> PyTree:
             key = _key(static, (str(structure), shapes, x64))
             if key is None:
                 return kernel
 
-            def flat(*leaves: Any) -> Any:
+            def flat(*leaves: PyTree) -> PyTree:
                 return kernel(static, *jax.tree.unflatten(structure, leaves))
 
             name = f"traced-{key}"
             traced = _fetched(_folders[0] / name, flat, shapes)
 
             @functools.wraps(kernel)
-            def call(*arguments: Any) -> Any:
+            def call(*arguments: PyTree) -> PyTree:
                 return traced.call(*jax.tree.leaves(arguments[1:]))
 
             gives = (donated,) * (len(structure.children()) >= donated)
             return compiled(static_argnums=0, donate_argnums=gives)(call)
 
         @functools.wraps(kernel)
-        def call(static: Any, *arguments: Any) -> Any:
+        def call(static: PyTree, *arguments: PyTree) -> PyTree:
             if not _folders or jax.default_backend() != "cpu":
                 return kernel(static, *arguments)
             leaves, structure = jax.tree.flatten(arguments)
@@ -69,7 +69,7 @@ def exported(*results: type, donated: int) -> Callable[[Any], Any]:
     return decorate
 
 
-def _key(program: Any, signature: Any) -> str | None:
+def _key(program: PyTree, signature: PyTree) -> str | None:
     """None if the kernel is not to be kept. JAX cannot store all that a user's code may call."""
     if any(user_code_in(program)):
         return None
@@ -79,7 +79,7 @@ def _key(program: Any, signature: Any) -> str | None:
         return None
 
 
-def _fetched(file: Path, function: Callable[..., Any], shapes: Any) -> export.Exported:
+def _fetched(file: Path, function: Callable[..., PyTree], shapes: PyTree) -> export.Exported:
     with contextlib.suppress(OSError):
         content = file.read_bytes()
         if hashlib.sha256(content[32:]).digest() == content[:32]:

@@ -8,14 +8,14 @@ import hashlib
 import inspect
 import re
 from collections.abc import Mapping
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from .._base.graphs import eagerly
-from .._base.types import Numeric
+from .._base.types import Json, Numeric, PyTree, Record
 from .._model.equations import Equations, Values
 from .._model.fingerprint import user_code_in
 from .._model.model import Model
@@ -56,7 +56,7 @@ def _of_estimate(starts: range, leaves: list[Numeric]) -> list[Numeric]:
     return found
 
 
-def recorded_of_model(model: Model) -> dict[str, Any]:
+def recorded_of_model(model: Model) -> Record:
     tables = model.equations.covariates
     content = tables and tables.times.tobytes() + tables.values.tobytes()
     return {
@@ -66,7 +66,7 @@ def recorded_of_model(model: Model) -> dict[str, Any]:
     }
 
 
-def why_not_told_apart(model: Model, objects: Mapping[str, Any]) -> str:
+def why_not_told_apart(model: Model, objects: Mapping[str, Json]) -> str:
     """Empty if the model's text settles all that the user's functions compute."""
     if any(user_code_in(objects)):
         return "it holds nothing of a law written in Python"
@@ -85,7 +85,7 @@ def why_not_told_apart(model: Model, objects: Mapping[str, Any]) -> str:
     return ""
 
 
-def _outside_names(function: Any) -> list[str]:
+def _outside_names(function: object) -> list[str]:
     """Those that a function's source does not settle. Only JAX's and NumPy's are taken as fixed."""
     if not inspect.isfunction(function) or function.__defaults__ or function.__kwdefaults__:
         return ["a function's defaults or attributes"]
@@ -112,8 +112,8 @@ def _sizes_of_rates(model: Model) -> list[float]:
 
 
 @jax.jit(static_argnums=0)
-def _sizes(equations: Equations, times: Any, states: Any, p: Values) -> Any:
-    def at(t: Any, state: Any) -> Any:
+def _sizes(equations: Equations, times: Numeric, states: Numeric, p: Values) -> PyTree:
+    def at(t: Numeric, state: Array) -> PyTree:
         y = dict(zip(equations.states, state, strict=True))
         found = equations.coefficients(t, y, p), equations.drift(t, y, p)
         return jnp.nansum(abs(jnp.array(jax.tree.leaves(found))))

@@ -6,7 +6,6 @@ import re
 import sys
 import zlib
 from collections.abc import Iterator
-from typing import Any
 
 import jax
 import numpy as np
@@ -14,6 +13,7 @@ import numpy as np
 from .._base.errors import ClusterError, InputError
 from .._base.graphs import eagerly, is_traced
 from .._base.numbers import whole
+from .._base.types import PyTree
 from .packing import pack, unpack
 
 SILENT_SECONDS = 30
@@ -77,7 +77,9 @@ def _launched() -> tuple[int | None, ...]:
     return None, None, None
 
 
-def _initialize(coordinator: str | None, processes: int, process_id: int, local: Any) -> None:
+def _initialize(
+    coordinator: str | None, processes: int, process_id: int, local: int | None
+) -> None:
     # That service would swallow SIGTERM, which must reach the checkpoint.
     jax.config.update("jax_enable_preemption_service", False)
     # Where the launcher has given each process one GPU, that GPU is number 0 to it.
@@ -110,7 +112,7 @@ def _output_to_stderr() -> Iterator[None]:
         os.close(kept)
 
 
-def gather_leaves(leaves: list[Any], topic: str) -> list[list[Any]]:
+def gather_leaves(leaves: list[PyTree], topic: str) -> list[list[PyTree]]:
     """Each process's arrays. All must be at the same `topic`."""
     if count() == 1:
         return [leaves]
@@ -128,13 +130,13 @@ def gather_leaves(leaves: list[Any], topic: str) -> list[list[Any]]:
     return [unpack(row[:length].tobytes()).get("", []) for row, length in rows]
 
 
-def gather(tree: Any, topic: str) -> list[Any]:
+def gather(tree: PyTree, topic: str) -> list[PyTree]:
     """Each process's pytree of arrays, all of one structure."""
     leaves, structure = jax.tree.flatten(tree)
     return [jax.tree.unflatten(structure, each) for each in gather_leaves(leaves, topic)]
 
 
-def check_alike(*settings: Any) -> None:
+def check_alike(*settings: PyTree) -> None:
     if count() > 1 and not is_traced(settings):
         gather(0, repr(settings))
 

@@ -3,14 +3,15 @@
 import io
 import zipfile
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 
-Entries = dict[str, list[Any]]
+from .._base.types import PyTree
+
+Entries = dict[str, list[PyTree]]
 
 
-def pack(entries: Mapping[str, Sequence[Any]]) -> bytes:
+def pack(entries: Mapping[str, Sequence[PyTree]]) -> bytes:
     """A zip archive of `KEY/PLACE.npy`."""
     buffer = io.BytesIO()
     with zipfile.ZipFile(buffer, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:

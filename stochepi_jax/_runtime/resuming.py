@@ -5,12 +5,12 @@ import hashlib
 import json
 import os
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any
 
 import numpy as np
 
 from .._base.errors import InputError, warn
 from .._base.graphs import OpaqueError
+from .._base.types import Json, PyTree, Record
 from .._model.fingerprint import fingerprint, parts_of
 from .._model.model import Model
 from . import hosts
@@ -18,14 +18,13 @@ from .checkpoint import START_AFRESH, Checkpoint, open_checkpoint
 from .format_1 import recorded_of_model, why_not_told_apart
 
 Place = str | os.PathLike[str] | None
-Record = dict[str, Any]
 # Raise it when work that was saved no longer adds up with new work.
 METHOD = 1
 SPEED_ONLY = ("tile", "devices", "progress")
 LABELS = ("name", "about", "claims")
 
 
-def unlisted(given: Mapping[str, Any], listed: Mapping[str, Any]) -> Record:
+def unlisted(given: Mapping[str, Json], listed: Mapping[str, Json]) -> Record:
     """Those of the user's options that decide the answer, and that `listed` does not hold."""
     found = {k: x for k, x in given.items() if x is not None and k not in (*SPEED_ONLY, *listed)}
     solver = given.get("solver")
@@ -36,8 +35,8 @@ def unlisted(given: Mapping[str, Any], listed: Mapping[str, Any]) -> Record:
 def checkpoint_for(
     path: Place,
     model: Model,
-    settings: Mapping[str, Any],
-    objects: Mapping[str, Any],
+    settings: Mapping[str, Json],
+    objects: Mapping[str, Json],
     unmarked: Callable[[Record], tuple[Record, bool]] = lambda then: ({}, True),
 ) -> Iterator[Checkpoint]:
     """The checkpoint of a run, or one that keeps nothing if `path` is None.
@@ -98,7 +97,7 @@ def checkpoint_for(
         yield checkpoint
 
 
-def fingerprints_of(model: Model, objects: Mapping[str, Any]) -> dict[str, str]:
+def fingerprints_of(model: Model, objects: Mapping[str, Json]) -> dict[str, str]:
     """One for each part, so that a refusal can name the part that changed."""
     parts = (parts_of(model.equations) or {}) | (parts_of(model) or {})
     named = {
@@ -112,7 +111,7 @@ def fingerprints_of(model: Model, objects: Mapping[str, Any]) -> dict[str, str]:
     }
 
 
-def digest_of(*arrays: Any) -> str:
+def digest_of(*arrays: PyTree) -> str:
     """A key for the work that was done at these numbers."""
     return hashlib.sha256(b"".join(np.asarray(each).tobytes() for each in arrays)).hexdigest()
 
@@ -124,11 +123,11 @@ def _without_checkpoint(path: str | os.PathLike[str], error: OpaqueError) -> Non
     warn(f"no checkpoint is kept: {reason}", UserWarning)
 
 
-def _as_stored(record: Mapping[str, Any]) -> Record:
+def _as_stored(record: Mapping[str, Json]) -> Record:
     return json.loads(json.dumps(record, default=lambda x: np.asarray(x).tolist()))
 
 
-def _check_same(then: Record, now: Mapping[str, Any], path: Place) -> None:
+def _check_same(then: Record, now: Mapping[str, Json], path: Place) -> None:
     now = _as_stored(now)
     for name in dict.fromkeys([*now, *then]):
         old, new = then.get(name), now.get(name)
@@ -140,7 +139,7 @@ def _check_same(then: Record, now: Mapping[str, Any], path: Place) -> None:
             )
 
 
-def _same(old: Any, new: Any) -> bool:
+def _same(old: Json, new: Json) -> bool:
     """Computed numbers may differ by rounding from one machine to the next."""
     numbers = all(isinstance(x, list) and all(type(y) is float for y in x) for x in (old, new))
     if numbers and len(old) == len(new):

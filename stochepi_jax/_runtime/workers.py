@@ -10,22 +10,23 @@ import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 
 from .._base.errors import InputError
 from .._base.numbers import whole
+from .._base.types import Device, PyTree
 from . import hosts
 
 Job = TypeVar("Job")
 Result = TypeVar("Result")
 _MOST_THREADS = 1024
 _WRAP = 2**32
-_last: list[Any] = []
+_last: list[Device] = []
 
 
-def choose_devices(count: int | None) -> tuple[Any, ...]:
+def choose_devices(count: int | None) -> tuple[Device, ...]:
     """One entry a worker: a CPU device for each core, or else each accelerator."""
     devices = jax.local_devices()
     on_cpu = devices[0].platform == "cpu"
@@ -38,7 +39,7 @@ def choose_devices(count: int | None) -> tuple[Any, ...]:
     return chosen
 
 
-def described(devices: Sequence[Any]) -> str:
+def described(devices: Sequence[Device]) -> str:
     kind = "CPU core" if devices[0].platform == "cpu" else f"{devices[0].device_kind} device"
     processes = f" in each of {hosts.count()} processes" * (hosts.count() > 1)
     return f"{len(devices)} {kind}{'s' * (len(devices) > 1)}{processes}"
@@ -61,10 +62,10 @@ def batches(paths: int, size: int, first: int = 0) -> Iterator[range]:
 
 
 def map_in_order(
-    work: Callable[[Job], Result], jobs: Iterable[Job], devices: tuple[Any, ...]
+    work: Callable[[Job], Result], jobs: Iterable[Job], devices: tuple[Device, ...]
 ) -> Iterator[Result]:
     """Do the jobs on all devices at once. Few results wait at any time, so memory stays flat."""
-    free: queue.SimpleQueue[Any] = queue.SimpleQueue()
+    free: queue.SimpleQueue[Device] = queue.SimpleQueue()
     for device in devices:
         free.put(device)
     mine = threading.local()
@@ -90,7 +91,10 @@ def map_in_order(
 
 
 def map_over_hosts(
-    work: Callable[[Job], Result], jobs: Iterable[Job], devices: tuple[Any, ...], like: Any = None
+    work: Callable[[Job], Result],
+    jobs: Iterable[Job],
+    devices: tuple[Device, ...],
+    like: PyTree = None,
 ) -> Iterator[Result]:
     """Each process does its share, and gets all the results, which are pytrees of arrays.
 

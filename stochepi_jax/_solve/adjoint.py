@@ -3,13 +3,13 @@
 import functools
 from collections.abc import Callable, Container
 from dataclasses import dataclass
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._base.types import Numeric, PyTree
 from .._base.xla import fuse
 from .._model.equations import Values
 from .grid import Segments
@@ -17,6 +17,7 @@ from .loop import FixedStepLoop
 from .propagator import Batch, PathHealth
 from .pullback import pull_back
 from .random.normals import Stream
+from .schemes import Solver
 
 # From parameters and a stream.
 LoopMaker = Callable[[Values, Stream], FixedStepLoop]
@@ -56,7 +57,7 @@ def _advance(
     make: LoopMaker,
     pairs: int,
     batch: Batch,
-    moving: Any,
+    moving: PyTree,
     fixed: Values,
     segment: Segments,
     stream: Stream,
@@ -66,16 +67,18 @@ def _advance(
     return loop.advance(batch, segment._replace(**moving[1]))
 
 
-def _forward(make: LoopMaker, pairs: int, *arguments: Any) -> tuple[Batch, Any]:
+def _forward(make: LoopMaker, pairs: int, *arguments: PyTree) -> tuple[Batch, PyTree]:
     return _advance(make, pairs, *arguments), arguments
 
 
-def _backward(make: LoopMaker, pairs: int, arguments: Any, cotangent: Batch) -> tuple[Any, ...]:
+def _backward(
+    make: LoopMaker, pairs: int, arguments: PyTree, cotangent: Batch
+) -> tuple[PyTree, ...]:
     retracing = _Retracing(make, pairs, *arguments)
     batch, loop = retracing.batch, retracing.loop
     solver, fast_path = loop.scheme.solver, loop.scheme.fast_path
 
-    def by_solver() -> Any:
+    def by_solver() -> PyTree:
         return retracing.pull(solver, retracing.states(solver, batch)[0], cotangent.y)
 
     if fast_path is None:
@@ -100,7 +103,7 @@ class _Retracing:
         make: LoopMaker,
         pairs: int,
         batch: Batch,
-        moving: Any,
+        moving: PyTree,
         fixed: Values,
         segment: Segments,
         stream: Stream,
@@ -109,7 +112,7 @@ class _Retracing:
         self.loop, self.batch, self.moving = self.loop_with(moving[0]), batch, moving
         self.segment, self.rows = segment, 2 * pairs + 1
 
-        def pair(index: Array) -> Any:
+        def pair(index: Array) -> PyTree:
             return jax.tree.map(
                 lambda *x: jnp.stack(x), *self.loop.draw_normals(index, segment.dt.dtype)
             )
@@ -117,10 +120,10 @@ class _Retracing:
         drawn = lax.map(pair, segment.first_step // 2 + jnp.arange(pairs, dtype=jnp.int32))
         self.normals = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), drawn)
 
-    def states(self, solver: Any, start: Batch) -> tuple[Values, Batch]:
+    def states(self, solver: Solver, start: Batch) -> tuple[Values, Batch]:
         """The paths, with a row for the start and for the end of each step, and the last batch."""
 
-        def step(k: Array, carry: tuple[Values, Any]) -> tuple[Values, Any]:
+        def step(k: Array, carry: tuple[Values, PyTree]) -> tuple[Values, PyTree]:
             one_path = functools.partial(self._step, solver, k, self.moving)
             given = self._given(k, start._replace(solver_state=carry[1]))
             end = jax.vmap(one_path)(_row(carry[0], k), given)
@@ -131,10 +134,10 @@ class _Retracing:
         states, last = lax.fori_loop(0, self.segment.steps, step, first)
         return states, start._replace(y=_row(states, self.segment.steps), solver_state=last)
 
-    def pull(self, solver: Any, states: Values, by_last: Values) -> tuple[Values, Any]:
+    def pull(self, solver: Solver, states: Values, by_last: Values) -> tuple[Values, PyTree]:
         """The cotangents of the first row and of `moving`. No solver's state moves a path."""
 
-        def step(done: Array, cotangents: tuple[Values, Any]) -> tuple[Values, Any]:
+        def step(done: Array, cotangents: tuple[Values, PyTree]) -> tuple[Values, PyTree]:
             k = self.segment.steps - 1 - done
             more, by_y = pull_back(
                 lambda *arguments: self._step(solver, k, *arguments).y,
@@ -145,21 +148,21 @@ class _Retracing:
         zeros = jax.tree.map(jnp.zeros_like, self.moving)
         return lax.fori_loop(0, self.segment.steps, step, (by_last, zeros))
 
-    def _given(self, k: Array, batch: Batch) -> tuple[Batch, Any, Array]:
+    def _given(self, k: Array, batch: Batch) -> tuple[Batch, PyTree, Array]:
         normals = _row(self.normals, k + self.segment.first_step % 2)
         return batch, None if normals is None else list(normals), self.loop.normals.paths
 
-    def _step(self, solver: Any, k: Array, moving: Any, y: Values, given: Any) -> Batch:
+    def _step(self, solver: Solver, k: Array, moving: PyTree, y: Values, given: PyTree) -> Batch:
         (path, normals, number), segment = given, self.segment._replace(**moving[1])
         loop = self.loop_with(moving[0])
         return loop.step_path(solver, segment, k, path._replace(y=y), normals, number)
 
 
-def _row(arrays: Any, k: Any) -> Any:
+def _row(arrays: PyTree, k: Numeric) -> PyTree:
     read = functools.partial(lax.dynamic_index_in_dim, allow_negative_indices=False)
     return jax.tree.map(lambda x: read(x, k, keepdims=False), arrays)
 
 
-def _with_row(arrays: Any, k: Any, row: Any) -> Any:
+def _with_row(arrays: PyTree, k: Numeric, row: PyTree) -> PyTree:
     write = functools.partial(lax.dynamic_update_index_in_dim, allow_negative_indices=False)
     return jax.tree.map(lambda x, new: write(x, new, k, 0), arrays, row)

@@ -6,15 +6,17 @@ read off the traced equations, so a Python function needs to declare nothing.
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import DTypeLike
 
 from .._base.errors import warn
 from .._base.graphs import Graph, Operation, is_float, is_traced
+from .._base.types import Numeric
 from .._model.components import covariates
 from .._model.equations import Equations, Values
 from .grid import NOT_SAVED, Segments
@@ -38,10 +40,12 @@ class _Jumps(NamedTuple):
     found: Array
 
 
-def _discontinuities(equations: Equations, dtype: Any) -> Callable[[Any, Values], Any] | None:
+def _discontinuities(
+    equations: Equations, dtype: DTypeLike
+) -> Callable[[Numeric, Values], Numeric] | None:
     """A function of (t, p) that gives each switch's phase, and the smooth level that sets it."""
 
-    def coefficients(t: Any, y: Values, p: Values) -> Any:
+    def coefficients(t: Numeric, y: Values, p: Values) -> Numeric:
         table = equations.covariates
         steps = t >= table.steps.astype(dtype) if table and table.steps.size else None
         return equations.coefficients(t, y, p), steps
@@ -58,7 +62,7 @@ def _discontinuities(equations: Equations, dtype: Any) -> Callable[[Any, Values]
         and covariates.SCOPE not in str(operation.scope)
     ]
 
-    def evaluate(t: Any, p: Values) -> tuple[Array, Array]:
+    def evaluate(t: Numeric, p: Values) -> tuple[Array, Array]:
         values = iter(graph.evaluate([v for each in found for v in each.inputs], t, y, p))
         pairs = [_phase(_kind(each), *[next(values) for _ in each.inputs]) for each in found]
         phases, levels = ([jnp.ravel(x).astype(dtype) for x in c] for c in zip(*pairs, strict=True))
@@ -75,7 +79,7 @@ def _kind(operation: Operation) -> str:
     return name if name in (*_COMPARISONS, *_ROUNDINGS, "rem") else ""
 
 
-def _phase(kind: str, a: Any, b: Any = 1) -> tuple[Any, Any]:
+def _phase(kind: str, a: Numeric, b: Numeric = 1) -> tuple[Numeric, Numeric]:
     if kind in _COMPARISONS:
         return _COMPARISONS[kind](a, b), 1.0 * a - b
     if kind in _ROUNDINGS:
@@ -112,7 +116,7 @@ def split_at_discontinuities(
             capacity = 1 << int(count).bit_length()
 
 
-def _warn_of_excess(capacity: int, count: Any) -> None:
+def _warn_of_excess(capacity: int, count: Numeric) -> None:
     if np.max(count) > capacity:
         warn(
             f"under jit, vmap or grad only {capacity} step changes are placed exactly, "
@@ -125,14 +129,14 @@ def _split(
     equations: Equations, cells: int, capacity: int, p: Values, segments: Segments
 ) -> tuple[Segments, Array]:
     dtype = segments.dt.dtype
-    switches: Any = _discontinuities(equations, dtype)
+    switches: Numeric = _discontinuities(equations, dtype)
     at = jax.vmap(switches, in_axes=(0, None))
     p = {name: jnp.asarray(value, dtype) for name, value in p.items()}
     start, end, fixed = segments.t_start[0], segments.t_end[-1], lax.stop_gradient(p)
     width = jax.eval_shape(switches, start, p)[0].size
     points = jnp.linspace(start, end, min(cells, _MOST_SCANNED // width) + 1)
 
-    def scan(_: Any, jumps: _Jumps) -> _Jumps:
+    def scan(_: Numeric, jumps: _Jumps) -> _Jumps:
         # A switch that flips twice in one cell shows once its neighbour's jump is among the points.
         more = jnp.sort(jnp.concatenate([points, jumps.before, jumps.after]))
         return _bisected(lambda times: at(times, fixed)[0], more, capacity)
@@ -165,7 +169,7 @@ def _bisected(phases: Callable[[Array], Array], points: Array, capacity: int) ->
     cell, switch = jnp.nonzero(changes, size=capacity, fill_value=(-1, 0))
     first = seen[cell, switch]
 
-    def halve(_: Any, ends: tuple[Array, Array]) -> tuple[Array, Array]:
+    def halve(_: Numeric, ends: tuple[Array, Array]) -> tuple[Array, Array]:
         middle = (ends[0] + ends[1]) / 2
         same = phases(middle)[jnp.arange(capacity), switch] == first
         return jnp.where(same, middle, ends[0]), jnp.where(same, ends[1], middle)

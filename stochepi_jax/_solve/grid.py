@@ -1,7 +1,7 @@
 """Where the steps fall. Time is counted in whole steps from the start of a segment."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +10,7 @@ from jax.typing import DTypeLike
 
 from .._base.errors import InputError
 from .._base.numbers import array_module, finite, whole
+from .._base.types import Numeric
 from .._model.equations import Values
 
 MOST_STEPS = 500_000_000
@@ -20,14 +21,14 @@ NOT_SAVED = -1
 class Segments(NamedTuple):
     """Stretches of equal steps, in order. Each ends at saved time `slot`, if at any."""
 
-    t_start: Any
-    t_end: Any
-    dt: Any
-    first_step: Any
-    steps: Any
-    slot: Any
+    t_start: Numeric
+    t_end: Numeric
+    dt: Numeric
+    first_step: Numeric
+    steps: Numeric
+    slot: Numeric
 
-    def refined(self, factor: Any) -> "Segments":
+    def refined(self, factor: Numeric) -> "Segments":
         """With each step divided into `factor` equal ones. A derivative's None stays None."""
         counts = jax.tree.map(lambda x: x * factor, (self.first_step, self.steps))
         dt = None if self.dt is None else self.dt / factor
@@ -66,7 +67,7 @@ class Grid(NamedTuple):
     refinement: int = 1
 
     @staticmethod
-    def of(t_start: Any, t_end: Any, dt: Any, saves: Any = None) -> "Grid":
+    def of(t_start: Numeric, t_end: Numeric, dt: Numeric, saves: Numeric = None) -> "Grid":
         """The grid with the largest step, no larger than `dt`, that meets every saved time."""
         t_start, t_end, dt = finite(t_start, "t_start"), finite(t_end, "t_end"), finite(dt, "dt")
         span = t_end - t_start

@@ -1,13 +1,14 @@
 """The past of each delayed quantity: a ring of evenly spaced values, interpolated linearly."""
 
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Protocol
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from .._base.namespace import Namespace
+from .._base.types import Numeric
 from .._model.equations import Equations, Values
 from .._model.quantities import Hidden
 from .grid import Segments
@@ -22,7 +23,7 @@ class Memory(Protocol):
 
     def lags(self, p: Values) -> Values: ...
 
-    def sources(self, t: Any, y: Values, p: Values) -> Values: ...
+    def sources(self, t: Numeric, y: Values, p: Values) -> Values: ...
 
 
 @dataclass(frozen=True)
@@ -32,7 +33,7 @@ class Delayed:
     def lags(self, p: Values) -> Values:
         return {k: x.by(Namespace("parameter", p)) for k, x in self.equations.delays.items()}
 
-    def sources(self, t: Any, y: Values, p: Values) -> Values:
+    def sources(self, t: Numeric, y: Values, p: Values) -> Values:
         named = self.equations.namespaces(t, y, p)
         return {k: x.of(t, *named) + 0 * t for k, x in self.equations.delays.items()}
 
@@ -43,7 +44,7 @@ def slots_for(steps: float) -> int:
     return min(max(1 << wanted.bit_length(), _LEAST_SLOTS), _MOST_SLOTS)
 
 
-def with_history_times(p: Values, segments: Segments, share: Any = 1) -> Values:
+def with_history_times(p: Values, segments: Segments, share: Numeric = 1) -> Values:
     """The parameters, with the start and the longest step, which set the ring's times."""
     return p | {_ORIGIN: segments.t_start[0], _STEP: segments.dt[0] * share}
 
@@ -51,7 +52,7 @@ def with_history_times(p: Values, segments: Segments, share: Any = 1) -> Values:
 class History:
     """A `past` maps each hidden state to an array of (slots, paths)."""
 
-    def __init__(self, memory: Memory, p: Values, slots: int, halved: Any) -> None:
+    def __init__(self, memory: Memory, p: Values, slots: int, halved: Numeric) -> None:
         self.memory, self.p, self.slots = memory, p, slots
         self.lags = {k: jnp.asarray(x, p[_STEP].dtype) for k, x in memory.lags(p).items()}
         # A ring that is too short for every step is still twice as fine when they are halved,

@@ -3,14 +3,15 @@
 import copy
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import DTypeLike
 
+from .._base.types import Numeric, PyTree
 from .._base.xla import either, fuse, least
 from .._model.equations import Equations, Values
 from . import underflow
@@ -21,7 +22,7 @@ from .propagator import Batch, PathHealth, PathStatistic, finite_paths
 from .random.antithetic import partners
 from .random.event_rng import FIRST_CHANNEL, EventRNG
 from .random.normals import Normals, Stream
-from .schemes import Scheme
+from .schemes import Scheme, Solver
 from .solvers.splitting import GuardedSplitting
 from .terms import Clock, terms_of
 
@@ -75,7 +76,7 @@ class FixedStepLoop:
         no_noise = jnp.zeros(len(self.equations.noises) * self.scheme.increments, dt.dtype)
         terms = self._terms(Clock(t, dt), no_noise)
 
-        def one_path(y: Values) -> tuple[Any, Any]:
+        def one_path(y: Values) -> tuple[Numeric, Numeric]:
             state = self.scheme.solver.init(terms, jnp.zeros_like(dt), dt, y, self.p)
             return state, tuple(each.init(t, y, self.p) for each in self.statistics)
 
@@ -98,7 +99,7 @@ class FixedStepLoop:
             y, marks = underflow.mark(self.equations.domain, before.y, after.y, after.underflow)
             return self._renormalized(after._replace(y=y, underflow=marks))
 
-        def chunks(halved: Any) -> Batch:
+        def chunks(halved: Numeric) -> Batch:
             loop = copy.copy(self)
             loop.normals = self.normals._replace(halved=halved)
             return lax.fori_loop(
@@ -113,13 +114,19 @@ class FixedStepLoop:
         end_time = segment.t_start + segment.steps.astype(segment.dt.dtype) * segment.dt
         return after._replace(y=self._with_delayed(after.y, after.past, end_time, end_time))
 
-    def draw_normals(self, index: Array, dtype: Any) -> tuple[Any, Any]:
+    def draw_normals(self, index: Array, dtype: DTypeLike) -> tuple[Numeric, Numeric]:
         """Draw the normals of a pair of steps."""
         draw = self.normals.apart if self.unroll else self.normals.pair
         return draw(index, dtype) if self.equations.noises else (None, None)
 
     def step_path(
-        self, solver: Any, segment: Segments, step: Array, path: Batch, normals: Any, number: Array
+        self,
+        solver: Solver,
+        segment: Segments,
+        step: Array,
+        path: Batch,
+        normals: PyTree,
+        number: Array,
     ) -> Batch:
         """Take one step of a segment on the path with this `number`."""
         clock = _clock(segment, step)
@@ -146,7 +153,7 @@ class FixedStepLoop:
             rebounded=batch.underflow == underflow.REBOUNDED,
         )
 
-    def _with_delayed(self, y: Values, past: Any, t: Array, latest: Array) -> Values:
+    def _with_delayed(self, y: Values, past: PyTree, t: Array, latest: Array) -> Values:
         return y | self.history.recall(past, t, latest) if self.history else y
 
     def _renormalized(self, batch: Batch) -> Batch:
@@ -156,7 +163,7 @@ class FixedStepLoop:
         return batch._replace(y=y, past=past or None)
 
     def _chunk(self, batch: Batch, segment: Segments, start: Array, end: Array) -> Batch:
-        def run(solver: Any, batch: Batch) -> Batch:
+        def run(solver: Solver, batch: Batch) -> Batch:
             pair = functools.partial(self._pair, solver, segment)
             if not (self.unroll and self._is_small(solver)):
                 return lax.fori_loop(start, end, pair, batch)
@@ -178,10 +185,10 @@ class FixedStepLoop:
             lambda: run(self.scheme.solver, batch),
         )
 
-    def _pair(self, solver: Any, segment: Segments, index: Array, batch: Batch) -> Batch:
+    def _pair(self, solver: Solver, segment: Segments, index: Array, batch: Batch) -> Batch:
         both = self.draw_normals(index, segment.dt.dtype)
 
-        def take(half: Any, batch: Batch, normals: Array | None) -> Batch:
+        def take(half: Numeric, batch: Batch, normals: Array | None) -> Batch:
             step = 2 * index + half - segment.first_step
             clock = _clock(segment, step)
             # A segment may begin or end in the middle of a pair.
@@ -207,7 +214,7 @@ class FixedStepLoop:
 
         return lax.fori_loop(0, 2, take_either, batch)
 
-    def _is_small(self, solver: Any) -> bool:
+    def _is_small(self, solver: Solver) -> bool:
         """Whether a step is so little code that several may be written out."""
         plain = not (self.events or self.history or isinstance(solver, GuardedSplitting))
         return plain and len(self.equations.states) <= _MOST_UNROLLED
@@ -222,7 +229,7 @@ class FixedStepLoop:
             rng = rng.after(event.channels)
         return path
 
-    def _step(self, solver: Any, clock: Clock, path: Batch, normals: Array | None) -> Batch:
+    def _step(self, solver: Solver, clock: Clock, path: Batch, normals: Array | None) -> Batch:
         terms, t0 = self._terms(clock, normals), jnp.zeros_like(clock.dt)
         # The path may have been moved since the last step, so its last slope is of no use.
         y, _, _, state, result = solver.step(
@@ -239,7 +246,7 @@ class FixedStepLoop:
         statistics = tuple(each.update(x, clock, path.y, y, self.p) for each, x in pairs)
         return Batch(y, state, least_distance, path.underflow, statistics, path.lost, path.past)
 
-    def _terms(self, clock: Clock, normals: Any) -> diffrax.AbstractTerm:
+    def _terms(self, clock: Clock, normals: PyTree) -> diffrax.AbstractTerm:
         count = len(self.equations.noises)
         increments = tuple(
             tuple(normals[kind * count + k] * jnp.sqrt(variance * clock.dt) for k in range(count))

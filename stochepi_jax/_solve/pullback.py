@@ -5,20 +5,24 @@ each sum. Here each path has its own cotangent of each shared value, and all are
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 from jax import Array
 
-from .._base.graphs import Graph, is_float
+from .._base.graphs import Graph, Variable, is_float
+from .._base.types import PyTree
 from .._base.xla import sum_together
 
 _SHARED, _OWN = frozenset({"shared"}), frozenset({"own"})
 
 
 def pull_back(
-    function: Callable[[Any, Any, Any], Any], shared: Any, state: Any, given: Any, cotangent: Any
-) -> tuple[Any, Any]:
+    function: Callable[[PyTree, PyTree, PyTree], PyTree],
+    shared: PyTree,
+    state: PyTree,
+    given: PyTree,
+    cotangent: PyTree,
+) -> tuple[PyTree, PyTree]:
     """The cotangents of `shared` and `state`, from that of `function(shared, state, given)`.
 
     The function is of one path. All arguments but `shared` have an entry for each path.
@@ -28,8 +32,8 @@ def pull_back(
     border = _border(graph)
     values, to_shared = jax.vjp(lambda x: graph.evaluate(border, x, *one), shared)
 
-    def of_one_path(state: Any, given: Any, cotangent: Any) -> tuple[list[Array], Any]:
-        def rest(values: list[Array], state: Any) -> list[Array]:
+    def of_one_path(state: PyTree, given: PyTree, cotangent: PyTree) -> tuple[list[Array], PyTree]:
+        def rest(values: list[Array], state: PyTree) -> list[Array]:
             known = dict(zip(border, values, strict=True))
             return graph.evaluate(graph.results, shared, state, given, known=known)
 
@@ -39,7 +43,7 @@ def pull_back(
     return to_shared(sum_together(by_values))[0], by_state
 
 
-def _border(graph: Graph) -> list[Any]:
+def _border(graph: Graph) -> list[Variable]:
     """The last values that follow from the first argument and are the same on all paths."""
     marks = graph.dependence("shared", "own", "own").of
     needed = graph.leading_to(graph.results)

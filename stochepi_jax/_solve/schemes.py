@@ -1,7 +1,6 @@
 """From a solver's name, or a diffrax solver, to all that the loop needs to know of it."""
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import diffrax
 import equinox as eqx
@@ -10,6 +9,7 @@ import jax.numpy as jnp
 
 from .._base.errors import InputError, suggest
 from .._base.graphs import is_traced
+from .._base.types import Device, PyTree
 from .._model.about import SOLVERS
 from .._model.equations import Calculus, Equations
 from .._model.model import Model
@@ -18,6 +18,7 @@ from .solvers.platen import Platen
 from .solvers.splitting import GuardedSplitting, Splitting
 from .tuning import CPU, Tuning, tuning_for
 
+Solver = diffrax.AbstractSolver
 _STEPS_IN_A_TRACED_LAG = 250
 
 
@@ -26,9 +27,9 @@ class Scheme:
     """A solver. `fast_path` is a cheaper one that agrees with it while its own state is >= 0."""
 
     name: str
-    solver: Any
+    solver: Solver
     calculus: Calculus = "ito"
-    fast_path: Any = None
+    fast_path: Solver | None = None
     tuning: Tuning = CPU
     history_slots: int = 0
     antithetic: bool = False
@@ -55,7 +56,7 @@ class Scheme:
             return replace(self, solver=diffrax.Euler(), calculus="ito")
         return self
 
-    def check_forgets(self, state: Any) -> None:
+    def check_forgets(self, state: PyTree) -> None:
         """Events, filters and rescaling move a path between steps, so no solver may recall it."""
         harmless = Splitting | GuardedSplitting | diffrax.AbstractRungeKutta
         if jax.tree.leaves(state) and not isinstance(self.solver, harmless):
@@ -70,7 +71,7 @@ class Scheme:
 
 
 def scheme_for(
-    solver: str | diffrax.AbstractSolver, model: Model, dt: float, device: Any
+    solver: str | diffrax.AbstractSolver, model: Model, dt: float, device: Device
 ) -> Scheme:
     lags = list(Delayed(model.equations).lags(dict(model.parameters)).values())
     steps = _STEPS_IN_A_TRACED_LAG if is_traced(lags) else float(max(lags, default=0)) / dt
@@ -99,14 +100,14 @@ def _named(solver: str | diffrax.AbstractSolver, model: Model) -> Scheme:
     )
 
 
-def _guarded(equations: Equations, milstein: bool) -> dict[str, Any]:
+def _guarded(equations: Equations, milstein: bool) -> dict[str, PyTree]:
     domain = equations.domain
     if equations.counts:
         return {"solver": Splitting(()), "fast_path": None}
     return {"solver": GuardedSplitting(domain, milstein), "fast_path": Splitting(domain, milstein)}
 
 
-def _adopted(solver: Any, model: Model) -> Scheme:
+def _adopted(solver: Solver, model: Model) -> Scheme:
     name = type(solver).__name__
     if isinstance(solver, diffrax.AbstractWrappedSolver):
         raise InputError(f"{name} serves adaptive steps, and ours are fixed; pass the solver in it")

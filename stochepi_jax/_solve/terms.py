@@ -3,23 +3,22 @@
 A solver sees every step as running from 0 to `dt`, so that a late time cannot round the step away.
 """
 
-from typing import Any
-
 import diffrax
 import equinox as eqx
 import jax.numpy as jnp
 
+from .._base.types import Numeric, PyTree
 from .._model.equations import Calculus, Equations, Values
 
 # W and, for solvers that need them, the Lévy areas H and K: each with one entry a noise.
-Increments = tuple[tuple[Any, ...], ...]
+Increments = tuple[tuple[Numeric, ...], ...]
 
 
 class Clock(eqx.Module):
-    t: Any
-    dt: Any
+    t: Numeric
+    dt: Numeric
 
-    def __call__(self, within: Any) -> Any:
+    def __call__(self, within: Numeric) -> Numeric:
         # Staying a few roundings inside the step puts a switch at either end on its proper side.
         inset = 4 * jnp.finfo(self.dt.dtype).eps * (jnp.abs(self.t) + self.dt)
         inset = jnp.minimum(inset, self.dt / 4)
@@ -33,10 +32,10 @@ class NoiseTerm(diffrax.AbstractTerm):
     clock: Clock
     increments: Increments
 
-    def vf(self, t: Any, y: Values, args: Values) -> tuple[Values, ...]:
+    def vf(self, t: Numeric, y: Values, args: Values) -> tuple[Values, ...]:
         return tuple(self.equations.diffusion(self.clock(t), y, args).values())
 
-    def contr(self, t0: Any, t1: Any, use_levy: bool = False, **kwargs: Any) -> Any:
+    def contr(self, t0: Numeric, t1: Numeric, use_levy: bool = False, **kwargs: PyTree) -> Numeric:
         if not use_levy:
             return self.increments[0]
         kind = (
@@ -46,7 +45,7 @@ class NoiseTerm(diffrax.AbstractTerm):
         )[len(self.increments) - 1]
         return kind(t1 - t0, *self.increments)
 
-    def prod(self, vf: tuple[Values, ...], control: tuple[Any, ...]) -> Values:
+    def prod(self, vf: tuple[Values, ...], control: tuple[Numeric, ...]) -> Values:
         change: Values = {}
         for column, increment in zip(vf, control, strict=True):
             for name, coefficient in column.items():

@@ -1,7 +1,8 @@
 """How the engine is tuned for a kind of device. The paths are the same on each."""
 
 from dataclasses import dataclass
-from typing import Any
+
+from .._base.types import Device
 
 
 @dataclass(frozen=True)
@@ -30,11 +31,11 @@ CPU = Tuning(unroll=0, largest_batch=8192, most_paths=4096, rows_at_once=False)
 GPU = Tuning(unroll=5, largest_batch=2**20, most_paths=2**18, rows_at_once=True)
 
 
-def tuning_for(device: Any) -> Tuning:
+def tuning_for(device: Device) -> Tuning:
     return CPU if device.platform == "cpu" else GPU
 
 
-def free_memory(device: Any) -> int | None:
+def free_memory(device: Device) -> int | None:
     """In bytes, if the device has memory of its own."""
     stats = device.memory_stats() or {}
     return stats["bytes_limit"] - stats.get("bytes_in_use", 0) if "bytes_limit" in stats else None

@@ -3,11 +3,11 @@
 import functools
 import math
 from collections.abc import Callable, Mapping
-from typing import Any
 
 import jax
 import numpy as np
 
+from ..._base.types import Json, Numeric
 from ..._deterministic.equilibria import equilibria
 from ..._deterministic.reproduction import r0
 from ..._model.claim import Statement
@@ -33,12 +33,12 @@ class Exact:
         return Exact(self.model, points, self.t_start)
 
     def evaluator(
-        self, statement: Statement, measured: Mapping[str, Any] | None = None
+        self, statement: Statement, measured: Mapping[str, Json] | None = None
     ) -> Callable[[Node], np.ndarray]:
         """Evaluates the statement's expressions, given values for what is measured."""
 
         @functools.cache
-        def value_of(name: str) -> Any:
+        def value_of(name: str) -> Numeric:
             if measured and name in measured:
                 return measured[name]
             if name in statement.lets:

@@ -2,13 +2,13 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from ..._base.errors import InputError
 from ..._base.graphs import eagerly
-from ..._base.types import PyTree
+from ..._base.types import Numeric, PyTree
 from ..._deterministic.disease_free import infected_of
 from ..._model.claim import MEASURED, Statement
 from ..._model.equations import Equations, Values
@@ -46,13 +46,13 @@ class Measured(NamedTuple):
     Where it is not `sound`, paths failed or were held back, and it can refute nothing.
     """
 
-    value: Any
-    stderr: Any
-    step_error: Any
-    bias: Any
-    size: Any
-    settled: Any
-    sound: Any
+    value: Numeric
+    stderr: Numeric
+    step_error: Numeric
+    bias: Numeric
+    size: Numeric
+    settled: Numeric
+    sound: Numeric
 
 
 class Measurements(NamedTuple):
@@ -68,7 +68,7 @@ class _OnPath:
     equations: Equations
     expression: Expressions
 
-    def __call__(self, t: Any, y: Values, p: Values) -> Any:
+    def __call__(self, t: Numeric, y: Values, p: Values) -> Numeric:
         # Adding zero gives a constant the type of the state.
         return self.expression(t, *self.equations.namespaces(t, y, p)) + 0.0 * t
 
@@ -135,7 +135,9 @@ def _wanted(
     for place, statement in enumerate(statements):
         value = exact.evaluator(statement)
 
-        def lifted(node: Node, own: Any = statement, value: Any = value, k: int = place) -> Node:
+        def lifted(
+            node: Node, own: Statement = statement, value: Numeric = value, k: int = place
+        ) -> Node:
             if isinstance(node, Name) and node.name in {**own.lets, **own.quantities}:
                 constants[Hidden(k, node.name)] = value(node)
                 return Name(Hidden(k, node.name))

@@ -3,7 +3,6 @@
 import contextlib
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 from scipy.stats import binomtest, qmc
@@ -11,6 +10,7 @@ from scipy.stats import binomtest, qmc
 from ..._base.errors import InputError, known
 from ..._base.estimate import Estimate
 from ..._base.numbers import finite
+from ..._base.types import Json, Record
 from ..._model.claim import Statement
 from ..._model.model import Model
 from ..._montecarlo.plan import Plan
@@ -35,10 +35,10 @@ class _Hunt:
     statement: Statement
     suspects: list[tuple[float, np.ndarray]] = field(default_factory=list)
     dismissed: int = 0
-    found: dict[str, Any] | None = None
+    found: Record | None = None
 
 
-def checked_region(model: Model, search: Mapping[str, Any]) -> Region:
+def checked_region(model: Model, search: Mapping[str, Json]) -> Region:
     region = {}
     for name in known(search, model.parameters, "parameter", model.name):
         if np.shape(search[name]) != (2,):
@@ -54,7 +54,7 @@ def checked_region(model: Model, search: Mapping[str, Any]) -> Region:
 
 def search_region(
     plan: Plan, statements: list[Statement], region: Region
-) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+) -> tuple[Record, dict[str, np.ndarray]]:
     """The findings, and the even sample behind the shares.
 
     The first batch covers the region evenly, the second holds points that meet the conditions, and
@@ -194,7 +194,7 @@ def _about(hunt: _Hunt, size: int, random: np.random.Generator) -> np.ndarray:
     return np.clip(centres + _CLOSER * random.normal(size=centres.shape), 0, 1)
 
 
-def _share(marked: np.ndarray) -> dict[str, Any]:
+def _share(marked: np.ndarray) -> Record:
     """With Wilson's interval, which for evenly spread points is on the safe side."""
     share, interval = (
         marked.mean(),

@@ -1,10 +1,11 @@
 """Judge some claims at one set of parameters, and write down the evidence."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from ..._base.estimate import Estimate
+from ..._base.types import Record
 from ..._model.claim import MEASURED, Statement, comparisons_in
 from ..._model.syntax.text import text_of
 from ..._model.syntax.tree import Call, Node
@@ -21,7 +22,7 @@ _TRUTHS = {TRUE: True, FALSE: False, UNDECIDED: None}
 
 
 class Trial(NamedTuple):
-    reports: list[dict[str, Any]]
+    reports: list[Record]
     warnings: list[str]
     paths: int
     dt: float
@@ -74,7 +75,7 @@ def _allowing_for(before: Measured, after: Measured) -> Measured:
     return after._replace(stderr=np.hypot(after.stderr, np.nan_to_num(np.maximum(moved, 0))))
 
 
-def _report(judge: Judge) -> dict[str, Any]:
+def _report(judge: Judge) -> Record:
     statement, claim = judge.statement, judge.statement.claim
     value = judge.exact.evaluator(statement)
     exact = [
@@ -90,7 +91,7 @@ def _report(judge: Judge) -> dict[str, Any]:
     }
 
 
-def _rows(judge: Judge, node: Node) -> list[dict[str, Any]]:
+def _rows(judge: Judge, node: Node) -> list[Record]:
     """One for each comparison. A row of its own says how they are joined, unless all must hold."""
     rows, parts = [], comparisons_in(node)
     if parts != [node] and node != Call("and", tuple(parts)):

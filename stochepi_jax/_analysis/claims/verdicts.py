@@ -2,10 +2,11 @@
 
 import functools
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from ..._base.types import Numeric
 from ..._model.claim import MEASURED, Statement, comparisons_in
 from ..._model.quantities import Hidden
 from ..._model.syntax.tree import Call, Name, Node
@@ -93,7 +94,7 @@ class Judge:
         truth = np.select([exists, fades], [TRUE, FALSE], UNDECIDED)
         return invades._replace(truth=truth, excess=np.minimum(invades.excess, stays.excess))
 
-    def _each(self, value: Any) -> np.ndarray:
+    def _each(self, value: Numeric) -> np.ndarray:
         return np.full(self.exact.size, value)
 
     def _side(self, node: Node) -> Measured:

@@ -2,11 +2,11 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 
+from ..._base.types import Numeric
 from ..._model.equations import Equations, Values
 from ..._model.model import Model
 from ..._model.quantities import Hidden
@@ -17,7 +17,7 @@ from ..._montecarlo.estimates.growth import Growth
 from ..._montecarlo.plan import Plan, start_of
 from .measure import LongRun
 
-Integrand = Callable[[Any, Values, Values], Any]
+Integrand = Callable[[Numeric, Values, Values], Numeric]
 # So near zero the equations are linear, and what is faint can be scaled up together.
 _FADED, _FAINT, _LIFT = 1e-150, 1e-100, 1e30
 
@@ -26,7 +26,7 @@ _FADED, _FAINT, _LIFT = 1e-150, 1e-100, 1e30
 class Total:
     names: tuple[str, ...]
 
-    def __call__(self, t: Any, y: Values, p: Values) -> Any:
+    def __call__(self, t: Numeric, y: Values, p: Values) -> Numeric:
         return sum(y[name] for name in self.names)
 
 
@@ -41,7 +41,7 @@ def along_paths(
     system = _Integrating(base, tuple(integrals.items()), held)
     equations = equations_of(system, base, (*base.states, *integrals, *held), base.domain)
 
-    def scales(model: Model) -> tuple[Any, Any]:
+    def scales(model: Model) -> tuple[Numeric, Numeric]:
         start, p = start_of(plan.equations, model), dict(model.parameters)
         sizes = [0.1 * abs(each(plan.grid.t_start, start, p)) for each in averaged]
         sizes = jnp.nan_to_num(jnp.array([*sizes, *[50 / span] * len(growing)]), posinf=0)
@@ -64,7 +64,7 @@ class _Integrating:
     integrals: tuple[tuple[str, Integrand], ...]
     held: tuple[str, ...]
 
-    def drift(self, t: Any, y: Values, p: Values) -> Values:
+    def drift(self, t: Numeric, y: Values, p: Values) -> Values:
         integrands = {name: each(t, y, p) for name, each in self.integrals}
         return {
             **self.base.drift_between_events(t, y, p),
@@ -72,7 +72,7 @@ class _Integrating:
             **dict.fromkeys(self.held, 0.0),
         }
 
-    def diffusion(self, t: Any, y: Values, p: Values) -> dict[str, Values]:
+    def diffusion(self, t: Numeric, y: Values, p: Values) -> dict[str, Values]:
         return self.base.diffusion(t, y, p)
 
 

@@ -1,7 +1,6 @@
 """The equations of a trace of infection, whose growth is the Lyapunov exponent."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -10,6 +9,7 @@ from jax import Array, lax
 
 from ..._base.errors import InputError
 from ..._base.graphs import Graph
+from ..._base.types import Numeric
 from ..._deterministic.disease_free import TRACE, DiseaseFree
 from ..._deterministic.seasons import typical_times
 from ..._model.equations import Equations, Values
@@ -104,7 +104,7 @@ class _Invasion:
     def trace(self, y: Values) -> Values:
         return {name: y.get(name, jnp.ones_like(y[_LOG_SIZE])) for name in self.free.infected}
 
-    def _fields(self, t: Any, y: Values, p: Values) -> tuple[Values, Any, Any]:
+    def _fields(self, t: Numeric, y: Values, p: Values) -> tuple[Values, Numeric, Numeric]:
         v = self.trace(y)
         return v, *self.free.linearised(t, {**y, **v}, p)
 
@@ -113,10 +113,10 @@ class _Invasion:
         chosen |= dict.fromkeys(self.direction, linear)
         return {name: source[name] for name, source in chosen.items() if name in source}
 
-    def drift(self, t: Any, y: Values, p: Values) -> Values:
+    def drift(self, t: Numeric, y: Values, p: Values) -> Values:
         v, (drift, _), (growth, shocks) = self._fields(t, y, p)
 
-        def dot(a: Values, b: Values) -> Any:
+        def dot(a: Values, b: Values) -> Numeric:
             return sum(a[name] * b[name] for name in v if name in a and name in b)
 
         per_square = 1 / dot(v, v)
@@ -125,7 +125,7 @@ class _Invasion:
             rate += dot(shock, shock) * per_square / 2 - (dot(v, shock) * per_square) ** 2
         return {**dict.fromkeys(self.hidden, 0.0), **self.merged(drift, growth), _LOG_SIZE: rate}
 
-    def diffusion(self, t: Any, y: Values, p: Values) -> dict[str, Values]:
+    def diffusion(self, t: Numeric, y: Values, p: Values) -> dict[str, Values]:
         _, (_, columns), (_, shocks) = self._fields(t, y, p)
         return {noise: self.merged(columns[noise], shocks[noise]) for noise in columns}
 
@@ -156,7 +156,7 @@ class _WithTrace:
         lags = self.memory.lags(p)
         return lags | {name + TRACE: lag for name, lag in lags.items()}
 
-    def sources(self, t: Any, y: Values, p: Values) -> Values:
+    def sources(self, t: Numeric, y: Values, p: Values) -> Values:
         own, linear = self.system.free.along(lambda x: self.memory.sources(t, x, p), y)
         return own | {name + TRACE: value for name, value in linear.items()}
 
@@ -179,7 +179,7 @@ def _scales(free: DiseaseFree, p: Values, others: Array) -> tuple[Array, Array]:
     """The time to forget the start, from the eigenvalues at the mean rates, and a typical rate."""
     unit = jnp.eye(len(free.infected))
 
-    def matrices(t: Any) -> tuple[Array, Array, Array]:
+    def matrices(t: Numeric) -> tuple[Array, Array, Array]:
         def column(v: Array) -> tuple[Array, Array]:
             (_, columns), (growth, shocks) = free.linearised(t, free.whole(others, v), p)
             rows = [[g.get(n, 0.0) for n in free.infected] for g in (growth, *shocks.values())]

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -46,7 +46,7 @@ class LongRun:
     equations: Equations
     growth: Growth
     start: Callable[[Model], Values]
-    scales: Callable[[Model], tuple[Any, Any]]
+    scales: Callable[[Model], tuple[Numeric, Numeric]]
     precision: float = 1e-3
 
 
@@ -133,7 +133,7 @@ def _batch_size(plan: Plan) -> int:
     return plan.widened(max(_SWEEP_BATCH_SIZE, batch_size))
 
 
-def _schedule(plan: Plan, memory: Any, stretch: int) -> Callable[[Values], Segments]:
+def _schedule(plan: Plan, memory: Numeric, stretch: int) -> Callable[[Values], Segments]:
     """A burn-in, then two halves of a window, each a whole number of any periods."""
     grid, dependence = plan.grid, time_dependence(plan.equations)
     xp = array_module(memory)
@@ -152,7 +152,7 @@ def _schedule(plan: Plan, memory: Any, stretch: int) -> Callable[[Values], Segme
         burn_in = stretch * xp.maximum(xp.minimum(memory, most), span * (dependence == "other"))
         half = xp.maximum(burn_in, stretch * span / 2)
 
-    def whole_periods(p: Values) -> Any:
+    def whole_periods(p: Values) -> Numeric:
         if dependence != "periodic":
             return half
         length = period(plan.equations, p)

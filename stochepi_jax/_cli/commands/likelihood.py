@@ -10,7 +10,7 @@ from ..output import progress_bar
 from .data import DataFlags
 
 if TYPE_CHECKING:
-    from ..._inference.problem import Settings
+    from ..._inference.problem import FilterOptions
     from ..._io.observations import Data
     from ..._model.model import Model
 
@@ -37,7 +37,7 @@ class LikelihoodFlags:
 
     def with_data(
         self, model: "Model", file: str, flags: DataFlags | None
-    ) -> tuple["Data", "Settings"]:
+    ) -> tuple["Data", "FilterOptions"]:
         """Read the observed columns. Returns them, and the settings of `log_likelihood`."""
         laws = {}
         for text in self.observe:
@@ -47,7 +47,7 @@ class LikelihoodFlags:
             laws[column.strip()] = law
         data = (flags or DataFlags()).read(file, list(laws or dict(model.observe)))
         settings = vars(self) | {"observe": laws, "float64": self.float64 or None}
-        return data, cast("Settings", settings)
+        return data, cast("FilterOptions", settings)
 
 
 def likelihood(

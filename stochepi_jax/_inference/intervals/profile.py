@@ -1,12 +1,11 @@
 """A profile likelihood, and the interval that it gives."""
 
-from typing import Any
-
 import numpy as np
 from numpy.polynomial import Polynomial
 from scipy.interpolate import CubicSpline
 
 from ..._base.estimate import Estimate
+from ..._base.types import Record
 from ..optimise.maximize import maximize_by_bfgs
 from ..optimise.objective import Objective
 from ..optimise.response_surface import Optimum, firm
@@ -15,9 +14,7 @@ from .uncertainty import DROP
 _POINTS, _MOST_EXTENSIONS = 9, 6
 
 
-def profile_of(
-    objective: Objective, optimum: Optimum, i: int, estimate: Estimate
-) -> dict[str, Any]:
+def profile_of(objective: Objective, optimum: Optimum, i: int, estimate: Estimate) -> Record:
     """The others are fitted again at each value. Monte Carlo error widens the interval."""
     transform = objective.transform
 

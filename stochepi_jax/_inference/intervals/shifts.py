@@ -2,12 +2,12 @@
 
 import itertools
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 
 from ..._base.errors import InputError
 from ..._base.estimate import Estimate
+from ..._base.types import Numeric
 from ..._montecarlo.diagnostics import CERTAIN
 from ..._montecarlo.measurement import StepError
 from ..._runtime.resuming import digest_of
@@ -63,11 +63,13 @@ def shifts_of(
     return StepError.of_gap(gap, stderr)
 
 
-def _rises(objective: Objective, z: np.ndarray, offset: np.ndarray, axis: int, twins: int) -> Any:
+def _rises(
+    objective: Objective, z: np.ndarray, offset: np.ndarray, axis: int, twins: int
+) -> Numeric:
     """For each pair of twins, their gap at `z + offset` less their gap at `z - offset`."""
     problem, first = objective.problem, _FIRST_REPLICATE + axis * twins
 
-    def gap(job: tuple[int, int]) -> Any:
+    def gap(job: tuple[int, int]) -> Numeric:
         model = objective.transform.model_at(z + job[0] * offset)
         try:
             model.start()

@@ -5,14 +5,13 @@ Each particle carries parameters of its own, which wander less with each pass th
 
 import dataclasses
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._base.types import Numeric
+from ..._base.types import Numeric, PyTree
 from ..._base.xla import compiled
 from ..._model.equations import Values, own_value
 from ..._model.model import Model
@@ -33,7 +32,7 @@ _FIRST_REPLICATE = 2**31
 
 
 def maximize_by_iterated_filtering(
-    objective: Objective, points: Any
+    objective: Objective, points: np.ndarray
 ) -> tuple[np.ndarray, list[list[float]]]:
     """Where a swarm from each point ends, and the log-likelihood in each pass."""
     problem, transform = objective.problem, objective.transform
@@ -50,13 +49,13 @@ def maximize_by_iterated_filtering(
         problem.values,
     )
 
-    def passed(number: int, reach: float, job: tuple[int, Any]) -> Any:
+    def passed(number: int, reach: float, job: tuple[int, Numeric]) -> Numeric:
         replicate = _FIRST_REPLICATE + number * len(points) + job[0]
         stream = Stream.of(problem.seed, replicate << 32)
         with jax.enable_x64():
             return jax.device_get(_pass(program, transform.keys, *fixed, job[1], reach, stream))
 
-    def all_passed(number: int, reach: float, swarms: Any) -> tuple[Any, ...]:
+    def all_passed(number: int, reach: float, swarms: np.ndarray) -> tuple[Numeric, ...]:
         found = problem.runner.map(functools.partial(passed, number, reach), enumerate(swarms))
         return tuple(map(np.array, zip(*found, strict=True)))
 
@@ -76,7 +75,7 @@ def _pass(
     program: Program,
     keys: tuple[str, ...],
     model: Model,
-    scales: Any,
+    scales: PyTree,
     segments: Segments,
     values: Array,
     swarm: Array,
@@ -87,7 +86,7 @@ def _pass(
     key = jax.random.fold_in(jax.random.wrap_key_data(stream.seed), stream.first_path[1])
     names = list(map(own_value, transform.names))
 
-    def swarm_in(batch: Batch) -> Any:
+    def swarm_in(batch: Batch) -> Numeric:
         # Rounding may have put a value on its bound.
         z = transform.scaled(jnp.stack([batch.y[name] for name in names], axis=1))
         return jnp.where(jnp.isfinite(z), z, swarm)

@@ -1,13 +1,13 @@
 """Climb a log-likelihood from several starts."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import optax
 import scipy.optimize
 
 from ..._base.errors import InputError
+from ..._base.types import Numeric
 from .iterated import maximize_by_iterated_filtering
 from .objective import Objective
 from .response_surface import Optimum, firm, maximize_by_response_surface
@@ -58,7 +58,7 @@ def _screened(objective: Objective, starts: int, random: np.random.Generator) ->
 
 
 def maximize_by_bfgs(
-    at: Callable[[np.ndarray], Any], start: np.ndarray
+    at: Callable[[np.ndarray], Numeric], start: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     trace, best = [], [start]
 
@@ -85,7 +85,9 @@ def maximize_by_bfgs(
     return best[0], np.array(trace)
 
 
-def _maximize_by_adam(objective: Objective, points: Any) -> tuple[np.ndarray, list[list[float]]]:
+def _maximize_by_adam(
+    objective: Objective, points: np.ndarray
+) -> tuple[np.ndarray, list[list[float]]]:
     """All starts together. The rate falls with the number of parameters, and over the steps."""
     rate = optax.cosine_decay_schedule(
         _ADAM_RATE / max(points.shape[1] / 3, 1) ** 0.75, _ADAM_STEPS, 0.1

@@ -1,9 +1,10 @@
 """Find the top of a noisy log-likelihood from near it, and measure its curvature."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from ..._base.types import Numeric
 from .objective import Objective
 
 _MOST_ROUNDS, _MOST_POLISHES, _AT_THE_CENTRE = 12, 4, 4
@@ -31,7 +32,7 @@ def firm(information: np.ndarray, least: float = 1 / _WIDEST**2) -> np.ndarray:
 
 
 def maximize_by_response_surface(
-    objective: Objective, z: Any, traces: list[list[float]], random: np.random.Generator
+    objective: Objective, z: Numeric, traces: list[list[float]], random: np.random.Generator
 ) -> Optimum:
     """Newton's method, with the slope and curvature from a regression on scattered points.
 
@@ -40,10 +41,10 @@ def maximize_by_response_surface(
     size, has_gradient = len(z), objective.has_gradient
     count = max(20, 4 * size) if has_gradient else max(40, 3 * size * (size + 1))
     needed = size + 4 if has_gradient else count // 2
-    shape: Any = 0.05 * np.eye(size)
+    shape: Numeric = 0.05 * np.eye(size)
     probe, calm = _FARTHEST_PROBE, 0
     information = jitter = np.zeros((size, size))
-    earlier: list[tuple[Any, ...]] = []
+    earlier: list[tuple[Numeric, ...]] = []
     for round_ in range(_MOST_ROUNDS):
         objective.problem.runner.progress(_MOST_ROUNDS + round_, 2 * _MOST_ROUNDS)
         points = _scattered(z, probe * shape, count, random)
@@ -69,23 +70,25 @@ def maximize_by_response_surface(
 class _Step(NamedTuple):
     """`shape` is a root of the covariance."""
 
-    move: Any
-    shape: Any
-    information: Any
-    jitter: Any
+    move: Numeric
+    shape: Numeric
+    information: Numeric
+    jitter: Numeric
     is_calm: bool
 
 
-def _newton_step(z: Any, shape: Any, seen: list[tuple[Any, ...]], has_gradient: bool) -> _Step:
+def _newton_step(
+    z: Numeric, shape: Numeric, seen: list[tuple[Numeric, ...]], has_gradient: bool
+) -> _Step:
     points, found = (np.concatenate(part) for part in zip(*seen, strict=True))
-    back: Any = np.linalg.inv(shape)
+    back: Numeric = np.linalg.inv(shape)
     offsets = (points - z) @ back.T
     gradient, curvature, noise = (
         _from_gradients(offsets, found @ shape) if has_gradient else _from_values(offsets, found)
     )
     # One round may change the scale only so much, since its curvature is itself noisy.
-    trusted: Any = firm(back.T @ firm(curvature, 0.3) @ back)
-    inverse: Any = np.linalg.inv(trusted)
+    trusted: Numeric = firm(back.T @ firm(curvature, 0.3) @ back)
+    inverse: Numeric = np.linalg.inv(trusted)
     move, jitter = inverse @ back.T @ gradient, inverse @ back.T @ noise @ back @ inverse
     gain, chance = move @ trusted @ move / 2, np.trace(trusted @ jitter) / 2
     move = move * min(1, 0.7 / abs(move).max(), (8 * len(z) / max(gain, 1e-9)) ** 0.5)
@@ -95,7 +98,7 @@ def _newton_step(z: Any, shape: Any, seen: list[tuple[Any, ...]], has_gradient: 
     return _Step(move, new, back.T @ curvature @ back, jitter, bool(is_calm))
 
 
-def _from_gradients(offsets: Any, slopes: Any) -> tuple[Any, Any, Any]:
+def _from_gradients(offsets: np.ndarray, slopes: np.ndarray) -> tuple[Numeric, Numeric, Numeric]:
     """The slope at the centre, minus the Hessian, and that slope's covariance."""
     design = np.c_[np.ones(len(offsets)), offsets]
     fitted = np.linalg.lstsq(design, slopes)[0]
@@ -103,7 +106,7 @@ def _from_gradients(offsets: Any, slopes: Any) -> tuple[Any, Any, Any]:
     return fitted[0], -(fitted[1:] + fitted[1:].T) / 2, noise
 
 
-def _from_values(offsets: Any, values: Any) -> tuple[Any, Any, Any]:
+def _from_values(offsets: np.ndarray, values: Numeric) -> tuple[Numeric, Numeric, Numeric]:
     size = offsets.shape[1]
     i, j = np.triu_indices(size)
     design = np.c_[offsets, offsets[:, i] * offsets[:, j], np.ones(len(offsets))]
@@ -115,12 +118,12 @@ def _from_values(offsets: Any, values: Any) -> tuple[Any, Any, Any]:
     return fitted[:size], -(upper + upper.T), noise
 
 
-def _probe_for(gradients_at_the_centre: Any, shape: Any) -> float:
+def _probe_for(gradients_at_the_centre: np.ndarray, shape: Numeric) -> float:
     scatter = np.sqrt((gradients_at_the_centre @ shape).var(axis=0, ddof=1).mean())
     return float(np.clip(2.5 * scatter, _NEAREST_PROBE, _FARTHEST_PROBE))
 
 
-def _scattered(z: Any, shape: Any, count: int, random: np.random.Generator) -> Any:
+def _scattered(z: Numeric, shape: Numeric, count: int, random: np.random.Generator) -> Numeric:
     offsets = _design(random, count // 2, len(z)) @ shape.T
     return z + np.r_[offsets, -offsets, np.zeros((_AT_THE_CENTRE, len(z)))]
 
@@ -139,7 +142,7 @@ def _to_bounds(objective: Objective, z: np.ndarray, information: np.ndarray) -> 
 
 
 def _polished(
-    objective: Objective, z: np.ndarray, information: np.ndarray, rest: Any
+    objective: Objective, z: np.ndarray, information: np.ndarray, rest: np.ndarray
 ) -> np.ndarray:
     """Beside a bound, the `rest` have another best. Only a step that is surely better is taken."""
     firmed = firm(information)

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy.special import expit
@@ -70,19 +69,19 @@ class Transform:
                 )
         return transform
 
-    def _by_kind(self, both: Any, low: Any, high: Any, free: Any) -> Any:
+    def _by_kind(self, both: Numeric, low: Numeric, high: Numeric, free: Numeric) -> Numeric:
         xp = array_module(both)
         has_low, has_high = xp.isfinite(self.low), xp.isfinite(self.high)
         return xp.where(has_low, xp.where(has_high, both, low), xp.where(has_high, high, free))
 
     @np.errstate(all="ignore")
-    def values(self, z: Any) -> np.ndarray:
+    def values(self, z: Numeric) -> np.ndarray:
         exp = array_module(z).exp
         both = self.low + (self.high - self.low) / (1 + exp(-z))
         return self._by_kind(both, self.low + exp(z), self.high - exp(-z), z * self.units)
 
     @np.errstate(all="ignore")
-    def scaled(self, x: Any) -> np.ndarray:
+    def scaled(self, x: Numeric) -> np.ndarray:
         above, below = (array_module(x).log(gap) for gap in (x - self.low, self.high - x))
         return self._by_kind(above - below, above, -below, x / self.units)
 

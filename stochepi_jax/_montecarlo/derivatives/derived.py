@@ -2,13 +2,16 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Protocol
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
-from ..._base.graphs import Graph, eagerly, union
+from ..._base.graphs import Graph, Marks, Operation, eagerly, union
+from ..._base.namespace import Namespace
+from ..._base.types import Numeric, PyTree
 from ..._model.equations import Bound, Equations, Values
 from ..._model.model import Model
 from ..._solve.extras import Extras, extras_of
@@ -20,9 +23,9 @@ _JUMPS = ("lt", "le", "gt", "ge", "floor", "ceil", "round", "sign", "rem")
 class System(Protocol):
     """Itô coefficients on plain dictionaries. It must be hashable."""
 
-    def drift(self, t: Any, y: Values, p: Values) -> Values: ...
+    def drift(self, t: Numeric, y: Values, p: Values) -> Values: ...
 
-    def diffusion(self, t: Any, y: Values, p: Values) -> dict[str, Values]: ...
+    def diffusion(self, t: Numeric, y: Values, p: Values) -> dict[str, Values]: ...
 
 
 @dataclass(frozen=True)
@@ -30,7 +33,7 @@ class _Part:
     system: System
     name: str
 
-    def __call__(self, t: Any, y: Any, p: Any) -> Any:
+    def __call__(self, t: Numeric, y: Namespace, p: Namespace) -> PyTree:
         return getattr(self.system, self.name)(t, dict(y), dict(p))
 
 
@@ -63,22 +66,22 @@ class _Nudged:
 
     base: Equations
 
-    def drift(self, t: Any, y: Values, p: Values) -> Values:
+    def drift(self, t: Numeric, y: Values, p: Values) -> Values:
         return _nudged(self.base.drift_between_events)(t, y, p)
 
-    def diffusion(self, t: Any, y: Values, p: Values) -> dict[str, Values]:
+    def diffusion(self, t: Numeric, y: Values, p: Values) -> dict[str, Values]:
         return _nudged(self.base.diffusion)(t, y, p)
 
 
-def _nudged(function: Callable[..., Any]) -> Callable[..., Any]:
-    def slope(primals: Any, tangents: Any) -> Any:
+def _nudged(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
+    def slope(primals: PyTree, tangents: PyTree) -> PyTree:
         t, y, p = primals
         above = {name: jnp.where(value == 0, _NUDGE, value) for name, value in y.items()}
         values = function(*primals)
         nudged, by_state = jax.jvp(lambda y: function(t, y, p), (above,), (tangents[1],))
         _, direct = jax.jvp(lambda t, p: function(t, above, p), (t, p), tangents[::2])
 
-        def total(value: Any, nudged: Any, by_state: Any, direct: Any) -> Any:
+        def total(value: Numeric, nudged: Numeric, by_state: Numeric, direct: Numeric) -> PyTree:
             # A rate that only the nudge switches on must not start a change, which would explode.
             return by_state + jnp.where((value == 0) & (nudged != 0), 0, direct)
 
@@ -104,8 +107,8 @@ def safe_to_differentiate(equations: Equations, known: Model) -> Equations:
 
 
 @jax.jit(static_argnums=0)
-def _is_singular(equations: Equations, states: Any, p: Values) -> Any:
-    def fields(state: Any) -> Any:
+def _is_singular(equations: Equations, states: Numeric, p: Values) -> PyTree:
+    def fields(state: Array) -> PyTree:
         y, t = dict(zip(equations.states, state, strict=True)), jnp.zeros((), state.dtype)
         return jnp.stack(jax.tree.leaves([equations.drift(t, y, p), equations.diffusion(t, y, p)]))
 
@@ -113,12 +116,12 @@ def _is_singular(equations: Equations, states: Any, p: Values) -> Any:
     return jnp.any(jnp.isfinite(values) & ~jnp.isfinite(slopes))
 
 
-def jumps_with_state(function: Callable[..., Any], equations: Equations) -> bool:
+def jumps_with_state(function: Callable[..., PyTree], equations: Equations) -> bool:
     """Whether a function of (t, y, p) tests or rounds the state, and so may jump."""
     y, p = dict.fromkeys(equations.states, 0.0), dict.fromkeys(equations.parameters, 0.0)
     graph = Graph.flat(function, 0.0, y, p)
 
-    def rule(operation: Any, operands: list[Any]) -> Any:
+    def rule(operation: Operation, operands: list[Marks]) -> Marks:
         marks = union(operation, operands)
         return marks | {"jump"} if "y" in marks and operation.name in _JUMPS else marks
 

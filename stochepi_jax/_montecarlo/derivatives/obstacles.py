@@ -1,10 +1,10 @@
 """Where a derivative that is taken along each path would be wrong."""
 
 import functools
-from typing import Any
 
 from ..._base.errors import InputError
 from ..._base.graphs import Graph
+from ..._base.types import Numeric
 from ..._model.equations import Equations, Values
 from ..._model.model import Model
 from ..._model.quantities import Hidden
@@ -33,7 +33,7 @@ def check_differentiable(model: Model, wrt: tuple[str, ...]) -> None:
 
 @functools.lru_cache(maxsize=64)
 def _what_times_events(equations: Equations) -> frozenset[str]:
-    def rates(t: Any, y: Values, p: Values) -> Any:
+    def rates(t: Numeric, y: Values, p: Values) -> Numeric:
         jumps = [jump.rate(t, *equations.namespaces(t, y, p)) for jump in equations.jumps]
         return jumps, equations.regimes and equations.regimes.rates(p)
 

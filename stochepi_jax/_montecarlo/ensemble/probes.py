@@ -1,12 +1,12 @@
 """Questions about a model's equations, answered by evaluating them at sample states."""
 
 import itertools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ..._base.types import Numeric
 from ..._model.equations import Equations, Values
 from ..._model.model import Model
 from ..._solve.solvers.at_bounds import at_bounds
@@ -36,8 +36,8 @@ def leaks(model: Model, times: np.ndarray, states: np.ndarray) -> dict[str, str]
 
 
 @jax.jit(static_argnums=0)
-def _pushes(equations: Equations, times: Any, states: Values, p: Values) -> Any:
-    def at(t: Any, y: Values) -> Any:
+def _pushes(equations: Equations, times: Numeric, states: Values, p: Values) -> Numeric:
+    def at(t: Numeric, y: Values) -> Numeric:
         drift = at_bounds(lambda y: {0: equations.drift(t, y, p)}, equations.domain, y, p)
         noise = at_bounds(lambda y: equations.diffusion(t, y, p), equations.domain, y, p)
         return [(f[0], sum(map(abs, g.values()), 0.0)) for f, g in zip(drift, noise, strict=True)]
@@ -57,13 +57,13 @@ def clashing_noises(model: Model, times: np.ndarray, states: np.ndarray) -> tupl
 
 
 @jax.jit(static_argnums=0)
-def _clashes(equations: Equations, times: Any, states: Values, p: Values) -> Any:
-    def matrix(t: Any, y: Values) -> Any:
+def _clashes(equations: Equations, times: Numeric, states: Values, p: Values) -> Numeric:
+    def matrix(t: Numeric, y: Values) -> Numeric:
         columns = equations.diffusion(t, y, p).values()
         return jnp.array([[g.get(name, 0.0) for name in equations.compartments] for g in columns])
 
-    def at(t: Any, y: Values) -> Any:
-        def slope(column: Any) -> Any:
+    def at(t: Numeric, y: Values) -> Numeric:
+        def slope(column: Numeric) -> Numeric:
             direction = dict(zip(equations.compartments, column, strict=True))
             return jax.jvp(lambda y: matrix(t, y), (y,), (direction,))[1]
 

@@ -3,13 +3,14 @@
 import math
 from collections import defaultdict
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ..._base.types import Device, Numeric
 from .moments import Moments
 from .sketch import BINS, Bins, histogram_quantiles
 
@@ -20,11 +21,11 @@ class Counting(NamedTuple):
     """`counted` paths enter the moments. Each path enters the histograms `weight` times."""
 
     bins: Bins
-    counted: Any
-    weight: Any
+    counted: Numeric
+    weight: Numeric
 
     def summarise(
-        self, counts: Array, first_cell: Any, rows: Array, at_once: bool = False
+        self, counts: Array, first_cell: Numeric, rows: Array, at_once: bool = False
     ) -> tuple[Array, Array]:
         """Add each row to its histogram, and return the sums for their moments."""
 
@@ -56,7 +57,7 @@ def summarise_saved(counting: Counting, counts: Array, saved: Array) -> tuple[Ar
     return counts, sums.reshape(1, *saved.shape[:-1], -1)
 
 
-def moments_from(sums: Any, count: int) -> Moments:
+def moments_from(sums: Numeric, count: int) -> Moments:
     low, high, origin, first, second = np.moveaxis(np.asarray(sums, float), -1, 0)
     if not count:
         return Moments.of(np.empty((*low.shape, 0)))
@@ -68,13 +69,13 @@ def moments_from(sums: Any, count: int) -> Moments:
 class Histograms:
     """Counts that stay on the devices until they are drained. Each worker borrows some."""
 
-    def __init__(self, bins: Bins, mesh: Any) -> None:
+    def __init__(self, bins: Bins, mesh: jax.sharding.Mesh | None) -> None:
         self.bins, self._mesh = bins, mesh
         self.shape = (len(bins.centre), BINS)
-        self._idle: dict[Any, list[tuple[Array, int]]] = defaultdict(list)
+        self._idle: dict[Device, list[tuple[Array, int]]] = defaultdict(list)
         self._full: list[Array] = []
 
-    def count(self, paths: int, run: Callable[[Array], Any]) -> Any:
+    def count(self, paths: int, run: Callable[[Array], Numeric]) -> Numeric:
         """Lend counts with room for so many paths to `run`, whose result has the new `counts`."""
         idle = self._idle[jax.default_device.value]
         try:
@@ -109,6 +110,6 @@ class Histograms:
         return values.reshape(*moments.min.shape, -1)
 
 
-def by_path(array: np.ndarray, mesh: Any) -> Array:
+def by_path(array: np.ndarray, mesh: jax.sharding.Mesh | None) -> Array:
     """On the device, or split over those of a mesh."""
     return jax.device_put(array, mesh and jax.NamedSharding(mesh, jax.P(*mesh.axis_names)))

@@ -6,11 +6,14 @@ which resolves a tail over many orders of magnitude. Both read the logarithm off
 they are cheap, piecewise linear, and easy to invert. A small pilot sample sets their scales.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import DTypeLike
+
+from ..._base.types import Numeric
 
 _OCTAVES = 8
 _PER_OCTAVE = 256
@@ -22,14 +25,14 @@ _ROUNDER = np.float32(1.5 * 2**23)
 class Bins(NamedTuple):
     """The scales of each histogram. `low` and `high` bound the map that follows the value."""
 
-    centre: Any
-    per_unit: Any
-    low: Any
-    high: Any
-    per_octave: Any
+    centre: Numeric
+    per_unit: Numeric
+    low: Numeric
+    high: Numeric
+    per_octave: Numeric
 
     @staticmethod
-    def fitted(pilot: np.ndarray, dtype: Any) -> "Bins":
+    def fitted(pilot: np.ndarray, dtype: DTypeLike) -> "Bins":
         """From samples along the last axis."""
         tiny, huge = float(np.finfo(dtype).tiny) * 2**10, float(np.finfo(dtype).max) / 2**10
         pilot = (

@@ -1,11 +1,11 @@
 """Whether a path's infected total has reached a level, also between steps."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ..._base.types import Numeric
 from ..._model.equations import Equations, Values
 from ..._model.quantities import Hidden
 from ..._solve.terms import Clock
@@ -28,7 +28,7 @@ class FirstPassage:
     infected: tuple[str, ...]
     blurred: bool
 
-    def total(self, y: Values) -> Any:
+    def total(self, y: Values) -> Numeric:
         return sum(y[name] for name in self.infected)
 
     def init(self, t: Array, y: Values, p: Values) -> tuple[Array, ...]:

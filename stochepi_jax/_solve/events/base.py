@@ -1,10 +1,11 @@
 """What happens to a path at the start of a step, before the solver moves it."""
 
 from collections.abc import Iterable
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import jax.numpy as jnp
 
+from ..._base.types import Numeric
 from ..._model.equations import Bound, Values
 from ..random.event_rng import EventRNG
 from ..terms import Clock
@@ -15,8 +16,8 @@ class Effect(NamedTuple):
     of their rates."""
 
     y: Values
-    lost: Any = 0.0
-    least: Any = 0.0
+    lost: Numeric = 0.0
+    least: Numeric = 0.0
 
 
 class Event(Protocol):

@@ -1,11 +1,11 @@
 """The jumps of one kind that fall within a step."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ..._base.types import Numeric, PyTree
 from ..._model.components.jumps import Jump
 from ..._model.equations import Equations, Values
 from ..random.event_rng import EventRNG
@@ -47,8 +47,8 @@ class Jumping:
 def _whole(change: Values, y: Values, u: Array) -> Values:
     """Rounded at random, with the same means. Changes that sum to a whole number still do."""
     rounded: Values = {}
-    total: Any = 0.0
-    given: Any = 0.0
+    total: Numeric = 0.0
+    given: PyTree = 0.0
     for name, value in change.items():
         total = total + value
         # What rounding has moved off a whole number goes back there.

@@ -1,12 +1,13 @@
 """The uniforms of one path's events in one step."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ..._base.types import Numeric
 from ..._base.xla import either
 from .normals import threefry
 from .samplers import log_gamma
@@ -23,7 +24,7 @@ class EventRNG(NamedTuple):
     bridge_keys: Array
     path: Array
     step: Array
-    halved: Any
+    halved: Numeric
 
     def after(self, channels: int) -> "EventRNG":
         return self._replace(

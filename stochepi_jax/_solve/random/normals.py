@@ -6,14 +6,16 @@ the normals of two successive steps. Both precisions use the same words, and so 
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import DTypeLike
 from numpy.polynomial import Chebyshev, Polynomial
 
+from ..._base.types import Numeric, PyTree
 from ..._base.xla import either
 
 _ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
@@ -26,16 +28,16 @@ _SHARED = np.uint32(0xFFFFFFFF)
 class Stream(NamedTuple):
     """Which noise a batch gets. With `halved`, it is the same Brownian path at half the step."""
 
-    seed: Any
-    first_path: Any
-    halved: Any
+    seed: Numeric
+    first_path: Numeric
+    halved: Numeric
 
     @staticmethod
-    def of(seed: Any, first_path: int = 0, halved: bool = False) -> "Stream":
+    def of(seed: Numeric, first_path: int = 0, halved: bool = False) -> "Stream":
         return Stream(_words(seed), _words(first_path), np.bool_(halved))
 
 
-def _words(number: Any) -> Any:
+def _words(number: Numeric) -> Numeric:
     """The low and high 32 bits, unless it is such a pair already."""
     if isinstance(number, int):
         return np.array([number & 0xFFFFFFFF, number >> 32], np.uint32)
@@ -57,7 +59,9 @@ def threefry(key: tuple[Array, Array], counter: tuple[Array, Array]) -> tuple[Ar
     return a, b
 
 
-def _fitted(function: Callable[[Any], Any], low: float, high: float, degree: int) -> list[float]:
+def _fitted(
+    function: Callable[[Numeric], Numeric], low: float, high: float, degree: int
+) -> list[float]:
     fit = Chebyshev.interpolate(function, degree, domain=[low, high])
     return fit.convert(kind=Polynomial).coef.tolist()
 
@@ -69,14 +73,14 @@ _COSINE = _fitted(lambda x2: np.cos(np.sqrt(x2)), 0, (np.pi / 2) ** 2, 4)
 _LOG1P_OVER_X = _fitted(lambda x: np.log1p(x) / x, math.sqrt(0.5) - 1, math.sqrt(2) - 1, 8)
 
 
-def horner(coefficients: list[Any], x: Array) -> Array:
+def horner(coefficients: list[Numeric], x: Array) -> Array:
     total = coefficients[-1] * x + coefficients[-2]
     for coefficient in coefficients[-3::-1]:
         total = total * x + coefficient
     return total
 
 
-def box_muller(a: Array, b: Array, dtype: Any) -> tuple[Array, Array]:
+def box_muller(a: Array, b: Array, dtype: DTypeLike) -> tuple[Array, Array]:
     """Two independent standard normals from two words. Neither can exceed 6.67 in size."""
     uniform = (a >> 1).astype(jnp.int32).astype(jnp.float32) + np.float32(0.5)
     bits = lax.bitcast_convert_type(uniform, jnp.int32)
@@ -92,12 +96,12 @@ def box_muller(a: Array, b: Array, dtype: Any) -> tuple[Array, Array]:
 
 
 @jax.jit(static_argnums=2)
-def _normal_pair(key: Array, counter: tuple[Array, Array], dtype: Any) -> Array:
+def _normal_pair(key: Array, counter: tuple[Array, Array], dtype: DTypeLike) -> Array:
     # One complex output keeps this one kernel: XLA would compute Threefry once for each of two.
     return lax.complex(*box_muller(*threefry((key[0], key[1]), counter), dtype))
 
 
-def shared_uniform(stream: Stream, index: Any, dtype: Any) -> Array:
+def shared_uniform(stream: Stream, index: Numeric, dtype: DTypeLike) -> Array:
     """One number in (0, 1) for a whole batch, independent of all its normals."""
     key = threefry((stream.seed[0], stream.seed[1]), (jnp.uint32(_SHARED), stream.first_path[1]))
     word, _ = threefry(key, (stream.first_path[0], jnp.asarray(index).astype(jnp.uint32)))
@@ -122,7 +126,7 @@ class Normals(NamedTuple):
         numbers = stream.first_path[0] + jnp.arange(paths, dtype=jnp.uint32)
         return Normals(keys[:, 0], keys[:, 1], numbers, stream.halved, stream.first_path[0])
 
-    def apart(self, index: Array, dtype: Any) -> tuple[Any, Any]:
+    def apart(self, index: Array, dtype: DTypeLike) -> tuple[Numeric, Numeric]:
         """The same as `pair`, as an array for each channel, which a GPU keeps in registers."""
         index = jnp.asarray(index).astype(jnp.uint32)
         # XLA splits a unrolled block whose draws share an array, or have each key's schedule worked
@@ -148,7 +152,7 @@ class Normals(NamedTuple):
         )
         return self._mirrored(([even for even, _ in pairs], [odd for _, odd in pairs]))
 
-    def pair(self, index: Array, dtype: Any) -> tuple[Array, Array]:
+    def pair(self, index: Array, dtype: DTypeLike) -> tuple[Array, Array]:
         """The normals of steps `2 index` and `2 index + 1`, each of shape (channels, paths)."""
         index, paths = jnp.asarray(index).astype(jnp.uint32), self._sources(self.paths)
 
@@ -167,7 +171,7 @@ class Normals(NamedTuple):
     def _sources(self, paths: Array) -> Array:
         return paths >> 1 << 1 if self.antithetic else paths
 
-    def _mirrored(self, normals: Any) -> Any:
+    def _mirrored(self, normals: PyTree) -> Numeric:
         if not self.antithetic:
             return normals
         return jax.tree.map(lambda z: jnp.where(self.paths & 1, -z, z), normals)

@@ -4,13 +4,13 @@ So each is a function of (seed, path, step), as a normal is. A small uniform giv
 """
 
 from statistics import NormalDist
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from numpy.polynomial import Chebyshev, Polynomial
 
+from ..._base.types import Numeric, PyTree
 from ..._base.xla import fuse
 from .normals import horner
 
@@ -51,10 +51,10 @@ def poisson(u: Array, mean: Array) -> Array:
     return _count(u, mean, 0.0, -rough, rough, jnp.zeros_like(rough))
 
 
-def _count(u: Array, mean: Array, p: Any, log_first: Array, ratio: Array, fall: Array) -> Array:
+def _count(u: Array, mean: Array, p: Numeric, log_first: Array, ratio: Array, fall: Array) -> Array:
     """For a law whose term k + 1 is term k times (ratio - k fall)/(k + 1)."""
 
-    def sum_together(state: tuple[Array, ...], terms: int, done: Any) -> tuple[Array, ...]:
+    def add_terms(state: tuple[Array, ...], terms: int, done: Numeric) -> tuple[Array, ...]:
         # `beyond` is the chance of a greater count, less u.
         count, beyond, term = state
         for k in (done + j for j in range(terms)):
@@ -64,19 +64,19 @@ def _count(u: Array, mean: Array, p: Any, log_first: Array, ratio: Array, fall: 
             beyond = jnp.where(term > 1e-5 * beyond, beyond - term, -1)
         return fuse((count, beyond, term))
 
-    def more(carry: Any) -> Any:
-        return sum_together(carry[0], _MORE_TERMS, carry[1]), carry[1] + _MORE_TERMS
+    def more(carry: PyTree) -> Numeric:
+        return add_terms(carry[0], _MORE_TERMS, carry[1]), carry[1] + _MORE_TERMS
 
     small = mean < _SUMMED_BELOW
     start = jnp.zeros_like(u), jnp.where(small, -jnp.expm1(log_first) - u, -1), jnp.exp(log_first)
-    state = sum_together(start, _FIRST_TERMS, 0), jnp.asarray(_FIRST_TERMS, u.dtype)
+    state = add_terms(start, _FIRST_TERMS, 0), jnp.asarray(_FIRST_TERMS, u.dtype)
     (count, _, _), _ = lax.while_loop(lambda carry: carry[0][1] > 0, more, state)
     shift = _cornish_fisher(upper_normal(u), mean.astype(u.dtype), p)
     large = jnp.maximum(jnp.floor(mean + shift.astype(mean.dtype)), 0)
     return jnp.where(small, count.astype(mean.dtype), large)
 
 
-def _cornish_fisher(w: Array, mean: Array, p: Any) -> Array:
+def _cornish_fisher(w: Array, mean: Array, p: Numeric) -> Array:
     """The quantile less the mean, before it is rounded down, to the order of 1/variance."""
     square, pq, skew = w * w, p * (1 - p), 1 - 2 * p
     sd = jnp.sqrt(jnp.maximum(mean * (1 - p), 1))

@@ -1,17 +1,17 @@
 """What the equation itself does at each bound, given the rest of the state."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
 from jax import lax
 
 from ..._base.graphs import Graph
+from ..._base.types import PyTree
 from ..._model.equations import Bound, Values
 
 
 def at_bounds(
-    field: Callable[[Values], dict[Any, Values]], domain: Sequence[Bound], y: Values, p: Values
-) -> list[dict[Any, Any]]:
+    field: Callable[[Values], dict[PyTree, Values]], domain: Sequence[Bound], y: Values, p: Values
+) -> list[dict[PyTree, PyTree]]:
     """For each bound, the inward part of each column of `field`, with the state moved to that
     bound.
 
@@ -22,7 +22,7 @@ def at_bounds(
     graph.constants, y, p = lax.stop_gradient((graph.constants, y, p))
     inputs = dict(zip(sorted(y), graph.inputs, strict=True))
 
-    def at(bound: Bound) -> dict[Any, Any]:
+    def at(bound: Bound) -> dict[PyTree, PyTree]:
         zero = inputs[bound.compartment] if bound.ceiling is None else None
         values = graph.part(
             lambda _, name: name == bound.compartment, bound.placed(y, p), zero=zero

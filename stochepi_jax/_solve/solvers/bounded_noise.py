@@ -1,11 +1,12 @@
 """A stand-in for a Brownian increment, of mean zero, that stops short of a bound on each side."""
 
 import functools
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 from numpy.polynomial import Chebyshev, Polynomial
+
+from ..._base.types import Numeric
 
 # A step's spread is its noise's standard deviation, as a share of the room to a bound. Up to this
 # spread even the largest normal cannot use half of the room, and the increment is left as it is.
@@ -38,7 +39,7 @@ def bounded_normal(z: Array, below: Array, above: Array, strength: Array) -> Arr
     return jnp.where(flipped, -mixed, mixed)
 
 
-def _capped_lognormal(z: Array, spread: Array, ratio: Any) -> Array:
+def _capped_lognormal(z: Array, spread: Array, ratio: Numeric) -> Array:
     """(L - 1)/spread, where L is lognormal with mean 1, capped short of the farther bound."""
     s = jnp.minimum(spread, ABSORBING_SPREAD)
     headroom = _MOST_USED / jnp.maximum(ratio, 1e-15)

@@ -1,12 +1,13 @@
 """A scheme of weak order 2."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import diffrax
 import jax.numpy as jnp
 
+from ..._base.types import Numeric, PyTree
 from ..._model.equations import Values
-from .base import AbstractScheme, moved, split, stepped
+from .base import AbstractScheme, StepResult, moved, split, stepped
 
 
 class Platen(AbstractScheme):
@@ -19,12 +20,19 @@ class Platen(AbstractScheme):
 
     minimal_levy_area: ClassVar = diffrax.AbstractSpaceTimeLevyArea
 
-    def init(self, terms: Any, t0: Any, t1: Any, y0: Values, args: Any) -> None:
+    def init(self, terms: PyTree, t0: Numeric, t1: Numeric, y0: Values, args: Values) -> None:
         return None
 
     def step(
-        self, terms: Any, t0: Any, t1: Any, y0: Values, args: Any, solver_state: Any, made_jump: Any
-    ) -> Any:
+        self,
+        terms: PyTree,
+        t0: Numeric,
+        t1: Numeric,
+        y0: Values,
+        args: Values,
+        solver_state: PyTree,
+        made_jump: Numeric,
+    ) -> StepResult:
         drift, noise = split(terms)
         dt = t1 - t0
         rate = drift.vf(t0, y0, args)

@@ -11,17 +11,16 @@ A `milstein` step adds Milstein's term. It costs more, and makes far tails and g
 accurate.
 """
 
-from typing import Any
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ..._base.types import Numeric, PyTree
 from ..._base.xla import fuse, least
 from ..._model.equations import Bound, Values
 from .at_bounds import at_bounds
-from .base import AbstractScheme, moved, split, stepped
+from .base import AbstractScheme, StepResult, moved, split, stepped
 from .bounded_noise import ABSORBING_SPREAD, LEAST_SHARE, SAFE_SPREAD, bounded_normal
 
 # The share of the room to a bound that the drift must leave.
@@ -33,7 +32,7 @@ class _AbstractSplitting(AbstractScheme):
     domain: tuple[Bound, ...] = eqx.field(static=True)
     milstein: bool = eqx.field(static=True, default=False)
 
-    def init(self, terms: Any, t0: Any, t1: Any, y0: Values, args: Any) -> Array:
+    def init(self, terms: PyTree, t0: Numeric, t1: Numeric, y0: Values, args: Values) -> Array:
         return jnp.zeros_like(t1)
 
 
@@ -41,8 +40,15 @@ class Splitting(_AbstractSplitting):
     """The plain step. Its state is a margin, which turns negative if a guard would have acted."""
 
     def step(
-        self, terms: Any, t0: Any, t1: Any, y0: Values, args: Any, solver_state: Any, made_jump: Any
-    ) -> Any:
+        self,
+        terms: PyTree,
+        t0: Numeric,
+        t1: Numeric,
+        y0: Values,
+        args: Values,
+        solver_state: PyTree,
+        made_jump: Numeric,
+    ) -> StepResult:
         drift, noise = split(terms)
         dt, middle = t1 - t0, (t0 + t1) / 2
         y1 = fuse(moved(y0, drift.vf(middle, y0, args), dt / 2))
@@ -74,8 +80,15 @@ class GuardedSplitting(_AbstractSplitting):
     """
 
     def step(
-        self, terms: Any, t0: Any, t1: Any, y0: Values, args: Any, solver_state: Any, made_jump: Any
-    ) -> Any:
+        self,
+        terms: PyTree,
+        t0: Numeric,
+        t1: Numeric,
+        y0: Values,
+        args: Values,
+        solver_state: PyTree,
+        made_jump: Numeric,
+    ) -> StepResult:
         drift, noise = split(terms)
         dt, middle = t1 - t0, (t0 + t1) / 2
 
@@ -109,7 +122,7 @@ class GuardedSplitting(_AbstractSplitting):
         y3, second_share = self._drift(y2, change, y0, holds, args)
         return stepped(y0, y3, solver_state + (2 - first_share - second_share) * dt / 2)
 
-    def _settled(self, arrays: Any) -> Any:
+    def _settled(self, arrays: PyTree) -> Numeric:
         """In a large model, computed once. XLA would repeat it in each compartment's kernel."""
         return fuse(arrays) if len(self.domain) > _FEW_BOUNDS else arrays
 
@@ -136,7 +149,9 @@ class GuardedSplitting(_AbstractSplitting):
             y = _raised(y, bound, bound.distance(y, p) < floor, floor, p)
         return y, share
 
-    def _noise(self, y1: Values, noise: Any, t0: Any, t1: Any, p: Values) -> tuple[Values, Any]:
+    def _noise(
+        self, y1: Values, noise: PyTree, t0: Numeric, t1: Numeric, p: Values
+    ) -> tuple[Values, Numeric]:
         """Apply each noise in turn, along its column at `y1`. Also return the greatest strength."""
         middle, root = (t0 + t1) / 2, jnp.sqrt(t1 - t0)
         columns, increments = noise.vf(middle, y1, p), noise.contr(t0, t1)
@@ -170,7 +185,7 @@ class GuardedSplitting(_AbstractSplitting):
         return y, strongest
 
 
-def _milstein_term(noise: Any, t0: Any, t1: Any, y: Values, p: Values) -> Values:
+def _milstein_term(noise: PyTree, t0: Numeric, t1: Numeric, y: Values, p: Values) -> Values:
     """½ Σ g_j' g_k (dW_j dW_k - δ_jk dt): Milstein's term without the Lévy areas."""
     middle, dt, increments = (t0 + t1) / 2, t1 - t0, noise.contr(t0, t1)
     equations, t = noise.equations, noise.clock(middle)
@@ -188,7 +203,7 @@ def _milstein_term(noise: Any, t0: Any, t1: Any, y: Values, p: Values) -> Values
     return {name: jnp.where(jnp.isfinite(value), value, 0) for name, value in skew.items()}
 
 
-def _scaled(values: Values, factor: Any) -> Values:
+def _scaled(values: Values, factor: Numeric) -> Values:
     return {name: factor * value for name, value in values.items()}
 
 
@@ -199,6 +214,6 @@ def _spread(bound: Bound, column: Values, y: Values, p: Values, root: Array) -> 
     return jnp.where(limit > 0, size, 0) / jnp.where(limit > 0, limit, 1)
 
 
-def _raised(y: Values, bound: Bound, where: Array, distance: Any, p: Values) -> Values:
+def _raised(y: Values, bound: Bound, where: Array, distance: Numeric, p: Values) -> Values:
     name = bound.compartment
     return {**y, name: jnp.where(where, bound.placed(y, p, distance)[name], y[name])}
