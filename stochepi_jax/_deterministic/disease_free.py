@@ -16,6 +16,7 @@ from .._base.graphs import eagerly
 from .._model.equations import Equations, Values
 from .._model.model import Model
 from .conservation import conserved_weights
+from .roots import find_root
 from .seasons import typical_times
 
 _RELAXATION_STEPS = 150
@@ -182,7 +183,8 @@ def _state(free: DiseaseFree, p: Values, start: Values) -> Array:
         shares = _shares_in_each_total(shares, own)
         spread = jnp.linalg.pinv(jnp.asarray(own * shares @ own.T, like.dtype))
         others += shares * (own.T @ (spread @ (theirs @ infected)))
-    return _relaxed(rates, others)
+    x = find_root(rates, others, _RELAXATION_STEPS, follow_flow=True)
+    return x - lax.stop_gradient(jnp.where(abs(x) < 1e-13 * abs(x).max(), x, 0))
 
 
 def _shares_in_each_total(shares: Array, weights: np.ndarray) -> Array:
@@ -192,21 +194,3 @@ def _shares_in_each_total(shares: Array, weights: np.ndarray) -> Array:
             first = np.flatnonzero(row)[0]
             shares = shares.at[first].add(jnp.where((shares * abs(row)).sum() > 0, 0, 1))
     return shares
-
-
-def _relaxed(rates: Any, start: Array) -> Array:
-    """Implicit Euler steps that lengthen, so they follow the flow at first and end as Newton's."""
-    longest, unit = 1e7 if start.dtype == jnp.float64 else 1e3, jnp.eye(len(start))
-
-    def step(carry: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
-        x, length = carry
-        slope = jax.jacfwd(rates)(x)
-        fastest = lax.stop_gradient(abs(slope).max())
-        h = length / jnp.where(fastest > 0, fastest, 1)
-        move = jnp.linalg.solve(unit / h - slope, rates(x))
-        change = lax.stop_gradient((abs(move) / (abs(x) + 1e-2 * abs(x).max() + 1e-30)).max())
-        growth = jnp.clip(0.3 / jnp.maximum(change, 1e-9), 0.8, 2)
-        return (x + move, jnp.clip(length * growth, 0.1, longest)), None
-
-    (x, _), _ = lax.scan(step, (start, jnp.asarray(0.1, start.dtype)), length=_RELAXATION_STEPS)
-    return x - lax.stop_gradient(jnp.where(abs(x) < 1e-13 * abs(x).max(), x, 0))

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
-from jax import Array, lax
+from jax import Array
 
 from .._base.errors import InputError
 from .._base.graphs import eagerly, is_traced
@@ -18,6 +18,7 @@ from .._montecarlo.prepare import start_time
 from .conservation import conserved_weights
 from .delayed_stability import delayed_eigenvalues
 from .disease_free import DiseaseFree
+from .roots import find_root
 from .seasons import typical_times
 
 _NEWTON_STEPS = 80
@@ -51,7 +52,7 @@ def equilibria(model: Model, *, t_start: Any = None) -> list[Equilibrium]:
         guesses = _guesses(start if reference is None else reference, start, infected)
         unsigned = ~np.isin(names, model.signed)
         roots, errors, slopes = jax.device_get(
-            _newton(equations, t_start, p, guesses, weights, weights @ start, unsigned)
+            _find_roots(equations, t_start, p, guesses, weights, weights @ start, unsigned)
         )
     inside = scipy.linalg.null_space(weights) if len(weights) else np.eye(len(names))
     found: list[np.ndarray] = []
@@ -102,7 +103,7 @@ def _in_domain(model: Model, root: np.ndarray) -> bool:
 
 
 @jax.jit(static_argnums=0)
-def _newton(
+def _find_roots(
     equations: Equations, t: Any, p: Values, guesses: Any, weights: Any, totals: Any, unsigned: Any
 ) -> tuple[Array, Array, Array]:
     """Each root, its error as a share of the flows through it, and the Jacobian there."""
@@ -113,16 +114,18 @@ def _newton(
         rates = jax.vmap(lambda t: equations.drift(t, y, p, equations.calculus))(times)
         return jnp.stack([rates[name].mean() for name in equations.compartments])
 
-    def step(_: Any, y: Array) -> Array:
-        slope = jnp.nan_to_num(jax.jacfwd(drift)(y), posinf=0, neginf=0)
+    def keep_totals(y: Array, value: Array, slope: Array) -> tuple[Array, Array]:
+        slope = jnp.nan_to_num(slope, posinf=0, neginf=0)
         rate = abs(slope).max() + 1e-300
         # The drift has no part along a conserved total, so that direction is free for its equation.
         matrix = slope - rate * (weights.T @ weights + 1e-13 * jnp.eye(len(y)))
-        moved = y - jnp.linalg.solve(matrix, drift(y) - rate * weights.T @ (weights @ y - totals))
-        return jnp.where(unsigned, jnp.maximum(moved, y / 5), moved)
+        return value - rate * weights.T @ (weights @ y - totals), matrix
+
+    def floor(y: Array) -> Array:
+        return jnp.where(unsigned, y / 5, -jnp.inf)
 
     def solve(guess: Array) -> tuple[Array, Array, Array]:
-        y = lax.fori_loop(0, _NEWTON_STEPS, step, guess)
+        y = find_root(drift, guess, _NEWTON_STEPS, regularize=keep_totals, floor=floor)
         y = jnp.where(abs(y) < 1e-13 * jnp.maximum(abs(y).max(), abs(guess).max()), 0, y)
         slope = jax.jacfwd(drift)(y)
         flows = abs(jnp.nan_to_num(slope, posinf=0, neginf=0)) @ abs(y)

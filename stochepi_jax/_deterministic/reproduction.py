@@ -21,6 +21,7 @@ from .._solve.discontinuities import split_at_discontinuities
 from .._solve.grid import Segments
 from .disease_free import DiseaseFree
 from .new_infections import gains
+from .roots import find_root
 from .seasons import period, time_dependence, typical_times
 
 _CELLS = 1024
@@ -173,13 +174,11 @@ def _periodic_orbit(
     def around(x: Array) -> tuple[Array, Array]:
         return lax.scan(cell, x, (times, lengths))
 
-    def improved(x: Array, _: None) -> tuple[Array, None]:
-        slope = lax.stop_gradient(jax.jacfwd(lambda x: around(x)[0])(lax.stop_gradient(x)))
+    def damp(x: Array, gap: Array, slope: Array) -> tuple[Array, Array]:
         # The damping leaves a conserved total as it is.
-        damping = 1 + jnp.finfo(x.dtype).eps ** 0.4
-        return x + jnp.linalg.solve(damping * unit - slope, around(x)[0] - x), None
+        return gap, slope - jnp.finfo(x.dtype).eps ** 0.4 * unit
 
-    return around(lax.scan(improved, others, length=6)[0])[1]
+    return around(find_root(lambda x: around(x)[0] - x, others, 6, regularize=damp))[1]
 
 
 def _floquet(matrices: Array, lengths: Array) -> Array:
@@ -200,15 +199,13 @@ def _floquet(matrices: Array, lengths: Array) -> Array:
 def _periodic_r0(new: Array, losses: Array, lengths: Array, guess: Array) -> Array:
     """The number by which new infections must be divided for the growth rate to be zero."""
 
-    def newton(share: Array, cycle: Any) -> Array:
+    def solve(start: Array, steps: int, new: Array, losses: Array, lengths: Array) -> Array:
         def growth(share: Array) -> Array:
-            return _floquet(share * cycle[0] - cycle[1], cycle[2])
+            return _floquet(share[0] * new - losses, lengths)[None]
 
-        rate, slope = jax.jvp(growth, (share,), (jnp.ones_like(share),))
-        return jnp.maximum(share - rate / lax.stop_gradient(slope), share / 4)
+        return find_root(growth, start, steps, floor=lambda share: share / 4)
 
-    cycle = new, losses, lengths
     start = lax.stop_gradient(1 / jnp.where(guess > 0, guess, 1))
-    share = lax.fori_loop(0, 7, lambda _, s: newton(s, lax.stop_gradient(cycle)), start)
+    share = solve(start[None], 7, *lax.stop_gradient((new, losses, lengths)))
     # One more step, from the root, carries the derivative.
-    return jnp.where(guess > 0, 1 / newton(share, cycle), guess)
+    return jnp.where(guess > 0, 1 / solve(share, 1, new, losses, lengths)[0], guess)

@@ -1,0 +1,67 @@
+"""Newton's method, for equations whose roots need not be isolated."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import optimistix as optx
+from jax import Array, lax
+
+from .._base.types import PyTree
+
+
+def find_root(
+    function: Callable[[Array], Array],
+    start: Array,
+    steps: int,
+    *,
+    regularize: Callable[[Array, Array, Array], tuple[Array, Array]] | None = None,
+    floor: Callable[[Array], Array] | None = None,
+    follow_flow: bool = False,
+) -> Array:
+    """The vector that so many Newton steps from `start` reach. The caller judges if it is a root.
+
+    Args:
+        regularize: from (x, value, Jacobian), the value and the Jacobian to take a step with.
+        floor: the least that a step from x may lead to.
+        follow_flow: take implicit Euler steps of x' = function(x), which lengthen into Newton's,
+            so as to end at the root that the start leads to.
+    """
+    longest = 1e7 if start.dtype == jnp.float64 else 1e3
+
+    def step(carry: tuple[Array, Array], _: None) -> tuple[Array, Array]:
+        x, length = carry
+        slope, value = jax.jacfwd(lambda x: (function(x),) * 2, has_aux=True)(x)
+        if regularize:
+            value, slope = regularize(x, value, slope)
+        if not follow_flow:
+            # The Jacobian's own derivative is multiplied by the value, which is zero at a root.
+            moved = x - jnp.linalg.solve(lax.stop_gradient(slope), value)
+        else:
+            fastest = lax.stop_gradient(abs(slope).max())
+            h = length / jnp.where(fastest > 0, fastest, 1)
+            move = jnp.linalg.solve(jnp.eye(len(x)) / h - slope, value)
+            change = lax.stop_gradient((abs(move) / (abs(x) + 1e-2 * abs(x).max() + 1e-30)).max())
+            growth = jnp.clip(0.3 / jnp.maximum(change, 1e-9), 0.8, 2)
+            moved, length = x + move, jnp.clip(length * growth, 0.1, longest)
+        return jnp.maximum(moved, floor(x)) if floor else moved, length
+
+    solver, first = optx.FixedPointIteration(rtol=0, atol=0), (start, jnp.asarray(0.1, start.dtype))
+    found = optx.fixed_point(step, solver, first, max_steps=steps, adjoint=_AllSteps(), throw=False)
+    return found.value[0]
+
+
+class _AllSteps(optx.AbstractAdjoint):
+    """Takes every step, and differentiates through them in either mode.
+
+    Along a conserved total the Jacobian is singular and the root depends on the start, which
+    `ImplicitAdjoint` cannot see. `RecursiveCheckpointAdjoint` has no forward mode.
+    """
+
+    def apply(
+        self, primal_fn: Callable, rewrite_fn: Callable, inputs: PyTree, tags: frozenset[object]
+    ) -> PyTree:
+        def loop(_: Callable, body: Callable, first: PyTree, max_steps: int) -> PyTree:
+            return lax.fori_loop(0, max_steps, lambda _, carry: body(carry), first)
+
+        return primal_fn((*inputs, loop))
