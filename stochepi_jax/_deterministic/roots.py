@@ -46,7 +46,9 @@ def find_root(
             moved, length = x + move, jnp.clip(length * growth, 0.1, longest)
         return jnp.maximum(moved, floor(x)) if floor else moved, length
 
-    solver, first = optx.FixedPointIteration(rtol=0, atol=0), (start, jnp.asarray(0.1, start.dtype))
+    # There is no test of convergence: a start that is a root needs every step for its derivative.
+    solver = optx.FixedPointIteration(rtol=0, atol=1, norm=lambda _: jnp.array(jnp.inf))
+    first = start, jnp.asarray(0.1, start.dtype)
     found = optx.fixed_point(step, solver, first, max_steps=steps, adjoint=_AllSteps(), throw=False)
     return found.value[0]
 

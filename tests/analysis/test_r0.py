@@ -135,6 +135,21 @@ def test_r0_under_jit_vmap_and_grad(name, parameter):
         assert slope == pytest.approx(exact, rel=1e-3)
 
 
+@pytest.mark.parametrize("derivative", [jax.jacfwd, jax.grad])
+def test_r0_follows_the_start_and_the_path_in_a_closed_population(derivative):
+    def drift(t, y, p):
+        infection = 2 * y.S * y.I
+        return {"U": -(1 + p.v) * y.U, "S": y.U - infection, "V": p.v * y.U, "I": infection - y.I}
+
+    model = se.Model(drift, None, {"v": 1}, {"U": 1, "S": 0, "V": 0, "I": 0}, infected=["I"])
+
+    # R0 is 2 U / (1 + v), since that share of U ends in S.
+    def r0(x):
+        return se.r0(model.with_initial(U=x[0]).with_parameters(v=x[1]))
+
+    assert derivative(r0)(np.float32([4, 3])) == pytest.approx([0.5, -0.5], rel=1e-3)
+
+
 def states(model):
     return [(each.stable, list(each.state.values())) for each in se.equilibria(model)]
 
