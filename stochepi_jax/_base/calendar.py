@@ -3,13 +3,15 @@
 import datetime
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from .dates import written
 from .errors import InputError
+from .types import Json, Numeric, Record
 
+# A model time, or a date.
+Time = float | str | datetime.date | np.datetime64
 DAYS_IN = {"day": 1.0, "week": 7.0, "year": 365.25}
 DATE = "datetime64[s]"
 SECOND, DAY = np.timedelta64(1, "s"), np.timedelta64(86_400, "s")
@@ -23,20 +25,20 @@ class Calendar:
     t: float = 0.0
     time_unit: str = "day"
 
-    def time_of(self, dates: Any) -> Any:
+    def time_of(self, dates: Numeric) -> Numeric:
         return self.t + (dates - self.date) / SECOND / (86_400 * DAYS_IN[self.time_unit])
 
-    def date_of(self, t: Any) -> Any:
-        """To the nearest second."""
+    def date_of(self, t: Numeric) -> Numeric:
+        """The date at a model time, to the nearest second."""
         seconds = (np.asarray(t, float) - self.t) * 86_400 * DAYS_IN[self.time_unit]
         return self.date + seconds.round().astype(np.int64) * SECOND
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> Record:
         return {"t": self.t, "date": printed_time(self.date), "time_unit": self.time_unit}
 
     @staticmethod
-    def in_record(record: Mapping[str, Any]) -> "Calendar | None":
-        """That of a result, if it has one."""
+    def in_record(record: Mapping[str, Json]) -> "Calendar | None":
+        """The calendar of a stored result, if it has one."""
         kept = record.get("calendar")
         return kept and Calendar(np.datetime64(kept["date"], "s"), kept["t"], kept["time_unit"])
 
@@ -52,24 +54,24 @@ def are_whole_days(dates: np.ndarray) -> bool:
     return bool((dates == dates.astype("datetime64[D]")).all())
 
 
-def printed_times(time: np.ndarray) -> list[Any]:
+def printed_times(time: np.ndarray) -> list[Json]:
     """Numbers, or ISO dates, with the time of day only if some row has one."""
     if not has_dates(time):
         return time.tolist()
     return np.datetime_as_string(time, unit="D" if are_whole_days(time) else "s").tolist()
 
 
-def printed_time(time: Any) -> str:
+def printed_time(time: Numeric) -> str:
     (shown,) = printed_times(np.array([time]))
     return shown if isinstance(shown, str) else f"{shown:.10g}"
 
 
-def is_dated(value: Any) -> bool:
+def is_dated(value: object) -> bool:
     """Whether a setting is meant as a date, and not as a number."""
     return isinstance(value, str | np.datetime64 | datetime.date)
 
 
-def date_in(value: Any, what: str) -> np.datetime64:
+def date_in(value: object, what: str) -> np.datetime64:
     """A date object, or a text that can mean only one date. A month stands for its first day."""
     if isinstance(value, np.datetime64) and not np.isnat(value):
         return value.astype(DATE)

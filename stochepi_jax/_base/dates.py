@@ -94,7 +94,7 @@ class Written(NamedTuple):
 
 
 def without_accents(text: str) -> str:
-    """In lower case too."""
+    """The text in lower case, with its accents removed."""
     if text.isascii():
         return text.lower()
     letters = unicodedata.normalize("NFKD", text.casefold())
@@ -106,7 +106,7 @@ def month_named(word: str) -> int | None:
 
 
 def seconds_in(clock: str) -> int | None:
-    """Of a time of day that stands alone."""
+    """The seconds since midnight of a time of day that stands alone, or None."""
     found = _CLOCK.fullmatch(clock)
     return found and _seconds(found)
 
@@ -120,7 +120,7 @@ def _seconds(clock: re.Match[str]) -> int | None:
 
 
 def written(text: str) -> Written | None:
-    """None if the text is no date, week, month or quarter."""
+    """Read a text as a date, a week, a month or a quarter. None if it is none of these."""
     if found := _ISO.fullmatch(text):
         *numbers, hour, minute, second = map(int, found.groups("0"))
         seconds = 3600 * hour + 60 * minute + second

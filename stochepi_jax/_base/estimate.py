@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any, Self
+from typing import Self
 
 import equinox as eqx
 import numpy as np
 
 from .graphs import is_traced
+from .types import Numeric, Record
 
 Z95 = 1.959963984540054
 FIELDS = ("value", "stderr", "low", "high", "step_error")
@@ -16,27 +17,31 @@ FIELDS = ("value", "stderr", "low", "high", "step_error")
 class Estimate(eqx.Module):
     """A value, its standard error, and its 95% interval from `low` to `high`.
 
-    The interval covers sampling error. `step_error` estimates, with its sign, how far the finite
-    time step has moved the value.
+    Attributes:
+        value, stderr: numbers, or arrays of one shape.
+        low, high: the ends of the interval, which covers sampling error.
+        step_error: an estimate, with its sign, of how far the finite time step has moved the value.
     """
 
-    value: Any
-    stderr: Any
-    low: Any
-    high: Any
-    step_error: Any = 0.0
+    value: Numeric
+    stderr: Numeric
+    low: Numeric
+    high: Numeric
+    step_error: Numeric = 0.0
 
     @staticmethod
-    def normal(value: Any, stderr: Any, step_error: Any = 0.0) -> "Estimate":
+    def normal(value: Numeric, stderr: Numeric, step_error: Numeric = 0.0) -> "Estimate":
+        """The estimate whose interval is `value` ± 1.96 `stderr`, with that `step_error`."""
         return Estimate(value, stderr, value - Z95 * stderr, value + Z95 * stderr, step_error)
 
     @classmethod
-    def among(cls, numbers: Mapping[str, Any], prefix: str = "") -> Self:
-        """From the entries that have its fields' names."""
+    def among(cls, numbers: Mapping[str, Numeric], prefix: str = "") -> Self:
+        """The estimate held in `numbers`, under its fields' names with `prefix` before them."""
         found = (numbers[prefix + name] for name in FIELDS)
         return cls(*(x if is_traced(x) or np.ndim(x) else _plain(x) for x in found))
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> Record:
+        """Its fields by name, as plain numbers or lists."""
         return {name: np.asarray(getattr(self, name)).tolist() for name in FIELDS}
 
     def __float__(self) -> float:
@@ -52,12 +57,12 @@ class Estimate(eqx.Module):
         return f"{type(self).__name__}({self})"
 
 
-def _plain(number: Any) -> float:
-    """A stored result has null for NaN."""
+def _plain(number: Numeric) -> float:
+    # A stored result has null for NaN.
     return math.nan if number is None else float(number)
 
 
-def rounded(value: Any, error: Any) -> str:
+def rounded(value: Numeric, error: Numeric) -> str:
     """The value, to the second digit of its error."""
     value, error = float(value), float(error)
     if not (math.isfinite(value) and math.isfinite(error) and value and error):

@@ -18,7 +18,7 @@ _PIECE = 2**20
 
 
 def read_bytes(file: Path, most: int, role: str) -> bytes:
-    """`role` says what the file is to the user, such as "the data"."""
+    """Read up to `most` bytes. `role` says what the file is to the user, such as "the data"."""
     try:
         with file.open("rb") as stream:
             # One read would set aside the whole limit, however small the file is.
@@ -92,7 +92,7 @@ def replacing(path: str | os.PathLike[str], suffixes: Sequence[str] = ()) -> Ite
 
 
 def remove_leftovers(target: Path) -> None:
-    """Of writes to this file that were killed half way."""
+    """Delete the temporary files of writes to `target` that were killed half way."""
     for file in target.parent.glob(f"{_prefix(target)}*.tmp"):
         with contextlib.suppress(OSError):
             file.unlink()

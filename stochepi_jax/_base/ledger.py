@@ -7,9 +7,8 @@ import contextlib
 import functools
 import os
 import sys
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, field
-from typing import Any
 
 from .errors import InputError
 
@@ -18,14 +17,14 @@ Place = str | os.PathLike[str]
 
 @dataclass
 class _Ledger:
-    """Each file has its path as it was given, and its role.
+    """The files read and to be written, each with its path as it was given, and its role.
 
     A command's ledger holds all that it reads. Outside a command, a program may read an earlier
     result and replace it.
     """
 
     of_command: bool = False
-    inputs: dict[Any, tuple[str, str]] = field(default_factory=dict)
+    inputs: dict[Hashable, tuple[str, str]] = field(default_factory=dict)
     outputs: list[tuple[str, str]] = field(default_factory=list)
 
 
@@ -69,8 +68,8 @@ def check_not_input(path: Place) -> None:
         raise InputError(f"writing '{path}' would overwrite {role}{alias}; choose another name")
 
 
-def _identity(path: Place) -> Any:
-    """With the time of writing, since a new file may be given a deleted one's number."""
+def _identity(path: Place) -> Hashable:
+    """A key for a file. It holds the time of writing, as a deleted file's number may be reused."""
     real = os.path.expanduser(path)
     try:
         status = os.stat(real := os.path.realpath(real))
@@ -97,7 +96,7 @@ def noting_reads(role: str) -> Iterator[None]:
 
 @functools.cache
 def _listen_for_opens() -> None:
-    def hear(event: str, arguments: tuple[Any, ...]) -> None:
+    def hear(event: str, arguments: tuple[str | bytes | int, str | None, int]) -> None:
         if _opened and event == "open":
             path, _, flags = arguments
             if not isinstance(path, int) and not flags & os.O_WRONLY:

@@ -1,7 +1,7 @@
 """Checks on the numbers that users give."""
 
 import math
-from typing import Any
+from types import ModuleType
 
 import jax
 import jax.numpy as jnp
@@ -9,14 +9,15 @@ import numpy as np
 
 from .errors import InputError
 from .graphs import is_traced
+from .types import Numeric, PyTree
 
 
-def array_module(*trees: Any) -> Any:
+def array_module(*trees: PyTree) -> ModuleType:
     """NumPy for known values, where it saves compiling each operation, and else `jax.numpy`."""
     return jnp if is_traced(trees) else np
 
 
-def finite(value: Any, what: str) -> float:
+def finite(value: Numeric, what: str) -> float:
     try:
         if isinstance(value, str | bytes) or np.ndim(value) or np.iscomplexobj(value):
             raise TypeError
@@ -30,7 +31,7 @@ def finite(value: Any, what: str) -> float:
     return number
 
 
-def finite_or_traced(value: Any, what: str) -> Any:
+def finite_or_traced(value: Numeric, what: str) -> Numeric:
     if not (isinstance(value, jax.Array) and is_traced(value)):
         # Unlike a Python float, a NumPy one is an array to equinox, and so is never static.
         return np.float64(finite(value, what))
@@ -39,7 +40,7 @@ def finite_or_traced(value: Any, what: str) -> Any:
     return value
 
 
-def whole(value: Any, what: str, least: int, most: int = 2**53) -> int:
+def whole(value: Numeric, what: str, least: int, most: int = 2**53) -> int:
     """A whole number in a range. A float such as 1e6 will do."""
     number = value if isinstance(value, int | np.integer) else finite(value, what)
     if number != int(number) or not least <= number <= most:

@@ -74,7 +74,7 @@ def sum_together(arrays: list[Array]) -> list[Array]:
         return [x.sum(axis=0) for x in arrays]
     # XLA does not vectorise a long variadic reduction, so a short one only folds the arrays.
     rows = [x.reshape(_FOLDS, -1) for x in arrays]
-    return [x.sum() for group in _groups(rows) for x in _reduced(group, 0)]
+    return [x.sum() for group in _groups(rows) for x in _reduce(group, 0)]
 
 
 def _in_kernels(*leaves: Array) -> list[Array]:
@@ -90,10 +90,10 @@ def _groups(leaves: Sequence[Array]) -> list[Sequence[Array]]:
 def _in_one_kernel(leaves: Sequence[Array]) -> Sequence[Array]:
     axis = jnp.ndim(leaves[0])
     padding = [(0, 0, 0)] * axis + [(1, 0, 0)]
-    return _reduced([lax.pad(x[..., None], _zero_for(x), padding) for x in leaves], axis)
+    return _reduce([lax.pad(x[..., None], _zero_for(x), padding) for x in leaves], axis)
 
 
-def _reduced(leaves: Sequence[Array], axis: int) -> Sequence[Array]:
+def _reduce(leaves: Sequence[Array], axis: int) -> Sequence[Array]:
     zeros = tuple(map(_zero_for, leaves))
     return lax.reduce(tuple(leaves), zeros, lambda a, b: tuple(map(lax.add, a, b)), (axis,))
 
@@ -103,12 +103,12 @@ def _zero_for(leaf: Array) -> Array:
     return jnp.asarray(-0.0, leaf.dtype)
 
 
-def _fused_but_for_zeros(arrays: Sequence[Numeric]) -> list[Array]:
+def _fuse_but_for_zeros(arrays: Sequence[Numeric]) -> list[Array]:
     done = fuse({place: x for place, x in enumerate(arrays) if type(x) is not ad.Zero})
     return [done.get(place, x) for place, x in enumerate(arrays)]
 
 
-def _batched(
+def _batch(
     arrays: Sequence[Array], axes: Sequence[int | None]
 ) -> tuple[list[Array], list[int | None]]:
     pairs = list(enumerate(zip(arrays, axes, strict=True)))
@@ -122,6 +122,6 @@ _fuse.def_abstract_eval(lambda *types: types)
 # For a GPU, XLA merges such kernels by itself.
 mlir.register_lowering(_fuse, lambda context, *leaves: leaves)
 mlir.register_lowering(_fuse, mlir.lower_fun(_in_kernels, multiple_results=True), "cpu")
-ad.primitive_jvps[_fuse] = lambda x, tangents: (_fuse.bind(*x), _fused_but_for_zeros(tangents))
-ad.primitive_transposes[_fuse] = lambda cotangents, *_: _fused_but_for_zeros(cotangents)
-batching.primitive_batchers[_fuse] = _batched
+ad.primitive_jvps[_fuse] = lambda x, tangents: (_fuse.bind(*x), _fuse_but_for_zeros(tangents))
+ad.primitive_transposes[_fuse] = lambda cotangents, *_: _fuse_but_for_zeros(cotangents)
+batching.primitive_batchers[_fuse] = _batch

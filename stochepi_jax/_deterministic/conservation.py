@@ -1,18 +1,19 @@
 """The weighted totals of compartments that neither the drift nor the noise can change."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
+from jax import Array
 
+from .._base.types import Numeric
 from .._model.equations import Equations, Values
 from .._model.model import Model
+from .._model.quantities import vector
 
 
 def conserved_totals(model: Model) -> list[dict[str, float]]:
-    """Each as `{compartment: weight}`, at the model's present parameters."""
+    """The totals that stay constant at the present parameters, as `{compartment: weight}`."""
     return [
         {name: weight for name, weight in zip(model.compartments, row, strict=True) if weight}
         for row in conserved_weights(model).tolist()
@@ -20,7 +21,7 @@ def conserved_totals(model: Model) -> list[dict[str, float]]:
 
 
 def conserved_weights(model: Model) -> np.ndarray:
-    """One row a total: the directions that no move has, at many states and times."""
+    """The weights of each constant total, as a row: the directions that no sampled move has."""
     size, random = len(model.compartments), np.random.default_rng(0)
     samples = 2 * size + 256
     scale = sum(map(abs, model.initial.values())) or 1.0
@@ -40,8 +41,8 @@ def conserved_weights(model: Model) -> np.ndarray:
 
 
 @jax.jit(static_argnums=0)
-def _moves(equations: Equations, times: Any, states: Any, p: Values) -> Any:
-    def at(t: Any, state: Any) -> Any:
+def _moves(equations: Equations, times: np.ndarray, states: np.ndarray, p: Values) -> Array:
+    def at(t: Numeric, state: Numeric) -> Array:
         y = dict(zip(equations.compartments, state, strict=True))
         # What is on its way through a delay is in no compartment.
         hidden = (*equations.delays, *(rate.state for rate in equations.reverting))
@@ -54,7 +55,7 @@ def _moves(equations: Equations, times: Any, states: Any, p: Values) -> Any:
         fields = [equations.drift(t, y, p, equations.calculus), shake]
         named = equations.namespaces(t, y, p)
         fields += [{k: each(t, *named) for k, each in jump.change} for jump in equations.jumps]
-        return jnp.array([[x.get(name, 0.0) for name in equations.compartments] for x in fields])
+        return jnp.array([vector(field, equations.compartments) for field in fields])
 
     return jax.vmap(at)(times, states)
 

@@ -1,14 +1,14 @@
 """The eigenvalues of an equation with delays, about a state at rest."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
+from jax import Array
 
 from .._base.graphs import eagerly
 from .._model.equations import Equations, Values
+from .._model.quantities import vector
 from .._solve.history import Delayed
 from .seasons import typical_times
 
@@ -18,8 +18,9 @@ _NODES = 40
 def delayed_eigenvalues(
     equations: Equations, t: float, state: Values, p: Values, directions: np.ndarray
 ) -> np.ndarray:
-    """Each past becomes its values at Chebyshev's nodes (Breda, Maset and Vermiglio 2005).
+    """The eigenvalues of the delay equations, linearised about an equilibrium `state`.
 
+    Each past becomes its values at Chebyshev's nodes (Breda, Maset and Vermiglio 2005).
     `directions` holds, as orthonormal columns, the changes of the compartments that are allowed.
     """
     with eagerly():
@@ -43,18 +44,17 @@ def delayed_eigenvalues(
 
 
 @jax.jit(static_argnums=0)
-def _slopes(equations: Equations, t: Any, state: Values, p: Values) -> tuple[Any, Any]:
-    """Of the drift and the delayed expressions, in the compartments and the delayed values."""
+def _slopes(equations: Equations, t: float, state: Values, p: Values) -> tuple[Array, Array]:
+    """The Jacobian of drift and delayed expressions, in state and delayed values, and the lags."""
     memory, names = Delayed(equations), (*equations.compartments, *equations.delays)
 
-    def at(t: Any) -> Any:
-        def fields(values: Any) -> Any:
+    def at(t: Array) -> Array:
+        def fields(values: Array) -> Array:
             y = dict(zip(names, values, strict=True))
-            found = equations.drift(t, y, p, equations.calculus) | memory.sources(t, y, p)
-            return jnp.array([found[name] for name in names])
+            drift = equations.drift(t, y, p, equations.calculus)
+            return vector(drift | memory.sources(t, y, p), names)
 
-        rest = state | memory.sources(t, state, p)
-        return jax.jacfwd(fields)(jnp.array([rest[name] for name in names]))
+        return jax.jacfwd(fields)(vector(state | memory.sources(t, state, p), names))
 
     slopes = jax.vmap(at)(typical_times(equations, p, t)).mean(axis=0)
     return slopes, jnp.array(list(memory.lags(p).values()))

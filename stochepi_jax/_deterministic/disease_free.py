@@ -1,9 +1,10 @@
 """The state without infection, and the equations for a trace of infection near it."""
 
 import dataclasses
+import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import TypeVar
 
 import equinox as eqx
 import jax
@@ -13,19 +14,25 @@ from jax import Array, lax
 
 from .._base.errors import InputError
 from .._base.graphs import eagerly
+from .._base.types import Numeric, PyTree
 from .._model.equations import Equations, Values
 from .._model.model import Model
+from .._model.quantities import vector
 from .conservation import conserved_weights
 from .roots import find_root
 from .seasons import typical_times
 
 _RELAXATION_STEPS = 150
 TRACE = "'"
+Result = TypeVar("Result")
 
 
 @dataclass(frozen=True)
 class DiseaseFree:
-    """`conserved` holds the weights of the totals that the infected are part of."""
+    """A model's equations, split into those of the `infected` and those of the others.
+
+    `conserved` holds the weights of the totals that the infected are part of.
+    """
 
     equations: Equations
     infected: tuple[str, ...]
@@ -34,7 +41,7 @@ class DiseaseFree:
 
     @staticmethod
     def of(known: Model, t_start: float) -> "DiseaseFree":
-        """A compartment from which infection returns, as by relapse, joins the infected."""
+        """Split a model. A compartment from which infection returns joins the infected."""
         free = DiseaseFree(known.equations.without_demography(), infected_of(known), t_start)
         with eagerly():
             for _ in range(len(free.others) + 1):
@@ -43,9 +50,7 @@ class DiseaseFree:
                     weights = conserved_weights(known)
                     shared = weights[weights[:, free.places(free.infected)].any(axis=1)]
                     return dataclasses.replace(free, conserved=tuple(map(tuple, shared.tolist())))
-                more = tuple(
-                    name for name, feeds in zip(free.others, feeders, strict=True) if feeds
-                )
+                more = tuple(itertools.compress(free.others, feeders))
                 if not more:
                     break
                 free = dataclasses.replace(free, infected=free.infected + more)
@@ -65,25 +70,22 @@ class DiseaseFree:
         infected = jnp.zeros(len(self.infected), others.dtype) if infected is None else infected
         return dict(zip(self.others + self.infected, [*others, *infected], strict=True))
 
-    def rates(self, t: Any, others: Array, infected: Array, p: Values) -> tuple[Array, Array]:
+    def rates(self, t: Numeric, others: Array, infected: Array, p: Values) -> tuple[Array, Array]:
         """The drift as written, of the others and of the infected."""
         drift = self.equations.drift(t, self.whole(others, infected), p, self.equations.calculus)
-        return _vector(drift, self.others, others), _vector(drift, self.infected, others)
+        return vector(drift, self.others, others.dtype), vector(drift, self.infected, others.dtype)
 
     def mean_rates(self, others: Array, infected: Array, p: Values) -> tuple[Array, Array]:
         times = typical_times(self.equations, p, self.t_start)
         rates = jax.vmap(self.rates, in_axes=(0, None, None, None))(times, others, infected, p)
         return rates[0].mean(axis=0), rates[1].mean(axis=0)
 
-    def linearised(self, t: Any, y: Values, p: Values) -> tuple[Any, Any]:
+    def linearised(self, t: Numeric, y: Values, p: Values) -> tuple[PyTree, PyTree]:
         """Itô drift and diffusion without infection, and their change along the infected in `y`."""
+        drift, diffusion = self.equations.drift, self.equations.diffusion
+        return self.along(lambda state: (drift(t, state, p), diffusion(t, state, p)), y)
 
-        def fields(state: Values) -> Any:
-            return self.equations.drift(t, state, p), self.equations.diffusion(t, state, p)
-
-        return self.along(fields, y)
-
-    def along(self, function: Callable[[Values], Any], y: Values) -> tuple[Any, Any]:
+    def along(self, function: Callable[[Values], Result], y: Values) -> tuple[Result, Result]:
         """A function without infection, and its change along the trace of infection in `y`.
 
         The trace's share of each delayed value is under that value's name with `TRACE` added.
@@ -118,38 +120,31 @@ def infected_of(model: Model) -> tuple[str, ...]:
     return model.infected
 
 
-def _vector(values: Values, names: tuple[str, ...], like: Array) -> Array:
-    return jnp.array([values.get(name, 0.0) for name in names], like.dtype)
-
-
 @jax.jit(static_argnums=0)
 def _sources(free: DiseaseFree, p: Values) -> tuple[Array, Array]:
     """Whether infection arises from nothing, and which of the others it could come from."""
-    some = 0.3 + 0.01 * jnp.arange(len(free.others))
+    some, few = 0.3 + 0.01 * jnp.arange(len(free.others)), jnp.full(len(free.infected), 0.1)
 
     def arising(others: Array) -> Array:
-        def at(t: Any) -> Array:
+        def at(t: Numeric) -> Array:
             y = free.whole(others)
             fields = [free.equations.rates(t, y, p), *free.equations.diffusion(t, y, p).values()]
             named = free.equations.namespaces(t, y, p)
             # A jump that needs the infected in order to happen still brings in a fixed number.
-            busy = free.equations.namespaces(
-                t, free.whole(others, jnp.full(len(free.infected), 0.1)), p
-            )
+            busy = free.equations.namespaces(t, free.whole(others, few), p)
             for jump in free.equations.jumps:
                 happens = jump.rate(t, *busy) != 0
                 fields.append({name: happens * each(t, *named) for name, each in jump.change})
-            return abs(jnp.stack([_vector(field, free.infected, others) for field in fields])).sum()
+            return abs(jnp.stack([vector(field, free.infected, float) for field in fields])).sum()
 
         return jax.vmap(at)(free.t_start + jnp.array([0, 0.37, 11.3, 1e3])).sum()
 
-    def inflow(infected: float) -> Array:
-        return free.mean_rates(1e-9 * some, jnp.full(len(free.infected), infected), p)[0]
+    def inflow(size: float, infected: Array) -> Array:
+        return free.mean_rates(size * some, infected, p)[0]
 
     # A stage of the infection fills from the infected alone, where S is born or left empty.
-    is_stage = (inflow(0.1) > 1e-6) & (inflow(0.0) < 1e-6)
-    drawn_on = free.mean_rates(1e9 * some, jnp.full(len(free.infected), 0.1), p)[0]
-    drawn_on = drawn_on < free.mean_rates(1e9 * some, jnp.zeros(len(free.infected)), p)[0]
+    is_stage = (inflow(1e-9, few) > 1e-6) & (inflow(1e-9, 0 * few) < 1e-6)
+    drawn_on = inflow(1e9, few) < inflow(1e9, 0 * few)
     return arising(some) > 0, (jax.grad(arising)(some) != 0) & is_stage & ~drawn_on
 
 
@@ -162,8 +157,7 @@ def _is_smooth(free: DiseaseFree, p: Values, others: Array) -> Array:
 
 @eqx.filter_jit
 def _state(free: DiseaseFree, p: Values, start: Values) -> Array:
-    like = jnp.zeros(())
-    others, infected = (_vector(start, names, like) for names in (free.others, free.infected))
+    others, infected = (vector(start, names, float) for names in (free.others, free.infected))
     if not free.others:
         return others
     none = jnp.zeros_like(infected)
@@ -181,14 +175,14 @@ def _state(free: DiseaseFree, p: Values, start: Values) -> Array:
         totals = np.array(free.conserved)
         own, theirs = totals[:, free.places(free.others)], totals[:, free.places(free.infected)]
         shares = _shares_in_each_total(shares, own)
-        spread = jnp.linalg.pinv(jnp.asarray(own * shares @ own.T, like.dtype))
+        spread = jnp.linalg.pinv(jnp.asarray(own * shares @ own.T, others.dtype))
         others += shares * (own.T @ (spread @ (theirs @ infected)))
     x = find_root(rates, others, _RELAXATION_STEPS, follow_flow=True)
     return x - lax.stop_gradient(jnp.where(abs(x) < 1e-13 * abs(x).max(), x, 0))
 
 
 def _shares_in_each_total(shares: Array, weights: np.ndarray) -> Array:
-    """A population that the infection does not draw on yet hands back to its first compartment."""
+    """Give a share to the first compartment of each total that the infection does not draw on."""
     for row in weights:
         if row.any():
             first = np.flatnonzero(row)[0]

@@ -1,7 +1,7 @@
 """`equilibria`: the states at which the drift vanishes."""
 
 import contextlib
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +9,7 @@ import numpy as np
 import scipy.linalg
 from jax import Array
 
+from .._base.calendar import Time
 from .._base.errors import InputError
 from .._base.graphs import eagerly, is_traced
 from .._base.numbers import finite
@@ -25,7 +26,10 @@ _NEWTON_STEPS = 80
 
 
 class Equilibrium(NamedTuple):
-    """`growth_rate` is the greatest real part of an eigenvalue, leaving out conserved totals."""
+    """A `state` at which the drift vanishes, and whether it is `stable` and `disease_free`.
+
+    `growth_rate` is the greatest real part of an eigenvalue, leaving out conserved totals.
+    """
 
     state: dict[str, float]
     stable: bool
@@ -33,12 +37,16 @@ class Equilibrium(NamedTuple):
     growth_rate: float
 
 
-def equilibria(model: Model, *, t_start: Any = None) -> list[Equilibrium]:
+def equilibria(model: Model, *, t_start: Time | None = None) -> list[Equilibrium]:
     """The isolated zeros of the drift as written, disease-free first, without the noise.
 
     They lie in the domain and share the start's conserved totals. Periodic rates are averaged, and
     rates that change in another way are taken at `t_start`. The search is by Newton's method from
     many states, so it may miss one. Of a continuum, only the disease-free state of R0 is listed.
+
+    Args:
+        model: its numbers must be known, not traced.
+        t_start: a time or a date. By default the model's own start.
     """
     model, t_start = start_time(model, t_start)
     if is_traced(model):
@@ -50,9 +58,8 @@ def equilibria(model: Model, *, t_start: Any = None) -> list[Equilibrium]:
     with eagerly():
         reference = _reference(model, t_start)
         guesses = _guesses(start if reference is None else reference, start, infected)
-        unsigned = ~np.isin(names, model.signed)
         roots, errors, slopes = jax.device_get(
-            _find_roots(equations, t_start, p, guesses, weights, weights @ start, unsigned)
+            _find_roots(equations, t_start, p, guesses, weights, weights @ start)
         )
     inside = scipy.linalg.null_space(weights) if len(weights) else np.eye(len(names))
     found: list[np.ndarray] = []
@@ -63,10 +70,8 @@ def equilibria(model: Model, *, t_start: Any = None) -> list[Equilibrium]:
         if any(np.allclose(root, other, 1e-5, 1e-9 * abs(other).max()) for other in found):
             continue
         rates = np.linalg.eigvals(inside.T @ np.nan_to_num(slope) @ inside)
-        zero, state = (
-            1e-10 * abs(rates).max(initial=0),
-            dict(zip(names, root.tolist(), strict=True)),
-        )
+        zero = 1e-10 * abs(rates).max(initial=0)
+        state = dict(zip(names, root.tolist(), strict=True))
         if (abs(rates) <= zero).any() and (place or reference is None):
             continue
         found.append(root)
@@ -104,7 +109,7 @@ def _in_domain(model: Model, root: np.ndarray) -> bool:
 
 @jax.jit(static_argnums=0)
 def _find_roots(
-    equations: Equations, t: Any, p: Values, guesses: Any, weights: Any, totals: Any, unsigned: Any
+    equations: Equations, t: float, p: Values, guesses: Array, weights: Array, totals: Array
 ) -> tuple[Array, Array, Array]:
     """Each root, its error as a share of the flows through it, and the Jacobian there."""
     times = typical_times(equations, p, t)
@@ -122,7 +127,7 @@ def _find_roots(
         return value - rate * weights.T @ (weights @ y - totals), matrix
 
     def floor(y: Array) -> Array:
-        return jnp.where(unsigned, y / 5, -jnp.inf)
+        return jnp.where(np.isin(equations.compartments, equations.signed), -jnp.inf, y / 5)
 
     def solve(guess: Array) -> tuple[Array, Array, Array]:
         y = find_root(drift, guess, _NEWTON_STEPS, regularize=keep_totals, floor=floor)

@@ -6,14 +6,16 @@ A gain that another infected compartment loses is a transfer.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._base.graphs import Graph, Nonlinear, linearity, magnitude_if_negative
-from .._model.equations import Values
+from .._base.graphs import Graph, Nonlinear, Variable, linearity, magnitude_if_negative
+from .._base.types import Numeric
+from .._model.equations import NewInfections, Values
+from .._model.quantities import vector
 from .disease_free import DiseaseFree
 
 
@@ -21,22 +23,21 @@ class _Term(NamedTuple):
     """`sign` times some of a graph's variables, over others."""
 
     sign: int
-    factors: tuple[Any, ...]
-    divisors: tuple[Any, ...] = ()
+    factors: tuple[Variable, ...]
+    divisors: tuple[Variable, ...] = ()
     contact: bool = False
 
 
-def gains(free: DiseaseFree, stated: Any, t: Any, others: Array, p: Values) -> Array:
+def gains(free: DiseaseFree, stated: NewInfections, t: Numeric, others: Array, p: Values) -> Array:
     """The matrix F: new infections in each infected compartment, for one member of each."""
     equations, none = free.equations, jnp.zeros(len(free.infected))
     if stated is None and not equations.flows:
-        return _inferred(free, t, others, p)
+        return _infer_gains(free, t, others, p)
 
     def arriving(infected: Array) -> Array:
         y = free.whole(others, infected)
-        if callable(stated):
-            rates: Any = stated(t, *equations.namespaces(t, y, p))
-            return jnp.array([rates.get(name, 0.0) for name in free.infected], float)
+        if stated is not None and not isinstance(stated, tuple):
+            return vector(stated(t, *equations.namespaces(t, y, p)), free.infected, float)
         rates, flows = equations.rates(t, y, p), equations.flows
         chosen = stated or [name for name in flows if flows[name].source not in free.infected]
         into = [[rates[k] for k in chosen if flows[k].target == name] for name in free.infected]
@@ -45,7 +46,7 @@ def gains(free: DiseaseFree, stated: Any, t: Any, others: Array, p: Values) -> A
     return jax.jacfwd(arriving)(none)
 
 
-def _inferred(free: DiseaseFree, t: Any, others: Array, p: Values) -> Array:
+def _infer_gains(free: DiseaseFree, t: Numeric, others: Array, p: Values) -> Array:
     none = jnp.zeros(len(free.infected))
     start = free.whole(others, none)
     graph = Graph(lambda y: free.equations.rates(t, y, p), start)
@@ -62,7 +63,7 @@ def _inferred(free: DiseaseFree, t: Any, others: Array, p: Values) -> Array:
             wanted = [v for _, term in terms for v in (*term.factors, *term.divisors)]
             values = iter(graph.evaluate(wanted, free.whole(others, infected)))
 
-            def product(variables: tuple[Any, ...]) -> Any:
+            def product(variables: tuple[Variable, ...]) -> Numeric:
                 return math.prod(next(values) for _ in variables)
 
             return jnp.array([x.sign * product(x.factors) / product(x.divisors) for _, x in terms])
@@ -93,7 +94,7 @@ class _Expansion:
         self.graph, self.opaque = graph, False
         self.marks = graph.dependence("y", rule=linearity).of
 
-    def terms(self, variable: Any) -> list[_Term]:
+    def terms(self, variable: Variable) -> list[_Term]:
         made = self.graph.maker_of(variable)
         kind, operands = (made.name, made.inputs) if made else ("", [])
         if not self.marks(variable):
@@ -115,13 +116,13 @@ class _Expansion:
         self.opaque |= kind in ("slice", "squeeze", "unstack", "dynamic_slice", "gather")
         return [_Term(1, (variable,), contact=self._nonlinear(variable))]
 
-    def _nonlinear(self, variable: Any) -> bool:
+    def _nonlinear(self, variable: Variable) -> bool:
         return any(isinstance(mark, Nonlinear) for mark in self.marks(variable))
 
     def _varies(self, term: _Term) -> bool:
         return any(map(self.marks, term.factors))
 
-    def _spread(self, factor: Any, rest: Any) -> list[_Term]:
+    def _spread(self, factor: Variable, rest: Variable) -> list[_Term]:
         """`factor` times each term of `rest`, if these are terms in their own right."""
         if minus := magnitude_if_negative(factor):
             return [x._replace(sign=-x.sign) for x in self._spread(minus, rest)]

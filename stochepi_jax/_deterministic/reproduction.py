@@ -1,7 +1,7 @@
 """`r0`: the basic reproduction number, from the next-generation matrix."""
 
 from collections.abc import Callable, Iterable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,11 +9,13 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import expm
 
+from .._base.calendar import Time
 from .._base.errors import InputError
 from .._base.graphs import eagerly, is_traced
 from .._base.numbers import finite
+from .._base.types import Numeric
 from .._model.assembly import checked_new_infections
-from .._model.equations import Drift, Values
+from .._model.equations import Drift, NewInfections, Values
 from .._model.model import Model
 from .._montecarlo.derivatives.transformable import stand_in
 from .._montecarlo.prepare import start_time
@@ -37,29 +39,33 @@ REASONS = (
 
 
 class NextGeneration(NamedTuple):
-    """`r0` is NaN where it cannot be told, and then `reason` is a place in `REASONS`."""
+    """R0, with the matrix F, the growth rate and the disease-free state of the others.
 
-    r0: Any
-    reason: Any
-    gains: Any
-    growth_rate: Any
-    others: Any
+    `r0` is NaN where it cannot be told, and then `reason` is a place in `REASONS`.
+    """
+
+    r0: Numeric
+    reason: Numeric
+    gains: Numeric
+    growth_rate: Numeric
+    others: Numeric
 
 
 def r0(
     model: Model,
     *,
     new_infections: Iterable[str] | Drift | None = None,
-    t_start: Any = None,
-) -> Any:
-    """The spectral radius of F V⁻¹ (van den Driessche and Watmough 2002), for the drift as written.
+    t_start: Time | None = None,
+) -> Numeric:
+    """The basic reproduction number of the drift as written, as a float.
 
-    With periodic rates it is that of Wang and Zhao (2008). Rates that change in any other way are
-    taken at `t_start`. It works under `jax.jit`, `jax.vmap` and `jax.grad`, and is NaN there if it
-    cannot be told.
+    It is the spectral radius of F V⁻¹ (van den Driessche and Watmough 2002), or with periodic rates
+    that of Wang and Zhao (2008). Rates that change in any other way are taken at `t_start`.
 
     Args:
+        model: under `jax.jit`, `jax.vmap` or `jax.grad`, R0 is an array, NaN if it cannot be told.
         new_infections: as for `Model`. By default they are inferred.
+        t_start: a time or a date. By default the model's own start.
     """
     found = next_generation_of(model, new_infections, t_start)(model)
     if is_traced(found):
@@ -70,9 +76,9 @@ def r0(
 
 
 def next_generation_of(
-    model: Model, new_infections: Any = None, t_start: Any = None
+    model: Model, new_infections: Iterable[str] | Drift | None = None, t_start: Time | None = None
 ) -> Callable[[Model], NextGeneration]:
-    """A function of this model with any numbers."""
+    """The function that gives the `NextGeneration` of this model, with any numbers in it."""
     model, t_start = start_time(model, t_start, new_infections)
     t_start = finite(t_start, "t_start")
     free = DiseaseFree.of(stand_in(model), t_start)
@@ -90,10 +96,12 @@ def next_generation_of(
 
 
 @jax.jit(static_argnums=(0, 1))
-def _next_generation(free: DiseaseFree, stated: Any, p: Values, others: Array) -> NextGeneration:
+def _next_generation(
+    free: DiseaseFree, stated: NewInfections, p: Values, others: Array
+) -> NextGeneration:
     none, unit = jnp.zeros(len(free.infected)), jnp.eye(len(free.infected))
 
-    def matrices(t: Any, others: Array) -> tuple[Array, Array]:
+    def matrices(t: Array, others: Array) -> tuple[Array, Array]:
         new = gains(free, stated, t, others, p)
         return new, new - jax.jacfwd(lambda v: free.rates(t, others, v, p)[1])(none)
 
@@ -120,13 +128,13 @@ def _next_generation(free: DiseaseFree, stated: Any, p: Values, others: Array) -
 
 
 def _could_gain(free: DiseaseFree, others: Array, p: Values) -> Array:
-    """A contact rate of zero gives R0 = 0, which is not the same as finding no such term."""
+    """Whether other parameters would give new infections: a contact rate of 0 gives R0 = 0."""
     some = {name: 0.37 + 0.01 * place + 0 * value for place, (name, value) in enumerate(p.items())}
     return (gains(free, None, jnp.asarray(free.t_start, float), others + 0.5, some) != 0).any()
 
 
 def _top_eigenvalue(matrix: Array) -> Array:
-    """The greatest real part, for a matrix that has no negative entry off its diagonal.
+    """The greatest real part of an eigenvalue, if no entry off the diagonal is negative.
 
     The derivative comes from the projection on that eigenvector, which repeated squaring gives
     even where other eigenvalues coincide.
@@ -137,11 +145,11 @@ def _top_eigenvalue(matrix: Array) -> Array:
     value = jnp.linalg.eigvals(jnp.nan_to_num(fixed)).real.max() + 0 * fixed.sum()
     shift = 2 * abs(jnp.diag(fixed)).max() + abs(value) + jnp.finfo(fixed.dtype).tiny
 
-    def squared(_: Any, power: Array) -> Array:
+    def square(_: int, power: Array) -> Array:
         power /= abs(power).max()
         return power @ power
 
-    projection = lax.fori_loop(0, 24, squared, fixed + shift * jnp.eye(len(matrix)))
+    projection = lax.fori_loop(0, 24, square, fixed + shift * jnp.eye(len(matrix)))
     return value + jnp.trace((matrix - fixed) @ jnp.nan_to_num(projection / jnp.trace(projection)))
 
 

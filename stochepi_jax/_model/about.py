@@ -8,9 +8,13 @@ SOLVERS = ("auto", "euler", "milstein", "weak2")
 
 @dataclass(frozen=True)
 class About:
-    """Words for people: a title, the equations as text, what each name means, and the source.
+    """Words for people, which change no result.
 
-    `file` is the text of the model file, if there was one.
+    Args:
+        title, source: what the model is called, and where it comes from.
+        equations: as text, one a line.
+        meanings: `{name: what it means}`.
+        file: the text of the model file, if there was one.
     """
 
     title: str = ""

@@ -3,9 +3,9 @@
 import dataclasses
 from collections import Counter
 from collections.abc import Iterable, Mapping
-from typing import Any
 
 from .._base.errors import InputError, known, within
+from .._base.types import Numeric
 from .components import demography
 from .components.covariates import Covariates
 from .components.delays import Delay
@@ -13,34 +13,31 @@ from .components.jumps import Jump
 from .components.parameter_noise import with_parameter_noise
 from .components.random_rates import Noise, RandomRate
 from .components.regimes import Chain
-from .equations import Bound, Calculus, Diffusion, Drift, Equations, Quantity
-from .flows import Flows
+from .equations import Drift, Equations, NewInfections, Quantity
 from .inspection import check_drift, check_scalar, noises_of, trial
 from .quantities import function_of
 
 MOST_JUMPS = 100
+GivenNoise = str | float | Quantity | Noise | Mapping[str, Numeric]
 
 
 def assemble(
-    drift: Drift,
-    diffusion: Diffusion | None,
-    compartments: tuple[str, ...],
-    parameters: tuple[str, ...],
-    domain: tuple[Bound, ...],
-    calculus: Calculus,
+    bare: Equations,
     define: Mapping[str, Quantity],
     covariates: Covariates | None,
-    noise: Mapping[str, Any],
+    noise: Mapping[str, GivenNoise],
     demographic: str | None,
     regimes: Chain | None,
     jumps: Iterable[Jump],
 ) -> Equations:
-    if calculus not in ("ito", "stratonovich"):
-        raise InputError(f"calculus must be 'ito' or 'stratonovich', not {calculus!r}")
+    """Check a bare drift and diffusion, and add a model's other parts to them."""
+    drift, diffusion = bare.user_drift, bare.user_diffusion
+    compartments, parameters, flows = bare.compartments, bare.parameters, bare.flows
+    if bare.calculus not in ("ito", "stratonovich"):
+        raise InputError(f"calculus must be 'ito' or 'stratonovich', not {bare.calculus!r}")
     if covariates is not None and not isinstance(covariates, Covariates):
         raise InputError("covariates must be given as stochepi_jax.Covariates(table, time='time')")
     names = [*parameters, *(covariates.names if covariates else ())]
-    flows = dict(drift.named) if isinstance(drift, Flows) else {}
     if regimes:
         regimes = regimes.numbered([*names, *define, *compartments, *flows])
         names += dict(regimes.values)
@@ -77,13 +74,8 @@ def assemble(
     for jump in jumps:
         for quantity in (jump.rate, *dict(jump.change).values()):
             check(quantity, "a jump's rate or change")
-    equations = Equations(
-        drift,
-        diffusion,
-        compartments,
-        parameters,
-        domain,
-        calculus,
+    equations = dataclasses.replace(
+        bare,
         own_noises=tuple(sorted(noises_of(diffusion, compartments, names))) if diffusion else (),
         definitions=tuple(define.items()),
         covariates=covariates,
@@ -97,7 +89,7 @@ def assemble(
     return equations
 
 
-def _random_rate(on: str, given: Any, names: list[str]) -> RandomRate:
+def _random_rate(on: str, given: GivenNoise, names: list[str]) -> RandomRate:
     what = f"the noise on {on}"
     with within(what):
         if isinstance(given, Mapping):
@@ -117,7 +109,7 @@ def _with_demography(equations: Equations, kind: str | None) -> Equations:
             "demographic noise comes from who moves where; write the model as flows, "
             "in place of equations"
         )
-    if any(Bound(name) not in equations.domain for name in equations.compartments):
+    if equations.signed:
         raise InputError("with demographic noise a compartment holds people; remove signed")
     if kind == "counts" and (equations.own_noises or equations.parameter_noises):
         raise InputError(
@@ -127,7 +119,9 @@ def _with_demography(equations: Equations, kind: str | None) -> Equations:
     return dataclasses.replace(equations, demographic=kind)
 
 
-def checked_new_infections(given: Any, equations: Equations, infected: tuple[str, ...]) -> Any:
+def checked_new_infections(
+    given: Iterable[str] | Drift | None, equations: Equations, infected: tuple[str, ...]
+) -> NewInfections:
     if given is None:
         return None
     if not callable(given):

@@ -3,9 +3,9 @@
 import graphlib
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 from .._base.errors import InputError, suggest, within
+from .._base.types import Json
 from .equations import Equations
 from .syntax.parser import parse
 from .syntax.scope import Scope
@@ -35,9 +35,11 @@ TESTS = ("stationary", "always")
 
 @dataclass(frozen=True, init=False)
 class Claim:
-    """If every condition in `when` is met, `then` holds. Each is a comparison, as text.
+    """A theorem about a model, for `check_claims`.
 
     Args:
+        name: what the verdict calls it.
+        when, then: comparisons, as text. If all of `when` are met, all of `then` hold.
         let: `{name: expression}`, for use in this claim alone.
         note: a remark that is shown with the verdict.
     """
@@ -70,7 +72,7 @@ class Claim:
         vars(self).update(name=name, when=when, then=then, let=named, note=str(note))
 
 
-def _lines(given: Any, what: str) -> tuple[str, ...]:
+def _lines(given: Json, what: str) -> tuple[str, ...]:
     lines = tuple(given) if isinstance(given, list | tuple) else (given,)
     if len(lines) > MOST_LINES or not all(isinstance(line, str) for line in lines):
         raise InputError(f"write {what} as text, or as a list of up to {MOST_LINES} texts")
@@ -100,8 +102,7 @@ class Statement:
         self._varying = {"t", *equations.compartments}
         if equations.named != equations.parameters:
             self._varying = equations.varying_names()
-        self._words = [word for word in _WORDS if word not in equations.kinds]
-        self._words = [word for word in self._words if word not in dict(claim.let)]
+        self._words = [word for word in _WORDS if word not in equations.kinds | dict(claim.let)]
         own = dict.fromkeys([*self._words, *dict(claim.let)], "defined name")
         self._scope = Scope({**own, **equations.kinds}, FUNCTIONS | _CALLS)
         with within(f"claim '{claim.name:.60}'"):
@@ -123,7 +124,7 @@ class Statement:
         return self.quantities[name].function if name in self.quantities else ""
 
     def _expression(self, text: str) -> Node:
-        def named(node: Node) -> Node:
+        def name_quantity(node: Node) -> Node:
             if isinstance(node, Differential):
                 raise InputError(f"{text_of(node)} has no place in a claim; remove it")
             if isinstance(node, Name) and node.name in self._words:
@@ -133,7 +134,7 @@ class Statement:
                 return Name(text_of(node))
             return node
 
-        node = rewritten(parse(text, self._scope), named)
+        node = rewritten(parse(text, self._scope), name_quantity)
         for name in self._varying.intersection(names_in(node)):
             raise InputError(
                 f"{name} changes along a path; write average({name}), initial({name}), or "
@@ -193,7 +194,7 @@ class Statement:
 
 
 def comparisons_in(node: Node) -> list[Node]:
-    """What and, or and not join."""
+    """The parts of a condition that `and`, `or` and `not` join."""
     if isinstance(node, Call) and node.function in WORDS:
         return [part for each in node.arguments for part in comparisons_in(each)]
     return [node]

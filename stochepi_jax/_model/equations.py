@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Literal
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from .._base.errors import known
 from .._base.graphs import Graph
 from .._base.namespace import Namespace
+from .._base.types import Numeric, PyTree
 from .components import demography
 from .components.covariates import Covariates
 from .components.delays import Delay
@@ -21,8 +22,10 @@ from .flows import Flow, Flows
 from .quantities import Formula, Hidden, Quantity, Values
 
 Calculus = Literal["ito", "stratonovich"]
-Drift = Callable[[Any, Any, Any], Mapping[str, Any]]
-Diffusion = Callable[[Any, Any, Any], Mapping[str, Mapping[str, Any]]]
+Drift = Callable[[Numeric, Namespace, Namespace], Mapping[str, Numeric]]
+Diffusion = Callable[[Numeric, Namespace, Namespace], Mapping[str, Mapping[str, Numeric]]]
+# Names of flows, a function that gives their rates, or None if they are to be inferred.
+NewInfections = tuple[str, ...] | Drift | None
 
 
 @dataclass(frozen=True)
@@ -32,20 +35,20 @@ class Bound:
     compartment: str
     ceiling: Formula | None = None
 
-    def level(self, p: Values) -> Any:
+    def level(self, p: Values) -> Numeric:
         return 0.0 if self.ceiling is None else self.ceiling(Namespace("parameter", p))
 
-    def inward(self, change: Values) -> Any:
+    def inward(self, change: Values) -> Numeric:
         """The part of a change of state that leads away from the bound."""
         along = change[self.compartment]
         return along if self.ceiling is None else -along
 
-    def distance(self, y: Values, p: Values) -> Any:
+    def distance(self, y: Values, p: Values) -> Numeric:
         """The distance to the bound, negative beyond it."""
         here = y[self.compartment]
         return here if self.ceiling is None else self.level(p) - here
 
-    def placed(self, y: Values, p: Values, distance: Any = 0.0) -> Values:
+    def placed(self, y: Values, p: Values, distance: Numeric = 0.0) -> Values:
         """The state moved to a given distance from the bound."""
         here = y[self.compartment]
         value = distance if self.ceiling is None else self.level(p) - distance
@@ -54,7 +57,7 @@ class Bound:
 
 @dataclass(frozen=True)
 class ParameterNoise:
-    """`on dt` becomes `on dt + intensity dB`. It `moves` some compartments and flows."""
+    """White noise: `on dt` becomes `on dt + intensity dB`. It `moves` compartments and flows."""
 
     on: str
     intensity: Quantity
@@ -96,7 +99,7 @@ class Equations:
     regimes: Chain | None = None
     jumps: tuple[Jump, ...] = ()
     per_path_parameters: tuple[str, ...] = ()
-    extras: Any = None
+    extras: PyTree = None
     mark: str = dataclasses.field(default="", metadata={"derived": True})
 
     @property
@@ -107,6 +110,10 @@ class Equations:
     @property
     def _demographic_noises(self) -> tuple[str, ...]:
         return tuple(map(demography.noise_of, self.flows)) * (self.demographic == "diffusion")
+
+    @property
+    def signed(self) -> tuple[str, ...]:
+        return tuple(name for name in self.compartments if Bound(name) not in self.domain)
 
     @property
     def counts(self) -> bool:
@@ -122,12 +129,12 @@ class Equations:
 
     @property
     def delays(self) -> dict[str, Delay]:
-        """By the names of their hidden states."""
+        """The delayed definitions, by the names of their hidden states."""
         return {Hidden(name): each for name, each in self.definitions if isinstance(each, Delay)}
 
     @property
     def hidden(self) -> dict[str, float]:
-        """With their values at the start."""
+        """The states that the package adds, with their values at the start."""
         zeros = [*(rate.state for rate in self.reverting), *[REGIME] * bool(self.regimes)]
         zeros += [*self.delays, *map(own_value, self.per_path_parameters)]
         return dict.fromkeys(zeros, 0.0) | {rate.state: 1.0 for rate in self.gammas}
@@ -145,7 +152,7 @@ class Equations:
         ]
 
     def without_demography(self) -> "Equations":
-        """For so many people that the chance of each one's fate does not show."""
+        """The same equations, for so many people that the chance of each one's fate is lost."""
         return dataclasses.replace(self, demographic=None)
 
     @property
@@ -154,7 +161,7 @@ class Equations:
 
     @property
     def named(self) -> tuple[str, ...]:
-        """All that `p` holds."""
+        """The names of all that `p` holds."""
         tables = self.covariates.names if self.covariates else ()
         switched = dict(self.regimes.values) if self.regimes else ()
         return (*self.parameters, *tables, *switched, *dict(self.definitions))
@@ -178,7 +185,7 @@ class Equations:
         }
 
     def varying_names(self) -> set[str]:
-        """Those that change along a path."""
+        """The names whose values change along a path."""
         y, p = dict.fromkeys(self.states, 0.0), dict.fromkeys(self.parameters, 0.0)
         graph = Graph(lambda *given: dict(self.namespaces(*given)[1]), 0.0, y, p)
         varying = graph.dependence("y", "y", "").by_output
@@ -194,13 +201,13 @@ class Equations:
             reported=tuple(name for name in names if name not in self.flows),
         )
 
-    def row_values(self, t: Any, y: Values, p: Values) -> Values:
+    def row_values(self, t: Numeric, y: Values, p: Values) -> Values:
         if not self.reported:
             return y
         _, named = self.namespaces(t, y, p)
         return {**y, **_like(y, {name: named[name] for name in self.reported})}
 
-    def rates(self, t: Any, y: Values, p: Values, shifts: Values | None = None) -> Values:
+    def rates(self, t: Numeric, y: Values, p: Values, shifts: Values | None = None) -> Values:
         """The drift as written, and any flows' rates. `shifts` add to parameters or definitions."""
         state, named = self.namespaces(t, y, p, shifts, with_gamma=True)
         if not isinstance(self.user_drift, Flows):
@@ -210,7 +217,7 @@ class Equations:
             flows = demography.possible(self.flows, flows, y)
         return _like(y, {**self.user_drift.net(flows, self.compartments), **flows})
 
-    def coefficients(self, t: Any, y: Values, p: Values) -> Any:
+    def coefficients(self, t: Numeric, y: Values, p: Values) -> PyTree:
         """All that the model's author wrote, for questions about its form."""
         given = (t, *self.namespaces(t, y, p))
         more = [noise.intensity for noise in (*self.parameter_noises, *self.random_rates)]
@@ -220,7 +227,7 @@ class Equations:
         rates = self.without_demography().rates(t, y, p)
         return rates, self.own_diffusion(t, y, p), [each(*given) for each in more if each]
 
-    def drift(self, t: Any, y: Values, p: Values, calculus: Calculus = "ito") -> Values:
+    def drift(self, t: Numeric, y: Values, p: Values, calculus: Calculus = "ito") -> Values:
         """The drift that gives this model's solution when read in the given calculus."""
         written = self.rates(t, y, p)
         rates = {name: written[name] for name in (*self.compartments, *self.totals)}
@@ -236,14 +243,14 @@ class Equations:
         return rates
 
     def drift_between_events(
-        self, t: Any, y: Values, p: Values, calculus: Calculus = "ito"
+        self, t: Numeric, y: Values, p: Values, calculus: Calculus = "ito"
     ) -> Values:
-        """What a solver integrates. Whole people move by events alone."""
+        """The drift that a solver integrates. Whole people move by events alone."""
         still = (*self.compartments, *self.totals) * self.counts
         return self.drift(t, y, p, calculus) | _like(y, dict.fromkeys(still, 0.0))
 
-    def diffusion(self, t: Any, y: Values, p: Values) -> dict[str, Values]:
-        """Noise -> compartment -> coefficient. What is absent is zero."""
+    def diffusion(self, t: Numeric, y: Values, p: Values) -> dict[str, Values]:
+        """The diffusion, as noise -> compartment -> coefficient. What is absent is zero."""
         columns = {**self.own_diffusion(t, y, p), **self._parameter_diffusion(t, y, p)}
         for rate in self.reverting:
             size = rate.intensity(t, *self.namespaces(t, y, p))
@@ -257,14 +264,14 @@ class Equations:
         return columns | demography.langevin(self.flows, mean_rates, y, self.totals)
 
     def own_diffusion(
-        self, t: Any, y: Values, p: Values, shifts: Values | None = None
+        self, t: Numeric, y: Values, p: Values, shifts: Values | None = None
     ) -> dict[str, Values]:
         if self.user_diffusion is None:
             return {}
         columns = self.user_diffusion(t, *self.namespaces(t, y, p, shifts))
         return {noise: _like(y, columns[noise]) for noise in self.own_noises}
 
-    def diffusion_slope(self, t: Any, y: Values, p: Values, noise: str, along: str) -> Values:
+    def diffusion_slope(self, t: Numeric, y: Values, p: Values, noise: str, along: str) -> Values:
         """The derivative of one noise's coefficients in the direction of another's."""
         direction = self.diffusion(t, y, p)[along]
         moved = {name: y[name] for name in direction}
@@ -276,17 +283,22 @@ class Equations:
         return {name: jnp.where(still & jnp.isnan(s), 0, s) for name, s in slope.items()}
 
     def parameters_on(self, y: Values, p: Values) -> Values:
-        """With the path's own values of any that wander."""
+        """The parameters, with the path's own values of any that are per path."""
         return p | {name: y[own_value(name)] for name in self.per_path_parameters if name in p}
 
     def namespaces(
-        self, t: Any, y: Values, p: Values, shifts: Values | None = None, with_gamma: bool = False
+        self,
+        t: Numeric,
+        y: Values,
+        p: Values,
+        shifts: Values | None = None,
+        with_gamma: bool = False,
     ) -> tuple[Namespace, Namespace]:
         """The `y` and `p` of a user's function. `p` also holds covariates and defined names."""
         acting = self.random_rates if with_gamma else self.reverting
         random = {rate.on: rate for rate in acting if rate.state in y}
 
-        def shifted(name: str, value: Any) -> Any:
+        def shift(name: str, value: Numeric) -> Numeric:
             if name in random:
                 value = random[name].applied(value, y[random[name].state])
             return value + shifts[name] if shifts and name in shifts else value
@@ -295,16 +307,16 @@ class Equations:
         given = self.parameters_on(y, p)
         given |= self.regimes.values_in(y.get(REGIME), given) if self.regimes else {}
         given |= self.covariates.at(t) if self.covariates else {}
-        named = {name: shifted(name, value) for name, value in given.items()}
+        named = {name: shift(name, value) for name, value in given.items()}
         for name, quantity in self.definitions:
             if isinstance(quantity, Delay) and Hidden(name) in y:
-                named[name] = shifted(name, y[Hidden(name)])
+                named[name] = shift(name, y[Hidden(name)])
             else:
-                named[name] = shifted(name, quantity(t, state, Namespace("parameter", named)))
+                named[name] = shift(name, quantity(t, state, Namespace("parameter", named)))
         return state, Namespace("parameter", named)
 
-    def _parameter_diffusion(self, t: Any, y: Values, p: Values) -> dict[str, Values]:
-        """Each column is the intensity times the drift's slope in the noisy parameter."""
+    def _parameter_diffusion(self, t: Numeric, y: Values, p: Values) -> dict[str, Values]:
+        """A column for each noisy parameter: the intensity times the drift's slope in it."""
         if not self.parameter_noises:
             return {}
         zeros = _like(y, {noise.on: 0.0 for noise in self.parameter_noises})
@@ -328,6 +340,6 @@ def own_value(name: str) -> str:
     return Hidden("own", name)
 
 
-def _like(y: Values, values: Mapping[str, Any]) -> Values:
+def _like(y: Values, values: Mapping[str, Numeric]) -> Values:
     dtype = jnp.result_type(next(iter(y.values())))
     return {name: jnp.asarray(value, dtype) for name, value in values.items()}

@@ -10,13 +10,13 @@ import hashlib
 import inspect
 import secrets
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any
 
 import jax
 import numpy as np
 
 from .._base.graphs import Graph, OpaqueError, convert_arrays_afresh, describe_array
 from .._base.namespace import Namespace
+from .._base.types import Json, Numeric, PyTree
 from .components.covariates import Covariates
 from .components.laws import Law
 from .equations import Equations
@@ -28,7 +28,7 @@ _SOLVERS = ("diffrax", "optimistix", "lineax")
 _PLAIN = (type(None), bool, int, float, str, bytes)
 
 
-def fingerprint(thing: Any, equations: Equations) -> str:
+def fingerprint(thing: object, equations: Equations) -> str:
     """A digest that is the same in every process, for the same content.
 
     Args:
@@ -37,19 +37,19 @@ def fingerprint(thing: Any, equations: Equations) -> str:
     Raises:
         OpaqueError: if some part could change without its digest changing.
     """
-    return _digest(_described(thing, equations, equations.compartments))
+    return _digest(_describe(thing, equations, equations.compartments))
 
 
-def fingerprint_of_function(function: Callable[..., Any], *arguments: Any) -> str:
-    """Of what it computes from arguments like these, and of any derivatives that it defines."""
+def fingerprint_of_function(function: Callable[..., PyTree], *arguments: PyTree) -> str:
+    """A digest of what a function computes from such arguments, and of derivatives it defines."""
 
-    def traced(transform: Callable[..., Any]) -> Graph:
+    def trace(transform: Callable[..., PyTree]) -> Graph:
         # A new function each time, or JAX would answer from its own cache.
         return Graph(lambda *given: transform(lambda *x: _as_tree(function(*x)), given), *arguments)
 
     convert_arrays_afresh()
     with jax.enable_x64():
-        graph = traced(lambda f, given: f(*given))
+        graph = trace(lambda f, given: f(*given))
         found = [graph.outputs, graph.description()]
         derivatives = (
             lambda f, x: jax.jvp(f, x, x)[1],
@@ -58,7 +58,7 @@ def fingerprint_of_function(function: Callable[..., Any], *arguments: Any) -> st
         for derivative in derivatives if graph.defines_derivatives() else ():
             # A mode that the function does not allow decides no answer.
             with contextlib.suppress(TypeError, ValueError, NotImplementedError):
-                found.append(traced(derivative).description())
+                found.append(trace(derivative).description())
     return _digest(found)
 
 
@@ -70,7 +70,7 @@ def or_unique(compute: Callable[[], str]) -> str:
         return secrets.token_hex(16)
 
 
-def up_to_date(model: Model, *more: Any) -> Model:
+def up_to_date(model: Model, *more: object) -> Model:
     """The model, marked with what the user's functions in it, and in `more`, compute now.
 
     Compiled code is found by the equations, and a function stays the same object when a global or
@@ -83,7 +83,7 @@ def up_to_date(model: Model, *more: Any) -> Model:
     return changed(model, equations=dataclasses.replace(model.equations, mark=mark))
 
 
-def user_code_in(thing: Any) -> Iterator[Any]:
+def user_code_in(thing: object) -> Iterator[object]:
     """The functions that are not this package's. A law that holds one comes whole."""
     parts = parts_of(thing)
     if isinstance(thing, Law):
@@ -95,8 +95,8 @@ def user_code_in(thing: Any) -> Iterator[Any]:
         yield thing
 
 
-def parts_of(thing: Any) -> dict[Any, Any] | None:
-    """By name or place, or None for a thing that has none.
+def parts_of(thing: object) -> dict[PyTree, PyTree] | None:
+    """The parts of a thing, by name or place, or None if it has none.
 
     A field at its default is left out, so that adding one spoils no stored fingerprint.
     """
@@ -114,16 +114,13 @@ def parts_of(thing: Any) -> dict[Any, Any] | None:
     for field in dataclasses.fields(thing):
         value, usual = getattr(thing, field.name), field.default
         is_usual = type(value) is type(usual) and isinstance(usual, (*_PLAIN, tuple))
-        if (
-            field.compare
-            and not field.metadata.get("derived")
-            and not (is_usual and value == usual)
-        ):
+        counts = field.compare and not field.metadata.get("derived")
+        if counts and not (is_usual and value == usual):
             found[field.name] = value
     return found
 
 
-def _described(thing: Any, equations: Equations, states: tuple[str, ...]) -> Any:
+def _describe(thing: PyTree, equations: Equations, states: tuple[str, ...]) -> Json:
     if isinstance(thing, _PLAIN) and not isinstance(thing, np.generic):
         return thing
     if isinstance(thing, np.ndarray | np.generic | jax.Array):
@@ -131,7 +128,7 @@ def _described(thing: Any, equations: Equations, states: tuple[str, ...]) -> Any
     if (parts := parts_of(thing)) is not None:
         states = (*states, *equations.flows) if isinstance(thing, Law) else states
         kind = type(thing).__name__ if dataclasses.is_dataclass(thing) else ""
-        return kind, [(key, _described(part, equations, states)) for key, part in parts.items()]
+        return kind, [(key, _describe(part, equations, states)) for key, part in parts.items()]
     if isinstance(thing, type) or _package_of(thing) in _SOLVERS:
         if _package_of(thing) in _SOLVERS and "<" not in getattr(thing, "__qualname__", "<"):
             return thing.__qualname__
@@ -141,15 +138,15 @@ def _described(thing: Any, equations: Equations, states: tuple[str, ...]) -> Any
 
 
 def _of_quantity(
-    function: Callable[..., Any], states: tuple[str, ...], equations: Equations
+    function: Callable[..., PyTree], states: tuple[str, ...], equations: Equations
 ) -> str:
-    """Of a function of (t, y, p), or of the parameters alone."""
+    """The fingerprint of a function of (t, y, p), or of the parameters alone."""
 
-    def of_state(t: Any, y: Any, p: Any) -> Any:
-        y = Namespace("compartment", dict(zip(states, y, strict=True)))
-        return function(t, y, Namespace("parameter", dict(zip(equations.named, p, strict=True))))
+    def of_state(t: Numeric, y: list[Numeric], p: list[Numeric]) -> PyTree:
+        named = Namespace("parameter", dict(zip(equations.named, p, strict=True)))
+        return function(t, Namespace("compartment", dict(zip(states, y, strict=True))), named)
 
-    def of_parameters(p: Any) -> Any:
+    def of_parameters(p: list[Numeric]) -> PyTree:
         return function(Namespace("parameter", dict(zip(equations.parameters, p, strict=True))))
 
     zero = np.float64(0)
@@ -167,7 +164,7 @@ def _of_quantity(
         ) from error
 
 
-def _takes(function: Callable[..., Any], count: int) -> bool:
+def _takes(function: Callable[..., PyTree], count: int) -> bool:
     """Whether it needs so many arguments. `lambda p, a=1, b=2` needs one."""
     parameters = inspect.signature(function).parameters.values()
     needed = [x for x in parameters if x.default is x.empty and x.kind <= x.VAR_POSITIONAL]
@@ -176,14 +173,14 @@ def _takes(function: Callable[..., Any], count: int) -> bool:
     )
 
 
-def _as_tree(value: Any) -> Any:
+def _as_tree(value: PyTree) -> PyTree:
     return {key: _as_tree(x) for key, x in value.items()} if isinstance(value, Mapping) else value
 
 
-def _package_of(thing: Any) -> str:
+def _package_of(thing: object) -> str:
     module = thing.__module__ if inspect.isfunction(thing) or isinstance(thing, type) else None
     return (module or type(thing).__module__).partition(".")[0]
 
 
-def _digest(description: Any) -> str:
+def _digest(description: object) -> str:
     return hashlib.sha256(repr(description).encode()).hexdigest()

@@ -1,18 +1,26 @@
 """A drift given as flows between compartments."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from .._base.errors import InputError
+from .._base.namespace import Namespace
+from .._base.types import Numeric
+from .quantities import Quantity, Values
 
 
 class Flow(NamedTuple):
-    """People move from `source` to `target` at `rate(t, y, p)`. None is outside the population."""
+    """A movement of people between compartments.
+
+    Args:
+        source, target: compartments. None is outside the population.
+        rate: `rate(t, y, p)` gives the number who move in a unit of time.
+    """
 
     source: str | None
     target: str | None
-    rate: Callable[[Any, Any, Any], Any]
+    rate: Quantity
 
 
 @dataclass(frozen=True)
@@ -22,7 +30,7 @@ class Flows:
     named: tuple[tuple[str, Flow], ...]
 
     @staticmethod
-    def of(flows: Mapping[str, Any]) -> "Flows":
+    def of(flows: Mapping[str, Flow]) -> "Flows":
         example = "Flow('S', 'I', lambda t, y, p: p.beta * y.S * y.I)"
         if not isinstance(flows, Mapping) or not flows:
             raise InputError(f"flows must be a dict, such as {{'infection': {example}}}")
@@ -33,11 +41,11 @@ class Flows:
                 raise InputError(f"flow '{name}' moves no one; give it two different ends")
         return Flows(tuple((name, Flow(*flow)) for name, flow in flows.items()))
 
-    def rates(self, t: Any, y: Any, p: Any) -> dict[str, Any]:
+    def rates(self, t: Numeric, y: Namespace, p: Namespace) -> Values:
         return {name: flow.rate(t, y, p) for name, flow in self.named}
 
-    def net(self, rates: Mapping[str, Any], compartments: Iterable[str]) -> dict[str, Any]:
-        net: dict[Any, Any] = {}
+    def net(self, rates: Values, compartments: Iterable[str]) -> Values:
+        net: Values = {}
         for name, (source, target, _) in self.named:
             if source is not None:
                 net[source] = net[source] - rates[name] if source in net else -rates[name]
@@ -45,5 +53,5 @@ class Flows:
                 net[target] = net[target] + rates[name] if target in net else rates[name]
         return {name: net.get(name, 0.0) for name in compartments}
 
-    def __call__(self, t: Any, y: Any, p: Any) -> dict[str, Any]:
+    def __call__(self, t: Numeric, y: Namespace, p: Namespace) -> Values:
         return self.net(self.rates(t, y, p), y)

@@ -1,13 +1,13 @@
 """Try a user's functions once, on symbols, so that a mistake shows before any long work."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 
 from .._base.errors import InputError, suggest
 from .._base.namespace import Namespace, UnknownNameError
+from .._base.types import Numeric, PyTree
 from .equations import Diffusion, Drift
 
 
@@ -37,8 +37,11 @@ def noises_of(
 
 
 def trial(
-    function: Callable[..., Any], what: str, compartments: Sequence[str], parameters: Sequence[str]
-) -> Any:
+    function: Callable[..., object],
+    what: str,
+    compartments: Sequence[str],
+    parameters: Sequence[str],
+) -> PyTree:
     """What `function(t, y, p)` returns for symbolic arguments. Only names and shapes are of use."""
     returned = []
 
@@ -62,13 +65,13 @@ def trial(
     return returned[0]
 
 
-def check_scalar(value: Any, what: str) -> None:
+def check_scalar(value: Numeric, what: str) -> None:
     numeric = isinstance(value, int | float) or hasattr(value, "dtype")
     if not numeric or getattr(value, "shape", ()) or jnp.iscomplexobj(value):
         raise InputError(f"{what} must be one real number, not {value!r:.60}")
 
 
-def _check_entries(values: Any, what: str, compartments: Sequence[str]) -> None:
+def _check_entries(values: object, what: str, compartments: Sequence[str]) -> None:
     if not isinstance(values, Mapping):
         raise InputError(
             f"{what} must return a dict keyed by compartment ({', '.join(compartments)}), "

@@ -3,7 +3,7 @@
 import copy
 import dataclasses
 from collections.abc import Iterable, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import equinox as eqx
 import jax
@@ -14,16 +14,16 @@ from .._base.errors import InputError, known
 from .._base.graphs import is_traced
 from .._base.namespace import Namespace, UnknownNameError
 from .._base.numbers import finite, finite_or_traced
+from .._base.types import Json, Numeric, PyTree
 from .about import About, RunDefaults
-from .assembly import assemble, checked_new_infections
+from .assembly import GivenNoise, assemble, checked_new_infections
 from .claim import Claim, checked_claims
 from .components.covariates import Covariates
 from .components.jumps import Jump
-from .components.random_rates import Noise
 from .components.regimes import Regimes
-from .equations import Bound, Calculus, Diffusion, Drift, Equations, Formula, Quantity, Values
+from .equations import Bound, Calculus, Diffusion, Drift, Equations, NewInfections
 from .flows import Flow, Flows
-from .quantities import Hidden
+from .quantities import Formula, Hidden, Quantity, Values
 from .syntax.latex import latex_of
 
 if TYPE_CHECKING:
@@ -75,7 +75,7 @@ class Model(eqx.Module):
     _bounds: tuple[tuple[str, tuple[float, float]], ...] = eqx.field(static=True)
     equations: Equations = eqx.field(static=True)
     infected: tuple[str, ...] = eqx.field(static=True)
-    new_infections: tuple[str, ...] | Drift | None = eqx.field(static=True)
+    new_infections: NewInfections = eqx.field(static=True)
     observe: tuple[tuple[str, "Law | str"], ...] = eqx.field(static=True)
     claims: tuple[Claim, ...] = eqx.field(static=True)
     name: str = eqx.field(static=True)
@@ -86,15 +86,15 @@ class Model(eqx.Module):
         self,
         drift: Drift,
         diffusion: Diffusion | None = None,
-        parameters: Mapping[str, Any] | None = None,
-        initial: Mapping[str, Any] | None = None,
+        parameters: Mapping[str, Numeric] | None = None,
+        initial: Mapping[str, Numeric] | None = None,
         *,
         infected: Iterable[str] = (),
         signed: Iterable[str] = (),
         ceilings: Mapping[str, Formula] | None = None,
         define: Mapping[str, Quantity] | None = None,
         covariates: Covariates | None = None,
-        noise: Mapping[str, str | float | Quantity | Noise | Mapping[str, Any]] | None = None,
+        noise: Mapping[str, GivenNoise] | None = None,
         demographic: str | None = None,
         regimes: Regimes | None = None,
         jumps: Iterable[Jump] = (),
@@ -104,7 +104,7 @@ class Model(eqx.Module):
         claims: Iterable[Claim] = (),
         calculus: Calculus = "ito",
         name: str = "model",
-        run: Mapping[str, Any] | None = None,
+        run: Mapping[str, Json] | None = None,
         about: About | None = None,
     ) -> None:
         parameters, ceilings, run = parameters or {}, ceilings or {}, run or {}
@@ -126,22 +126,12 @@ class Model(eqx.Module):
             covariates = covariates.on(self.calendar)
         self._parameters = _parameter_values(parameters)
         self._initial = _initial_values(initial)
-        self._bounds = _checked_bounds(bounds or {}, self._parameters)
+        self._bounds = tuple(_check_bounds(bounds or {}, self._parameters).items())
         domain = [Bound(name) for name in compartments if name not in signed]
         domain += [Bound(name, ceiling) for name, ceiling in ceilings.items()]
+        bare = Equations(drift, diffusion, compartments, tuple(parameters), tuple(domain), calculus)
         self.equations = assemble(
-            drift,
-            diffusion,
-            compartments,
-            tuple(parameters),
-            tuple(domain),
-            calculus,
-            define or {},
-            covariates,
-            noise or {},
-            demographic,
-            chain,
-            jumps,
+            bare, define or {}, covariates, noise or {}, demographic, chain, jumps
         )
         self.new_infections = checked_new_infections(new_infections, self.equations, self.infected)
         self.claims = checked_claims(claims, self.equations)
@@ -149,28 +139,35 @@ class Model(eqx.Module):
     @staticmethod
     def from_flows(
         flows: Mapping[str, Flow],
-        parameters: Mapping[str, Any] | None = None,
-        initial: Mapping[str, Any] | None = None,
-        **options: Any,
+        parameters: Mapping[str, Numeric] | None = None,
+        initial: Mapping[str, Numeric] | None = None,
+        **options: PyTree,
     ) -> "Model":
-        """A model whose drift is the sum of named flows. The options are those of `Model`."""
-        return Model(
-            Flows.of(flows), options.pop("diffusion", None), parameters, initial, **options
-        )
+        """A model whose drift is the sum of named flows.
+
+        Args:
+            flows: `{name: Flow}`.
+            parameters, initial, options: as for `Model`.
+        """
+        diffusion = options.pop("diffusion", None)
+        return Model(Flows.of(flows), diffusion, parameters, initial, **options)
 
     def __check_init__(self) -> None:
         self.start()
 
     @property
     def compartments(self) -> tuple[str, ...]:
+        """The names of the compartments, in the order for display."""
         return self.equations.compartments
 
     @property
     def noises(self) -> tuple[str, ...]:
+        """The names of the Brownian motions."""
         return self.equations.noises
 
     @property
     def flows(self) -> dict[str, Flow]:
+        """The flows by name, if the model is written as flows."""
         return self.equations.flows
 
     @property
@@ -180,20 +177,23 @@ class Model(eqx.Module):
 
     @property
     def bounds(self) -> dict[str, tuple[float, float]]:
+        """`{parameter: (least, most)}`, for fitting."""
         return dict(self._bounds)
 
     @property
     def signed(self) -> tuple[str, ...]:
-        domain = self.equations.domain
-        return tuple(name for name in self.compartments if Bound(name) not in domain)
+        """The compartments that may go below zero."""
+        return self.equations.signed
 
     @property
     def parameters(self) -> Namespace:
+        """The parameters' values, by name or as attributes."""
         values = {name: _plain(self._parameters[name]) for name in self.equations.parameters}
         return Namespace("parameter", values)
 
     @property
     def initial(self) -> Namespace:
+        """The initial values, with those that follow the parameters worked out."""
         values = {name: self._initial[name] for name in self.compartments}
         for name, value in values.items():
             if isinstance(value, _Derived):
@@ -201,24 +201,34 @@ class Model(eqx.Module):
             values[name] = _plain(value)
         return Namespace("compartment", values)
 
-    def with_parameters(self, values: Mapping[str, Any] | None = None, /, **named: Any) -> "Model":
-        """A copy with other parameter values. No code is compiled again for it."""
+    def with_parameters(
+        self, values: Mapping[str, Numeric] | None = None, /, **named: Numeric
+    ) -> "Model":
+        """A copy with other parameter values. No code is compiled again for it.
+
+        Args:
+            values, named: the new values, as a mapping or as keywords.
+        """
         changes = {**(values or {}), **named}
         known(changes, self.equations.parameters, "parameter", self.name)
-        merged = {**self._parameters, **_parameter_values(changes)}
-        return changed(self, _parameters=merged)
+        return changed(self, _parameters=self._parameters | _parameter_values(changes))
 
-    def with_initial(self, values: Mapping[str, Any] | None = None, /, **named: Any) -> "Model":
-        """A copy with other initial values."""
+    def with_initial(
+        self, values: Mapping[str, Numeric] | None = None, /, **named: Numeric
+    ) -> "Model":
+        """A copy with other initial values.
+
+        Args:
+            values, named: numbers or functions of `p`, as a mapping or as keywords.
+        """
         changes = {**(values or {}), **named}
         known(changes, self.compartments, "compartment", self.name)
-        merged = {**self._initial, **_initial_values(changes)}
-        moved = changed(self, _initial=merged)
+        moved = changed(self, _initial=self._initial | _initial_values(changes))
         moved._check_start(only_given=True)
         return moved
 
     def with_claims(self, *claims: Claim) -> "Model":
-        """A copy with these claims in place of its own."""
+        """A copy with these `claims` in place of its own."""
         return changed(self, claims=checked_claims(claims, self.equations))
 
     def start(self) -> Values:
@@ -243,15 +253,13 @@ class Model(eqx.Module):
         return plain_terms(self.equations, dict(self.parameters), self.start(), brownian, calculus)
 
     def __repr__(self) -> str:
-        def listed(values: Mapping[str, Any]) -> str:
-            return ", ".join(f"{name}={value}" for name, value in values.items())
-
-        return f"<Model {self.name}: {listed(self.parameters)}; from {listed(self.initial)}>"
+        p, y = (", ".join(f"{k}={x[k]}" for k in x) for x in (self.parameters, self.initial))
+        return f"<Model {self.name}: {p}; from {y}>"
 
     def _repr_latex_(self) -> str | None:
         return latex_of(self.about.equations)
 
-    def _follow(self, formula: Formula, what: str) -> Any:
+    def _follow(self, formula: Formula, what: str) -> Numeric:
         p = Namespace("parameter", self._parameters)
         if is_traced(self._parameters):
             return formula(p)
@@ -278,7 +286,7 @@ class Model(eqx.Module):
                 )
 
     def _check_start(self, only_given: bool) -> None:
-        """`only_given` skips what follows the parameters, since they may be about to change."""
+        """Check the domain. `only_given` skips what follows the parameters, which may change."""
         start = self._initial if only_given else self.initial
         for bound in self.equations.domain:
             name, value = bound.compartment, start[bound.compartment]
@@ -298,7 +306,7 @@ class Model(eqx.Module):
                     )
 
 
-def changed(model: Model, **fields: Any) -> Model:
+def changed(model: Model, **fields: object) -> Model:
     """A copy with other fields, which are not checked."""
     other = copy.copy(model)
     vars(other).update(fields)
@@ -322,15 +330,15 @@ def with_numbers(model: Model, numbers: Values) -> Model:
     return changed(model, _parameters=parameters, _initial=initial)
 
 
-def starting_on(model: Model, date: Any) -> Model:
-    """With its start on that date, which sets its calendar."""
+def starting_on(model: Model, date: object) -> Model:
+    """A copy that starts on that date, which sets its calendar."""
     run = model.run
     calendar = Calendar(date_in(date, "t_start"), run.t_start, run.time_unit or "day")
     return starting_at(model, run.t_start, calendar)
 
 
 def starting_at(model: Model, t_start: float, calendar: Calendar | None) -> Model:
-    """With another start and calendar. An end that is no longer after the start moves with it."""
+    """A copy with another start and calendar. An end no longer after the start moves with it."""
     run, equations = model.run, model.equations
     run = dataclasses.replace(
         run,
@@ -343,12 +351,12 @@ def starting_at(model: Model, t_start: float, calendar: Calendar | None) -> Mode
     return changed(model, run=run, equations=equations)
 
 
-def time_in(model: Model, date: Any, what: str) -> float:
+def time_in(model: Model, date: object, what: str) -> float:
     """A date as model time."""
     return _time_on(model.calendar, date, what)
 
 
-def _time_on(calendar: Calendar | None, date: Any, what: str) -> float:
+def _time_on(calendar: Calendar | None, date: object, what: str) -> float:
     date = date_in(date, what)
     if calendar is None:
         raise InputError(f"{what} is a date, so give t_start as one too, such as 2020-03-01")
@@ -366,7 +374,7 @@ def _calendar_of(run: RunDefaults) -> Calendar | None:
     return Calendar(np.datetime64(run.start_date, "s"), run.t_start, run.time_unit or "day")
 
 
-def _run_defaults(given: Mapping[str, Any]) -> RunDefaults:
+def _run_defaults(given: Mapping[str, Json]) -> RunDefaults:
     run = RunDefaults(**given)
     if is_dated(run.t_start):
         run = dataclasses.replace(run, t_start=0.0, start_date=run.t_start)
@@ -377,19 +385,21 @@ def _run_defaults(given: Mapping[str, Any]) -> RunDefaults:
     return run
 
 
-def with_constants(model: Model, values: Mapping[str, Any]) -> Model:
-    """With more parameters, which its own equations do not use."""
+def with_constants(model: Model, values: Mapping[str, Numeric]) -> Model:
+    """A copy with more parameters, which its own equations do not use."""
     names = (*model.equations.parameters, *values)
     equations = dataclasses.replace(model.equations, parameters=names)
     merged = {**model._parameters, **{name: np.float64(x) for name, x in values.items()}}
     return changed(model, equations=equations, _parameters=merged)
 
 
-def _parameter_values(values: Mapping[str, Any]) -> Values:
+def _parameter_values(values: Mapping[str, Numeric]) -> Values:
     return {name: finite_or_traced(value, f"parameter {name}") for name, value in values.items()}
 
 
-def _checked_bounds(bounds: Mapping[str, Any], values: Values) -> tuple[Any, ...]:
+def _check_bounds(
+    bounds: Mapping[str, tuple[float | None, float | None]], values: Values
+) -> dict[str, tuple[float, float]]:
     checked = {}
     for name in known(bounds, values, "parameter", "bounds"):
         low, high = (
@@ -402,10 +412,10 @@ def _checked_bounds(bounds: Mapping[str, Any], values: Values) -> tuple[Any, ...
                 "put the lower bound first, and the value between them"
             )
         checked[name] = (low, high)
-    return tuple(checked.items())
+    return checked
 
 
-def _initial_values(values: Mapping[str, Any]) -> Values:
+def _initial_values(values: Mapping[str, Numeric]) -> Values:
     return {
         name: _Derived(value)
         if callable(value)
@@ -414,5 +424,5 @@ def _initial_values(values: Mapping[str, Any]) -> Values:
     }
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: Numeric) -> Numeric:
     return float(value) if isinstance(value, np.floating) else value

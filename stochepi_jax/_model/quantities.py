@@ -1,16 +1,24 @@
 """Values that a model may give as a name, a number or a function."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import DTypeLike
 
 from .._base.errors import known
+from .._base.namespace import Namespace
 from .._base.numbers import finite
+from .._base.types import Numeric
 
-Values = dict[str, Any]
+Values = dict[str, Numeric]
 # Of the parameters alone, and of (t, y, p).
-Formula = Callable[[Any], Any]
-Quantity = Callable[[Any, Any, Any], Any]
+Formula = Callable[[Namespace], Numeric]
+Quantity = Callable[[Numeric, Namespace, Namespace], Numeric]
+# A name, a number or a function as a user gives it, which a model then holds as a function.
+Setting: TypeAlias = Any
 
 
 class Hidden(str):
@@ -27,12 +35,19 @@ class Hidden(str):
 class _Given:
     value: str | float
 
-    def __call__(self, *arguments: Any) -> Any:
+    def __call__(self, *arguments: Numeric) -> Numeric:
         return arguments[-1][self.value] if isinstance(self.value, str) else self.value
 
 
-def function_of(given: Any, what: str, names: Iterable[str]) -> Callable[..., Any]:
-    """One whose last argument is `p`."""
+def function_of(given: object, what: str, names: Iterable[str]) -> Callable[..., Numeric]:
+    """Turn a name, a number or a function into a function whose last argument is `p`."""
     if isinstance(given, str):
         return _Given(*known(given, names, "parameter", what))
     return given if callable(given) else _Given(finite(given, what))
+
+
+def vector(
+    values: Mapping[str, Numeric], names: Iterable[str], dtype: DTypeLike | None = None
+) -> Array:
+    """The named values in order. What is absent is zero."""
+    return jnp.array([values.get(name, 0.0) for name in names], dtype)

@@ -2,29 +2,30 @@
 
 import copy
 import hashlib
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from numpy.typing import ArrayLike
 
 from ..._base.calendar import DATE, Calendar, date_in, has_dates, is_dated, printed_time
 from ..._base.errors import InputError, known
+from ..._base.types import Numeric, PyTree
 from ..._base.xla import fuse
 
 SCOPE = "stochepi_covariates"
 
 
 class Covariates:
-    """Columns that are interpolated linearly in time. Two rows with one time make a step.
+    """Known functions of time, interpolated linearly. Two rows with one time make a step.
 
     Args:
         table: `{name: values}`, or a DataFrame. NaN marks a gap, which is bridged.
         time: the name of the column that holds model time, or dates on the model's calendar.
     """
 
-    def __init__(self, table: Any, time: str = "time") -> None:
+    def __init__(self, table: PyTree, time: str = "time") -> None:
         known(time, map(str, table), "column", "the covariates")
         columns = {str(name): table[name] for name in table}
         given = _times(columns.pop(time), time)
@@ -40,27 +41,28 @@ class Covariates:
         self.calendar: Calendar | None = None
         # Until a table of dates is put on a calendar, its days count from its first row.
         self.times = given if self.dates is None else Calendar(given[0]).time_of(given)
-        bridged = [_bridged(given, values[order], name) for name, values in columns.items()]
+        bridged = [_bridge_gaps(given, values[order], name) for name, values in columns.items()]
         self.values = np.stack(bridged, axis=1)
-        self._digest = self._digested()
+        self._digest = self._compute_digest()
 
     def on(self, calendar: Calendar) -> "Covariates":
-        """With any dates as model time."""
+        """The same table, with any dates turned into model time on `calendar`."""
         if self.dates is None:
             return self
         placed = copy.copy(self)
         placed.calendar, placed.times = calendar, calendar.time_of(self.dates)
-        placed._digest = placed._digested()
+        placed._digest = placed._compute_digest()
         return placed
 
     def check_placed(self) -> None:
+        """Refuse a table of dates that is on no calendar."""
         if self.dates is not None and self.calendar is None:
             raise InputError(
                 "the covariates have dates, so say when the model starts, as in --t-start "
                 f"{printed_time(self.dates[0])}, or with t_start in [run]"
             )
 
-    def _digested(self) -> bytes:
+    def _compute_digest(self) -> bytes:
         dates = b"" if self.dates is None else self.dates.tobytes()
         return hashlib.sha256(self.times.tobytes() + self.values.tobytes() + dates).digest()
 
@@ -69,7 +71,8 @@ class Covariates:
         """The times at which a column may jump."""
         return self.times[1:][np.diff(self.times) == 0]
 
-    def at(self, t: Any) -> dict[str, Any]:
+    def at(self, t: Numeric) -> dict[str, jax.Array]:
+        """Each column's value at model time `t`."""
         dtype = jnp.result_type(t, 0.0)
         gaps = np.diff(self.times)[:, None]
         slopes = np.diff(self.values, axis=0) / np.where(gaps > 0, gaps, np.inf)
@@ -89,6 +92,7 @@ class Covariates:
             return fuse({name: values[column] for column, name in enumerate(self.names)})
 
     def check_covers(self, t_start: float, t_end: float) -> None:
+        """Refuse a run from `t_start` to `t_end` that goes beyond the table."""
         first, last = self.times[[0, -1]]
         rounding = 1e-9 * max(abs(first), abs(last))
         if t_start < first - rounding or t_end > last + rounding:
@@ -115,7 +119,7 @@ class Covariates:
         return f"{', '.join(self.names)}, from {self._span(*self.times[[0, -1]])}"
 
 
-def _times(values: Any, name: str) -> np.ndarray:
+def _times(values: ArrayLike, name: str) -> np.ndarray:
     array = np.asarray(values)
     if has_dates(array):
         return array.astype(DATE)
@@ -124,11 +128,11 @@ def _times(values: Any, name: str) -> np.ndarray:
     return _numbers(array, name)
 
 
-def _at(time: Any) -> str:
+def _at(time: Numeric) -> str:
     return printed_time(time) if is_dated(time) else f"t = {time:g}"
 
 
-def _numbers(values: Any, name: str) -> np.ndarray:
+def _numbers(values: ArrayLike, name: str) -> np.ndarray:
     array = np.asarray(values)
     if array.dtype.kind not in "biuf" or array.ndim != 1 or np.isinf(array).any():
         raise InputError(f"covariate '{name}' must be a column of finite numbers")
@@ -147,7 +151,7 @@ def _in_order(times: np.ndarray) -> np.ndarray:
     return rows[::-1] if (gaps <= 0).all() else np.argsort(times, kind="stable")
 
 
-def _bridged(times: np.ndarray, values: np.ndarray, name: str) -> np.ndarray:
+def _bridge_gaps(times: np.ndarray, values: np.ndarray, name: str) -> np.ndarray:
     missing = np.isnan(values)
     if missing[0] or missing[-1]:
         end = times[0] if missing[0] else times[-1]

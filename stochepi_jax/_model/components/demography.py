@@ -1,11 +1,11 @@
 """The randomness of individual events: the chemical Langevin equation of some flows."""
 
 from collections.abc import Callable, Mapping
-from typing import Any
 
 import jax.numpy as jnp
 
 from ..._base.graphs import Graph
+from ..._base.types import Numeric
 from ..flows import Flow
 from ..quantities import Values
 
@@ -13,9 +13,9 @@ KINDS = ("diffusion", "counts")
 
 
 def possible(flows: Mapping[str, Flow], rates: Values, y: Values) -> Values:
-    """Nobody leaves an empty compartment, where a rate such as S*I/N may well be 0/0."""
+    """The rates, with none out of an empty compartment, where S*I/N may well be 0/0."""
 
-    def of(flow: Flow, rate: Any) -> Any:
+    def of(flow: Flow, rate: Numeric) -> Numeric:
         if flow.source is None:
             return jnp.where((rate >= 0) | (y[flow.target or ""] > 0), rate, 0)
         # A rate that is zero already keeps its slope.
@@ -25,7 +25,10 @@ def possible(flows: Mapping[str, Flow], rates: Values, y: Values) -> Values:
 
 
 def langevin(
-    flows: Mapping[str, Flow], rates_at: Callable[[Values], Values], y: Values, totals: Any
+    flows: Mapping[str, Flow],
+    rates_at: Callable[[Values], Values],
+    y: Values,
+    totals: tuple[str, ...],
 ) -> dict[str, Values]:
     """For each flow, a noise whose variance is its rate.
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,6 +9,8 @@ from jax.scipy.special import gammaln, xlog1py, xlogy
 
 from ..._base.errors import InputError, known
 from ..._base.numbers import finite
+from ..._base.types import Numeric
+from ..quantities import Quantity
 
 ARGUMENTS = {
     "negbin": ("mean", "size"),
@@ -25,18 +26,21 @@ _LEAST = 1e-12
 
 @dataclass(frozen=True, init=False)
 class Law:
-    """`Law("negbin", mean, size)`, where each argument is a function of (t, y, p).
+    """How an observation is distributed given the state, as in `Law("negbin", mean, size)`.
 
-    `y` also holds each flow's total since the previous observation. `floor` adds to the density.
+    Args:
+        kind: "negbin" (mean, size), "poisson" (mean), "normal" (mean, sd), "lognormal" (median,
+            sd of log) or "binomial" (n, p).
+        arguments: functions of (t, y, p). `y` also holds each flow's total since the previous
+            observation.
+        floor: is added to the density.
     """
 
     kind: str
-    arguments: tuple[Callable[[Any, Any, Any], Any], ...]
+    arguments: tuple[Quantity, ...]
     floor: float
 
-    def __init__(
-        self, kind: str, *arguments: Callable[[Any, Any, Any], Any], floor: float = 0.0
-    ) -> None:
+    def __init__(self, kind: str, *arguments: Quantity, floor: float = 0.0) -> None:
         known(kind, ARGUMENTS, "law", "the laws of observation")
         if len(arguments) != len(ARGUMENTS[kind]) or not all(map(callable, arguments)):
             raise InputError(f"write the law as {kind}({', '.join(ARGUMENTS[kind])})")
@@ -44,8 +48,11 @@ class Law:
             raise InputError(f"floor is {floor:g}; make it 0 or more")
         vars(self).update(kind=kind, arguments=arguments, floor=float(floor))
 
-    def log_density(self, x: Any, a: Any, b: Any = None) -> Any:
-        """Arguments out of their range give minus infinity, and no NaN in the gradient."""
+    def log_density(self, x: Numeric, a: Numeric, b: Numeric = None) -> Numeric:
+        """The log density of the observation `x`, where the law's arguments are `a` and `b`.
+
+        Arguments out of their range give minus infinity, and no NaN in the gradient.
+        """
         valid = jnp.isfinite(a) & (True if b is None else jnp.isfinite(b) & (b > 0))
         if self.kind == "binomial" and b is not None:
             valid = jnp.isfinite(a) & (b >= 0) & (b <= 1) & (x < a + 1)
@@ -54,8 +61,8 @@ class Law:
         found = jnp.where(valid, _DENSITIES[self.kind](x, a, b), -jnp.inf)
         return jnp.logaddexp(found, np.log(self.floor)) if self.floor else found
 
-    def draw(self, random: np.random.Generator, a: np.ndarray, b: Any = None) -> np.ndarray:
-        """NaN where the arguments are out of their range."""
+    def draw(self, random: np.random.Generator, a: np.ndarray, b: Numeric = None) -> np.ndarray:
+        """Observations drawn with `random` for arguments `a` and `b`, or NaN if out of range."""
         valid = np.isfinite(a) & (True if b is None else np.isfinite(b) & (b >= 0))
         a, b = np.where(valid, a, 1), np.where(valid, 1 if b is None else b, 1)
         size = np.clip(a, _LEAST, 1e15)
@@ -74,33 +81,33 @@ class Law:
         return np.where(valid, drawn, np.nan)
 
 
-def _negbin(x: Any, mean: Any, size: Any) -> Any:
+def _negbin(x: Numeric, mean: Numeric, size: Numeric) -> Numeric:
     ratio = jnp.maximum(mean, _LEAST) / size
     ways = gammaln(x + size) - gammaln(size) - gammaln(x + 1)
     return ways + x * jnp.log(ratio) - (x + size) * jnp.log1p(ratio)
 
 
-def _poisson(x: Any, mean: Any, _: None) -> Any:
+def _poisson(x: Numeric, mean: Numeric, _: None) -> Numeric:
     mean = jnp.maximum(mean, _LEAST)
     return x * jnp.log(mean) - mean - gammaln(x + 1)
 
 
-def _normal(x: Any, mean: Any, sd: Any) -> Any:
+def _normal(x: Numeric, mean: Numeric, sd: Numeric) -> Numeric:
     return -(((x - mean) / sd) ** 2) / 2 - jnp.log(sd) - np.log(2 * np.pi) / 2
 
 
-def _lognormal(x: Any, median: Any, sd: Any) -> Any:
+def _lognormal(x: Numeric, median: Numeric, sd: Numeric) -> Numeric:
     return _normal(jnp.log(x), jnp.log(jnp.maximum(median, 1e-30)), sd) - jnp.log(x)
 
 
-def _binomial(x: Any, n: Any, p: Any) -> Any:
-    """A fractional n continues the density smoothly, down to zero at n = x - 1."""
+def _binomial(x: Numeric, n: Numeric, p: Numeric) -> Numeric:
+    # A fractional n continues the density smoothly, down to zero at n = x - 1.
     n = jnp.maximum(n, 0)
     ways = gammaln(n + 1) - gammaln(x + 1) - gammaln(n - x + 1)
     return ways + xlogy(x, p) + xlog1py(jnp.maximum(n - x, 0), -p)
 
 
-_DENSITIES: dict[str, Callable[..., Any]] = {
+_DENSITIES: dict[str, Callable[..., Numeric]] = {
     "negbin": _negbin,
     "poisson": _poisson,
     "normal": _normal,

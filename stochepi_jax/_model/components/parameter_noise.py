@@ -2,11 +2,12 @@
 
 import dataclasses
 from collections.abc import Mapping
-from typing import Any
+
+from jax import Array
 
 from ..._base.errors import InputError
 from ..._base.graphs import Graph, Marks, Nonlinear, linearity
-from ..equations import Equations, ParameterNoise, Quantity
+from ..equations import Equations, ParameterNoise, Quantity, Values
 
 
 class NonlinearNoiseError(InputError):
@@ -16,12 +17,12 @@ class NonlinearNoiseError(InputError):
 
 
 def with_parameter_noise(equations: Equations, white: Mapping[str, Quantity]) -> Equations:
-    """Gamma noise is white too, and must enter in the same way."""
+    """Add white noise on these names, which like those with gamma noise must enter linearly."""
     intensities = {**white, **{rate.on: rate.intensity for rate in equations.gammas}}
     if not intensities:
         return equations
 
-    def coefficients(shifts: dict[str, Any], x: Any) -> Any:
+    def coefficients(shifts: Values, x: Array) -> dict[str, Values]:
         y, p = dict.fromkeys(equations.states, x), dict.fromkeys(equations.parameters, x)
         return {"dt": equations.rates(x, y, p, shifts), **equations.own_diffusion(x, y, p, shifts)}
 

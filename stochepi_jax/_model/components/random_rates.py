@@ -1,28 +1,30 @@
 """Noise on a parameter that is not white and normal."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import jax.numpy as jnp
 
 from ..._base.errors import InputError, known
-from ..quantities import Hidden, Quantity
+from ..._base.types import Numeric
+from ..quantities import Hidden, Quantity, Setting
 
 KINDS = ("white", "ou", "log-ou", "gamma")
 
 
 @dataclass(frozen=True)
 class Noise:
-    """The noise on a name such as beta. Each value is a name, a number or a function of (t, y, p).
+    """The noise on a name such as beta.
 
-    With "ou" beta becomes beta + X, and with "log-ou" beta exp(X), where X starts at 0 and
-    dX = -reversion X dt + sigma dB. With "gamma", beta dt becomes beta dG, where dG is positive,
-    with mean dt and variance sigma² dt. With "white" it becomes beta dt + sigma dB.
+    Args:
+        kind: with "white", beta dt becomes beta dt + sigma dB. With "gamma" it becomes beta dG,
+            where dG is positive, with mean dt and variance sigma² dt. With "ou" beta becomes
+            beta + X, and with "log-ou" beta exp(X), where dX = -reversion X dt + sigma dB from 0.
+        sigma, reversion: each a name, a number or a function of (t, y, p).
     """
 
     kind: str = "white"
-    sigma: Any = None
-    reversion: Any = None
+    sigma: Setting = None
+    reversion: Setting = None
 
     def __post_init__(self) -> None:
         known(str(self.kind), KINDS, "kind", "the kinds of noise")
@@ -36,7 +38,7 @@ class Noise:
 
 @dataclass(frozen=True)
 class RandomRate:
-    """Its `state` is X or, for gamma noise, the factor on the rate during this step."""
+    """A model's `Noise`. Its `state` is X or, for gamma noise, this step's factor on the rate."""
 
     on: str
     kind: str
@@ -51,7 +53,7 @@ class RandomRate:
     def name(self) -> str:
         return f"B_{self.on}"
 
-    def applied(self, value: Any, state: Any) -> Any:
+    def applied(self, value: Numeric, state: Numeric) -> Numeric:
         if self.kind == "ou":
             return value + state
         return value * (jnp.exp(state) if self.kind == "log-ou" else state)

@@ -3,7 +3,6 @@
 import functools
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,7 +11,8 @@ from jax import Array, lax
 from ..._base.errors import InputError
 from ..._base.namespace import Namespace
 from ..._base.numbers import finite
-from ..quantities import Formula, Hidden, Values, function_of
+from ..._base.types import Numeric
+from ..quantities import Formula, Hidden, Setting, Values, function_of
 
 MOST_REGIMES = 20
 REGIME = Hidden("regime")
@@ -20,16 +20,16 @@ REGIME = Hidden("regime")
 
 @dataclass(frozen=True)
 class Regimes:
-    """A run starts in the first regime. An entry is a number, a name or a function of `p`.
+    """Parameters that switch among regimes, by a Markov chain that starts in the first.
 
     Args:
         switching: row i, column j holds the rate from regime i to regime j.
         parameters: `{name: its value in each regime}`. Numbers become the parameters `name_1`,
-            `name_2` and so on.
+            `name_2` and so on. In both, an entry is a number, a name or a function of `p`.
     """
 
-    switching: Sequence[Sequence[Any]]
-    parameters: Mapping[str, Sequence[Any]]
+    switching: Sequence[Sequence[Setting]]
+    parameters: Mapping[str, Sequence[Setting]]
 
     def __post_init__(self) -> None:
         size = _length(self.switching)
@@ -52,8 +52,8 @@ class Regimes:
             if _length(values) != size:
                 raise InputError(f"{name} needs a list of {size} values, one for each regime")
 
-    def merged_into(self, parameters: Mapping[str, Any]) -> tuple[Values, "Chain"]:
-        """The model's parameters, in which each regime's numbers stand for the names they set."""
+    def merged_into(self, parameters: Mapping[str, Numeric]) -> tuple[Values, "Chain"]:
+        """A model's `parameters` with each regime's numbers in place of names, and the chain."""
         merged = {name: x for name, x in parameters.items() if name not in self.parameters}
         values = {}
         for name, entries in self.parameters.items():
@@ -69,7 +69,7 @@ class Regimes:
         return merged, Chain(rates, tuple((name, tuple(x)) for name, x in values.items()))
 
 
-def _length(given: Any) -> int:
+def _length(given: object) -> int:
     return len(given) if isinstance(given, list | tuple | np.ndarray) else -1
 
 
@@ -79,13 +79,13 @@ class Chain:
     values: tuple[tuple[str, tuple[Formula, ...]], ...]
 
     def numbered(self, taken: Collection[str]) -> "Chain":
-        """With the name `regime` for the regime's number, from 1, if that name is free."""
+        """The chain with the name `regime` for the regime's number, from 1, if it is free."""
         if "regime" in (*taken, *dict(self.values)):
             return self
         numbers = tuple(function_of(k + 1, "", ()) for k in range(len(self.switching)))
         return Chain(self.switching, (*self.values, ("regime", numbers)))
 
-    def rates(self, p: Values) -> list[list[Any]]:
+    def rates(self, p: Values) -> list[list[Numeric]]:
         named = Namespace("parameter", p)
         return [[rate(named) for rate in row] for row in self.switching]
 
@@ -94,27 +94,27 @@ class Chain:
         return rates - jnp.diag(rates.sum(axis=1))
 
     def shares(self, p: Values) -> Array:
-        """Of the time spent in each regime, in the long run."""
+        """The share of time spent in each regime, in the long run."""
 
-        def squared(_: Any, matrix: Array) -> Array:
+        def square(_: int, matrix: Array) -> Array:
             matrix = matrix @ matrix
             return matrix / matrix.sum(axis=1, keepdims=True)
 
         generator = self.generator(p)
         fastest = lax.stop_gradient(abs(generator).max()) + 1e-15
-        return lax.fori_loop(0, 40, squared, jnp.eye(len(generator)) + generator / fastest / 2)[0]
+        return lax.fori_loop(0, 40, square, jnp.eye(len(generator)) + generator / fastest / 2)[0]
 
-    def values_in(self, regime: Any, p: Values) -> Values:
-        """With None for the regime, the means over time."""
+    def values_in(self, regime: Numeric, p: Values) -> Values:
+        """The switching parameters' values in a regime, or for None their means over time."""
         named = Namespace("parameter", p)
         rows = {name: [each(named) for each in values] for name, values in self.values}
         if regime is None:
             shares = self.shares(p)
             return {name: shares @ jnp.array(row, float) for name, row in rows.items()}
 
-        def chosen(earlier: Any, entry: tuple[int, Any]) -> Any:
+        def choose(earlier: Numeric, entry: tuple[int, Numeric]) -> Numeric:
             return jnp.where(regime == entry[0], entry[1], earlier)
 
         return {
-            name: functools.reduce(chosen, enumerate(row), row[0]) for name, row in rows.items()
+            name: functools.reduce(choose, enumerate(row), row[0]) for name, row in rows.items()
         }

@@ -5,12 +5,13 @@ import math
 import operator
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from types import ModuleType
 
 import jax.numpy as jnp
 import numpy as np
 
 from ..._base.errors import InputError
+from ..._base.types import Numeric, PyTree
 from .text import text_of
 from .tree import Call, Name, Node, Number, Product, Sum, children
 
@@ -23,8 +24,8 @@ _FOLDS = {"min": "minimum", "max": "maximum"}
 _LARGEST_WHOLE_POWER = 64
 
 
-def evaluate(node: Node, value_of: Callable[[str], Any], xp: Any = jnp) -> Any:
-    """What is made of plain numbers alone is worked out now, in float64, and must be finite."""
+def evaluate(node: Node, value_of: Callable[[str], Numeric], xp: ModuleType = jnp) -> Numeric:
+    """An expression's value. Plain numbers are worked out now, in float64, and must be finite."""
     match node:
         case Number(value):
             return value
@@ -41,7 +42,7 @@ def evaluate(node: Node, value_of: Callable[[str], Any], xp: Any = jnp) -> Any:
     return result
 
 
-def _combine(node: Node, values: list[Any], xp: Any) -> Any:
+def _combine(node: Node, values: list[Numeric], xp: ModuleType) -> Numeric:
     match node:
         case Sum(parts) | Product(parts):
             total = -values[0] if parts[0][0] == "-" else values[0]
@@ -75,15 +76,6 @@ def _combine(node: Node, values: list[Any], xp: Any) -> Any:
     raise InputError(f"{text_of(node)} belongs in [equations] alone; remove it")
 
 
-def _lookup(t: Any, y: Mapping[str, Any], p: Mapping[str, Any]) -> Callable[[str], Any]:
-    def value_of(name: str) -> Any:
-        if name in y or name in p:
-            return y[name] if name in y else p[name]
-        return t if name == "t" else math.pi
-
-    return value_of
-
-
 @dataclass(frozen=True)
 class Expressions:
     """A function of (t, y, p) that gives an expression's value, or a nested dict of such values.
@@ -91,16 +83,19 @@ class Expressions:
     Two with the same content are equal, so a file that is loaded again shares its compiled code.
     """
 
-    nodes: Any = field(compare=False, repr=False)
+    nodes: PyTree = field(compare=False, repr=False)
     key: str = field(init=False)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "key", repr(self.nodes))
 
-    def __call__(self, t: Any, y: Any, p: Any) -> Any:
-        value_of = _lookup(t, y, p)
+    def __call__(self, t: Numeric, y: Mapping[str, Numeric], p: Mapping[str, Numeric]) -> PyTree:
+        def value_of(name: str) -> Numeric:
+            if name in y or name in p:
+                return y[name] if name in y else p[name]
+            return t if name == "t" else math.pi
 
-        def values(nodes: Any) -> Any:
+        def values(nodes: PyTree) -> PyTree:
             if isinstance(nodes, dict):
                 return {name: values(node) for name, node in nodes.items()}
             return evaluate(nodes, value_of)
@@ -115,7 +110,7 @@ class OfParameters:
     expression: Expressions
     definitions: tuple[tuple[str, Expressions], ...] = ()
 
-    def __call__(self, p: Any) -> Any:
+    def __call__(self, p: Mapping[str, Numeric]) -> Numeric:
         named = dict(p)
         for name, definition in self.definitions:
             named[name] = definition(None, {}, named)

@@ -16,7 +16,7 @@ _OPERATORS = {
 
 
 def latex_of(equations: str) -> str | None:
-    """From lines such as `dS = -beta*S*I dt`. None if the text is not of that form."""
+    """Typeset lines such as `dS = -beta*S*I dt`. None if the text is not of that form."""
     lines = [f"{left} &= {right}" for left, right in latex_sides(equations)]
     return "$$\\begin{aligned}\n" + " \\\\\n".join(lines) + "\n\\end{aligned}$$" if lines else None
 
@@ -34,7 +34,7 @@ def latex_sides(equations: str) -> list[tuple[str, str]]:
         is_change = left.startswith("d") and re.search(r"\bd(t|[BW]\w*)\b|^0$", right)
         name = left.removesuffix("(t)")
         symbol = rf"\mathrm{{d}}{_symbol(name[1:])}" if is_change else _symbol(name)
-        lines.append((symbol, _written(node)))
+        lines.append((symbol, _write(node)))
     return lines
 
 
@@ -52,15 +52,15 @@ def _word(word: str) -> str:
     return escaped if len(word) == 1 or word.isdigit() else rf"\mathrm{{{escaped}}}"
 
 
-def _written(node: Node, least: int = LOGIC) -> str:
+def _write(node: Node, least: int = LOGIC) -> str:
     text = _bare(node)
     return text if binding(node) >= least else rf"\left({text}\right)"
 
 
 def _row(factors: list[Node], alone: int) -> str:
-    text = _written(factors[0], alone if len(factors) == 1 else PRODUCT)
+    text = _write(factors[0], alone if len(factors) == 1 else PRODUCT)
     for factor in factors[1:]:
-        written = _written(factor, PRODUCT)
+        written = _write(factor, PRODUCT)
         text += (r" \cdot " if written[0].isdigit() else r"\,") + written
     return text
 
@@ -75,9 +75,7 @@ def _bare(node: Node) -> str:
         case Differential(of):
             return rf"\mathrm{{d}}{_symbol(of)}"
         case Sum(terms):
-            return " ".join(f"{s} {_written(term, PRODUCT)}" for s, term in terms).removeprefix(
-                "+ "
-            )
+            return " ".join(f"{s} {_write(x, PRODUCT)}" for s, x in terms).removeprefix("+ ")
         case Product(factors):
             after = [each for _, each in factors[1:] if isinstance(each, Differential)]
             above = [each for sign, each in factors if sign == "*" and each not in after]
@@ -94,22 +92,22 @@ def _call(node: Call) -> str:
     first, *rest = node.arguments
     match node.function:
         case "^":
-            return f"{{{_written(first, POWER + 1)}}}^{{{_written(rest[0])}}}"
+            return f"{{{_write(first, POWER + 1)}}}^{{{_write(rest[0])}}}"
         case "sqrt":
-            return rf"\sqrt{{{_written(first)}}}"
+            return rf"\sqrt{{{_write(first)}}}"
         case "abs":
-            return rf"\left|{_written(first)}\right|"
+            return rf"\left|{_write(first)}\right|"
         case "floor":
-            return rf"\left\lfloor {_written(first)}\right\rfloor"
+            return rf"\left\lfloor {_write(first)}\right\rfloor"
         case "not":
-            return rf"\lnot {_written(first, ATOM)}"
+            return rf"\lnot {_write(first, ATOM)}"
         case "where":
-            yes, no = map(_written, rest)
-            cases = rf"{yes} & \text{{if }} {_written(first)} \\ {no} & \text{{otherwise}}"
+            yes, no = map(_write, rest)
+            cases = rf"{yes} & \text{{if }} {_write(first)} \\ {no} & \text{{otherwise}}"
             return rf"\begin{{cases}} {cases} \end{{cases}}"
         case function if function in _OPERATORS:
             least = SUM if binding(node) == COMPARISON else COMPARISON
-            return f" {_OPERATORS[function]} ".join(_written(x, least) for x in node.arguments)
+            return f" {_OPERATORS[function]} ".join(_write(x, least) for x in node.arguments)
         case function:
-            listed = ", ".join(map(_written, node.arguments))
+            listed = ", ".join(map(_write, node.arguments))
             return rf"\operatorname{{{function}}}\left({listed}\right)"

@@ -41,7 +41,7 @@ class _Parser:
         return self.tokens[self.place - 1].text
 
     def expression(self) -> Node:
-        return self._joined("or", lambda: self._joined("and", self._negation))
+        return self._join("or", lambda: self._join("and", self._negation))
 
     def unexpected(self) -> InputError:
         text, before = self.next.text, self.tokens[max(self.place - 6, 0) : self.place]
@@ -65,7 +65,7 @@ class _Parser:
         yield
         self.depth -= 1
 
-    def _joined(self, word: str, part: Callable[[], Node]) -> Node:
+    def _join(self, word: str, part: Callable[[], Node]) -> Node:
         parts = [part()]
         while self.take(word):
             parts.append(part())
@@ -94,10 +94,10 @@ class _Parser:
         return sum_of(terms)
 
     def _product(self) -> Node:
-        factors = [("*", self._signed())]
+        factors = [("*", self._read_signed())]
         while True:
             if operator := self.take("*", "/"):
-                factors.append((operator, self._signed()))
+                factors.append((operator, self._read_signed()))
             elif self._starts_operand():
                 factors.append(("*", self._side_by_side(*factors[-1])))
             else:
@@ -123,10 +123,10 @@ class _Parser:
             raise InputError(f"'{a}{b}' is ambiguous; write {a}*{b}, or bracket the whole exponent")
         return right
 
-    def _signed(self) -> Node:
+    def _read_signed(self) -> Node:
         if sign := self.take("+", "-"):
             with self._deeper():
-                return sum_of([(sign, self._signed())])
+                return sum_of([(sign, self._read_signed())])
         return self._power()
 
     def _power(self) -> Node:
@@ -134,22 +134,22 @@ class _Parser:
         if not self.take("^"):
             return base
         with self._deeper():
-            return Call("^", (base, self._signed()))
+            return Call("^", (base, self._read_signed()))
 
     def _atom(self) -> Node:
         kind, text, _ = self.next
         if text in _CLOSERS:
-            return self._bracketed(several=False)[0]
+            return self._read_brackets(several=False)[0]
         if not self._starts_operand():
             raise self.unexpected()
         self.place += 1
         if kind == "name":
-            return self._named(text)
+            return self._read_name(text)
         if not math.isfinite(float(text)):
             raise InputError(f"{text[:20]} is too large a number; the limit is 1e308")
         return Number(float(text))
 
-    def _bracketed(self, several: bool) -> tuple[Node, ...]:
+    def _read_brackets(self, several: bool) -> tuple[Node, ...]:
         opener = self.take(*_CLOSERS) or "("
         with self._deeper():
             parts = [self.expression()]
@@ -161,7 +161,7 @@ class _Parser:
             raise InputError(f"a '{opener}' is never closed; add its '{_CLOSERS[opener]}'")
         raise self.unexpected()
 
-    def _named(self, name: str) -> Node:
+    def _read_name(self, name: str) -> Node:
         kind = self.scope.kind(name)
         if self.next.text not in _CLOSERS:
             return self.scope.resolve(name)
@@ -194,7 +194,7 @@ class _Parser:
         return node
 
     def _call(self, function: str) -> Node:
-        arguments, (least, most) = self._bracketed(several=True), self.scope.functions[function]
+        arguments, (least, most) = self._read_brackets(several=True), self.scope.functions[function]
         if not least <= len(arguments) <= most:
             wanted = f"{least} argument{'s' * (least > 1)}" + f", or up to {most}" * (most > least)
             raise InputError(f"{function} takes {wanted}, not {len(arguments)}; check the commas")

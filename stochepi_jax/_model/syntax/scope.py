@@ -18,7 +18,7 @@ _ELSEWHERE = {"e": "exp(x) for e^x", "ln": "log", "pow": "a^b", "if": "where(tes
 
 
 def differential(name: str) -> Differential | None:
-    """dB1, dB_1 and dB1_t are one Brownian motion."""
+    """The differential that a name means, if any. dB1, dB_1 and dB1_t are one Brownian motion."""
     if name == "dt":
         return Differential("t")
     found = _BROWNIAN.fullmatch(name)
@@ -29,7 +29,7 @@ def differential(name: str) -> Differential | None:
 
 @dataclass(frozen=True)
 class Scope:
-    """`kinds` says what each name is, such as "parameter". Without it, any name will do."""
+    """The names in reach, with their `kinds`, such as "parameter". With None, any name will do."""
 
     kinds: Mapping[str, str] | None = None
     functions: Mapping[str, tuple[int, int]] = field(default_factory=FUNCTIONS.copy)
@@ -55,7 +55,7 @@ class Scope:
         if name in _ELSEWHERE:
             return f"unknown name '{name}'; write {_ELSEWHERE[name]}"
         for other in names:
-            if _spelt(other) == _spelt(name):
+            if _spell(other) == _spell(name):
                 return f"unknown name '{name}'; did you mean '{other}'?"
         if parts := self._parts(name):
             return f"unknown name '{name}'; if it is a product, write {'*'.join(parts)}"
@@ -78,5 +78,5 @@ class Scope:
         return best.get(len(name), [])
 
 
-def _spelt(name: str) -> str:
+def _spell(name: str) -> str:
     return "".join(GREEK.get(letter, letter) for letter in name).replace("_", "")

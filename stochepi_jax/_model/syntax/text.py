@@ -22,10 +22,10 @@ def binding(node: Node) -> int:
 
 
 def text_of(node: Node, as_factor: bool = False) -> str:
-    return _written(node, POWER if as_factor else LOGIC)
+    return _write(node, POWER if as_factor else LOGIC)
 
 
-def _written(node: Node, least: int) -> str:
+def _write(node: Node, least: int) -> str:
     text = _bare(node)
     return text if binding(node) >= least else f"({text})"
 
@@ -39,19 +39,19 @@ def _bare(node: Node) -> str:
         case Differential(of):
             return f"d{of}"
         case Sum(terms):
-            text = "".join(f" {sign} {_written(term, PRODUCT)}" for sign, term in terms)
+            text = "".join(f" {sign} {_write(term, PRODUCT)}" for sign, term in terms)
             return text[3:] if terms[0][0] == "+" else f"-{text[3:]}"
         case Product(factors):
             return "".join(
                 (" " if isinstance(factor, Differential) else operator)
-                + _written(factor, PRODUCT if operator == "*" else POWER)
+                + _write(factor, PRODUCT if operator == "*" else POWER)
                 for operator, factor in factors
             )[1:]
         case Call("^", (base, exponent)):
-            return f"{_written(base, ATOM)}^{_written(exponent, ATOM)}"
+            return f"{_write(base, ATOM)}^{_write(exponent, ATOM)}"
         case Call("not", (argument,)):
-            return f"not {_written(argument, COMPARISON)}"
+            return f"not {_write(argument, COMPARISON)}"
         case Call(function, arguments) if binding(node) < ATOM:
-            return f" {function} ".join(_written(each, binding(node) + 1) for each in arguments)
+            return f" {function} ".join(_write(each, binding(node) + 1) for each in arguments)
         case Call(function, arguments):
             return f"{function}({', '.join(map(text_of, arguments))})"

@@ -41,7 +41,7 @@ _ADVICE = {
 
 
 class Token(NamedTuple):
-    """`kind` is "number", "name", "symbol" or "end". `spaced` says that a space comes before it."""
+    """A "number", "name", "symbol" or "end". `spaced` says that a space comes before it."""
 
     kind: str
     text: str

@@ -27,21 +27,21 @@ class Name:
 
 @dataclass(frozen=True)
 class Differential:
-    """`of` is "t" or the name of a Brownian motion."""
+    """dt or dB: `of` is "t" or the name of a Brownian motion."""
 
     of: str
 
 
 @dataclass(frozen=True)
 class Sum:
-    """Each term comes with its sign, "+" or "-"."""
+    """A sum of terms, each with its sign, "+" or "-"."""
 
     terms: tuple[tuple[str, "Node"], ...]
 
 
 @dataclass(frozen=True)
 class Product:
-    """Each factor comes with "*" or "/". The first has "*"."""
+    """A product of factors, each with "*" or "/". The first has "*"."""
 
     factors: tuple[tuple[str, "Node"], ...]
 
@@ -75,7 +75,7 @@ def walk(node: Node) -> Iterator[Node]:
 
 
 def rewritten(node: Node, change: Callable[[Node], Node]) -> Node:
-    """With `change` applied to each node, from the leaves up."""
+    """The expression with `change` applied to each node, from the leaves up."""
     match node:
         case Sum(parts) | Product(parts):
             node = type(node)(tuple((sign, rewritten(part, change)) for sign, part in parts))
