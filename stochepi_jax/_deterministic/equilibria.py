@@ -1,14 +1,15 @@
 """`equilibria`: the states at which the drift vanishes."""
 
 import contextlib
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
-from jax import Array, lax
+from jax import Array
 
+from .._base.calendar import Time
 from .._base.errors import InputError
 from .._base.graphs import eagerly, is_traced
 from .._base.numbers import finite
@@ -18,13 +19,17 @@ from .._montecarlo.prepare import start_time
 from .conservation import conserved_weights
 from .delayed_stability import delayed_eigenvalues
 from .disease_free import DiseaseFree
+from .roots import find_root
 from .seasons import typical_times
 
 _NEWTON_STEPS = 80
 
 
 class Equilibrium(NamedTuple):
-    """`growth_rate` is the greatest real part of an eigenvalue, leaving out conserved totals."""
+    """A `state` at which the drift vanishes, and whether it is `stable` and `disease_free`.
+
+    `growth_rate` is the greatest real part of an eigenvalue, leaving out conserved totals.
+    """
 
     state: dict[str, float]
     stable: bool
@@ -32,12 +37,16 @@ class Equilibrium(NamedTuple):
     growth_rate: float
 
 
-def equilibria(model: Model, *, t_start: Any = None) -> list[Equilibrium]:
+def equilibria(model: Model, *, t_start: Time | None = None) -> list[Equilibrium]:
     """The isolated zeros of the drift as written, disease-free first, without the noise.
 
     They lie in the domain and share the start's conserved totals. Periodic rates are averaged, and
     rates that change in another way are taken at `t_start`. The search is by Newton's method from
     many states, so it may miss one. Of a continuum, only the disease-free state of R0 is listed.
+
+    Args:
+        model: its numbers must be known, not traced.
+        t_start: a time or a date. By default the model's own start.
     """
     model, t_start = start_time(model, t_start)
     if is_traced(model):
@@ -49,9 +58,8 @@ def equilibria(model: Model, *, t_start: Any = None) -> list[Equilibrium]:
     with eagerly():
         reference = _reference(model, t_start)
         guesses = _guesses(start if reference is None else reference, start, infected)
-        unsigned = ~np.isin(names, model.signed)
         roots, errors, slopes = jax.device_get(
-            _newton(equations, t_start, p, guesses, weights, weights @ start, unsigned)
+            _find_roots(equations, t_start, p, guesses, weights, weights @ start)
         )
     inside = scipy.linalg.null_space(weights) if len(weights) else np.eye(len(names))
     found: list[np.ndarray] = []
@@ -62,10 +70,8 @@ def equilibria(model: Model, *, t_start: Any = None) -> list[Equilibrium]:
         if any(np.allclose(root, other, 1e-5, 1e-9 * abs(other).max()) for other in found):
             continue
         rates = np.linalg.eigvals(inside.T @ np.nan_to_num(slope) @ inside)
-        zero, state = (
-            1e-10 * abs(rates).max(initial=0),
-            dict(zip(names, root.tolist(), strict=True)),
-        )
+        zero = 1e-10 * abs(rates).max(initial=0)
+        state = dict(zip(names, root.tolist(), strict=True))
         if (abs(rates) <= zero).any() and (place or reference is None):
             continue
         found.append(root)
@@ -102,8 +108,8 @@ def _in_domain(model: Model, root: np.ndarray) -> bool:
 
 
 @jax.jit(static_argnums=0)
-def _newton(
-    equations: Equations, t: Any, p: Values, guesses: Any, weights: Any, totals: Any, unsigned: Any
+def _find_roots(
+    equations: Equations, t: float, p: Values, guesses: Array, weights: Array, totals: Array
 ) -> tuple[Array, Array, Array]:
     """Each root, its error as a share of the flows through it, and the Jacobian there."""
     times = typical_times(equations, p, t)
@@ -113,16 +119,18 @@ def _newton(
         rates = jax.vmap(lambda t: equations.drift(t, y, p, equations.calculus))(times)
         return jnp.stack([rates[name].mean() for name in equations.compartments])
 
-    def step(_: Any, y: Array) -> Array:
-        slope = jnp.nan_to_num(jax.jacfwd(drift)(y), posinf=0, neginf=0)
+    def keep_totals(y: Array, value: Array, slope: Array) -> tuple[Array, Array]:
+        slope = jnp.nan_to_num(slope, posinf=0, neginf=0)
         rate = abs(slope).max() + 1e-300
         # The drift has no part along a conserved total, so that direction is free for its equation.
         matrix = slope - rate * (weights.T @ weights + 1e-13 * jnp.eye(len(y)))
-        moved = y - jnp.linalg.solve(matrix, drift(y) - rate * weights.T @ (weights @ y - totals))
-        return jnp.where(unsigned, jnp.maximum(moved, y / 5), moved)
+        return value - rate * weights.T @ (weights @ y - totals), matrix
+
+    def floor(y: Array) -> Array:
+        return jnp.where(np.isin(equations.compartments, equations.signed), -jnp.inf, y / 5)
 
     def solve(guess: Array) -> tuple[Array, Array, Array]:
-        y = lax.fori_loop(0, _NEWTON_STEPS, step, guess)
+        y = find_root(drift, guess, _NEWTON_STEPS, regularize=keep_totals, floor=floor)
         y = jnp.where(abs(y) < 1e-13 * jnp.maximum(abs(y).max(), abs(guess).max()), 0, y)
         slope = jax.jacfwd(drift)(y)
         flows = abs(jnp.nan_to_num(slope, posinf=0, neginf=0)) @ abs(y)
