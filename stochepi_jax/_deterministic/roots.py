@@ -4,10 +4,7 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-import optimistix as optx
 from jax import Array, lax
-
-from .._base.types import PyTree
 
 
 def find_root(
@@ -29,7 +26,7 @@ def find_root(
     """
     longest = 1e7 if start.dtype == jnp.float64 else 1e3
 
-    def step(carry: tuple[Array, Array], _: None) -> tuple[Array, Array]:
+    def step(_: int, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         x, length = carry
         slope, value = jax.jacfwd(lambda x: (function(x),) * 2, has_aux=True)(x)
         if regularize:
@@ -47,23 +44,4 @@ def find_root(
         return jnp.maximum(moved, floor(x)) if floor else moved, length
 
     # There is no test of convergence: a start that is a root needs every step for its derivative.
-    solver = optx.FixedPointIteration(rtol=0, atol=1, norm=lambda _: jnp.array(jnp.inf))
-    first = start, jnp.asarray(0.1, start.dtype)
-    found = optx.fixed_point(step, solver, first, max_steps=steps, adjoint=_AllSteps(), throw=False)
-    return found.value[0]
-
-
-class _AllSteps(optx.AbstractAdjoint):
-    """Takes every step, and differentiates through them in either mode.
-
-    Along a conserved total the Jacobian is singular and the root depends on the start, which
-    `ImplicitAdjoint` cannot see. `RecursiveCheckpointAdjoint` has no forward mode.
-    """
-
-    def apply(
-        self, primal_fn: Callable, rewrite_fn: Callable, inputs: PyTree, tags: frozenset[object]
-    ) -> PyTree:
-        def loop(_: Callable, body: Callable, first: PyTree, max_steps: int) -> PyTree:
-            return lax.fori_loop(0, max_steps, lambda _, carry: body(carry), first)
-
-        return primal_fn((*inputs, loop))
+    return lax.fori_loop(0, steps, step, (start, jnp.asarray(0.1, start.dtype)))[0]

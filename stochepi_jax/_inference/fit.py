@@ -9,6 +9,8 @@ import numpy as np
 from .._base.errors import InputError, known, warn
 from .._base.graphs import eagerly, is_traced
 from .._base.numbers import whole
+from .._io.data import Source
+from .._io.observations import Data
 from .._model.model import Model
 from .._montecarlo.derivatives.derived import jump_warnings
 from .._montecarlo.prepare import check_model
@@ -25,13 +27,13 @@ from .optimise.maximize import maximize
 from .optimise.objective import Objective
 from .optimise.transform import Transform
 from .prediction import predictive_quantiles
-from .problem import EXACT, FILTER, TRANSITION, FilterOptions, Problem, Source
+from .problem import EXACT, FILTER, TRANSITION, FilterOptions, Problem
 
 
 @lists_options
 def fit(
     model: Model,
-    data: Source,
+    data: "Data | Source",
     free: Sequence[str],
     *,
     starts: int | None = None,

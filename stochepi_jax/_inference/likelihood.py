@@ -11,6 +11,8 @@ from .._base.calendar import printed_times
 from .._base.graphs import is_traced
 from .._base.numbers import array_module, whole
 from .._base.types import Numeric, Record
+from .._io.data import Source
+from .._io.observations import Data
 from .._model.model import Model
 from .._montecarlo.controller import in_enough_precision
 from .._montecarlo.derivatives.derived import jump_warnings
@@ -23,7 +25,7 @@ from .._montecarlo.settings import lists_options
 from .._results.likelihood import Likelihood
 from .._results.record import record_of
 from .filtering import Pass
-from .problem import EXACT, FILTER, FilterOptions, Problem, Source
+from .problem import EXACT, FILTER, FilterOptions, Problem
 from .updates import Observed
 
 REPLICATES = 8
@@ -41,7 +43,11 @@ class Replicates(NamedTuple):
 
 @lists_options
 def log_likelihood(
-    model: Model, data: Source, *, replicates: int = REPLICATES, **settings: Unpack[FilterOptions]
+    model: Model,
+    data: "Data | Source",
+    *,
+    replicates: int = REPLICATES,
+    **settings: Unpack[FilterOptions],
 ) -> Likelihood:
     """Estimate the log-likelihood of the data. It works under `jax.jit`, `jax.vmap` and `jax.grad`.
 

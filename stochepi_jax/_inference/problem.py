@@ -13,7 +13,7 @@ from .._base.graphs import Graph, eagerly, is_traced
 from .._base.namespace import Namespace
 from .._base.numbers import array_module, finite, whole
 from .._base.types import Json, Numeric, PyTree
-from .._io.data import read_data
+from .._io.data import Source, read_data
 from .._io.observations import Data
 from .._io.tables.table import folded
 from .._language.observe import law_of
@@ -39,8 +39,6 @@ from .updates import BootstrapFilter, GaussianTransition
 FILTER, TRANSITION, EXACT = "particle filter", "transition", "deterministic"
 _PATHS = {FILTER: 2000, TRANSITION: 256}
 _MOST_PATHS = 2**22
-# A `Data`, a file's name, a DataFrame or a dictionary of columns.
-Source = object
 
 
 class FilterOptions(SharedOptions, total=False):
@@ -82,7 +80,7 @@ class Problem(Settings):
     @staticmethod
     def of(
         model: Model,
-        data: Source,
+        data: "Data | Source",
         settings: Mapping[str, PyTree],
         free: Iterable[str] = (),
         ahead: int = 0,

@@ -3,7 +3,7 @@
 import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 
@@ -22,9 +22,13 @@ if TYPE_CHECKING:
     import pandas
     from numpy.typing import ArrayLike
 
+Source: TypeAlias = (
+    "str | os.PathLike[str] | pandas.DataFrame | pandas.Series | Mapping[str, ArrayLike]"
+)
+
 
 def read_data(
-    source: "str | os.PathLike[str] | pandas.DataFrame | pandas.Series | Mapping[str, ArrayLike]",
+    source: Source,
     time: str | Sequence[str] | None = None,
     values: str | Sequence[str] | None = None,
     *,

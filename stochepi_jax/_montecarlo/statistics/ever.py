@@ -1,11 +1,12 @@
 """Whether a test was ever true on a path."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import jax.numpy as jnp
 from jax import Array
 
-from ..._model.equations import Quantity, Values
+from ..._model.equations import Values
 from ..._solve.terms import Clock
 
 
@@ -13,7 +14,7 @@ from ..._solve.terms import Clock
 class Ever:
     """A path statistic: 1 if a hashable test of (t, y, p) held at the start or after any step."""
 
-    test: Quantity
+    test: Callable[[Array, Values, Values], Array]
 
     def init(self, t: Array, y: Values, p: Values) -> Array:
         return jnp.asarray(self.test(t, y, p), t.dtype)
