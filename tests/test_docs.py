@@ -1,3 +1,4 @@
+import inspect
 import re
 import shlex
 from pathlib import Path
@@ -58,3 +59,12 @@ def test_links_lead_somewhere(page):
         if anchor:
             headings = re.findall("^#+ (.*)", target.read_text(encoding="utf-8"), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", x).lower().replace(" ", "-") for x in headings]
+
+
+@pytest.mark.parametrize("name", [x for x in se.__all__ if inspect.isfunction(getattr(se, x))])
+def test_help_shows_and_explains_every_argument(name):
+    function = getattr(se, name)
+    parameters = inspect.signature(function).parameters.values()
+    assert all(each.kind != each.VAR_KEYWORD for each in parameters)
+    entries = re.findall(r"^    ([\w, ]+): (?!None)", inspect.getdoc(function), re.MULTILINE)
+    assert {each.name for each in parameters} <= set(", ".join(entries).split(", "))

@@ -2,6 +2,8 @@
 
 import ast
 import graphlib
+import re
+from collections import Counter
 from importlib.util import resolve_name
 from pathlib import Path
 
@@ -53,3 +55,24 @@ def test_a_package_imports_only_from_earlier_layers(imports):
 
 def test_no_modules_import_each_other(imports):
     assert set(graphlib.TopologicalSorter(imports).static_order()) >= set(imports)
+
+
+def sources():
+    return {x.relative_to(PACKAGE).as_posix(): x.read_text("utf-8") for x in PACKAGE.rglob("*.py")}
+
+
+@pytest.mark.parametrize(
+    ("pattern", "files"),
+    [
+        (r"jax\.(core|extend|interpreters)|\.(jaxpr|invars|outvars)\b", {"graphs.py", "xla.py"}),
+        ("compiler_options=|Primitive", {"xla.py"}),
+    ],
+)
+def test_only_the_base_knows_the_internals_of_jax(pattern, files):
+    found = {name for name, text in sources().items() if re.search(pattern, text)}
+    assert found == {f"_base/{name}" for name in files}
+
+
+def test_no_package_is_a_heap():
+    sizes = Counter(Path(name).parent for name in sources() if Path(name).stem != "__init__")
+    assert max(sizes.values()) <= 15

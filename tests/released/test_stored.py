@@ -63,7 +63,7 @@ def recalled(monkeypatch):
     [
         *((name, 1) for name in ("simulate-file", "simulate-built-in", "fit-smooth")),
         *((name, 2) for name in ("simulate-file", "simulate-built-in", "simulate-python")),
-        *((name, 2) for name in ("fit-weekly", "fit-python")),
+        *((name, 2) for name in ("fit-weekly", "fit-python", "extinction")),
         *(
             pytest.param(name, 1, marks=pytest.mark.slow)
             for name in ("extinction", "sweep", "fit-filter", "fit-counts")
