@@ -21,6 +21,7 @@ def pages_with(language):
     return pytest.mark.parametrize("page", pages, ids=lambda page: page.name)
 
 
+@pytest.mark.slow
 @pages_with("python")
 def test_python_examples_run_without_error_or_warning(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

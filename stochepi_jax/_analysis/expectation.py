@@ -15,14 +15,8 @@ from .._base.types import Numeric
 from .._model.equations import Values
 from .._model.inspection import check_scalar, trial
 from .._model.model import Model
-from .._montecarlo.controller import (
-    paths_for_tolerance,
-)
-from .._montecarlo.derivatives.derived import (
-    jump_warnings,
-    jumps_with_state,
-    safe_to_differentiate,
-)
+from .._montecarlo.controller import paths_for_tolerance
+from .._montecarlo.derivatives.derived import jump_warnings, jumps_with_state, safe_to_differentiate
 from .._montecarlo.derivatives.transformable import stand_in, transformable
 from .._montecarlo.diagnostics import estimate_warnings
 from .._montecarlo.ensemble.pilot import MOST_PILOT_PATHS, Pilot, run_pilot
@@ -31,9 +25,7 @@ from .._montecarlo.ensemble.run import EnsembleTask, run_ensemble, survivors
 from .._montecarlo.ensemble.trajectories import Program, Trajectories, trajectories
 from .._montecarlo.estimates.estimator import Estimator
 from .._montecarlo.estimates.sampling import Independent
-from .._montecarlo.measurement import (
-    Measurement,
-)
+from .._montecarlo.measurement import Measurement
 from .._montecarlo.plan import Plan
 from .._montecarlo.prepare import prepare
 from .._montecarlo.reducers.moments import Moments

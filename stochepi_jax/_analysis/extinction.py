@@ -16,17 +16,12 @@ from .._base.types import Numeric
 from .._deterministic.disease_free import infected_of
 from .._model.equations import Equations, Values
 from .._model.model import Model
-from .._montecarlo.derivatives.derived import (
-    jump_warnings,
-    safe_to_differentiate,
-)
+from .._montecarlo.derivatives.derived import jump_warnings, safe_to_differentiate
 from .._montecarlo.derivatives.transformable import stand_in, transformable
 from .._montecarlo.diagnostics import estimate_warnings, tolerance_warnings
 from .._montecarlo.estimates.estimator import Estimator
 from .._montecarlo.estimates.splitting import Reaching
-from .._montecarlo.measurement import (
-    Measurement,
-)
+from .._montecarlo.measurement import Measurement
 from .._montecarlo.plan import Plan, resumable
 from .._montecarlo.prepare import prepare
 from .._montecarlo.reducers.moments import Moments, half_width

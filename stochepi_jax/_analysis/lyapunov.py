@@ -7,9 +7,7 @@ from .._base.estimate import Estimate
 from .._base.types import Numeric
 from .._model.model import Model
 from .._montecarlo.derivatives.transformable import stand_in, transformable
-from .._montecarlo.measurement import (
-    Measurement,
-)
+from .._montecarlo.measurement import Measurement
 from .._montecarlo.plan import Plan
 from .._montecarlo.prepare import prepare
 from .._montecarlo.settings import Options, lists_options

@@ -16,9 +16,7 @@ from .._deterministic.reproduction import REASONS, next_generation_of
 from .._model.equations import Drift
 from .._model.model import Model
 from .._montecarlo.estimates.estimator import over_points
-from .._montecarlo.measurement import (
-    Measurement,
-)
+from .._montecarlo.measurement import Measurement
 from .._montecarlo.plan import Plan, resumable
 from .._montecarlo.prepare import prepare
 from .._montecarlo.settings import Options, lists_options

@@ -91,6 +91,7 @@ def test_growth_is_measured_far_below_the_smallest_float():
     assert abs(rate.value + 8.5) < 4 * rate.stderr + abs(rate.step_error)
 
 
+@pytest.mark.slow
 def test_a_set_that_paths_leave_is_not_invariant():
     assert measured(REVERTING, "always(X > 0)")[0] == HOLDS
     for ceiling in (3, 4):

@@ -10,6 +10,7 @@ from tests.references import SIS_EXTINCTION, gbm_reaches, slow_sis
 from tests.support import assert_estimates, gbm, ignore_accuracy
 
 
+@pytest.mark.slow
 def test_crossings_between_steps_count_and_so_does_the_curve():
     found = se.extinction_probability(gbm(start=10), 1, t_end=20, dt=0.02, paths=40_000)
     assert found.method == "plain"
@@ -87,6 +88,7 @@ def test_the_gradient_where_the_total_has_no_noise_of_its_own(load):
     assert_estimates(found.gradient["s"], stats.norm.pdf(z) * z / 0.5, slack=0.01)
 
 
+@pytest.mark.slow
 def test_a_sweep_shares_its_random_numbers():
     options = {"level": 1, "t_end": 20, "dt": 0.1, "paths": 2048}
     swept = se.sweep(se.extinction_probability, gbm(start=10), {"s": [0.5, 0.501, 0.7]}, **options)
@@ -107,6 +109,7 @@ def test_resampling_keeps_each_paths_weight_on_average():
     np.testing.assert_allclose(kept, weight, rtol=0.02)
 
 
+@pytest.mark.slow
 def test_gradient_of_an_expectation():
     def second_moment(r, s, start):
         model = gbm(r, s).with_initial(I=start)

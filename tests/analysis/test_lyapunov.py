@@ -84,6 +84,7 @@ def test_the_spectrum_once_the_infection_is_gone():
         assert_estimates(estimate, truth, slack=2e-4)
 
 
+@pytest.mark.slow
 def test_the_critical_noise_and_a_phase_diagram():
     model = se.models.siqs()
     x, k = references.siqs_terms(model.parameters)

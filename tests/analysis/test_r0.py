@@ -103,6 +103,7 @@ def test_imported_infections_leave_no_disease_free_state(load):
         se.r0(typed(load, "I", "S=1 I=1", {"S": "1 - S*(I + 1)", "I": "S*(I + 0.1) - I"}))
 
 
+@pytest.mark.slow
 def test_periodic_r0_is_the_floquet_threshold_and_not_that_of_the_mean(load):
     force, birth = "3*(1 + 0.9*cos(t))*S*I", "1 + 0.5*sin(t)"
     rates = {"S": f"{birth} - S - {force}", "E": f"{force} - E", "I": "E - 2*I"}

@@ -28,6 +28,7 @@ def test_paths_do_not_depend_on_tile_devices_or_saves(sigma):
     assert not np.allclose(kept(se.simulate(model, seed=1, **options)), kept(first))
 
 
+@pytest.mark.slow
 def test_the_first_thousand_of_a_million_paths_are_a_run_of_a_thousand():
     few, many = (se.simulate(se.models.siqs(), t_end=1, paths=n, keep=1000) for n in (1e3, 1e6))
     np.testing.assert_allclose(kept(many), kept(few), rtol=2e-6)
@@ -61,6 +62,7 @@ def test_peaks_are_found_between_saved_times():
     np.testing.assert_allclose(run.peak_time["I"], every_step.t[paths.argmax(1)], atol=1e-5)
 
 
+@pytest.mark.slow
 def test_new_numbers_compile_nothing(caplog):
     se.simulate(se.models.siri(), t_end=2, paths=20_000)
     changed = se.models.siri(lam=0.2).with_initial(I=1)

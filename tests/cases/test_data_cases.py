@@ -58,12 +58,14 @@ def test_chinese_headings(stochepi):
     assert list(stochepi("data gb18030.csv --json").json["values"]) == ["确诊", "死亡"]
 
 
+@pytest.mark.slow
 def test_a_temperature_is_not_the_time(stochepi):
     assert stochepi("data flu_with_temperature.csv --json").json["time"] == run_of("1978-01-22", 14)
     line = "fit sir flu_with_temperature.csv --set sigma=0 --free beta,gamma,k --json --observe"
     assert estimates(stochepi(line, "in_bed ~ negbin(I, k)"))["beta"] == pytest.approx(1.727, 1e-3)
 
 
+@pytest.mark.slow
 def test_a_numbered_week_covers_itself(stochepi):
     done = stochepi("fit week.toml week.csv --t-start 2020-12-28 --free a,b --json")
     assert estimates(done) == pytest.approx({"a": 10, "b": 100}, rel=2e-3)
@@ -74,6 +76,7 @@ def test_the_first_row_does_not_take_in_the_burn_in(stochepi):
     assert estimates(done) == pytest.approx({"a": 10}, rel=2e-3)
 
 
+@pytest.mark.slow
 def test_days_numbered_from_zero_fit_as_those_from_one(stochepi, cases):
     heading, *rows = (cases / "day0.csv").read_text().split()
     later = [f"{int(day) + 1},{count}" for day, count in (row.split(",") for row in rows)]
@@ -83,6 +86,7 @@ def test_days_numbered_from_zero_fit_as_those_from_one(stochepi, cases):
     assert found[0] == pytest.approx(found[1], rel=1e-3)
 
 
+@pytest.mark.slow
 def test_a_saved_fit_keeps_its_calendar(stochepi):
     first = stochepi("fit sir.toml late.csv --t-start 2021-03-01 --free beta,k --out f.nc --json")
     again = stochepi("fit f.nc late.csv --free beta,k --json")

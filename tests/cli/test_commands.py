@@ -110,6 +110,7 @@ def test_help_does_not_load_jax():
     assert "jaxlib" not in result.stderr
 
 
+@pytest.mark.slow
 def test_a_second_process_reuses_its_code_until_the_equations_change(stochepi, tmp_path):
     def final(rate, *flags):
         Path("m.toml").write_text(

@@ -15,6 +15,7 @@ def flu(stochepi):
     return stochepi
 
 
+@pytest.mark.slow
 def test_the_boarding_school_maximum_with_a_forecast(flu):
     line = "fit sir flu.csv --set sigma=0 --free beta,gamma,k --profile k --forecast 3"
     found = flu(f"{line} --json --out fit.nc --plot fit.png", *LAW).json
@@ -43,6 +44,7 @@ def test_free_noise_that_ends_at_zero_gives_the_maximum_without_noise(flu):
     assert found["loglik"]["value"] == pytest.approx(-60.8350, abs=0.01)
 
 
+@pytest.mark.slow
 def test_what_the_data_cannot_tell_is_said(flu):
     law = ("--observe", "in_bed ~ negbin(I, k*rho)")
     result = flu(

@@ -22,6 +22,7 @@ def test_models_shows_what_was_understood(stochepi):
     assert "Conserved: S + I + R = 500" in shown
 
 
+@pytest.mark.slow
 def test_totals_and_defined_names_are_summarised_saved_and_drawn(stochepi):
     Path("mine.toml").write_text(stochepi("example lockdown").out, encoding="utf-8")
     line = (

@@ -76,6 +76,7 @@ def assert_alike(found, whole):
     assert found["quantiles"] == whole["quantiles"]
 
 
+@pytest.mark.slow
 def test_a_run_that_is_killed_again_and_again_gives_the_same_answer(start, stochepi, tmp_path):
     whole = stochepi(RUN).json
     for delay in (0, 0.07, 0.2):

@@ -7,6 +7,7 @@ from pathlib import Path
 from xml.etree import ElementTree
 
 import pandas
+import pytest
 
 NAME = r"=<script>alert(1)</script> $\x$ & 模型"
 MODEL = f"""
@@ -37,6 +38,7 @@ class Page(HTMLParser):
         self.addresses += [value for name, value in attributes if name in ("src", "href")]
 
 
+@pytest.mark.slow
 def test_the_page_is_whole_and_inert_and_its_command_makes_it_again(stochepi):
     Path("my model.toml").write_text(MODEL, encoding="utf-8")
     done = stochepi(

@@ -96,6 +96,7 @@ def test_a_saved_fit_forecasts_the_next_periods(steady, read, tmp_path, content,
     np.testing.assert_allclose(forecast.quantile(0.5)["cases"], 10_000 * np.array(days), rtol=2e-3)
 
 
+@pytest.mark.slow
 def test_a_saved_fit_keeps_its_dated_covariates(cases, read):
     data = read("week,cases\n2021-W01,70\n2021-W02,70\n2021-W03,700\n2021-W04,700")
     model = se.load_model(cases / "dated_covariate.toml")

@@ -48,6 +48,7 @@ def kalman(a, s, r):
     return total
 
 
+@pytest.mark.slow
 def test_the_filter_and_its_gradient_agree_with_kalmans(load):
     model = load(OU)
 

@@ -58,6 +58,7 @@ def assert_modes_agree(model, names=("I0", "beta", "change", "gamma", "s"), **se
     np.testing.assert_allclose(reverse, forward, rtol=1e-6, equal_nan=False)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("parts", "settings"),
     [

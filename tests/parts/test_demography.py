@@ -130,6 +130,7 @@ def test_counts_refuse_a_gradient_a_fraction_and_white_noise():
         )
 
 
+@pytest.mark.slow
 def test_a_filter_on_counts_gives_the_exact_likelihood_and_iterating_it_the_maximum():
     """Deaths that are seen exactly are binomial, given those before."""
     deaths = np.array([9, 5, 8, 4, 3, 3, 1, 2, 2, 0])

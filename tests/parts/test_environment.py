@@ -136,6 +136,7 @@ def by_steps(t, tau):
     return sum((-1) ** k * max(t - (k - 1) * tau, 0) ** k / factorial(k) for k in range(30))
 
 
+@pytest.mark.slow
 def test_a_delay_equation_and_its_gradient_in_the_lag(load):
     model, options = load(LAGGED), {"t_end": 5, "paths": 1}
     for tau in (1, 0.737):

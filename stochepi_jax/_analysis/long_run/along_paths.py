@@ -10,9 +10,7 @@ from ..._base.types import Numeric
 from ..._model.equations import Equations, Values
 from ..._model.model import Model
 from ..._model.quantities import Hidden
-from ..._montecarlo.derivatives.derived import (
-    equations_of,
-)
+from ..._montecarlo.derivatives.derived import equations_of
 from ..._montecarlo.estimates.growth import Growth
 from ..._montecarlo.plan import Plan, start_of
 from .measure import LongRun

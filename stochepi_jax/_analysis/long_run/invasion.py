@@ -15,9 +15,7 @@ from ..._deterministic.seasons import typical_times
 from ..._model.equations import Equations, Values
 from ..._model.model import Model
 from ..._model.quantities import Hidden
-from ..._montecarlo.derivatives.derived import (
-    equations_of,
-)
+from ..._montecarlo.derivatives.derived import equations_of
 from ..._montecarlo.estimates.growth import Growth
 from ..._montecarlo.plan import Plan
 from ..._solve.events.base import Effect, Event

@@ -11,16 +11,12 @@ from ..._base.types import Numeric
 from ..._deterministic.seasons import period, time_dependence
 from ..._model.equations import Equations, Values
 from ..._model.model import Model
-from ..._montecarlo.controller import (
-    SWEEP_BUDGET,
-)
+from ..._montecarlo.controller import SWEEP_BUDGET
 from ..._montecarlo.diagnostics import estimate_warnings, tolerance_warnings
 from ..._montecarlo.estimates.estimator import Estimator, over_points
 from ..._montecarlo.estimates.growth import Growth
 from ..._montecarlo.estimates.sampling import Samples
-from ..._montecarlo.measurement import (
-    Measurement,
-)
+from ..._montecarlo.measurement import Measurement
 from ..._montecarlo.plan import Plan
 from ..._montecarlo.reducers.moments import Moments, half_width
 from ..._montecarlo.runner import Outcome

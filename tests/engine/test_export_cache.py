@@ -1,6 +1,7 @@
 from collections import namedtuple
 
 import numpy as np
+import pytest
 
 import stochepi_jax as se
 from stochepi_jax._runtime import export_cache
@@ -18,6 +19,7 @@ def test_each_built_in_model_has_a_key_of_its_own_and_a_users_function_has_none(
     assert key(gbm()) is None
 
 
+@pytest.mark.slow
 def test_a_kept_kernel_gives_the_same_paths(tmp_path, monkeypatch):
     def run():
         return se.simulate(se.models.sis(), t_end=0.01, solver="euler", paths=20_000, saves=2)
