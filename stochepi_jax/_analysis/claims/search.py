@@ -143,7 +143,7 @@ class _Search:
             paths=_PATHS,
             with_half_step=False,
             given={"paths": None, "t_end": None, **plan.given},
-            progress=lambda done, total: None,
+            runner=plan.runner.quietly(),
         )
         count, judges = min(len(units), _BATCH), []
         found = measure_claims(short, exact, (hunt.statement for hunt in hunts)).found
