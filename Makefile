@@ -39,6 +39,8 @@ bench: .venv/installed-bench
 	$(BIN)/python -m benchmarks.scaling
 	$(BIN)/python -m benchmarks.estimates
 	$(BIN)/python -m benchmarks.coverage
+	$(BIN)/python -m benchmarks.intervals
+	$(BIN)/python -m benchmarks.tolerance
 	$(BIN)/python -m benchmarks.filtering
 	$(BIN)/python -m benchmarks.recovery
 	$(BIN)/python -m benchmarks.refit

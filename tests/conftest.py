@@ -2,8 +2,10 @@ import gc
 import json
 import os
 import shutil
+from pathlib import Path
 from types import SimpleNamespace
 
+import jax
 import matplotlib
 import pytest
 from hypothesis import settings
@@ -24,6 +26,15 @@ def pytest_configure(config):
     prepare_jax()
     # One process traces each kernel once, so keeping them would only cost time.
     export_cache._folders.clear()
+
+
+@pytest.fixture(autouse=True, scope="module")
+def room_for_kernels():
+    """Each compiled kernel maps memory, and XLA crashes at Linux's limit of 65,530 maps."""
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 30_000:
+        jax.clear_caches()
+        gc.collect()
 
 
 @pytest.fixture

@@ -84,3 +84,16 @@ def sis_stationary(p):
     mean = p.beta * (2 * (p.beta * p.N - a) - (p.sigma * p.N) ** 2)
     mean /= 2 * p.beta**2 - p.sigma**2 * (p.beta * p.N + a)
     return mean, mean * (p.beta * p.N - a) / p.beta - mean**2
+
+
+def sis_given_survival(size, beta, start):
+    """From the master equation, with a recovery rate of 1: the quasi-stationary mean and sd, the
+    rate of extinction, and the mean time from `start` cases."""
+    cases = np.arange(1.0, size + 1)
+    up = beta * cases * (size - cases) / size
+    rates = np.diag(up[:-1], 1) + np.diag(cases[1:], -1) - np.diag(up + cases)
+    values, vectors = np.linalg.eig(rates.T)
+    law = abs(vectors[:, values.real.argmax()])
+    law /= law.sum()
+    mean, time = law @ cases, np.linalg.solve(-rates, np.ones(size))[start - 1]
+    return mean, np.sqrt(law @ (cases - mean) ** 2), -values.real.max(), time

@@ -77,7 +77,9 @@ def _root(values: np.ndarray, found: Estimate) -> Estimate | None:
     inexact = abs(curve.c[0, 0]) * (values[1] - values[0]) ** 3 / 10
     stderr, half, step = (
         np.interp(root, values, column)
-        for column in (found.stderr, found.high - found.value, found.step_error)
+        for column in (found.stderr, (found.high - found.low) / 2, found.step_error)
     )
     stderr, half = np.hypot(stderr, inexact) / abs(slope), np.hypot(half, 2 * inexact) / abs(slope)
-    return Estimate(*map(float, (root, stderr, root - half, root + half, -step / slope)))
+    # The exponents' intervals are moved against their step errors, and the root's moves with them.
+    centre = root - np.interp(root, values, (found.high + found.low) / 2 - found.value) / slope
+    return Estimate(*map(float, (root, stderr, centre - half, centre + half, -step / slope)))

@@ -15,26 +15,27 @@ from .._base.types import Numeric
 from .._model.equations import Values
 from .._model.inspection import check_scalar, trial
 from .._model.model import Model
-from .._montecarlo.controller import paths_for_tolerance
 from .._montecarlo.derivatives.derived import jump_warnings, jumps_with_state, safe_to_differentiate
 from .._montecarlo.derivatives.transformable import stand_in, transformable
 from .._montecarlo.diagnostics import estimate_warnings
+from .._montecarlo.ensemble.accuracy import run_accurately
+from .._montecarlo.ensemble.intervals import mean_interval
 from .._montecarlo.ensemble.pilot import MOST_PILOT_PATHS, Pilot, run_pilot
 from .._montecarlo.ensemble.review import ensemble_warnings
-from .._montecarlo.ensemble.run import EnsembleTask, run_ensemble, survivors
+from .._montecarlo.ensemble.run import EnsembleTask, survivors
 from .._montecarlo.ensemble.trajectories import Program, Trajectories, trajectories
-from .._montecarlo.estimates.estimator import Estimator
+from .._montecarlo.estimates.estimator import Estimator, by_differences
 from .._montecarlo.estimates.sampling import Independent
 from .._montecarlo.measurement import Measurement
 from .._montecarlo.plan import Plan
 from .._montecarlo.prepare import prepare
 from .._montecarlo.reducers.moments import Moments
+from .._montecarlo.reducers.tails import largest_share
 from .._montecarlo.settings import Options, lists_options
 from .._montecarlo.statistics.final_value import FinalValue
 from .._solve.random.normals import Stream
 
 _BATCH_SIZE = 8192
-_MOST_PATHS = 2**31 - 2 * _BATCH_SIZE
 
 
 @lists_options
@@ -65,23 +66,16 @@ def expectation(
     if is_traced((model, plan.seed)):
         return _transformed(plan, statistic)
     with eagerly(float64=False):
-        estimate, warnings = _known(plan, statistic)
-        if plan.tolerance:
-            excess = Z95 * estimate.stderr / (plan.tolerance * abs(estimate.value) or np.inf)
-            if (paths := int(paths_for_tolerance(plan.paths, excess, _MOST_PATHS, 2))) > plan.paths:
-                estimate, warnings = _known(plan.but(paths=paths), statistic)
+        # On the ensemble's kernel, which another function does not compile again.
+        task_for = functools.partial(_FinalMean, statistic=statistic)
+        run = run_accurately(plan, task_for, functools.partial(_values, statistic))
+        warnings = list(ensemble_warnings(run, ["the function"]))
     for message in warnings:
         warn(message)
-    return estimate
-
-
-def _known(plan: Plan, statistic: FinalValue) -> tuple[Estimate, list[str]]:
-    """On the ensemble's kernel, which another function does not compile again."""
-    plan, pilot = run_pilot(plan, lambda result: _values(statistic, result))
-    run = run_ensemble(plan, pilot, lambda plan: _FinalMean(plan, pilot, statistic))
-    numbers = run.summary.moments.mean, run.stderr, pilot.step_error.value
-    estimate = Estimate.normal(*(x.item() for x in numbers))
-    return estimate, list(ensemble_warnings(run, ["the function"]))
+    mean = mean_interval(run)
+    return Estimate(
+        *(x.item() for x in (mean.value, run.stderr, mean.low, mean.high, mean.step_error.value))
+    )
 
 
 def _transformed(plan: Plan, statistic: FinalValue) -> Estimate:
@@ -92,20 +86,26 @@ def _transformed(plan: Plan, statistic: FinalValue) -> Estimate:
         if not is_traced((model, seed)):
             own, pilot = run_pilot(own)
             own = own.but(float64=bool(pilot.precision_for(own)))
-        equations = safe_to_differentiate(own.equations, known) if wrt else own.equations
+        along_paths = wrt and not by_differences(own.equations)
+        equations = safe_to_differentiate(own.equations, known) if along_paths else own.equations
         size, sampler = min(own.batch_size, own.widened(_BATCH_SIZE)), Independent((statistic,))
         estimator = Estimator.of(own, equations, sampler, size, wrt=wrt, milstein=False)
-        outcome = estimator.run(0, 4 * size if own.tolerance else own.paths)
+        paths = 4 * size if own.tolerance else own.paths
+        if is_traced((model, seed)):
+            estimator, outcome = estimator.first_look(paths, watched=0)
+        else:
+            outcome = estimator.run(0, paths)
         if own.tolerance:
             outcome = estimator.to_tolerance(
                 outcome, lambda x: Z95 * x.stderr[0] / abs(x.mean[0]) / own.tolerance
             )
         found = estimator.measurement(outcome, 0)
-        return found.within(Z95 * found.stderr)
+        largest = largest_share(outcome.summary.values)[0, 0]
+        return found._replace(largest=largest).within(Z95 * found.stderr)
 
     def warnings(found: Measurement[None]) -> Iterator[str]:
         yield from estimate_warnings(found, plan, "the mean", 1e-3 * abs(found.value))
-        if found.gradient:
+        if found.gradient and not by_differences(plan.equations):
             yield from jump_warnings(plan.equations)
             if jumps_with_state(functools.partial(statistic.finalize, None), plan.equations):
                 yield (

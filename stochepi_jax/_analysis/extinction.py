@@ -5,22 +5,22 @@ from collections.abc import Iterator, Sequence
 from typing import Literal, NamedTuple, Unpack
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from .._base.errors import InputError, known, suggest
+from .._base.errors import InputError, known, suggest, warn
 from .._base.estimate import Z95, Estimate
 from .._base.graphs import eagerly, is_traced
-from .._base.numbers import array_module, finite
+from .._base.numbers import array_module
 from .._base.types import Numeric
 from .._deterministic.disease_free import infected_of
-from .._model.equations import Equations, Values
 from .._model.model import Model
+from .._montecarlo.controller import BUDGET, refine_step
 from .._montecarlo.derivatives.derived import jump_warnings, safe_to_differentiate
 from .._montecarlo.derivatives.transformable import stand_in, transformable
 from .._montecarlo.diagnostics import estimate_warnings, tolerance_warnings
-from .._montecarlo.estimates.estimator import Estimator
+from .._montecarlo.estimates.estimator import Estimator, by_differences
 from .._montecarlo.estimates.splitting import Reaching
+from .._montecarlo.few_people import few_people_warnings, is_a_handful
 from .._montecarlo.measurement import Measurement
 from .._montecarlo.plan import Plan, resumable
 from .._montecarlo.prepare import prepare
@@ -31,6 +31,8 @@ from .._results.extinction import Extinction
 from .._results.record import record_of
 from .._runtime.resuming import Place
 from .._solve.grid import DEFAULT_SAVES, Grid, Inputs
+from .level import checked_level
+from .long_run.survival import measure_survival
 
 Method = Literal["auto", "plain", "splitting"]
 _METHODS = ("auto", "plain", "splitting")
@@ -39,9 +41,10 @@ _FIRST_BATCHES, _FIRST_GROUPS = 4, 12
 # Below this probability splitting gives the smaller error for the same work.
 _RARE = 0.02
 _TOLERANCE = 0.015
+# A step error below this share of the probability is left to the interval.
+_NEGLIGIBLE = 0.01
 _STEPS_BETWEEN_SPLITS = 10
 _MOST_SPLITS_A_ROW = 200
-DEFAULT_LEVEL_SHARE = 1e-3
 
 
 @lists_options
@@ -52,6 +55,7 @@ def extinction_probability(
     gradient: Sequence[str] = (),
     tolerance: float | None = None,
     method: Method = "auto",
+    mean_time: bool = False,
     checkpoint: Place = None,
     **options: Unpack[Options],
 ) -> Extinction:
@@ -67,6 +71,7 @@ def extinction_probability(
         tolerance: the half-width of the 95% interval to aim for, as a share of the probability.
             Without this or `paths`, the aim is 1.5%, within a limit on the work.
         method: "plain" sampling, or "splitting" for rare events. "auto" chooses.
+        mean_time: also estimate the mean time to reach the level, however far beyond `t_end`.
         checkpoint: a file that keeps the work so far, from which the same call resumes.
 
     Returns:
@@ -77,18 +82,21 @@ def extinction_probability(
     names = known(gradient, model.parameters, "parameter", model.name)
     if names:
         plan.require_known("gradient=")
+    if mean_time:
+        plan.require_known("mean_time=")
     question = Question(plan, stand_in(model), level, method)
 
     def measure(model: Model, seed: Numeric, wrt: tuple[str, ...]) -> Measurement[Course]:
         return question.answer(plan.but(model=model, seed=seed), wrt or names)
 
+    waiting, more_warnings = _mean_time(question) if mean_time else (None, [])
     own = {"level": question.level, "gradient": names, "method": method}
     with resumable(checkpoint, plan, command="extinction", **own) as plan:
         found = transformable(measure, question.warnings, model, plan.seed)
-    numbers = vars(found.estimate()) | found.details._asdict()
+    numbers = vars(as_probability(found.estimate())) | found.details._asdict()
     if is_traced(found):
         return Extinction.of(numbers, question.times, {}, {})
-    rows = np.transpose(found.gradient or np.empty((3, 0))).tolist()
+    rows = np.transpose(found.gradient[:3] if found.gradient else np.empty((3, 0))).tolist()
     record = record_of(
         model,
         level=question.level,
@@ -98,10 +106,43 @@ def extinction_probability(
         seed=plan.seed,
         solver=plan.scheme.name,
         dt=float(found.diagnostics.dt),
-        warnings=list(question.warnings(found)),
+        **({"mean_time": waiting.to_dict()} if waiting else {}),
+        warnings=list(dict.fromkeys([*question.warnings(found), *more_warnings])),
     )
     derivatives = {name: Estimate.normal(*row) for name, row in zip(names, rows, strict=True)}
     return Extinction.of(numbers, question.times, derivatives, record)
+
+
+def _mean_time(question: "Question") -> tuple[Estimate, list[str]]:
+    """It needs the whole of each path, so `t_end` and `paths` are left to the probability."""
+    asked, run = question.plan, question.plan.model.run
+    given = {k: x for k, x in asked.given.items() if k not in ("t_end", "paths")}
+    span = max(asked.grid.span, run.t_end - run.t_start)
+    steps = round(span / asked.grid.dt)
+    plan = asked.but(
+        given=given,
+        grid=Grid(asked.grid.t_start, asked.grid.t_start + steps * asked.grid.dt, 2, steps),
+    )
+    passage = FirstPassage(plan.equations, question.infected, blurred=False)
+    with eagerly(float64=False):
+        survival = measure_survival(plan, passage, question.level, ("time",))
+    warnings = list(survival.warnings("time", "the mean time"))
+    if not survival.settled:
+        warnings.append(
+            f"the rate of extinction has not settled by t = {survival.fine.grid.t_end:.4g}, so the "
+            "mean time, which assumes that it stays as it is, may be far off"
+        )
+    for message in warnings:
+        warn(message)
+    return survival.estimate("time"), warnings
+
+
+def as_probability(estimate: Estimate) -> Estimate:
+    """With its interval kept from 0 to 1."""
+    xp = array_module(estimate.low)
+    return dataclasses.replace(
+        estimate, low=xp.maximum(estimate.low, 0), high=xp.minimum(estimate.high, 1)
+    )
 
 
 class Course(NamedTuple):
@@ -124,25 +165,46 @@ class Question:
             raise InputError(f"no method '{method}'; {suggest(method, _METHODS)}")
         self.plan, self.known, self.method, self.tolerance = plan, known, method, plan.tolerance
         self.infected = infected_of(known)
-        self.level = self._checked(level, plan)
+        self.level = checked_level(level, plan, known)
         grid = plan.grid
         rows = min(DEFAULT_SAVES, grid.saves)
         # Each split copies the past of any delay.
         between = max(_STEPS_BETWEEN_SPLITS, plan.scheme.history_slots // 4)
         self.stride = min(max(grid.steps_per_save // between, 1), _MOST_SPLITS_A_ROW)
+        while plan.discrete and grid.steps_per_save % self.stride:
+            self.stride -= 1
+        rows = grid.saves if plan.discrete else rows
         self.grid = Grid.of(grid.t_start, grid.t_end, grid.dt, (rows - 1) * self.stride + 1)
         self.times = grid.times
 
     def answer(self, plan: Plan, wrt: tuple[str, ...] = ()) -> Measurement[Course]:
+        """`auto` answers again at half the step, while its error is beyond the sampling error."""
+
+        def attempt(halvings: int) -> Measurement[Course]:
+            return self._at_one_step(plan.but(grid=self.grid.halved(halvings)), wrt)
+
+        def is_too_coarse(found: Measurement[Course]) -> bool:
+            if is_traced(found) or plan.points or not plan.may_refine:
+                return False
+            run = found.diagnostics
+            affordable = run.paths * run.span / run.dt <= BUDGET / 8
+            allowed = max((found.high - found.low) / 2, _NEGLIGIBLE * found.value)
+            return affordable and found.step_error.least(3) > allowed
+
+        return refine_step(attempt, is_too_coarse)[1]
+
+    def _at_one_step(self, plan: Plan, wrt: tuple[str, ...]) -> Measurement[Course]:
         """Sample plainly at first, and then by splitting if the event proves rare."""
-        plan = plan.but(grid=self.grid)
-        if wrt and (plan.equations.jumps or plan.equations.gammas):
+        along_paths = bool(wrt) and not by_differences(plan.equations)
+        if along_paths and (plan.equations.jumps or plan.equations.gammas):
             raise InputError(
                 "there is no gradient here: a jump can pass the level at once, which no single "
                 "path shows; take differences over a sweep instead"
             )
-        equations = safe_to_differentiate(plan.equations, self.known) if wrt else plan.equations
-        passage = FirstPassage(equations, self.infected, blurred=bool(wrt))
+        equations = (
+            safe_to_differentiate(plan.equations, self.known) if along_paths else plan.equations
+        )
+        passage = FirstPassage(equations, self.infected, blurred=along_paths)
         size = plan.widened(_SWEEP_BATCH_SIZE if plan.points else _BATCH_SIZE)
         sampler = Reaching(passage, len(self.times), self.stride)
 
@@ -153,7 +215,7 @@ class Question:
         paths = _FIRST_BATCHES * size
         paths = min(paths, plan.paths) if "paths" in plan.given else paths
         estimator = Estimator.of(plan, equations, sampler, size, inputs_of, wrt)
-        estimator, outcome = estimator.first_look(paths)
+        estimator, outcome = estimator.first_look(paths, watched=-1)
         xp = array_module(outcome)
         rare = (~(outcome.summary.values.mean[..., 0, -1] >= _RARE)).any()
         split = rare if self.method == "auto" else xp.asarray(self.method == "splitting")
@@ -178,58 +240,16 @@ class Question:
 
     def warnings(self, found: Measurement[Course]) -> Iterator[str]:
         value, stderr = found.value, found.stderr
-        yield from estimate_warnings(found, self.plan, "the probability", 1e-3 * value)
-        if found.gradient:
+        yield from estimate_warnings(found, self.plan, "the probability", _NEGLIGIBLE * value)
+        if is_a_handful(self.level):
+            yield from few_people_warnings(self.known)
+        if found.gradient and not by_differences(self.plan.equations):
             yield from jump_warnings(self.known.equations)
         if np.any((value > 0) & (stderr > 0.3 * value)):
             yield "a few paths decide this probability, so its error bar is rough; use more paths"
         if self.tolerance:
             width = half_width(stderr, found.samples) / np.where(value > 0, value, np.inf)
             yield from tolerance_warnings(found.diagnostics, width / self.tolerance)
-
-    def _checked(self, level: float | None, plan: Plan) -> float:
-        start = sum(self.known.initial[name] for name in self.infected)
-        if level is None and plan.equations.demographic:
-            level = 0.0
-        if level is None:
-            if is_traced([plan.model.initial[name] for name in self.infected]):
-                raise InputError("the initial infection is traced by JAX; give a level")
-            level = DEFAULT_LEVEL_SHARE * start
-        level = finite(level, "level")
-        if level < 0:
-            raise InputError(f"level is {level:g}; make it 0 or more")
-        if 0 < level < 1e-100:
-            raise InputError(f"level is {level:g}; the least is 1e-100")
-        if level == 0 and start > 0 and not self._can_reach_zero(plan):
-            raise InputError(
-                f"the infection in {self.known.name} never reaches exactly 0: its drift and noise "
-                "shrink in proportion to it, so it can only fade. Choose a level that stands for "
-                f"none, such as one person, or {DEFAULT_LEVEL_SHARE * start:g} here"
-            )
-        return level
-
-    def _can_reach_zero(self, plan: Plan) -> bool:
-        if plan.equations.demographic or plan.equations.jumps:
-            return True
-        p, y = dict(self.known.parameters), self.known.start()
-        with eagerly():
-            pulls = _pulls(self.known.equations, self.infected, plan.grid.times, y, p)
-            return bool(pulls[1] > 10 * pulls[0])
-
-
-@jax.jit(static_argnums=(0, 1))
-def _pulls(
-    equations: Equations, infected: tuple[str, ...], times: Numeric, y: Values, p: Values
-) -> Numeric:
-    """The outflow and noise of the infected, per head, when there are few and far fewer."""
-
-    def at(t: Numeric, share: Numeric) -> Numeric:
-        few = {**y, **{name: share * sum(y[each] for each in infected) for name in infected}}
-        fields = [equations.drift(t, few, p), *equations.diffusion(t, few, p).values()]
-        drift, *noises = (sum(field.get(name, 0.0) for name in infected) for field in fields)
-        return (jnp.maximum(-drift, 0) + sum(map(abs, noises))) / share
-
-    return jnp.stack([jax.vmap(at, in_axes=(0, None))(times, s).max() for s in (1e-20, 1e-60)])
 
 
 def _with_interval(found: Measurement[None], split: Numeric) -> Measurement[None]:

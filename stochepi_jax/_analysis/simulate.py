@@ -7,12 +7,14 @@ import numpy as np
 from .._base.errors import warn
 from .._base.numbers import whole
 from .._model.model import Model
-from .._montecarlo.ensemble.pilot import run_pilot
+from .._montecarlo.ensemble.accuracy import run_accurately
+from .._montecarlo.ensemble.intervals import mean_interval, quantile_interval, sd_interval
+from .._montecarlo.ensemble.pilot import Pilot
 from .._montecarlo.ensemble.review import ensemble_notes, ensemble_warnings
-from .._montecarlo.ensemble.run import run_ensemble
 from .._montecarlo.ensemble.time_series import TimeSeries, check_memory
-from .._montecarlo.plan import Plan, resumable
+from .._montecarlo.plan import Plan, checked_tolerance, resumable
 from .._montecarlo.prepare import prepare
+from .._montecarlo.reducers.tails import tail_shape
 from .._montecarlo.settings import Options, lists_options
 from .._results.ensemble import Ensemble
 from .._results.record import record_of
@@ -29,6 +31,7 @@ def simulate(
     keep: int | None = None,
     per_path: bool = False,
     antithetic: bool = False,
+    tolerance: float | None = None,
     checkpoint: Place = None,
     **options: Unpack[Options],
 ) -> Ensemble:
@@ -40,24 +43,34 @@ def simulate(
         keep: how many whole paths to keep, the first ones. The default is 5.
         per_path: also keep every path's final value, peak and time of peak.
         antithetic: run pairs of paths with opposite white noise, which often gives far surer means.
+        tolerance: the greatest half-width of any mean's interval, as a share of that mean's largest
+            size over time. Whichever of `dt` and `paths` is not given is chosen to meet it.
         checkpoint: a file that keeps the work so far, from which the same call resumes.
 
     Returns:
-        The means, their errors, the quantiles and the kept paths, with any warnings.
+        The means, spreads and quantiles with their intervals, the kept paths, and any warnings.
     """
     model, options = prepare(model, options)
     plan = Plan.of(model, options, saves).with_pairs(antithetic)
+    plan = plan.but(tolerance=checked_tolerance(tolerance))
     plan.require_known("simulate")
     keep = min(DEFAULT_KEEP if keep is None else whole(keep, "keep", 0), plan.paths)
     names = plan.equations.rows
     check_memory(plan, keep, per_path)
 
+    def task_for(plan: Plan, pilot: Pilot) -> TimeSeries:
+        check_memory(plan, keep, per_path)
+        return TimeSeries(plan, pilot, min(keep, plan.paths), per_path)
+
     own = {"keep": keep, "per_path": per_path, "antithetic": antithetic or None}
     with resumable(checkpoint, plan, command="simulate", **own) as plan:
-        refined, pilot = run_pilot(plan)
-        run = run_ensemble(refined, pilot, lambda plan: TimeSeries(plan, pilot, keep, per_path))
+        run = run_accurately(plan, task_for)
 
-    warnings = list(ensemble_warnings(run, names, quantiles=True))
+    levels, values = run.task.quantiles(run.summary)
+    mean, sd = mean_interval(run), sd_interval(run, levels, values)
+    quantiles = run.task.in_whole_people(quantile_interval(run, levels, values), run.extrapolated)
+    shape = tail_shape(levels, values, run.summary.moments.samples)
+    warnings = list(ensemble_warnings(run, names, shape))
     for message in warnings:
         warn(message)
     used, health, (moments, _, arrays) = run.task.plan, run.diagnostics.health, run.summary
@@ -73,21 +86,22 @@ def simulate(
             solver=used.scheme.name,
             dt=used.grid.dt,
             precision=used.dtype.name,
+            extrapolated=run.extrapolated,
             warnings=warnings,
             notes=list(ensemble_notes(run, plan)),
         ),
         used.grid.times,
         names,
         summaries={
-            "mean": moments.mean,
-            "sd": moments.sd,
+            **dict(zip(("mean", "low", "high"), mean[:3], strict=True)),
+            **dict(zip(("sd", "sd_low", "sd_high"), sd[:3], strict=True)),
             "stderr": run.stderr,
             "min": moments.min,
             "max": moments.max,
-            "step_error": pilot.step_error.value,
-            "step_error_stderr": pilot.step_error.stderr,
+            "step_error": mean.step_error.value,
+            "step_error_stderr": mean.step_error.stderr,
         },
-        quantiles=run.task.quantiles(run.summary),
+        quantiles=(levels, *quantiles[:3]),
         kept=np.moveaxis(arrays["kept"], -1, 0),
         per_path=arrays["per_path"] if per_path else None,
     )

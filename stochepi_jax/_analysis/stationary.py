@@ -5,14 +5,19 @@ from typing import NamedTuple, Unpack
 import jax
 import numpy as np
 
-from .._base.errors import warn
-from .._base.estimate import Estimate
+from .._base.errors import InputError
 from .._base.graphs import eagerly
-from .._base.types import Record
 from .._deterministic.seasons import period, time_dependence
 from .._model.model import Model
-from .._montecarlo.controller import BUDGET, MOST_HALVINGS, paths_for_tolerance, refine_step
-from .._montecarlo.diagnostics import estimate_warnings
+from .._montecarlo.controller import (
+    BUDGET,
+    GROSS_ERROR,
+    MOST_HALVINGS,
+    paths_for_tolerance,
+    refine_step,
+    twin_share,
+)
+from .._montecarlo.diagnostics import CERTAIN, estimate_warnings, heavy_tail_warning
 from .._montecarlo.ensemble.run import survivors
 from .._montecarlo.ensemble.trajectories import Program, trajectories
 from .._montecarlo.measurement import Diagnostics, Health, Measurement, StepError
@@ -20,20 +25,22 @@ from .._montecarlo.plan import Plan
 from .._montecarlo.prepare import prepare
 from .._montecarlo.reducers.moments import Moments, half_width
 from .._montecarlo.reducers.sketch import levels_for, sample_quantiles
+from .._montecarlo.reducers.tails import carried_by_few, largest_share, tail_shape
 from .._montecarlo.runner import Outcome
 from .._montecarlo.settings import Options, lists_options
-from .._results.record import record_of
 from .._results.stationary import Stationary
 from .._runtime.workers import batches
 from .._solve.grid import Grid
 from .._solve.random.normals import Stream
+from .long_run.law import law_given_survival, law_of
 from .long_run.settling import SAMPLES, STATUS_MESSAGES, PathAverages, status_of
 
 _BATCH_SIZE, _LARGEST_BATCH = 1024, 2**15
 _MOST_DOUBLINGS = 7
 _MOST_KEPT_VALUES = 2**23
-_DENSITY_BINS = 100
 _TOLERANCE = 2e-3
+# As a share of the paths, and a standard error as a share of its variance.
+_MOST_TWINS, _ROUGH_VARIANCE = 0.5, 0.03
 
 
 class _Run(NamedTuple):
@@ -56,7 +63,12 @@ class _Run(NamedTuple):
 
 @lists_options
 def stationary(
-    model: Model, *, tolerance: float | None = None, **options: Unpack[Options]
+    model: Model,
+    *,
+    tolerance: float | None = None,
+    given_survival: bool = False,
+    level: float | None = None,
+    **options: Unpack[Options],
 ) -> Stationary:
     """Estimate the long-run means, covariances, quantiles and densities, and whether they settle.
 
@@ -66,6 +78,9 @@ def stationary(
     Args:
         model: the model to run.
         tolerance: the half-width of each mean's 95% interval to aim for, as a share of the mean.
+        given_survival: give the quasi-stationary law, that of the paths on which the infection has
+            not died out, with the rate at which it does. `tolerance` is then for that rate.
+        level: what counts as died out then. The default is that of `extinction_probability`.
         t_end: the end of the run. By default the model's is doubled until the law has settled.
 
     Returns:
@@ -74,11 +89,13 @@ def stationary(
     model, options = prepare(model, options)
     plan = Plan.of(model, options, 2, tolerance)
     plan.require_known("stationary")
+    if level is not None and not given_survival:
+        raise InputError("a level serves the law given survival; add --given-survival, or drop it")
     size = min(plan.widened(_BATCH_SIZE), plan.batch_size * 4, _LARGEST_BATCH)
     with eagerly(float64=False), np.errstate(all="ignore"):
-        run, status = _settle(plan.but(float64=plan.float64 is not False, batch_size=size))
-        finer = _run(run.plan.but(grid=run.plan.grid.halved()), 0, size // 2, halved=True)
-        return _result(run, finer, status)
+        if given_survival:
+            return law_given_survival(plan, level)
+        return _law(*_with_twins(plan.but(float64=plan.float64 is not False, batch_size=size)))
 
 
 def _settle(plan: Plan) -> tuple[_Run, str]:
@@ -92,7 +109,7 @@ def _settle(plan: Plan) -> tuple[_Run, str]:
         return _run(plan.but(grid=_grid(plan, span, plan.grid.dt / 2**halvings)), 0, first)
 
     while True:
-        allowed = range(halvings, MOST_HALVINGS + 1)
+        allowed = range(halvings, MOST_HALVINGS * plan.may_refine + 1)
         halvings, run = refine_step(attempt, lambda run: run.diagnostics.overdraws(), allowed)
         can_double = adjustable and span < plan.grid.span * 2**_MOST_DOUBLINGS
         can_double = can_double and 2 * run.plan.grid.steps * first <= BUDGET
@@ -113,6 +130,8 @@ def _grid(plan: Plan, span: float, dt: float) -> Grid:
         with jax.enable_x64():
             length = float(period(plan.equations, dict(plan.model.parameters)))
         span = 4 * length * (2 * round(span / length / 8 - 0.5) + 1)
+    if plan.discrete:
+        span = 2 * SAMPLES * dt * np.ceil(span / (2 * SAMPLES * dt) - 1e-6)
     return Grid.of(start, start + span, min(dt, span), 2 * SAMPLES + 1)
 
 
@@ -149,62 +168,84 @@ def _run(plan: Plan, first: int, end: int, halved: bool = False) -> _Run:
     return _Run(plan, PathAverages.join(averages), np.concatenate(samples, -1), health)
 
 
-def _result(run: _Run, finer: _Run, status: str) -> Stationary:
-    plan, averages, names, grid = run.plan, run.averages, run.plan.equations.rows, run.plan.grid
-    _, ours, theirs = np.intersect1d(averages.paths, finer.averages.paths, return_indices=True)
-    gaps = Moments.of(averages.means[:, ours] - finer.averages.means[:, theirs])
+def _twins(run: _Run) -> tuple[Moments, Moments]:
+    """The gaps of each path's mean and variance, from as many twins as their scatter calls for."""
+    plan, ours = run.plan, run.averages
+    centre = ours.means.mean(-1, keepdims=True) if ours.paths.size else 0.0
 
-    def measure(values: np.ndarray, step_error: StepError) -> Measurement[None]:
+    def gaps(first: int, end: int) -> tuple[Moments, Moments]:
+        theirs = ours
+        if not plan.discrete:
+            theirs = _run(plan.but(grid=plan.grid.halved()), first, end, halved=True).averages
+        _, here, there = np.intersect1d(ours.paths, theirs.paths, return_indices=True)
+        squares = [
+            (x.squares + (x.means - centre) ** 2)[:, k] for x, k in ((ours, here), (theirs, there))
+        ]
+        return Moments.of(ours.means[:, here] - theirs.means[:, there]), Moments.of(
+            np.subtract(*squares)
+        )
+
+    found = gaps(0, plan.batch_size)
+    scatter = np.nan_to_num(found[0].sd / Moments.of(ours.means).sd, posinf=0).max()
+    wanted = int(min(twin_share(scatter), _MOST_TWINS) * run.health.paths)
+    if wanted <= plan.batch_size:
+        return found
+    more = gaps(plan.batch_size, wanted)
+    return found[0].merge(more[0]), found[1].merge(more[1])
+
+
+def _with_twins(plan: Plan) -> tuple[_Run, str, tuple[Moments, Moments]]:
+    """Settle, and do so again at half the step while `auto` finds its error gross."""
+
+    def attempt(halvings: int) -> tuple[_Run, str, tuple[Moments, Moments]]:
+        run, status = _settle(plan.but(grid=plan.grid.halved(halvings)))
+        return run, status, _twins(run)
+
+    def is_too_coarse(found: tuple[_Run, str, tuple[Moments, Moments]]) -> bool:
+        run, status, gaps = found
+        sd, size = run.samples.std(-1), abs(Moments.of(run.averages.means).mean)
+        limits = (size + sd / 10) / 2 + 1e-9 * size.max(), 2 * sd**2 + (1e-5 * size.max()) ** 2
+        pairs = zip(map(StepError.of, gaps), limits, strict=True)
+        gross = any((error.least(CERTAIN) > GROSS_ERROR * limit).any() for error, limit in pairs)
+        affordable = 2 * run.plan.grid.steps * plan.batch_size * 2 <= BUDGET
+        return plan.may_refine and status == "converged" and gross and affordable
+
+    return refine_step(attempt, is_too_coarse)[1]
+
+
+def _law(run: _Run, status: str, gaps: tuple[Moments, Moments]) -> Stationary:
+    plan, averages = run.plan, run.averages
+
+    def measure(values: np.ndarray, gaps: Moments) -> Measurement[None]:
         found = Moments.of(values)
         half = half_width(found.stderr, found.samples)
         numbers = found.mean, found.stderr, found.mean - half, found.mean + half
-        return Measurement(*numbers, step_error, found.samples, run.diagnostics, None, None)
+        own = StepError.of(gaps), found.samples, run.diagnostics, None, None, largest_share(found)
+        return Measurement(*numbers, *own)
 
-    def by_name(found: Measurement[None]) -> Record:
-        rows = zip(names, np.transpose([*found[:4], found.step_error.value]).tolist(), strict=True)
-        return {name: Estimate(*row).to_dict() for name, row in rows}
-
-    mean = measure(averages.means, StepError.of(gaps))
-    squares = averages.squares + (averages.means - mean.value[:, None]) ** 2
+    mean = measure(averages.means, gaps[0])
+    variance = measure(averages.squares + (averages.means - mean.value[:, None]) ** 2, gaps[1])
     negligible = 1e-3 * abs(mean.value) + 1e-9 * abs(mean.value).max()
-    warnings = list(estimate_warnings(mean, plan, "a mean", negligible))
-    warnings += [STATUS_MESSAGES[status]] if status != "converged" else []
-    for message in warnings:
-        warn(message)
-    record = record_of(
-        plan.model,
-        mean=by_name(mean),
-        variance=by_name(measure(squares, StepError(np.nan * mean.value))),
-        converged=status == "converged",
-        status=status,
-        window=[grid.t_start + grid.span / 2, grid.t_end],
-        paths=run.diagnostics.paths,
-        failed_paths=int(run.health.failed),
-        seed=plan.seed,
-        solver=plan.scheme.name,
-        dt=grid.dt,
-        warnings=warnings,
+    spread = variance.value
+    limits = np.maximum(mean.stderr / 2, negligible / 2), variance.stderr / 2 + negligible**2
+    pairs = zip((mean, variance), limits, strict=True)
+    extrapolates = plan.may_refine and any(
+        (x.step_error.least(CERTAIN) > y).any() for x, y in pairs
     )
-    levels = levels_for(1201)
-    whole = [plan.equations.counts and name not in plan.equations.reported for name in names]
-    edges, density = zip(*map(_density, run.samples, whole), strict=True)
-    arrays = {
-        "level": levels,
-        "quantile_values": sample_quantiles(run.samples, levels),
-        "covariance": averages.covariance(),
-        "density_edges": np.array(edges),
-        "density": np.array(density),
-    }
-    return Stationary(record, arrays)
-
-
-def _density(samples: np.ndarray, whole: bool) -> tuple[np.ndarray, np.ndarray]:
-    """A histogram of all but the outer 0.1% on each side. NaN if the law is a single point."""
-    low, high = sample_quantiles(samples, np.array([0.001, 0.999]))
-    edges = np.linspace(low, high, _DENSITY_BINS + 1)
-    if not high - low > 1e-9 * abs(high) + 1e-250:
-        return edges, np.full(_DENSITY_BINS, np.nan)
-    if whole:
-        width = np.ceil((high - low + 2) / _DENSITY_BINS)
-        edges = np.floor(low) - 0.5 + width * np.arange(_DENSITY_BINS + 1)
-    return edges, np.histogram(samples, edges)[0] / (len(samples) * np.diff(edges))
+    if extrapolates:
+        mean, variance = mean.extrapolated(), variance.extrapolated()
+    warnings = list(estimate_warnings(mean._replace(largest=np.nan), plan, "a mean", negligible))
+    count = run.samples.shape[-1]
+    shape = tail_shape(levels_for(count), sample_quantiles(run.samples, levels_for(count)), count)
+    heavy = carried_by_few(variance.largest, variance.samples, shape)
+    heavy &= (variance.stderr > _ROUGH_VARIANCE * variance.value) & (variance.value > negligible**2)
+    if heavy.any() and status != "dies out":
+        name, status = plan.equations.rows[heavy.argmax()], "not settled"
+        warnings += [heavy_tail_warning(f"the variance of {name}, so it does not settle")]
+    elif status != "converged":
+        warnings += [STATUS_MESSAGES[status]]
+    scale = np.nan_to_num(np.sqrt(variance.value / spread))
+    covariance = averages.covariance() * (np.outer(scale, scale) if extrapolates else 1)
+    notes = ["the means and the variances are extrapolated to dt = 0"] * extrapolates
+    found = mean.estimate(), variance.estimate(), covariance, run.samples
+    return law_of(plan, run.diagnostics, *found, status, warnings, notes=notes)

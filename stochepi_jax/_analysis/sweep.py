@@ -23,7 +23,7 @@ from .._montecarlo.settings import Options, lists_options
 from .._results.record import record_of
 from .._results.sweep import Sweep
 from .._runtime.resuming import Place, digest_of
-from .extinction import Method, Question
+from .extinction import Method, Question, as_probability
 from .long_run.along_paths import Total, along_paths
 from .long_run.invasion import invasion
 from .long_run.measure import long_run_warnings, measure
@@ -130,7 +130,8 @@ def at_points(
             found, warnings, settings = _measure(name, plan, own)
         run, warnings = found.diagnostics, list(warnings)
     used = {"paths": run.paths, "dt": float(run.dt), "solver": plan.scheme.name, "seed": plan.seed}
-    return AtPoints(found.estimate(), warnings, used | settings)
+    estimate = as_probability(found.estimate()) if name == "extinction" else found.estimate()
+    return AtPoints(estimate, warnings, used | settings)
 
 
 _OWN_OPTIONS = {

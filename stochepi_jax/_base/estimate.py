@@ -8,6 +8,7 @@ import equinox as eqx
 import numpy as np
 
 from .graphs import is_traced
+from .numbers import array_module
 from .types import Numeric, Record
 
 Z95 = 1.959963984540054
@@ -18,8 +19,9 @@ class Estimate(eqx.Module):
     """A value, its standard error, and its 95% interval from `low` to `high`.
 
     Attributes:
-        value, stderr: numbers, or arrays of one shape.
-        low, high: the ends of the interval, which covers sampling error.
+        value, stderr: numbers, or arrays of one shape. `stderr` is the sampling error.
+        low, high: the ends of the interval, which allows for the step error too, and so holds the
+            equation's own value.
         step_error: an estimate, with its sign, of how far the finite time step has moved the value.
     """
 
@@ -31,8 +33,9 @@ class Estimate(eqx.Module):
 
     @staticmethod
     def normal(value: Numeric, stderr: Numeric, step_error: Numeric = 0.0) -> "Estimate":
-        """The estimate whose interval is `value` ± 1.96 `stderr`, with that `step_error`."""
-        return Estimate(value, stderr, value - Z95 * stderr, value + Z95 * stderr, step_error)
+        """The estimate whose interval is `value` ± 1.96 `stderr`, widened for its `step_error`."""
+        ends = allowing_for(value, value - Z95 * stderr, value + Z95 * stderr, step_error)
+        return Estimate(value, stderr, *ends, step_error)
 
     @classmethod
     def among(cls, numbers: Mapping[str, Numeric], prefix: str = "") -> Self:
@@ -55,6 +58,28 @@ class Estimate(eqx.Module):
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self})"
+
+
+@np.errstate(invalid="ignore")
+def allowing_for(
+    value: Numeric, low: Numeric, high: Numeric, step_error: Numeric, margin: Numeric = np.nan
+) -> tuple[Numeric, Numeric]:
+    """Move a sampling interval against the step error, and keep `value` inside it.
+
+    Args:
+        margin: how far the step error may be off, at 95%. Where that is not known, the interval
+            holds the sampling interval both as it is and as it is moved.
+    """
+    xp = array_module(value, low, high, step_error, margin)
+    shift, known = xp.where(xp.isfinite(step_error), step_error, 0), xp.isfinite(margin)
+    margin = xp.where(known, margin, 0)
+    moved = (
+        value - shift - xp.hypot(value - low, margin),
+        value - shift + xp.hypot(high - value, margin),
+    )
+    low, high = xp.where(known, value, low), xp.where(known, value, high)
+    ends = xp.minimum(moved[0], low), xp.maximum(moved[1], high)
+    return ends if xp is not np or np.ndim(ends[0]) else (float(ends[0]), float(ends[1]))
 
 
 def _plain(number: Numeric) -> float:

@@ -7,6 +7,7 @@ from typing import Unpack
 import numpy as np
 
 from .._base.errors import InputError, known, warn
+from .._base.estimate import allowing_for
 from .._base.graphs import eagerly, is_traced
 from .._base.numbers import whole
 from .._io.data import Source
@@ -22,7 +23,7 @@ from .identity import checkpoint_of_fit
 from .intervals.profile import profile_of
 from .intervals.shifts import shift_warnings, shifts_of
 from .intervals.uncertainty import uncertainty
-from .likelihood import REPLICATES, describe, evaluate, likelihood_warnings
+from .likelihood import REPLICATES, describe, estimate_of, evaluate, likelihood_warnings
 from .optimise.maximize import maximize
 from .optimise.objective import Objective
 from .optimise.transform import Transform
@@ -110,6 +111,11 @@ def fit(
     }
     for name, each in profiles.items():
         found[name] |= {"low": each["low"], "high": each["high"]}
+    for each, clear in zip(found.values(), shifts.least(2) > 0, strict=True):
+        if clear:
+            each["low"], each["high"] = allowing_for(
+                *(each[k] for k in ("value", "low", "high", "step_error"))
+            )
     if problem.kind != TRANSITION or problem.model.calendar:
         fitted = problem.timeline.applied_to(fitted)
     record = record_of(fitted, **describe(problem))
@@ -120,7 +126,7 @@ def fit(
     record |= {
         "parameters": found,
         "values": record["parameters"],
-        "loglik": loglik.estimate().to_dict(),
+        "loglik": estimate_of(loglik).to_dict(),
         "step_error_stderr": float(loglik.step_error.stderr),
         "parameter_step_error_stderr": dict(
             zip(transform.names, shifts.stderr.tolist(), strict=True)

@@ -1,5 +1,6 @@
 """`log_likelihood`: how likely some data are under a model."""
 
+import dataclasses
 from collections.abc import Iterator
 from typing import NamedTuple, Unpack
 
@@ -8,6 +9,7 @@ import numpy as np
 from jax import lax
 
 from .._base.calendar import printed_times
+from .._base.estimate import Estimate
 from .._base.graphs import is_traced
 from .._base.numbers import array_module, whole
 from .._base.types import Numeric, Record
@@ -77,13 +79,22 @@ def log_likelihood(
         )
 
     found = transformable(measure, lambda x: likelihood_warnings(problem, x), model, problem.seed)
-    numbers = vars(found.estimate()) | found.details.observed._asdict()
+    numbers = vars(estimate_of(found)) | found.details.observed._asdict()
     if is_traced(found):
         return Likelihood.of(numbers, None, {})
     warnings = list(likelihood_warnings(problem, found))
     record = record_of(model, **describe(problem), warnings=warnings)
     record["step_error_stderr"] = float(found.step_error.stderr)
     return Likelihood.of(numbers, problem.data.time, record)
+
+
+@np.errstate(invalid="ignore")
+def estimate_of(found: Measurement[Replicates]) -> Estimate:
+    """A filter's few twins scatter far more than its mean, so only a clear step error counts."""
+    error, xp = found.step_error, array_module(found)
+    clear = StepError(*(xp.where(error.least(2) > 0, x, 0) for x in error))
+    estimate = found._replace(step_error=clear).estimate()
+    return dataclasses.replace(estimate, step_error=error.value)
 
 
 def describe(problem: Problem) -> Record:
@@ -108,7 +119,7 @@ def evaluate(
     problem: Problem, model: Model, replicates: range, wrt: tuple[str, ...] = (), twins: int = 0
 ) -> Measurement[Replicates]:
     """Run some replicates, the first `twins` of them also at half the step, and combine them."""
-    exact = problem.program.paths == 1
+    exact, twins = problem.program.paths == 1, twins * (not problem.discrete)
     passes, finer = _run(problem, model, replicates[:1] if exact else replicates, wrt, twins)
     xp, values, count = array_module(passes), passes.value, len(passes.value)
     scatter = xp.zeros_like(values[0]) if exact else Moments.of(values).sd
@@ -119,7 +130,7 @@ def evaluate(
         value, shares = values.max() + xp.log(ratios.mean()), ratios / ratios.sum()
         # The mean of scattered likelihoods rests on the largest, and so is less sure.
         stderr *= xp.sqrt(xp.minimum(1 + scatter**2 / 2, count / 2 + 0.5))
-    error = StepError()
+    error = StepError(0.0, 0.0) if problem.discrete else StepError()
     if finer.size:
         gaps = Moments.of(values[: len(finer)] - finer)
         # At worst, resampling parts twins altogether.

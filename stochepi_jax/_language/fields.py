@@ -35,7 +35,7 @@ LISTS = ("claim", "jump")
 CHOICES = {"calculus": ("ito", "stratonovich"), "demographic": demography.KINDS}
 FORMAT_VERSION = 1
 MOST_ENTRIES = 5000
-_RUN_KEYS = ("t_start", "t_end", "dt", "paths", "solver", "time_unit")
+_RUN_KEYS = ("t_start", "t_end", "dt", "paths", "solver", "time_unit", "discrete")
 
 
 def check_layout(document: Record) -> None:
@@ -131,6 +131,10 @@ def run_settings(given: Record) -> Record:
         with within(f"[run] {key}"):
             if key in ("solver", "time_unit"):
                 settings[key] = choice(value, SOLVERS if key == "solver" else DAYS_IN)
+            elif key == "discrete":
+                if str(value).lower() not in ("true", "false"):
+                    raise InputError(f"it is {value!r:.60}; write true or false")
+                settings[key] = str(value).lower() == "true"
             elif key in ("t_start", "t_end") and _is_date(value):
                 settings[key] = date_in(value, "it")
             else:

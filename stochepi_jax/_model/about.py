@@ -28,7 +28,8 @@ class About:
 class RunDefaults:
     """The settings that a run takes unless it is given others.
 
-    `start_date` is the date at `t_start`, in ISO form, if the model has a calendar.
+    `start_date` is the date at `t_start`, in ISO form, if the model has a calendar. With
+    `discrete`, the step is part of the model: it is never refined, and has no error.
     """
 
     t_start: float = 0.0
@@ -38,3 +39,4 @@ class RunDefaults:
     solver: str = "auto"
     time_unit: str | None = None
     start_date: str | None = None
+    discrete: bool = False

@@ -16,6 +16,7 @@ from .components.regimes import Chain
 from .equations import Drift, Equations, NewInfections, Quantity
 from .inspection import check_drift, check_scalar, noises_of, trial
 from .quantities import function_of
+from .structure import fixed_outflows
 
 MOST_JUMPS = 100
 GivenNoise = str | float | Quantity | Noise | Mapping[str, Numeric]
@@ -86,7 +87,7 @@ def assemble(
     white = {rate.on: rate.intensity for rate in rates if rate.kind == "white"}
     equations = _with_demography(with_parameter_noise(equations, white), demographic)
     _check_distinct(list(equations.noises))
-    return equations
+    return dataclasses.replace(equations, fixed_outflows=fixed_outflows(equations))
 
 
 def _random_rate(on: str, given: GivenNoise, names: list[str]) -> RandomRate:

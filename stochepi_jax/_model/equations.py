@@ -79,6 +79,9 @@ class Equations:
     state. Where a `y` lacks them they are at rest, so the same functions give R0 and the
     equilibria. Equations that are derived from a model's bring its events along as `extras`.
 
+    The `fixed_outflows` stop when their source is empty. The `reservoir` takes the demographic
+    noise that an all but empty compartment cannot. `discrete` makes the step part of the model.
+
     `mark` is the fingerprint of any functions of the user's, as they were when the run began.
     """
 
@@ -100,6 +103,9 @@ class Equations:
     jumps: tuple[Jump, ...] = ()
     per_path_parameters: tuple[str, ...] = ()
     extras: PyTree = None
+    reservoir: str | None = None
+    discrete: bool = False
+    fixed_outflows: tuple[str, ...] = dataclasses.field(default=(), metadata={"derived": True})
     mark: str = dataclasses.field(default="", metadata={"derived": True})
 
     @property
@@ -153,7 +159,11 @@ class Equations:
 
     def without_demography(self) -> "Equations":
         """The same equations, for so many people that the chance of each one's fate is lost."""
-        return dataclasses.replace(self, demographic=None)
+        return dataclasses.replace(self, demographic=None, reservoir=None)
+
+    def as_written(self) -> "Equations":
+        """Without demography, and with no flow stopped at an empty source."""
+        return dataclasses.replace(self.without_demography(), fixed_outflows=())
 
     @property
     def flows(self) -> dict[str, Flow]:
@@ -213,8 +223,10 @@ class Equations:
         if not isinstance(self.user_drift, Flows):
             return _like(y, self.user_drift(t, state, named))
         flows = self.user_drift.rates(t, state, named)
-        if self.demographic:
-            flows = demography.possible(self.flows, flows, y)
+        stopped = {
+            k: x for k, x in self.flows.items() if self.demographic or k in self.fixed_outflows
+        }
+        flows |= demography.possible(stopped, flows, y)
         return _like(y, {**self.user_drift.net(flows, self.compartments), **flows})
 
     def coefficients(self, t: Numeric, y: Values, p: Values) -> PyTree:
@@ -224,7 +236,7 @@ class Equations:
         more += [rate.reversion for rate in self.reverting]
         more += [each for jump in self.jumps for each in (jump.rate, *dict(jump.change).values())]
         more += [delay.of for delay in self.delays.values()]
-        rates = self.without_demography().rates(t, y, p)
+        rates = self.as_written().rates(t, y, p)
         return rates, self.own_diffusion(t, y, p), [each(*given) for each in more if each]
 
     def drift(self, t: Numeric, y: Values, p: Values, calculus: Calculus = "ito") -> Values:
@@ -261,7 +273,7 @@ class Equations:
         def mean_rates(y: Values) -> Values:
             return self.rates(t, y | _like(y, {rate.state: 1.0 for rate in self.gammas}), p)
 
-        return columns | demography.langevin(self.flows, mean_rates, y, self.totals)
+        return columns | demography.langevin(self.flows, mean_rates, y, self.totals, self.reservoir)
 
     def own_diffusion(
         self, t: Numeric, y: Values, p: Values, shifts: Values | None = None

@@ -66,7 +66,7 @@ class Model(eqx.Module):
         calculus: how the noise is read, "ito" or "stratonovich".
         name: a short name for messages and plots.
         run: defaults for `t_start`, `t_end`, `dt`, `paths`, `solver` and `time_unit`. A date as
-            `t_start` is t = 0 on the model's calendar.
+            `t_start` is t = 0 on the model's calendar. `discrete` makes the step part of the model.
         about: words for `stochepi models`.
     """
 
@@ -132,6 +132,11 @@ class Model(eqx.Module):
         bare = Equations(drift, diffusion, compartments, tuple(parameters), tuple(domain), calculus)
         self.equations = assemble(
             bare, define or {}, covariates, noise or {}, demographic, chain, jumps
+        )
+        self.equations = dataclasses.replace(
+            self.equations,
+            discrete=self.run.discrete,
+            reservoir=_fullest(self.initial) if demographic == "diffusion" else None,
         )
         self.new_infections = checked_new_infections(new_infections, self.equations, self.infected)
         self.claims = checked_claims(claims, self.equations)
@@ -376,6 +381,8 @@ def _calendar_of(run: RunDefaults) -> Calendar | None:
 
 def _run_defaults(given: Mapping[str, Json]) -> RunDefaults:
     run = RunDefaults(**given)
+    if not isinstance(run.discrete, bool):
+        raise InputError(f"discrete must be True or False, not {run.discrete!r:.60}")
     if is_dated(run.t_start):
         run = dataclasses.replace(run, t_start=0.0, start_date=run.t_start)
     if run.start_date is not None:
@@ -422,6 +429,10 @@ def _initial_values(values: Mapping[str, Numeric]) -> Values:
         else finite_or_traced(value, f"the initial value of {name}")
         for name, value in values.items()
     }
+
+
+def _fullest(start: Mapping[str, Numeric]) -> str:
+    return max(start, key=lambda name: np.inf if is_traced(start[name]) else start[name])
 
 
 def _plain(value: Numeric) -> Numeric:

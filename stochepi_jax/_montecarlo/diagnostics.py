@@ -6,11 +6,14 @@ import numpy as np
 
 from .._base.types import Numeric, PyTree
 from .._solve.underflow import FLOAT64_FLOOR
-from .measurement import TOLERATED_LOSS, Diagnostics, Measurement, StepError
+from .measurement import TOLERATED_LOSS, Diagnostics, Gradient, Measurement, StepError
+from .reducers.tails import carried_by_few
 from .settings import Settings
 
 # In standard errors of a step error, which are themselves rough.
 CERTAIN = 4
+# A heavy tail matters once the standard error is this share of the value.
+NOTICEABLE = 0.01
 
 
 def health_warnings(
@@ -75,10 +78,35 @@ def estimate_warnings(
     yield from health_warnings(run, settings, what)
     if found.gradient and not np.isfinite(found.gradient.value).all():
         yield f"the derivative of {what} is not finite; a rate has an infinite slope on some path"
+    if np.any(
+        carried_by_few(found.largest, found.samples)
+        & (found.stderr > NOTICEABLE * abs(found.value))
+    ):
+        yield heavy_tail_warning(what)
+    if found.gradient:
+        yield from _gradient_warnings(found.gradient, found.samples, f"the derivative of {what}")
     allowed = np.maximum(np.nan_to_num(found.high - found.low) / 2, negligible)
     yield from step_error_warnings(
         run, settings, found.step_error, allowed, lambda size, _: f"of {what} {size}", stderrs=3
     )
+
+
+def heavy_tail_warning(what: str) -> str:
+    return (
+        f"a few paths carry {what}: the tail is so heavy that its interval cannot be trusted, and "
+        "the true value may be far larger, or infinite; report quantiles or a logarithm instead"
+    )
+
+
+def _gradient_warnings(gradient: Gradient, samples: Numeric, what: str) -> Iterator[str]:
+    size = abs(gradient.value)
+    if np.any(carried_by_few(gradient.largest, samples) & (gradient.stderr > NOTICEABLE * size)):
+        yield (
+            f"a few paths carry {what}, so neither it nor its error bar can be trusted; use more "
+            "paths, or take differences over a sweep"
+        )
+    if np.any(abs(gradient.rough - gradient.value) > 0.2 * size + 3 * gradient.stderr):
+        yield f"{what} changes within 4% of the parameter, so it is only the mean slope there"
 
 
 def tolerance_warnings(run: Diagnostics, excess: Numeric) -> Iterator[str]:

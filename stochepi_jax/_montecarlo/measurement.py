@@ -5,7 +5,8 @@ from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 
-from .._base.estimate import FIELDS, Estimate
+from .._base.estimate import FIELDS, Z95, Estimate, allowing_for
+from .._base.numbers import array_module
 from .._base.types import Numeric
 from .._solve.propagator import PathHealth
 from .reducers.moments import Moments
@@ -90,23 +91,41 @@ class StepError(NamedTuple):
         """At weak order 1 the error is twice the gap. At higher orders that overstates it."""
         return StepError(2 * gap, 2 * stderr)
 
+    @property
+    def doubt(self) -> Numeric:
+        """How far it may be off because its order is not known. From order 2 up it is too large."""
+        return abs(self.value) / 2
+
+    @property
+    def margin(self) -> Numeric:
+        """How far it may be off, at 95%."""
+        return array_module(self).hypot(Z95 * self.stderr, self.doubt)
+
     def least(self, stderrs: float) -> Numeric:
         """Its size, less so many standard errors."""
         return abs(self.value) - stderrs * self.stderr
 
 
 class Gradient(NamedTuple):
-    """Derivatives of an estimate, with one entry for each number that they are taken in."""
+    """Derivatives of an estimate, with one entry for each number that they are taken in.
+
+    Attributes:
+        largest: the share of its variance that one path holds.
+        rough: for a derivative by differences, what the widest of them gives.
+    """
 
     value: Numeric
     stderr: Numeric = np.nan
     step_error: Numeric = np.nan
+    largest: Numeric = np.nan
+    rough: Numeric = np.nan
 
 
 class Measurement(NamedTuple, Generic[Details]):
-    """Estimates from so many independent `samples`, with their 95% intervals.
+    """Estimates from so many independent `samples`, with 95% intervals for sampling alone.
 
-    It is a pytree of numbers, and so can leave `jit`. `details` are the analysis's own.
+    It is a pytree of numbers, and so can leave `jit`. `details` are the analysis's own, and
+    `largest` is the share of the variance that one path holds, where that is watched.
     """
 
     value: Numeric
@@ -118,13 +137,24 @@ class Measurement(NamedTuple, Generic[Details]):
     diagnostics: Diagnostics
     gradient: Gradient | None
     details: Details
+    largest: Numeric = np.nan
 
     def estimate(self, kind: type[Kind] = Estimate) -> Kind:
-        return kind.among(dict(zip(FIELDS, (*self[:4], self.step_error.value), strict=True)))
+        """With an interval that allows for the step error too."""
+        error = self.step_error
+        ends = allowing_for(self.value, self.low, self.high, error.value, error.margin)
+        return kind.among(dict(zip(FIELDS, (*self[:2], *ends, error.value), strict=True)))
+
+    def extrapolated(self) -> "Measurement[Details]":
+        """With the step error taken out of the value, and its own error put into the interval."""
+        error, none = self.step_error, np.zeros_like(self.value)
+        half = np.hypot((self.high - self.low) / 2, np.nan_to_num(error.margin))
+        value = self.value - np.nan_to_num(error.value)
+        return self._replace(value=value, step_error=StepError(none, none)).within(half)
 
     def within(self, half_width: Numeric) -> "Measurement[Details]":
         """With an interval that reaches so far to each side."""
         return self._replace(low=self.value - half_width, high=self.value + half_width)
 
     def detailed(self, details: Other) -> "Measurement[Other]":
-        return Measurement(*self[:8], details)
+        return Measurement(*self[:8], details, self.largest)

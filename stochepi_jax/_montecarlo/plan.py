@@ -57,7 +57,8 @@ class Plan(Settings):
         given = given_among(options, Options.__annotations__)
         model.start()
         chosen = dataclasses.asdict(model.run) | given
-        grid = Grid.of(chosen["t_start"], chosen["t_end"], chosen["dt"], saves)
+        grid_of = Grid.discrete if model.equations.discrete else Grid.of
+        grid = grid_of(chosen["t_start"], chosen["t_end"], chosen["dt"], saves)
         equations = model.equations.tracking(chosen.get("track", ()), model.name)
         if equations.covariates:
             equations.covariates.check_covers(grid.t_start, grid.t_end)
@@ -75,7 +76,8 @@ class Plan(Settings):
             grid=grid,
             paths=paths,
             batch_size=min(whole(size, "tile", 1, 2**31 - 1), _power_of_two_above(paths)),
-            tolerance=_checked_tolerance(tolerance, given),
+            with_half_step=not settings.discrete,
+            tolerance=checked_tolerance(tolerance, "paths" in given),
         )
         parameters = dict(model.parameters)
         hosts.check_alike(equations.rows, parameters, grid, paths, plan.seed, plan.scheme.name)
@@ -125,6 +127,14 @@ class Plan(Settings):
         segments = split_at_discontinuities(self.equations, p, self.grid.segments())
         return Inputs(p, start_of(self.equations, model), segments.refined(self.grid.refinement))
 
+    def with_paths(self, paths: int) -> "Plan":
+        """For another number of paths, with a batch to suit."""
+        options = {**self.given, "paths": paths + paths % 2}
+        other = Plan.of(self.model, options, self.grid.saves).with_pairs(self.scheme.antithetic)
+        return other.but(
+            grid=self.grid, runner=self.runner, given=self.given, tolerance=self.tolerance
+        )
+
     def with_pairs(self, antithetic: bool) -> "Plan":
         if not antithetic:
             return self
@@ -162,12 +172,12 @@ def start_of(equations: Equations, model: Model) -> Values:
     return start | dict.fromkeys(equations.totals, 0.0) | equations.hidden
 
 
-def _checked_tolerance(tolerance: Numeric, given: Mapping[str, PyTree]) -> float | None:
+def checked_tolerance(tolerance: Numeric, clashes: bool = False) -> float | None:
     if tolerance is None:
         return None
     if finite(tolerance, "tolerance") <= 0:
         raise InputError(f"tolerance is {tolerance:g}; make it greater than 0")
-    if "paths" in given:
+    if clashes:
         raise InputError("tolerance picks the number of paths; give one or the other")
     return float(tolerance)
 

@@ -17,6 +17,7 @@ from .._base.graphs import is_traced
 from .._base.numbers import whole
 from .._base.types import Numeric, PyTree
 from .._model.model import Model
+from .._model.structure import check_can_run
 from .._runtime.workers import choose_devices
 from .._solve.schemes import Scheme, scheme_for
 from .runner import Progress, Runner
@@ -78,6 +79,7 @@ class Settings:
     @staticmethod
     def checked(model: Model, given: Mapping[str, PyTree], dt: float) -> "Settings":
         """Check what `given_among` gave, and fill in the defaults of the model and the machine."""
+        check_can_run(model.equations)
         seed, devices = given.get("seed", 0), choose_devices(given.get("devices"))
         return Settings(
             model,
@@ -87,6 +89,15 @@ class Settings:
             Runner(devices, given["progress"]) if "progress" in given else Runner(devices),
             given,
         )
+
+    @property
+    def discrete(self) -> bool:
+        return self.model.equations.discrete
+
+    @property
+    def may_refine(self) -> bool:
+        """Only `auto` may change the step that it was given, or correct for it."""
+        return self.scheme.name == "auto" and not self.discrete
 
     def require_known(self, function: str) -> None:
         if is_traced((self.model, self.seed)):

@@ -1,12 +1,13 @@
 """The result of `simulate`."""
 
+import itertools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
-from .._base.estimate import Z95, rounded
+from .._base.estimate import Estimate, rounded
 from .._base.namespace import Namespace
 from .._base.types import Json, Record
 from .._plots.style import Drawn, OptionalAxes
@@ -27,14 +28,26 @@ if TYPE_CHECKING:
     import pandas
 
 _SUMMARIES = ("mean", "sd", "stderr", "min", "max", "step_error", "step_error_stderr")
+_ENDS = ("low", "high", "sd_low", "sd_high")
+_QUANTILES = ("quantiles", "quantiles_low", "quantiles_high")
 _PER_PATH = ("final", "peak", "peak_time")
 # The compartment comes last in every array.
 _DIMENSIONS = {
-    **dict.fromkeys(_SUMMARIES, ("time", "compartment")),
+    **dict.fromkeys(_SUMMARIES + _ENDS, ("time", "compartment")),
     **dict.fromkeys(_PER_PATH, ("path", "compartment")),
-    "quantiles": ("level", "time", "compartment"),
+    **dict.fromkeys(_QUANTILES, ("level", "time", "compartment")),
     "kept": ("kept_path", "time", "compartment"),
 }
+
+
+def _with_ends(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """A result of 0.1 has no intervals, and holds enough for those of its means alone."""
+    if "low" in arrays:
+        return arrays
+    mean = Estimate.normal(arrays["mean"], arrays["stderr"], arrays["step_error"])
+    unknown = dict.fromkeys(_ENDS[2:], np.nan * arrays["sd"])
+    unknown |= dict.fromkeys(_QUANTILES[1:], np.nan * arrays["quantiles"])
+    return arrays | {"low": mean.low, "high": mean.high} | unknown
 
 
 class _ByCompartment(Attribute):
@@ -55,8 +68,11 @@ class Ensemble(Stored):
     Attributes:
         t: the saved times.
         mean, sd, min, max: `{compartment: one value a time}`.
+        low, high, sd_low, sd_high: 95% intervals of the mean and of the standard deviation. They
+            allow for the step error too, and so hold the equation's own value.
         stderr: the sampling error of the mean.
         step_error, step_error_stderr: how far the step has moved the mean, and that figure's error.
+            The first is 0 if the summaries were extrapolated to dt = 0, as a note then says.
         kept: `{compartment: array of (paths, times)}`, the first few paths whole.
         final, peak, peak_time: `{compartment: one value a path}`, if `per_path` was set.
         record: the model and the settings, as plain data.
@@ -71,6 +87,10 @@ class Ensemble(Stored):
 
     mean = _ByCompartment()
     sd = _ByCompartment()
+    low = _ByCompartment()
+    high = _ByCompartment()
+    sd_low = _ByCompartment()
+    sd_high = _ByCompartment()
     stderr = _ByCompartment()
     min = _ByCompartment()
     max = _ByCompartment()
@@ -98,15 +118,16 @@ class Ensemble(Stored):
         t: np.ndarray,
         names: Sequence[str],
         summaries: Mapping[str, np.ndarray],
-        quantiles: tuple[np.ndarray, np.ndarray],
+        quantiles: Sequence[np.ndarray],
         kept: np.ndarray,
         per_path: np.ndarray | None,
     ) -> "Ensemble":
-        levels, values = quantiles
-        arrays = {**summaries, "quantiles": np.moveaxis(values, -1, 0), "kept": kept}
+        """`quantiles` holds the levels, then the values and any two ends, with the level last."""
+        levels, by_level = quantiles[0], (np.moveaxis(values, -1, 0) for values in quantiles[1:])
+        arrays = {**summaries, **dict(zip(_QUANTILES, by_level, strict=False)), "kept": kept}
         if per_path is not None:
             arrays |= dict(zip(_PER_PATH, per_path.transpose(0, 2, 1), strict=True))
-        return Ensemble(record, t, tuple(names), levels, arrays)
+        return Ensemble(record, t, tuple(names), levels, _with_ends(arrays))
 
     def contents(self) -> tuple[Mapping[str, Json], Arrays]:
         axes = {"time": self.t, "compartment": np.array(self.names, object), "level": self.levels}
@@ -115,7 +136,8 @@ class Ensemble(Stored):
 
     @classmethod
     def restored(cls, record: Record, arrays: dict[str, np.ndarray]) -> Self:
-        wanted = (*_SUMMARIES, "quantiles", "kept", *(name for name in _PER_PATH if name in arrays))
+        arrays = _with_ends(arrays)
+        wanted = (*_SUMMARIES, *_ENDS, *_QUANTILES, "kept", *(x for x in _PER_PATH if x in arrays))
         names = tuple(map(str, arrays["compartment"]))
         return cls(record, arrays["time"], names, arrays["level"], {k: arrays[k] for k in wanted})
 
@@ -130,7 +152,28 @@ class Ensemble(Stored):
         Args:
             level: from 0 to 1, such as 0.95.
         """
-        return self.by_compartment(quantile_at(level, self.levels, self.arrays["quantiles"]))
+        return self._at(level, "quantiles")
+
+    def quantile_interval(self, level: float) -> tuple[Namespace, Namespace]:
+        """Return the ends of a quantile's 95% interval, which allows for the step error too.
+
+        Args:
+            level: from 0 to 1. An end is NaN where there are too few paths to bound it.
+        """
+        return self._at(level, "quantiles_low"), self._at(level, "quantiles_high")
+
+    @property
+    def quantiles_low(self) -> dict[str, Namespace]:
+        """The lower ends for the usual levels, as `{"0.05": {compartment: one value a time}}`."""
+        return {str(level): self._at(level, "quantiles_low") for level in USUAL_LEVELS}
+
+    @property
+    def quantiles_high(self) -> dict[str, Namespace]:
+        """The upper ends, likewise."""
+        return {str(level): self._at(level, "quantiles_high") for level in USUAL_LEVELS}
+
+    def _at(self, level: float, name: str) -> Namespace:
+        return self.by_compartment(quantile_at(level, self.levels, self.arrays[name]))
 
     def to_pandas(self) -> "pandas.DataFrame":
         """A tidy table, with one row for each time and compartment."""
@@ -139,6 +182,11 @@ class Ensemble(Stored):
         columns = {name: self.arrays[name] for name in _SUMMARIES}
         for level in USUAL_LEVELS:
             columns[f"q{level}"] = np.stack([*self.quantile(level).values()], axis=-1)
+        columns |= {name: self.arrays[name] for name in _ENDS}
+        for level, end in itertools.product(USUAL_LEVELS, ("low", "high")):
+            columns[f"q{level}_{end}"] = quantile_at(
+                level, self.levels, self.arrays[f"quantiles_{end}"]
+            )
         for name, dates in dates_entry(self.record, self.t).items():
             columns[name] = np.repeat(dates, len(self.names))
         rows = pandas.MultiIndex.from_product([self.t, self.names], names=["t", "compartment"])
@@ -180,8 +228,9 @@ class Ensemble(Stored):
         rows = [["", "mean", "95% interval of the mean", "step error", "sd", "5%", "50%", "95%"]]
         quantiles = [self.quantile(level) for level in (0.05, 0.5, 0.95)]
         for name in self.names:
-            mean, stderr = self.mean[name][-1], self.stderr[name][-1]
-            low, high = (rounded(mean + side * Z95 * stderr, stderr) for side in (-1, 1))
+            mean, *ends = (values[name][-1] for values in (self.mean, self.low, self.high))
+            stderr = (ends[1] - ends[0]) / 4
+            low, high = (rounded(end, stderr) for end in ends)
             step = f"{self.step_error[name][-1]:.1e} ± {self.step_error_stderr[name][-1]:.0e}"
             spread = [f"{values[name][-1]:.5g}" for values in (self.sd, *quantiles)]
             interval = f"{low} to {high}" if np.isfinite(stderr) else "unknown"

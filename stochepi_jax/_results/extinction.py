@@ -57,6 +57,14 @@ class Extinction(Estimate, Stored):
     def method(self) -> str:
         return self.record["method"]
 
+    @property
+    def mean_time(self) -> Estimate | None:
+        """The mean time from the start until the level is reached, if it was asked for."""
+        found = self.record.get("mean_time")
+        # Strict JSON has null for infinity.
+        unbounded = {key: np.inf for key in ("value", "high") if found and found[key] is None}
+        return found and Estimate.among(found | unbounded)
+
     def time_quantile(self, level: float, given_extinction: bool = False) -> float:
         """The time by which that share of paths has reached the level; NaN if it is after the end.
 
@@ -120,6 +128,8 @@ class Extinction(Estimate, Stored):
         if self.value > 0:
             times = [f"{q:.0%} by t = {self.time_quantile(q, True):.4g}" for q in USUAL_LEVELS[::2]]
             rows.append(["of those that do", ", ".join(times), ""])
+        if waiting := self.mean_time:
+            rows.append(["mean time", str(waiting), ""])
         how = {"plain": "plain sampling", "splitting": "splitting, because the event is rare"}
         return (
             f"{record['model']}: {' + '.join(record['infected'])} reaches {record['level']:g} by "

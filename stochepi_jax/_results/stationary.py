@@ -10,7 +10,15 @@ from .._base.estimate import Estimate, rounded
 from .._base.namespace import Namespace
 from .._base.types import Json, Record
 from .._plots.style import Drawn, OptionalAxes
-from .stored import USUAL_LEVELS, Arrays, Recorded, Stored, listed_settings, quantile_at
+from .stored import (
+    USUAL_LEVELS,
+    Arrays,
+    Recorded,
+    Stored,
+    listed_notes,
+    listed_settings,
+    quantile_at,
+)
 from .text import table
 
 if TYPE_CHECKING:
@@ -35,7 +43,8 @@ class Stationary(Stored):
 
     Attributes:
         mean, variance: `{compartment: Estimate}`.
-        status: "converged", "dies out", "periodic" or "not settled".
+        status: "converged", "dies out", "periodic", "mixed" or "not settled".
+        extinction_rate: an `Estimate` for a law given survival, and else None.
     """
 
     KIND = "stationary"
@@ -46,6 +55,11 @@ class Stationary(Stored):
     variance = Recorded(_estimates)
     converged = Recorded()
     status = Recorded()
+
+    @property
+    def extinction_rate(self) -> Estimate | None:
+        found = self.record.get("extinction_rate")
+        return found and Estimate.among(found)
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -112,29 +126,35 @@ class Stationary(Stored):
         from .._plots.estimates import densities
 
         status = "stationary law" if self.converged else f"law at the end ({self.status})"
+        status = "law given survival" if self.converged and self.extinction_rate else status
         return densities(f"{self.record['model']}: {status}", self.density, self.mean, ax)
 
     def __repr__(self) -> str:
         rows = [["", "mean", "95% interval of the mean", "step error", "sd", "5%", "50%", "95%"]]
         spreads = [self.sd, *(self.quantile(level) for level in (0.05, 0.5, 0.95))]
         for name, mean in self.mean.items():
-            value, low, high = (rounded(x, mean.stderr) for x in (mean.value, mean.low, mean.high))
+            error = (mean.high - mean.low) / 4
+            value, low, high = (rounded(x, error) for x in (mean.value, mean.low, mean.high))
             spread = [f"{values[name]:.5g}" for values in spreads]
             rows.append([name, value, f"{low} to {high}", f"{mean.step_error:.1e}", *spread])
-        start, end = self.record["window"]
+        (start, end), rate = self.record["window"], self.extinction_rate
         return (
-            f"{self.record['model']}, {self.status}: t {start:.4g} to {end:.4g}, "
-            f"{listed_settings(self.record)}\n\n{table(rows)}"
+            f"{self.record['model']}{' given survival' * bool(rate)}, {self.status}: "
+            f"t {start:.4g} to {end:.4g}, {listed_settings(self.record)}\n\n{table(rows)}"
+            + f"\n\nrate of extinction  {rate}" * bool(rate)
+            + listed_notes(self.record)
         )
 
     def conclusion(self) -> str:
         name = (self.record["infected"] or self.names)[0]
         low, high = (self.quantile(level)[name] for level in (0.05, 0.95))
+        given = ", while the infection survives," * bool(self.extinction_rate)
         level = f"{name} averages {self.mean[name].value:.4g}"
         return {
-            "converged": f"In the long run {level}, and lies between {low:.4g} and {high:.4g} "
-            "90% of the time.",
+            "converged": f"In the long run{given} {level}, and lies between {low:.4g} and "
+            f"{high:.4g} 90% of the time.",
             "periodic": f"The law is periodic, not stationary. Over a cycle, {level}.",
             "dies out": "The infection dies out, so there is no endemic law.",
+            "mixed": "The infection has died out on some paths, so this is no stationary law.",
             "not settled": "The run has not settled, so these figures are not a stationary law.",
         }[self.status]

@@ -13,6 +13,7 @@ from .._base.graphs import OpaqueError
 from .._base.types import Json, PyTree, Record
 from .._model.fingerprint import fingerprint, parts_of
 from .._model.model import Model
+from .._model.structure import capped_bounds
 from . import hosts
 from .checkpoint import START_AFRESH, Checkpoint, open_checkpoint
 from .format_1 import recorded_of_model, why_not_told_apart
@@ -66,16 +67,19 @@ def checkpoint_for(
         yield Checkpoint()
         return
 
+    own_method = _method_for(model)
+
     def is_of_use(then: Record) -> bool:
         then, useful = dict(then), True
         method, earlier_marks = then.pop("method of work", 1), then.pop("fingerprints", None)
-        if method > METHOD:
+        if method > own_method:
             raise InputError(
                 f"the checkpoint '{path}' is from a later release; upgrade stochepi-jax"
             )
+        outdated = method < own_method
         if earlier_marks is not None:
             _check_same(then, listed, path)
-            _check_same(earlier_marks, marks, path)
+            _check_same(marks if outdated else earlier_marks, marks, path)
         elif reason := why_not_told_apart(model, objects):
             raise InputError(
                 f"the checkpoint '{path}' is from a release that kept too little to tell one "
@@ -85,16 +89,22 @@ def checkpoint_for(
         else:
             own, useful = unmarked(then)
             _check_same(then, listed | recorded_of_model(model) | own, path)
-        if not (useful := useful and method == METHOD):
+        if not (useful := useful and not outdated):
             warn(
                 f"the method has changed since '{path}' was saved, so the run starts again",
                 UserWarning,
             )
         return useful
 
-    record = _as_stored(listed) | {"method of work": METHOD, "fingerprints": marks}
+    record = _as_stored(listed) | {"method of work": own_method, "fingerprints": marks}
     with open_checkpoint(path, record, is_of_use) as checkpoint:
         yield checkpoint
+
+
+def _method_for(model: Model) -> int:
+    """Demographic diffusion, and outflows that stop abruptly, have had one more method."""
+    equations = model.equations
+    return METHOD + bool(equations.demographic == "diffusion" or capped_bounds(equations))
 
 
 def fingerprints_of(model: Model, objects: Mapping[str, Json]) -> dict[str, str]:

@@ -89,7 +89,8 @@ def _phase(kind: str, a: Numeric, b: Numeric = 1) -> tuple[Numeric, Numeric]:
 
 @functools.lru_cache(maxsize=64)
 def has_discontinuities(equations: Equations) -> bool:
-    return _discontinuities(equations, np.float32) is not None
+    """Whether any step needs cutting. Those of a discrete model stay whole."""
+    return not equations.discrete and _discontinuities(equations, np.float32) is not None
 
 
 def split_at_discontinuities(

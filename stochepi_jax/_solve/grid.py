@@ -87,6 +87,26 @@ class Grid(NamedTuple):
         saves = whole(saves, "saves", 2, MOST_STEPS)
         return Grid(t_start, t_end, saves, _steps_within(span / (saves - 1), dt))
 
+    @staticmethod
+    def discrete(t_start: Numeric, t_end: Numeric, dt: Numeric, saves: Numeric = None) -> "Grid":
+        """The grid whose step is exactly `dt`."""
+        grid = Grid.of(t_start, t_end, dt, 2)
+        steps = grid.steps
+        if abs(grid.dt / dt - 1) * steps > 1e-3:
+            raise InputError(
+                f"the model is discrete, so the run must be whole steps of {dt:g}; "
+                f"make t_end {grid.t_start + steps * dt:.10g}"
+            )
+        fitting = [k for k in range(1, 20 * DEFAULT_SAVES) if steps % k == 0]
+        if saves is None:
+            saves = 1 + min(fitting, key=lambda k: abs(math.log(k / (DEFAULT_SAVES - 1))))
+        if steps % (whole(saves, "saves", 2, MOST_STEPS) - 1):
+            raise InputError(
+                f"the model is discrete, so each saved time must end one of its {steps:,} steps; "
+                f"make saves {1 + min(fitting, key=lambda k: abs(k + 1 - saves))}"
+            )
+        return Grid(grid.t_start, grid.t_end, int(saves), steps // (int(saves) - 1))
+
     @property
     def steps(self) -> int:
         return (self.saves - 1) * self.steps_per_save * self.refinement
@@ -105,6 +125,11 @@ class Grid(NamedTuple):
 
     def halved(self, times: int = 1) -> "Grid":
         return self._replace(refinement=2**times * self.refinement)
+
+    def coarsened(self, factor: float) -> "Grid":
+        """With a step up to `factor` times as long, and the same saved times."""
+        steps = math.ceil(self.steps_per_save * self.refinement / factor)
+        return self._replace(steps_per_save=steps, refinement=1)
 
     def segments(self) -> Segments:
         """One for each saved time, before refinement. The first has no steps."""

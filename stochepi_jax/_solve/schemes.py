@@ -11,8 +11,9 @@ from .._base.errors import InputError, suggest
 from .._base.graphs import is_traced
 from .._base.types import Device, PyTree
 from .._model.about import SOLVERS
-from .._model.equations import Calculus, Equations
+from .._model.equations import Bound, Calculus, Equations
 from .._model.model import Model
+from .._model.structure import capped_bounds
 from .history import Delayed, slots_for
 from .solvers.platen import Platen
 from .solvers.splitting import GuardedSplitting, Splitting
@@ -35,11 +36,6 @@ class Scheme:
     antithetic: bool = False
 
     @property
-    def may_refine(self) -> bool:
-        """Only `auto` may change the step that it was given."""
-        return self.name == "auto"
-
-    @property
     def increments(self) -> int:
         """How many normals a noise needs each step: W, and perhaps the Lévy areas H and K."""
         area = getattr(self.solver, "minimal_levy_area", diffrax.AbstractBrownianIncrement)
@@ -50,7 +46,8 @@ class Scheme:
     def on(self, equations: Equations, milstein: bool = False) -> "Scheme":
         """The same kind of solver, for equations that were derived from the model's."""
         if self.name == "auto":
-            return replace(self, **_guarded(equations, milstein))
+            capped = self.solver.capped if isinstance(self.solver, GuardedSplitting) else ()
+            return replace(self, **_guarded(equations, capped, milstein))
         needs_noise = self.solver.term_structure is not diffrax.AbstractTerm
         if needs_noise and not equations.noises:
             return replace(self, solver=diffrax.Euler(), calculus="ito")
@@ -85,7 +82,7 @@ def _named(solver: str | diffrax.AbstractSolver, model: Model) -> Scheme:
     equations = model.equations
     match solver:
         case "auto":
-            return Scheme(solver, **_guarded(equations, milstein=False))
+            return Scheme(solver, **_guarded(equations, capped_bounds(equations), milstein=False))
         case "euler":
             return Scheme(solver, diffrax.Euler())
         case "milstein":
@@ -100,11 +97,12 @@ def _named(solver: str | diffrax.AbstractSolver, model: Model) -> Scheme:
     )
 
 
-def _guarded(equations: Equations, milstein: bool) -> dict[str, PyTree]:
+def _guarded(equations: Equations, capped: tuple[Bound, ...], milstein: bool) -> dict[str, PyTree]:
     domain = equations.domain
     if equations.counts:
         return {"solver": Splitting(()), "fast_path": None}
-    return {"solver": GuardedSplitting(domain, milstein), "fast_path": Splitting(domain, milstein)}
+    solver = GuardedSplitting(domain, milstein, tuple(x for x in capped if x in domain))
+    return {"solver": solver, "fast_path": Splitting(domain, milstein)}
 
 
 def _adopted(solver: Solver, model: Model) -> Scheme:

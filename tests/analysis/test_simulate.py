@@ -157,7 +157,7 @@ def test_expectation_of_a_function_of_the_final_state():
     estimate = se.expectation(gbm(0.1, 0.3), lambda y: y.I**2, t_end=1, paths=100_000)
     assert abs(estimate.value - np.exp(0.29)) < 4 * estimate.stderr
     assert estimate.stderr == pytest.approx(np.sqrt((np.exp(0.94) - np.exp(0.58)) / 1e5), rel=0.05)
-    assert estimate.high - estimate.low == pytest.approx(3.92 * estimate.stderr, rel=1e-3)
+    assert 1 <= (estimate.high - estimate.low) / (3.92 * estimate.stderr) < 1.2
 
 
 def test_the_library_changes_no_global_setting():

@@ -163,7 +163,7 @@ def test_each_field_of_a_model_and_of_its_parts_and_laws_changes_it(monkeypatch)
     changed = list(with_each_field_changed(model))
     assert {".observe.floor", ".equations.regimes.switching", ".run.dt"} <= dict(changed).keys()
     unseen = {path for path, other in changed if fingerprint(other, model.equations) == usual}
-    assert unseen == {".equations.mark"}
+    assert unseen == {".equations.mark", ".equations.fixed_outflows"}
 
 
 RUN = {
@@ -185,7 +185,11 @@ FIT = {"data": DATA, "free": ["beta"], "observe": {"cases": "poisson(infection)"
 @pytest.mark.parametrize(
     ("run", "usual", "others"),
     [
-        (se.simulate, {}, RUN | {"saves": 3, "keep": 1, "per_path": True, "antithetic": True}),
+        (
+            se.simulate,
+            {},
+            RUN | {"tolerance": 0.1, "saves": 3, "keep": 1, "per_path": True, "antithetic": True},
+        ),
         (
             se.extinction_probability,
             {},
@@ -211,10 +215,15 @@ FIT = {"data": DATA, "free": ["beta"], "observe": {"cases": "poisson(infection)"
 )
 def test_each_setting_changes_it(identity, run, usual, others):
     shared = inspect.signature(run).parameters
-    # A profile's work has keys of its own, and a sweep of R0 keeps none.
-    assert {*shared} - {"model", "checkpoint", "profile", "new_infections", *SPEED_ONLY} == {
-        *others
-    }
+    # A profile's work has keys of its own, and a mean time and a sweep of R0 keep none.
+    assert {*shared} - {
+        "model",
+        "checkpoint",
+        "profile",
+        "mean_time",
+        "new_infections",
+        *SPEED_ONLY,
+    } == {*others}
     usual = usual | {"model": se.models.sir()}
     record = identity(run, **usual)
     for name, value in others.items():

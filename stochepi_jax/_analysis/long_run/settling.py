@@ -7,11 +7,15 @@ import numpy as np
 
 # Each path is sampled so many times in the second half of a run.
 SAMPLES = 64
+# The share of dead paths that moves a law by more than its usual error bar.
+_MIXED = 5e-4
 STATUS_MESSAGES = {
     "dies out": "the infection dies out, so there is no endemic law; the figures are those of what "
     "is left at the end of the run",
     "periodic": "the law changes periodically, so it is not stationary; the figures are averages "
     "over the cycle",
+    "mixed": "the infection has died out on some paths and lives on others, so these figures mix "
+    "the two, and will drift as more die; --given-survival gives the law of the living",
     "not settled": "the law has not settled: it still moves, or each path keeps to its own level; "
     "try a later t_end",
 }
@@ -27,6 +31,7 @@ class PathAverages(NamedTuple):
         spreads: the variances over those quarters.
         by_time, products: sums of each row at each time, and of the products about `means`.
         gone: the paths on which the infection has fallen to a billionth of its peak.
+        dead, revived: those on which it ends at zero, and those on which it came back from zero.
     """
 
     paths: np.ndarray
@@ -37,6 +42,8 @@ class PathAverages(NamedTuple):
     by_time: np.ndarray
     products: np.ndarray
     gone: int
+    dead: int
+    revived: int
 
     @staticmethod
     def of(saved: np.ndarray, infected: np.ndarray, paths: np.ndarray) -> "PathAverages":
@@ -56,6 +63,8 @@ class PathAverages(NamedTuple):
             window.sum(axis=-1),
             np.einsum("tip,tjp->ij", centred, centred, optimize=True) / SAMPLES,
             int(gone.sum()),
+            int((infected.any() & (total[-1] <= 0)).sum()),
+            int(((total[1:-1] <= 0) & (total[2:] > 0)).any(axis=0).sum()),
         )
 
     @staticmethod
@@ -94,6 +103,12 @@ def status_of(averages: PathAverages, seasonal: bool) -> str:
     falling = moves(logs, 1e-3) and logs[-1].mean() < logs[0].mean()
     if averages.gone > count / 2 and (falling or np.median(logs[-1]) < -600):
         return "dies out"
+    if _MIXED * count < averages.dead < count and not averages.revived:
+        # While many still die, a later end may show that all do.
+        early = averages.quarters[0, -1] < -600
+        return (
+            "not settled" if averages.dead - early.sum() > 0.1 * (count - early.sum()) else "mixed"
+        )
     if falling and np.median(logs[-1]) < np.median(logs[0]) - 1:
         return "not settled"
     centred = averages.quarters[:, :-1] - mean[:, None]

@@ -8,6 +8,8 @@ def stationary(
     *,
     track: list[str] | None = None,
     tolerance: Number = None,
+    given_survival: bool = False,
+    level: Number = None,
     job: Analysis = ANALYSIS,
 ) -> None:
     """The law that a model settles into, and whether it does.
@@ -16,8 +18,11 @@ def stationary(
         model: A built-in name, a .toml file, or `file.py:name`.
         track: Also summarise these defined names: `a,b`. Repeatable.
         tolerance: The half-width to aim for in each mean's 95% interval, as a share such as 0.001.
+        given_survival: The law of the paths that have not died out, and the rate at which they do.
+        level: With --given-survival, what counts as extinct. The default is that of `extinction`.
     """
     loaded = job.begin(model)
     from ..._analysis.stationary import stationary
 
-    job.deliver("Sampling", stationary, loaded, tolerance=tolerance, track=split_names(track))
+    own = {"tolerance": tolerance, "given_survival": given_survival, "level": level}
+    job.deliver("Sampling", stationary, loaded, track=split_names(track), **own)

@@ -43,6 +43,8 @@ def shifts_of(
     It is one Newton step on the gap, whose slope comes from differences and so needs no gradient.
     """
     gap, stderr = np.full((2, len(z)), np.nan)
+    if objective.problem.discrete:
+        return StepError(np.zeros(len(z)), np.zeros(len(z)))
     if not settled.size:
         return StepError(gap, stderr)
     curvatures, axes = np.linalg.eigh(firm(information[np.ix_(settled, settled)], 1e-6))

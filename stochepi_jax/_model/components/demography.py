@@ -29,25 +29,37 @@ def langevin(
     rates_at: Callable[[Values], Values],
     y: Values,
     totals: tuple[str, ...],
+    reservoir: str | None,
 ) -> dict[str, Values]:
     """For each flow, a noise whose variance is its rate.
 
     A noise runs backwards half of the time, and would draw out of its target what is not there. So
-    the part that does not vanish with the target fades while that holds less than one person.
+    the part that does not vanish with the target fades while that holds less than one person. The
+    source keeps its whole noise, by exchanging the rest with a well-filled `reservoir`.
     """
     graph, columns = Graph(rates_at, y), {}
     rates = graph.part(lambda name: True, y)
     for name, (source, target, _) in flows.items():
-        variance = rates[name,]
+        variance, spills = rates[name,], None not in (source, target, reservoir)
+        spills &= reservoir not in (source, target)
         if target is not None:
             emptied = {**y, target: jnp.zeros_like(y[target])}
             inflow = jnp.minimum(graph.part(name.__eq__, emptied)[name,], variance)
-            variance -= jnp.maximum(1 - y[target], 0) * inflow
+            # Where nothing is lost by it, fade fast enough that no guard bends the shared noise.
+            filled = jnp.minimum(y[target], 1) ** (2 if spills else 1)
+            variance -= (1 - filled) * inflow
             variance = jnp.where(y[target] > 0, variance, 0)
-        size = jnp.where(variance > 0, jnp.sqrt(jnp.where(variance > 0, variance, 1)), 0)
+        size = _root(variance)
         column = {source: -size, target: size, name if name in totals else None: size}
+        if spills and reservoir:
+            rest = (_root(rates[name,]) - size) * jnp.clip(y[reservoir], 0, 1)
+            column |= {source: -size - rest, reservoir: rest}
         columns[noise_of(name)] = {end: x for end, x in column.items() if end is not None}
     return columns
+
+
+def _root(variance: Numeric) -> Numeric:
+    return jnp.where(variance > 0, jnp.sqrt(jnp.where(variance > 0, variance, 1)), 0)
 
 
 def noise_of(flow: str) -> str:

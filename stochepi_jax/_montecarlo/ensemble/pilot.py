@@ -13,14 +13,13 @@ import numpy as np
 from ..._base.types import Numeric
 from ..._model.equations import Equations
 from ..._runtime.workers import map_in_order
-from ..._solve.random.antithetic import pair_means
 from ..._solve.random.normals import Stream
-from ..controller import LARGEST_IN_FLOAT32, refine_step
+from ..controller import GROSS_ERROR, LARGEST_IN_FLOAT32, refine_step
 from ..diagnostics import CERTAIN
 from ..measurement import Diagnostics, Health, StepError
 from ..plan import Plan
 from ..reducers.moments import Moments
-from .quantile_gaps import quantile_gaps
+from .gaps import Gaps, sizes_and_stderrs
 from .trajectories import Program, Trajectories, trajectories
 
 # Gives the quantities to summarise, with shape (times, rows, paths).
@@ -30,23 +29,28 @@ MOST_PILOT_PATHS = 256
 _MOST_HALVINGS = 10
 # A chaotic model never gets accurate, so the search for accuracy stops sooner.
 _MOST_HALVINGS_FOR_ACCURACY = 5
-GROSS_ERROR = 0.02
 # In standard errors of the step error.
 _LIKELY, _POSSIBLE = 2.5, -2
 # In path-steps. Counts and jumps always leave a gross error possible, so that alone earns little.
 _WORK_IF_LIKELY, _WORK_IF_POSSIBLE = 2**23, 2**18
+FEWEST_FOR_QUANTILE = 15
 _MOST_TO_DECIDE = 2**15
 _MOST_REFINED_STEPS = 2_000_000
 
 
 class Pilot(NamedTuple):
-    """`values` and `states` hold the paths numbered `paths`, which are those that did not fail."""
+    """`values` and `states` hold the paths numbered `paths`, which are those that did not fail.
+
+    `gaps` come from so many `twins`, which ran in batches of `size`.
+    """
 
     paths: np.ndarray
     states: np.ndarray
     values: np.ndarray
-    step_error: StepError
-    quantile_gaps: Moments
+    gaps: Gaps
+    twins: int
+    size: int
+    measure: Measure
     needs_float64: bool
 
     def precision_for(self, plan: Plan) -> bool | None:
@@ -67,15 +71,20 @@ class Pilot(NamedTuple):
         return bool(np.all(error <= 1e-3 * np.nan_to_num(exact.sd) + 2e-6 * abs(exact.mean)))
 
 
-class _Trial(NamedTuple):
+class Trial(NamedTuple):
     """The first batch at one step and at half of it, and the gaps between them in all batches."""
 
     plan: Plan
     coarse: Trajectories
     fine: Trajectories
     values: np.ndarray
-    # Of the states, of the measured values, and of their quantiles.
-    gaps: tuple[Moments, ...]
+    of_states: Moments
+    gaps: Gaps
+    twins: int
+
+    def merge(self, other: "Trial") -> "Trial":
+        gaps = self.of_states.merge(other.of_states), self.gaps.merge(other.gaps)
+        return Trial(*self[:4], *gaps, self.twins + other.twins)
 
     @np.errstate(invalid="ignore", over="ignore")
     def is_gross(self, stderrs: float) -> bool:
@@ -83,11 +92,19 @@ class _Trial(NamedTuple):
         # A failed path says nothing of how large a compartment is.
         alive = ~self.fine.health.failed
         size = abs(self.fine.saved[..., alive]).sum(-1).max(0) / max(alive.sum(), 1)
-        return bool((StepError.of(self.gaps[0]).least(stderrs) > GROSS_ERROR * size).any())
+        return bool((StepError.of(self.of_states).least(stderrs) > GROSS_ERROR * size).any())
+
+    @np.errstate(invalid="ignore", over="ignore")
+    def moves_quantiles(self) -> bool:
+        """Large noise can move them grossly while the mean stays right."""
+        sizes, _ = sizes_and_stderrs(self.values[..., ~self.coarse.health.failed], 1)
+        error = StepError.of(self.gaps.quantiles).least(CERTAIN + 1)
+        enough = self.gaps.quantiles.samples >= FEWEST_FOR_QUANTILE
+        return bool((enough & (error > GROSS_ERROR * sizes.max(0)) & (sizes.max(0) > 0)).any())
 
     def paths_to_decide(self) -> int:
         """How many are worth running, while a gross error is neither certain nor ruled out."""
-        if self.is_gross(CERTAIN) or not self.is_gross(_POSSIBLE):
+        if self.plan.discrete or self.is_gross(CERTAIN) or not self.is_gross(_POSSIBLE):
             return 0
         work = _WORK_IF_LIKELY if self.is_gross(_LIKELY) else _WORK_IF_POSSIBLE
         return min(work // self.plan.grid.steps, _MOST_TO_DECIDE)
@@ -95,31 +112,36 @@ class _Trial(NamedTuple):
     def is_too_coarse(self) -> bool:
         """Whether the step is plainly wrong, and may be halved."""
         grid, each = self.plan.grid, self.coarse.health
-        if not self.plan.scheme.may_refine or 2 * grid.steps > _MOST_REFINED_STEPS:
+        if not self.plan.may_refine or 2 * grid.steps > _MOST_REFINED_STEPS:
             return False
         # Time that a path lost before it failed counts here too.
         health = Health(len(each.failed), lost_time=np.nan_to_num(each.lost_time).sum())
         return (
             Diagnostics(health, grid.dt, grid.span, True).overdraws()
             or each.failed.sum() > 2 * self.fine.health.failed.sum()
-            or (grid.refinement < 2**_MOST_HALVINGS_FOR_ACCURACY and self.is_gross(CERTAIN))
+            or (
+                grid.refinement < 2**_MOST_HALVINGS_FOR_ACCURACY
+                and (self.is_gross(CERTAIN) or self.moves_quantiles())
+            )
         )
 
 
-def run_pilot(plan: Plan, measure: Measure = lambda result: result.saved) -> tuple[Plan, Pilot]:
+def saved_values(result: Trajectories) -> Numeric:
+    return result.saved
+
+
+def run_pilot(plan: Plan, measure: Measure = saved_values) -> tuple[Plan, Pilot]:
     """Return the plan with the step that the pilot ran at, and the pilot."""
     count = _size(plan)
 
-    def attempt(halvings: int) -> _Trial:
+    def attempt(halvings: int) -> Trial:
         own = plan.but(grid=plan.grid.halved(halvings))
-        trial, done = _run_levels(own, measure, 0, count), count
-        while done + count <= trial.paths_to_decide():
-            more = _run_levels(own, measure, done, count).gaps
-            trial = trial._replace(gaps=tuple(map(Moments.merge, trial.gaps, more)))
-            done += count
+        trial = run_twins(own, measure, 0, count)
+        while trial.twins + count <= trial.paths_to_decide():
+            trial = trial.merge(run_twins(own, measure, trial.twins, count))
         return trial
 
-    _, trial = refine_step(attempt, _Trial.is_too_coarse, range(_MOST_HALVINGS + 1))
+    _, trial = refine_step(attempt, Trial.is_too_coarse, range(_MOST_HALVINGS + 1))
     alive = ~trial.coarse.health.failed
     states = trial.coarse.saved[..., alive]
     large = abs(states).max(initial=0) >= LARGEST_IN_FLOAT32["ensemble"]
@@ -130,13 +152,19 @@ def run_pilot(plan: Plan, measure: Measure = lambda result: result.saved) -> tup
         np.flatnonzero(alive),
         states,
         trial.values[..., alive],
-        StepError.of(trial.gaps[1]),
-        trial.gaps[2],
+        trial.gaps,
+        trial.twins,
+        count,
+        measure,
         bool(large or trial.coarse.health.underflowed.any()),
     )
 
 
-def _run_levels(plan: Plan, measure: Measure, first: int, count: int) -> _Trial:
+def run_twins(
+    plan: Plan, measure: Measure, first: int, count: int, side_by_side: bool = True
+) -> Trial:
+    """Run one batch at the plan's step and at half of it, on two devices or on the caller's."""
+
     def run(halved: bool) -> tuple[Trajectories, np.ndarray]:
         inputs = plan.but(grid=plan.grid.halved(halved), float64=True).inputs()
         with jax.enable_x64():
@@ -145,17 +173,19 @@ def _run_levels(plan: Plan, measure: Measure, first: int, count: int) -> _Trial:
             return jax.device_get((result, measure(result)))
 
     # Every host runs its own pilot, which is quicker than sharing one.
-    (coarse, values), (fine, finer) = map_in_order(run, [False, True], plan.runner.devices)
+    levels = [False] if plan.discrete else [False, True]
+    found = list(
+        map_in_order(run, levels, plan.runner.devices) if side_by_side else map(run, levels)
+    )
+    (coarse, values), (fine, finer) = found[0], found[-1]
     alive = ~np.logical_or(coarse.health.failed, fine.health.failed)
-
-    @np.errstate(invalid="ignore", over="ignore")
-    def between(coarse: np.ndarray, fine: np.ndarray) -> Moments:
-        gaps = coarse[..., alive] - fine[..., alive]
-        return Moments.of(pair_means(gaps) if plan.scheme.antithetic else gaps)
-
-    of_quantiles = quantile_gaps(values[..., alive], finer[..., alive])
-    gaps = between(coarse.saved, fine.saved), between(values, finer), of_quantiles
-    return _Trial(plan, coarse, fine, values, gaps)
+    kept = slice(None) if alive.all() else alive
+    gaps = Gaps.between(values[..., kept], finer[..., kept], plan.scheme.antithetic)
+    of_states = gaps.mean
+    if measure is not saved_values:
+        with np.errstate(invalid="ignore", over="ignore"):
+            of_states = Moments.of((coarse.saved - fine.saved)[..., kept])
+    return Trial(plan, coarse, fine, values, of_states, gaps, count)
 
 
 def _size(plan: Plan) -> int:

@@ -5,25 +5,39 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from ..._base.estimate import Z95
-from ..._base.types import PyTree
+from ..._base.types import Numeric, PyTree
 from ..._solve.underflow import FLOAT64_FLOOR
-from ..diagnostics import health_warnings, share_of, step_error_warnings
+from ..controller import GROSS_ERROR
+from ..diagnostics import (
+    NOTICEABLE,
+    health_warnings,
+    heavy_tail_warning,
+    share_of,
+    step_error_warnings,
+)
+from ..few_people import few_people_warnings
 from ..measurement import StepError
 from ..plan import Plan
-from .pilot import GROSS_ERROR
+from ..reducers.tails import carried_by_few, largest_share
+from .accuracy import excess_of
+from .gaps import LEVELS, sizes_and_stderrs
+from .pilot import FEWEST_FOR_QUANTILE
 from .probes import clashing_noises, leaks
-from .quantile_gaps import LEVELS, sizes_and_margins
 from .run import Finished
+from .twins import Shift
 
 # A step error below this share of a quantity's size is not worth a warning, however many the paths.
 _NEGLIGIBLE = 1e-3
-_FEWEST_FOR_QUANTILE = 16
 
 
 def ensemble_warnings(
-    run: Finished[PyTree], names: Sequence[str], quantiles: bool = False
+    run: Finished[PyTree], names: Sequence[str], shape: Numeric = 0.0
 ) -> Iterator[str]:
-    """Give the reasons to doubt the means of these rows, and their `quantiles` if asked."""
+    """Give the reasons to doubt the means of these rows.
+
+    Args:
+        shape: the `tail_shape` by time and row, for a run that reports spreads and quantiles too.
+    """
     plan, moments = run.task.plan, run.summary.moments
     reasons = _leaks(run) if run.diagnostics.health.left_domain else None
     yield from health_warnings(run.diagnostics, plan, "every summary", reasons)
@@ -37,17 +51,31 @@ def ensemble_warnings(
             f"the noises {pair[0]} and {pair[1]} do not commute, so Milstein's scheme has "
             "strong order 1/2 here, no better than Euler's; use the solver auto or weak2"
         )
-    yield from _of_means(run, names) or (_of_quantiles(run, names) if quantiles else [])
+    yield from _of_means(run, names) or (_of_quantiles(run, names) if np.ndim(shape) else [])
+    yield from _of_tails(run, names, shape)
+    infected = np.isin(plan.equations.rows, plan.model.infected or plan.model.compartments)
+    yield from few_people_warnings(plan.model, run.task.pilot.states[:, infected].sum(1))
+    if plan.tolerance and (excess := excess_of(run)) > 1:
+        fixed = " and ".join(name for name in ("dt", "paths") if name in plan.given)
+        advice = f"leave {fixed} to be chosen" if fixed else "ask for less"
+        yield f"an interval is {excess:.2g} times as wide as the tolerance allows; {advice}"
 
 
 def ensemble_notes(run: Finished[PyTree], asked: Plan) -> Iterator[str]:
     """Give the choices that were made for the user, and facts about the equation."""
     plan, health = run.task.plan, run.diagnostics.health
     dt = asked.given.get("dt", asked.model.run.dt)
-    if plan.grid.steps > asked.grid.steps:
+    if plan.tolerance:
+        yield f"used dt {plan.grid.dt:g} and {plan.paths:,} paths for the tolerance"
+    elif plan.grid.steps > asked.grid.steps:
         yield f"dt {dt:g} is too coarse for this model's rates; used {plan.grid.dt:g}"
     elif plan.grid.dt < dt * (1 - 1e-4):
         yield f"used dt {plan.grid.dt:g} for {dt:g}, so that steps meet saved times"
+    if run.extrapolated:
+        yield (
+            f"means, standard deviations and quantiles are extrapolated to dt = 0, from "
+            f"{run.bias.twins:,} more paths at other steps; single paths keep their step error"
+        )
     if plan.float64 and asked.float64 is None and not plan.shares_pilot_kernel:
         yield "used float64, because float32 could not hold these values well enough"
     if plan.float64 and health.underflowed and not health.rebounded:
@@ -76,25 +104,48 @@ def _leaks(run: Finished[PyTree]) -> dict[str, str]:
     return {} if model.equations.counts else leaks(model, *_visited(run))
 
 
+def _left_in(run: Finished[PyTree], shift: Shift) -> StepError:
+    """The step error that a summary still has, or after extrapolation the doubt that it leaves."""
+    return StepError(shift.doubt, shift.error.stderr / 4) if run.extrapolated else shift.error
+
+
 def _of_means(run: Finished[PyTree], names: Sequence[str]) -> list[str]:
     """Warn where the step error is certain, beyond the 95% interval, and not negligible."""
     moments = run.summary.moments
     # With few paths the error bar is unknown or wide, but each path should still be right.
     sampling = Z95 * np.nan_to_num(run.stderr) * min(moments.samples / 1000, 1) ** 0.5
-    allowed = np.maximum(sampling, _NEGLIGIBLE * np.nan_to_num(abs(moments.mean)).max(0))
+    negligible = GROSS_ERROR if run.extrapolated else _NEGLIGIBLE
+    allowed = np.maximum(sampling, negligible * np.nan_to_num(abs(moments.mean)).max(0))
     subjects = np.array([f"the mean of {name}" for name in names])
-    return _worst(run, run.task.pilot.step_error, allowed, subjects)
+    return _worst(run, _left_in(run, run.bias.mean), allowed, subjects)
 
 
 def _of_quantiles(run: Finished[PyTree], names: Sequence[str]) -> list[str]:
     """Fewer paths speak for a quantile than for a mean, so only a gross error counts."""
     pilot = run.task.pilot
-    if pilot.quantile_gaps.samples < _FEWEST_FOR_QUANTILE or not pilot.paths.size:
-        return []
-    sizes, margins = sizes_and_margins(pilot.values, max(run.summary.moments.samples, 1000))
-    allowed = np.maximum(margins, GROSS_ERROR * sizes.max(0))
+    sizes, stderrs = sizes_and_stderrs(pilot.values, max(run.summary.moments.samples, 1000))
+    enough = pilot.gaps.quantiles.samples >= FEWEST_FOR_QUANTILE
+    allowed = np.maximum(Z95 * stderrs, GROSS_ERROR * sizes.max(0)) * (enough & (sizes.max(0) > 0))
     subjects = np.array([[f"the {x:.0%} quantile of {name}" for x in LEVELS] for name in names])
-    return _worst(run, StepError.of(pilot.quantile_gaps), allowed, subjects)
+    return _worst(run, _left_in(run, run.bias.quantiles), allowed, subjects)
+
+
+@np.errstate(all="ignore")
+def _of_tails(run: Finished[PyTree], names: Sequence[str], shape: Numeric) -> list[str]:
+    """Warn of the first mean, or else standard deviation, that hangs on a few paths."""
+    moments, times = run.summary.moments, run.task.plan.grid.times[-len(run.stderr) :]
+    few = carried_by_few(largest_share(moments), moments.samples, shape)
+    size = np.maximum(abs(moments.mean).max(0), np.median(moments.sd, axis=0))
+    size = np.where(moments.min.min(0) >= 0, abs(moments.mean).max(0), size)
+    # A tail that is slight beside the size of the mean misleads no one.
+    few &= moments.sd > size
+    kinds = {"mean": run.stderr > NOTICEABLE * size}
+    if np.ndim(shape):
+        kinds["standard deviation"] = few
+    for kind, matters in kinds.items():
+        for when, row in np.argwhere(few & matters)[:1]:
+            return [heavy_tail_warning(f"the {kind} of {names[row]} from t = {times[when]:g}")]
+    return []
 
 
 def _worst(

@@ -17,6 +17,10 @@ from ..reducers.moments import Moments
 from ..runner import Outcome, Runner, Task
 from .pilot import Pilot
 from .trajectories import Trajectories
+from .twins import Bias
+
+# A smaller run is mostly wanted for its paths, so its summaries stay theirs.
+_FEWEST_TO_EXTRAPOLATE = 1000
 
 
 class Summary(NamedTuple):
@@ -33,6 +37,7 @@ class EnsembleTask(Task[Summary]):
     def __init__(self, plan: Plan, pilot: Pilot) -> None:
         self.plan, self.pilot, self.inputs = plan, pilot, plan.inputs()
         self.key = f"ensemble {plan.dtype}, {plan.grid.steps} steps"
+        self.key += f", {plan.paths} paths" * bool(plan.tolerance)
         self.end, self.tries_float32 = plan.paths, plan.float64 is None
 
     @abstractmethod
@@ -80,6 +85,14 @@ class Finished(NamedTuple, Generic[Kind]):
     task: Kind
     summary: Summary
     diagnostics: Diagnostics
+    bias: Bias
+
+    @property
+    def extrapolated(self) -> bool:
+        """Whether the step error is taken out of the summaries."""
+        plan = self.task.plan
+        wanted = plan.may_refine and self.bias.dominates and plan.paths >= _FEWEST_TO_EXTRAPOLATE
+        return wanted or bool(plan.tolerance and not plan.discrete)
 
     @property
     def stderr(self) -> np.ndarray:
@@ -87,13 +100,17 @@ class Finished(NamedTuple, Generic[Kind]):
         return (pairs if self.task.plan.scheme.antithetic else moments).stderr + 0 * moments.mean
 
 
-def run_ensemble(plan: Plan, pilot: Pilot, task_for: Callable[[Plan], Kind]) -> Finished[Kind]:
+def run_ensemble(
+    plan: Plan, pilot: Pilot, bias: Bias, task_for: Callable[[Plan, Pilot], Kind]
+) -> Finished[Kind]:
     def run(float64: bool | None) -> Finished[Kind]:
-        task, own = task_for(plan.but(float64=float64)), plan.runner
+        task, own = task_for(plan.but(float64=float64), pilot), plan.runner
         # A mesh is one worker.
         runner = Runner(own.devices[:1], own.progress, own.checkpoint) if plan.mesh else own
         ((summary, health),) = runner.run(task)
-        return Finished(task, summary, Diagnostics(health, plan.grid.dt, plan.grid.span, float64))
+        return Finished(
+            task, summary, Diagnostics(health, plan.grid.dt, plan.grid.span, float64), bias
+        )
 
     return in_enough_precision(run, pilot.precision_for(plan))
 

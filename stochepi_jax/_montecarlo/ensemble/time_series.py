@@ -15,6 +15,7 @@ from ..reducers.histograms import Counting, Histograms, by_path, moments_from, s
 from ..reducers.moments import Moments
 from ..reducers.sketch import BINS, Bins, levels_for, sample_quantiles
 from ..statistics.peaks import Peaks
+from .intervals import Interval
 from .pilot import MOST_PILOT_PATHS, Pilot
 from .run import EnsembleTask, Summary, survivors
 from .trajectories import Program, Trajectories, trajectories
@@ -85,12 +86,29 @@ class TimeSeries(EnsembleTask):
         levels = levels_for(moments.samples)
         if self._histograms is not None:
             values = self._histograms.quantiles(arrays["counts"], moments, levels)
-            equations = self.plan.equations
-            whole = (len(equations.rows) - len(equations.reported)) * equations.counts
-            values[:, :whole] = values[:, :whole].round()
+            values[:, : self._whole_rows] = values[:, : self._whole_rows].round()
             return levels, values
         by_time = (np.compress(arrays["alive"], rows, axis=-1) for rows in arrays["samples"])
         return levels, np.stack([sample_quantiles(rows, levels) for rows in by_time])
+
+    def in_whole_people(self, quantiles: Interval, corrected: bool) -> Interval:
+        """A count's quantile is whole, so its interval reaches to whole numbers."""
+        rows = slice(self._whole_rows)
+        if not self._whole_rows:
+            return quantiles
+        if corrected:
+            quantiles.value[:, rows] = quantiles.value[:, rows].round()
+        quantiles.low[:, rows] = np.floor(quantiles.low[:, rows] + 0.25)
+        quantiles.high[:, rows] = np.ceil(quantiles.high[:, rows] - 0.25)
+        return quantiles._replace(
+            low=np.minimum(quantiles.low, quantiles.value),
+            high=np.maximum(quantiles.high, quantiles.value),
+        )
+
+    @property
+    def _whole_rows(self) -> int:
+        equations = self.plan.equations
+        return (len(equations.rows) - len(equations.reported)) * equations.counts
 
     def _counting(self, counted: np.ndarray, already: Numeric) -> Numeric:
         masks = (by_path(x, self.plan.mesh) for x in (counted, counted.astype(np.int32) - already))
@@ -139,7 +157,7 @@ def check_memory(plan: Plan, keep: int, per_path: bool) -> None:
     """Refuse a run that cannot fit, naming what takes the most room."""
     rows, workers = len(plan.equations.rows), len(plan.runner.devices)
     cells, exact = plan.grid.saves * rows, plan.paths <= MOST_EXACT_PATHS
-    summaries = (plan.paths if exact else BINS * workers // 2) + len(levels_for(plan.paths)) + 64
+    summaries = (plan.paths if exact else BINS * workers // 2) + 12 * len(levels_for(plan.paths))
     needs = {
         "keep fewer paths": keep * cells,
         "ask for per-path values of fewer paths": per_path * 3 * rows * plan.paths,

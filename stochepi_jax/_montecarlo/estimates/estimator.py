@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ..._base.estimate import Z95
 from ..._base.graphs import is_traced
 from ..._base.numbers import array_module
 from ..._base.types import Numeric, PyTree
@@ -18,15 +19,26 @@ from ..._solve.discontinuities import has_discontinuities
 from ..._solve.grid import Inputs, Segments
 from ..._solve.propagator import PathStatistic
 from ..._solve.random.normals import Stream
-from ..controller import BUDGET, SWEEP_BUDGET, paths_for_tolerance, refine_step
+from ..controller import (
+    BUDGET,
+    GROSS_ERROR,
+    SWEEP_BUDGET,
+    paths_for_tolerance,
+    refine_step,
+    refine_traced,
+    twin_share,
+)
+from ..derivatives.differences import Differences
 from ..derivatives.obstacles import check_differentiable
+from ..diagnostics import CERTAIN
 from ..measurement import Diagnostics, Gradient, Measurement, StepError
 from ..plan import Plan
 from ..reducers.moments import Moments, half_width
+from ..reducers.tails import largest_share
 from ..runner import Outcome, Task, run_traced
 from .sampling import Independent, Kernel, Request, Sampler, Samples, sample_batch
 
-# One batch in so many also runs at half the step.
+# At least one batch in so many also runs at half the step.
 _HALVED_EVERY = 8
 
 
@@ -48,6 +60,7 @@ class Estimator:
     inputs: Inputs
     directions: PyTree = None
     interacting: Numeric = False
+    halved_every: Numeric = _HALVED_EVERY
 
     @staticmethod
     def of(
@@ -70,7 +83,11 @@ class Estimator:
         kernel = Kernel(equations, scheme, sampler, batch_size, plan.points is not None)
         if wrt:
             check_differentiable(plan.model, wrt)
-            given = _differentiate(inputs_of, plan.model, wrt)
+            if by_differences(equations):
+                differences = Differences.of(inputs_of, plan.model, wrt)
+                given = differences.centre, differences
+            else:
+                given = _differentiate(inputs_of, plan.model, wrt)
         else:
             # The points of a sweep share their steps, unless step changes fall at different times.
             own = 0 if has_discontinuities(plan.equations) else None
@@ -85,28 +102,49 @@ class Estimator:
     def steps(self) -> Numeric:
         return self.inputs.segments.steps.sum(-1).max()
 
-    def first_look(self, paths: Numeric) -> tuple["Estimator", Outcome[Samples]]:
-        """Run some paths, with a smaller step if `auto` had to hold the drift back."""
+    def first_look(
+        self, paths: Numeric, watched: int | None = None
+    ) -> tuple["Estimator", Outcome[Samples]]:
+        """Run some paths, and return them with the estimator that should go on from there.
 
-        def attempt(halvings: int) -> tuple[Estimator, Outcome[Samples]]:
+        `auto` halves the step while it has to hold the drift back, or while the error in the
+        `watched` row is gross.
+        """
+
+        def refined(halvings: Numeric) -> Estimator:
             inputs, directions = (
                 x and x.refined(2**halvings) for x in (self.inputs, self.directions)
             )
-            own = dataclasses.replace(self, inputs=inputs, directions=directions)
-            return own, own.run(0, paths)
+            return dataclasses.replace(self, inputs=inputs, directions=directions)
 
-        def is_too_coarse(found: tuple[Estimator, Outcome[Samples]]) -> bool:
-            fixed = (
-                is_traced(found[1]) or self.kernel.over_points or not self.plan.scheme.may_refine
+        def attempt(halvings: Numeric) -> Outcome[Samples]:
+            return refined(halvings).run(0, paths)
+
+        def is_too_coarse(outcome: Outcome[Samples]) -> Numeric:
+            if watched is None:
+                return self.diagnostics(outcome).overdraws()
+            values, gaps = jax.tree.map(lambda x: x[0, watched], outcome.summary)
+            gross = StepError.of(gaps).least(CERTAIN) > GROSS_ERROR * (
+                abs(values.mean) + values.sd / 10
             )
-            return not fixed and found[0].diagnostics(found[1]).overdraws()
+            return gross | self.diagnostics(outcome).overdraws()
 
-        return refine_step(attempt, is_too_coarse)[1]
+        if self.kernel.over_points or not self.plan.may_refine:
+            halvings, outcome = 0, attempt(0)
+        elif is_traced((self.inputs, self.plan.seed)):
+            halvings, outcome = refine_traced(attempt, is_too_coarse)
+        else:
+            halvings, outcome = refine_step(attempt, is_too_coarse)
+        xp, share = array_module(outcome), twin_share(_scatter(outcome.summary).max())
+        every = xp.clip(1 / xp.maximum(share, 1e-9), 2, _HALVED_EVERY).astype(np.int32)
+        return dataclasses.replace(refined(halvings), halved_every=every), outcome
 
     def run(self, first: Numeric, end: Numeric) -> Outcome[Samples]:
         """Run the paths from `first`, which starts a batch, up to `end`."""
         size = self.kernel.batch_size
-        if is_traced((self.inputs, self.plan.seed, first, end, self.interacting)):
+        if is_traced(
+            (self.inputs, self.plan.seed, first, end, self.interacting, self.halved_every)
+        ):
 
             def run(index: Numeric) -> Outcome[Samples]:
                 request = self.request(jnp.asarray(first + index * size, jnp.int32), end)
@@ -119,9 +157,12 @@ class Estimator:
         return jax.tree.map(lambda *each: np.concatenate(each)[: self.plan.point_count], *groups)
 
     def request(self, start: Numeric, end: Numeric) -> Request:
-        xp, size = array_module(start, end, self.interacting), self.kernel.batch_size
+        xp, size = (
+            array_module(start, end, self.interacting, self.halved_every),
+            self.kernel.batch_size,
+        )
         paths = xp.asarray(xp.minimum(end - start, size), np.int32)
-        every = xp.where(self.interacting, _HALVED_EVERY // 2, _HALVED_EVERY)
+        every = xp.where(self.interacting, 2, self.halved_every)
         halved = xp.asarray(start // size % every == 0) & self.plan.with_half_step
         return Request(
             Stream.of(self.plan.seed, start), paths, halved, xp.asarray(self.interacting)
@@ -145,6 +186,11 @@ class Estimator:
             budget /= (1 + self.interacting) * values.mean.shape[-2]
             budget /= 1 + plan.scheme.history_slots / 64
             most = 2**31 - 2 * size if plan.tolerance else budget / self.steps
+            if plan.tolerance:
+                # What the user asked for is the whole interval, with the step error's own error.
+                every = xp.where(self.interacting, 2, self.halved_every)
+                factor = xp.sqrt(1 + 4 * every * _scatter(so_far.summary) ** 2)
+                values = values._replace(spread=values.spread * factor[..., None, None])
             wanted = paths_for_tolerance(paths, excess(values), most, size)
         wanted = xp.where(self.interacting, -(-wanted // size) * size, wanted)
         if xp is np and wanted == paths:
@@ -165,13 +211,33 @@ class Estimator:
         values, gaps = jax.tree.map(lambda x: x[..., rows], outcome.summary)
         xp = array_module(outcome)
         error = StepError.of(gaps._replace(mean=xp.where(gaps.samples > 0, gaps.mean, 0)))
+        # Paths that interact leave few twins, whose scatter is itself unsure.
+        error = error._replace(stderr=half_width(error.stderr, gaps.samples) / Z95)
         columns = xp.where(values.samples > 0, values.mean, xp.nan), values.stderr, *error
         own = (slice(None), 0) if self.kernel.over_points else 0
         value, stderr, *step_error, samples = (x[own] for x in (*columns, values.samples))
-        gradient = Gradient(*(x[1:] for x in columns[:3])) if self.directions else None
+        gradient = None
+        if self.directions:
+            gradient = Gradient(*(x[1:] for x in (*columns[:3], largest_share(values))))
+        if gradient and isinstance(self.directions, Differences):
+            count = len(self.directions.widths)
+            gradient = Gradient._make([*(x[:count] for x in gradient[:4]), gradient.value[count:]])
         interval = (value + side * half_width(stderr, samples) for side in (-1, 1))
         rest = StepError(*step_error), samples, self.diagnostics(outcome), gradient, None
-        return Measurement._make((value, stderr, *interval, *rest))
+        return Measurement._make((value, stderr, *interval, *rest, np.nan))
+
+
+def by_differences(equations: Equations) -> bool:
+    """Whether their derivatives are taken by `Differences`, and not along each path."""
+    return equations.demographic == "diffusion"
+
+
+@np.errstate(all="ignore")
+def _scatter(samples: Samples) -> Numeric:
+    """The standard deviation of the twins' gaps over that of the values, at each point."""
+    xp = array_module(samples)
+    gaps, values = (xp.nan_to_num(x.sd[..., 0, :]).max(-1) for x in (samples.gaps, samples.values))
+    return xp.minimum(gaps / xp.where(values > 0, values, 1), 1.5)
 
 
 class _Sampling(Task[Samples]):

@@ -18,6 +18,7 @@ from ..._solve.propagator import Batch, PathHealth, PathStatistic, finalize, pro
 from ..._solve.random.antithetic import pair_means, partners
 from ..._solve.random.normals import Stream
 from ..._solve.schemes import Scheme
+from ..derivatives.differences import Differences
 from ..measurement import Health
 from ..reducers.moments import Moments
 from ..runner import Outcome
@@ -131,8 +132,8 @@ def sample_batch(
     """Run one batch at each point, and summarise it.
 
     Args:
-        directions: None, or derivatives of the inputs along a leading axis. Entries that do not
-            change are None, so that no work goes into them.
+        directions: None, `Differences`, or derivatives of the inputs along a leading axis. Entries
+            that do not change are None, so that no work goes into them.
     """
 
     def summarise(values: Array, counted: Array) -> Moments:
@@ -142,7 +143,8 @@ def sample_batch(
         # Paths that interact make one sample between them.
         count = jnp.where(request.interacting, jnp.minimum(found.samples, 1), found.samples)
         spread = jnp.where(request.interacting, 0, found.spread)
-        return found._replace(samples=jnp.broadcast_to(count, spread.shape), spread=spread)
+        low, high = (jnp.where(request.interacting, found.mean, x) for x in (found.min, found.max))
+        return Moments(jnp.broadcast_to(count, spread.shape), found.mean, spread, low, high)
 
     def at_one_point(inputs: Inputs) -> Outcome[Samples]:
         values, health = _with_derivatives(kernel, inputs, directions, request)
@@ -173,6 +175,8 @@ def _with_derivatives(
     if directions is None:
         values, health = kernel.sampler(kernel, inputs, request)
         return values[None], health
+    if isinstance(directions, Differences):
+        return directions.sample(lambda inputs: kernel.sampler(kernel, inputs, request))
     moves = jax.tree.map(lambda _, direction: direction is not None, inputs, directions)
     moving, fixed = eqx.partition(inputs, moves)
 

@@ -16,13 +16,16 @@ from .sampling import CoupledLevels, Kernel, Request
 
 
 class _Tally(NamedTuple):
-    """Each path's weight, its chance of not having passed, and the weight that has."""
+    """Each path's weight, its chance of not having passed, and the weight that has.
+
+    `health` is the worst that each had while it lived. What it does afterwards does not matter.
+    """
 
     weight: Array
     survival: Array
     reached: Array
     curve: Array
-    failed: Array
+    health: PathHealth
 
 
 @dataclass(frozen=True)
@@ -63,7 +66,11 @@ class Reaching:
         def at_end(batch: Batch, tally: _Tally, segment: Segments) -> tuple[Batch, _Tally, None]:
             reached = tally.reached + tally.weight * (tally.survival - survival(batch))
             row = jnp.where(segment.slot < 0, self.rows, -(-segment.slot // self.stride))
-            curve, failed = tally.curve.at[row].set(reached, mode="drop"), broken(batch)
+            curve = tally.curve.at[row].set(reached, mode="drop")
+            health = jax.tree.map(
+                lambda so_far, now: jnp.where(living(batch), jnp.maximum(so_far, now), so_far),
+                *(tally.health, levels.health(batch)),
+            )
             batch, weight = lax.cond(
                 request.interacting & (segment.steps > 0),
                 resample,
@@ -72,16 +79,14 @@ class Reaching:
             )
             return (
                 batch,
-                _Tally(weight, survival(batch), reached, curve, tally.failed | failed),
+                _Tally(weight, survival(batch), reached, curve, health),
                 None,
             )
 
         batch = levels.first()
         reached = 1 - batch.statistics[0][0]
         curve = jnp.zeros((self.rows, *reached.shape), reached.dtype)
-        none = jnp.zeros(reached.shape, bool)
+        none = jax.tree.map(jnp.zeros_like, levels.health(batch))
         tally = _Tally(jnp.ones_like(reached[0]), survival(batch), reached, curve, none)
-        batch, tally, _ = propagate(levels, batch, inputs.segments, at_end, tally)
-        # What a path does once it has reached the level does not matter.
-        health = (jnp.where(living(batch), x, jnp.zeros_like(x)) for x in levels.health(batch)[1:])
-        return jnp.moveaxis(tally.curve, 0, 1), PathHealth(tally.failed, *health)
+        _, tally, _ = propagate(levels, batch, inputs.segments, at_end, tally)
+        return jnp.moveaxis(tally.curve, 0, 1), tally.health

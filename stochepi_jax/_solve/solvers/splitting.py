@@ -22,6 +22,7 @@ from ..._model.equations import Bound, Values
 from .at_bounds import at_bounds
 from .base import AbstractScheme, StepResult, moved, split, stepped
 from .bounded_noise import ABSORBING_SPREAD, LEAST_SHARE, SAFE_SPREAD, bounded_normal
+from .capacity import emptied, ration, steady_outflows
 
 # The share of the room to a bound that the drift must leave.
 _KEPT = 0.5
@@ -76,8 +77,11 @@ class GuardedSplitting(_AbstractSplitting):
     """The same step, kept inside each bound that the equation itself does not cross.
 
     Noise that could reach a bound is replaced by a bounded variable of mean zero. Drift that would
-    is slowed, which is an error; the state adds up the time that was lost so.
+    is slowed, which is an error; the state adds up the time that was lost so. At the `capped`
+    bounds, an outflow that keeps its pace empties its source and stops, and that is no error.
     """
+
+    capped: tuple[Bound, ...] = eqx.field(static=True, default=())
 
     def step(
         self,
@@ -97,8 +101,15 @@ class GuardedSplitting(_AbstractSplitting):
 
         pushes = at_bounds(lambda y: {"dt": rates(y)}, self.domain, y0, args)
         holds = [~(push["dt"] < 0) for push in pushes]
-        rate0 = rates(y0)
-        y1, first_share = self._drift(y0, _scaled(rate0, dt / 2), y0, holds, args)
+        floors = self._floors(y0, y0, holds, {}, args)
+        first = ration(
+            y0,
+            _scaled(rates(y0), dt / 2),
+            lambda place: _scaled(rates(place(y0)), dt / 2),
+            {bound: floors[bound] for bound in self.capped},
+            args,
+        )
+        y1, first_share = self._drift(y0, first.change, floors, args)
         y1 = self._settled(y1)
         y2, strength = (y1, 0) if noise is None else self._noise(y1, noise, t0, t1, args)
         y2 = self._settled(y2)
@@ -108,44 +119,69 @@ class GuardedSplitting(_AbstractSplitting):
             before, after = bound.distance(y1, args), bound.distance(y2, args)
             intact &= ~((after >= 0) & (after < 0.01 * before))
         intact, _ = self._settled((intact.astype(first_share.dtype), first_share))
-        rate1, rate2 = rates(y1), rates(y2)
-        change = moved(rate2, moved(rate1, rate0, -first_share), intact)
         # An inflow that was still positive at y0 may have changed sign by y2. A large model is
         # spared compiling this check: it holds on for one step more, and counts the time lost.
         if len(self.domain) <= _MANY_BOUNDS:
             pushes = at_bounds(lambda y: {"dt": rates(y)}, self.domain, y2, args)
             holds = [hold & ~(push["dt"] < 0) for hold, push in zip(holds, pushes, strict=True)]
-        change = _scaled(change, dt / 2)
-        if self.milstein and noise is not None:
+        skew = (
+            _milstein_term(noise, t0, t1, y1, args) if self.milstein and noise is not None else {}
+        )
+
+        def second_half(rate1: Values, rate2: Values) -> Values:
+            correction = moved(_scaled(rate1, dt / 2), first.change, -first_share)
             # The bounded noise brings a skew of its own, in proportion to its strength.
-            change = moved(change, _milstein_term(noise, t0, t1, y1, args), 1 - strength)
-        y3, second_share = self._drift(y2, change, y0, holds, args)
-        return stepped(y0, y3, solver_state + (2 - first_share - second_share) * dt / 2)
+            return moved(moved(_scaled(rate2, dt / 2), correction, intact), skew, 1 - strength)
+
+        rate1 = rates(y1)
+        steady = steady_outflows(rates, y1, rate1, self.capped, args)
+        floors = self._floors(y2, y0, holds, steady, args)
+        second = ration(
+            y2,
+            second_half(rate1, rates(y2)),
+            lambda place: second_half(rates(place(y1)), rates(place(y2))),
+            {bound: floors[bound] for bound in self.capped},
+            args,
+        )
+        y3, second_share = self._drift(y2, second.change, floors, args)
+        y3 = emptied(y2, y3, {k: x & steady[k] for k, x in second.binds.items()}, args)
+        lost = 2 - first_share - second_share + first.lost(steady) + second.lost(steady)
+        return stepped(y0, y3, solver_state + lost * dt / 2)
 
     def _settled(self, arrays: PyTree) -> Numeric:
         """In a large model, computed once. XLA would repeat it in each compartment's kernel."""
         return fuse(arrays) if len(self.domain) > _FEW_BOUNDS else arrays
 
+    def _floors(
+        self, y: Values, y0: Values, holds: list[Array], steady: dict[Bound, Array], p: Values
+    ) -> dict[Bound, Array]:
+        """The least distance that a move from `y` must leave to each bound."""
+        floors = {}
+        for bound, hold in zip(self.domain, holds, strict=True):
+            distance = bound.distance(y, p)
+            floor = _KEPT * jnp.clip(bound.distance(y0, p), 0, distance)
+            floor = jnp.where(steady[bound], 0, floor) if bound in steady else floor
+            floors[bound] = jnp.where(hold & (distance >= 0), floor, -jnp.inf)
+        return floors
+
     def _drift(
-        self, y: Values, change: Values, y0: Values, holds: list[Array], p: Values
+        self, y: Values, change: Values, floors: dict[Bound, Array], p: Values
     ) -> tuple[Values, Array]:
         """Make as large a share of the change as the bounds allow; return the state and share."""
         change = self._settled(change)
         total = jnp.asarray(sum(abs(value) for value in y.values()))
         rounding = jnp.finfo(total.dtype).eps * total
-        share, floors = jnp.ones_like(total), []
-        for bound, hold in zip(self.domain, holds, strict=True):
+        share = jnp.ones_like(total)
+        for bound, floor in floors.items():
             distance, loss = bound.distance(y, p), -bound.inward(change)
-            floor = _KEPT * jnp.clip(bound.distance(y0, p), 0, distance)
-            floors.append(jnp.where(hold & (distance >= 0), floor, -jnp.inf))
             # An overdraft that is lost in the rounding of the total need not slow the rest.
-            binds = hold & (distance >= 0) & (loss > distance - floor + rounding)
+            binds = loss > distance - floor + rounding * (1 + 8 * (bound in self.capped))
             share = jnp.minimum(
                 share, jnp.where(binds, distance - floor, 1) / jnp.where(binds, loss, 1)
             )
         share, _ = self._settled((share, total))
         y = moved(y, change, share)
-        for bound, floor in zip(self.domain, floors, strict=True):
+        for bound, floor in floors.items():
             y = _raised(y, bound, bound.distance(y, p) < floor, floor, p)
         return y, share
 

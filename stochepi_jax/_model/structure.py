@@ -1,0 +1,128 @@
+"""Questions about the form of a model's rates, answered from their graph with no numbers."""
+
+import functools
+from collections.abc import Callable
+
+from .._base.errors import InputError
+from .._base.graphs import Graph, Marks, Operation, is_float, union
+from .._base.types import PyTree
+from .components import covariates
+from .equations import Bound, Equations
+
+_STEPPED = ("lt", "le", "gt", "ge", "eq", "ne", "floor", "ceil", "round", "sign", "min", "max")
+_SHARP = (*_STEPPED, "clamp", "tanh", "logistic", "custom_jvp_call")
+
+
+def _graph_of(function: Callable[..., PyTree], equations: Equations) -> Graph:
+    y, p = dict.fromkeys(equations.states, 0.0), dict.fromkeys(equations.parameters, 0.0)
+    return Graph.flat(function, 0.0, y, p)
+
+
+def _states_in(function: Callable[..., PyTree], equations: Equations) -> dict[str, Marks]:
+    """For each named output of a function of (t, y, p), the states that it depends on."""
+    names = {name: name for name in equations.states}
+    found = _graph_of(function, equations).dependence("", names, "").by_output
+    return {name: marks for (name,), marks in found.items()}
+
+
+def fixed_outflows(equations: Equations) -> tuple[str, ...]:
+    """The flows out of a compartment of people whose rate follows no compartment at all."""
+    leaving = [k for k, x in equations.flows.items() if Bound(x.source or "") in equations.domain]
+    uses = _states_in(equations.as_written().rates, equations) if leaving else {}
+    people = {*equations.compartments, *equations.delays}
+    return tuple(name for name in leaving if people.isdisjoint(uses[name]))
+
+
+@functools.lru_cache(maxsize=64)
+def capped_bounds(equations: Equations) -> tuple[Bound, ...]:
+    """The bounds at which an outflow may stop abruptly, as `min(I, cap)` or `S/(S + tiny)` does."""
+    if equations.counts:
+        return ()
+    graph = _graph_of(equations.without_demography().rates, equations)
+    labels = "", {name: name for name in equations.states}, ""
+    plain = graph.dependence(*labels).of
+
+    def saturates(division: Operation) -> bool:
+        total = graph.maker_of(division.inputs[1])
+        if total is None or total.name != "add" or len(plain(division.inputs[1])) != 1:
+            return False
+        return any(plain(x) and graph.maker_of(x) is None for x in total.inputs)
+
+    def rule(operation: Operation, operands: list[Marks]) -> Marks:
+        marks = union(operation, operands)
+        if operation.name == "div" and saturates(operation):
+            return marks | {("sharp", name) for name in plain(operation.inputs[1])}
+        sharp = plain(operation.outputs[0]) if operation.name in _SHARP else ()
+        return marks | {("sharp", name) for name in sharp}
+
+    found = graph.dependence(*labels, rule=rule).by_output
+    return tuple(x for x in equations.domain if ("sharp", x.compartment) in found[x.compartment,])
+
+
+@functools.lru_cache(maxsize=64)
+def check_can_run(equations: Equations) -> None:
+    """Refuse what paths would get wrong in silence."""
+    if _acts_in_an_instant(equations):
+        raise InputError(
+            "a rate tests whether t equals a number, but a rate cannot act in an instant, so it "
+            "would move nobody. Spread it over a short time: to add a at t = 2, write "
+            "where(t >= 2 and t < 2.01, a/0.01, 0)"
+        )
+    if flow := _delayed_outflow(equations):
+        source = equations.flows[flow].source
+        raise InputError(
+            f"flow '{flow}' takes out of {source} those who came in some time before, but with "
+            f"demographic noise it would be drawn afresh, and strand people in {source}. Write the "
+            f"stay as a chain of n compartments, each left at the rate n/lag, or remove demographic"
+        )
+
+
+def _acts_in_an_instant(equations: Equations) -> bool:
+    graph = _graph_of(equations.coefficients, equations)
+
+    def rule(operation: Operation, operands: list[Marks]) -> Marks:
+        """The mark "t" follows what changes continuously with time."""
+        held = operation.name == "select_n" and not all(operands[1:])
+        held |= operation.name in _STEPPED or not is_float(operation.outputs[0])
+        held |= covariates.SCOPE in str(operation.scope)
+        return union(operation, operands) - ({"t"} if held else set())
+
+    marks = graph.dependence("t", "y", "", rule=rule).of
+
+    def is_the_users(test: Operation) -> bool:
+        """JAX's own mod, isnan, isinf and searchsorted make such tests too."""
+        makers = {x.name for x in map(graph.maker_of, test.inputs) if x}
+        choices = [x.inputs for x in graph.operations if x.name == "select_n"]
+        tidies = any(x[0] is test.outputs[0] and x[1] is test.inputs[0] for x in choices)
+        inner = ("rem" if test.name == "ne" else "abs") in makers
+        return not (inner or tidies or test.inputs[0] is test.inputs[1])
+
+    tests = (x for x in graph.operations if x.name in ("eq", "ne"))
+    of_time = (x for x in tests if frozenset().union(*map(marks, x.inputs)) == {"t"})
+    # Beside a division by time, such a test only mends 0/0.
+    mends = any(x.name == "div" and "t" in marks(x.inputs[1]) for x in graph.operations)
+    return not mends and any(
+        is_the_users(x) for x in of_time if covariates.SCOPE not in str(x.scope)
+    )
+
+
+def _delayed_outflow(equations: Equations) -> str | None:
+    """A flow that repeats, after a lag, the inflow of its source."""
+    if not (equations.demographic and equations.delays):
+        return None
+    flows, uses = equations.flows, _states_in(equations.as_written().rates, equations)
+    delayed = _states_in(
+        lambda *at: {
+            k: x.of(at[0], *equations.namespaces(*at)) for k, x in equations.delays.items()
+        },
+        equations,
+    )
+    for name, flow in flows.items():
+        inflows = [uses[k] for k, x in flows.items() if flow.source and x.target == flow.source]
+        repeats = [x for k, x in delayed.items() if k in uses[name]]
+        # An inflow may itself be delayed, as in a chain of fixed stays.
+        inflows += [delayed[k] for each in inflows for k in delayed if k in each]
+        same = any(x and x in (*inflows, frozenset().union(*inflows)) for x in repeats)
+        if same and flow.source not in uses[name]:
+            return name
+    return None

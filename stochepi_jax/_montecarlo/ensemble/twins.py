@@ -1,0 +1,150 @@
+"""Measure an ensemble's step error finely enough to stand beside its sampling error.
+
+These are the upper levels of a multilevel estimate: twin paths at a step and at half of it, as many
+as their scatter calls for. Where the step dominates, a second level shows the order of the error.
+"""
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._base.estimate import Z95
+from ..._base.types import Numeric
+from ..._runtime.workers import batches
+from ..controller import twin_share
+from ..measurement import Health, StepError
+from ..plan import Plan
+from ..reducers.moments import Moments
+from ..runner import Outcome, Task
+from .gaps import Gaps, sizes_and_stderrs
+from .pilot import Pilot, run_twins
+
+_MOST_TWINS, _LARGEST_SHARE = 2**18, 0.25
+# A step error below this share of a quantity's size is left to the interval.
+_SLIGHT = 5e-4
+# What the terms of higher order may add, as a share of an error whose order is known.
+_DOUBT = 0.15
+# Counts are measured at a longer step, while its error stays below this share of their size.
+_LONGER_STEPS, _STILL_LINEAR = (8, 4, 2), 0.08
+# Other levels than the ensemble's own have paths of their own, from multiples of this.
+_APART = 2**40
+
+
+class Shift(NamedTuple):
+    """A step error, with the `doubt` that no more twins would remove."""
+
+    error: StepError
+    doubt: Numeric
+
+    @property
+    def margin(self) -> Numeric:
+        """How far the true step error may lie from the measured one, at 95%."""
+        return np.hypot(Z95 * np.nan_to_num(self.error.stderr), self.doubt)
+
+
+class Bias(NamedTuple):
+    """What the step does to each summary.
+
+    Attributes:
+        dominates: whether, for some summary, it is certain, not slight, and beyond sampling error.
+        twins: the paths that ran again to measure it.
+    """
+
+    mean: Shift
+    sd: Shift
+    quantiles: Shift
+    dominates: bool = False
+    twins: int = 0
+
+
+@np.errstate(all="ignore")
+def measure_bias(plan: Plan, pilot: Pilot) -> Bias:
+    """The step error of an ensemble of the plan's paths, at the pilot's step."""
+    if plan.discrete:
+        zeros = (np.zeros_like(x.mean) for x in pilot.gaps)
+        return Bias._make([*(Shift(StepError(x, x), x) for x in zeros), False, 0])
+    spread = Moments.of(pilot.values)
+    scatter = np.nan_to_num(pilot.gaps.mean.sd.max(0) / spread.sd.max(0), posinf=0).max()
+    stderr, size = np.nan_to_num(spread.sd) / plan.paths**0.5, abs(spread.mean)
+    size = np.maximum(size, 0.01 * size.max(0))
+    stderrs = stderr, stderr, sizes_and_stderrs(pilot.values, plan.paths)[1]
+    sizes = size, size, size[..., None]
+
+    def count_at(factor: float) -> int:
+        share = min(twin_share(scatter / factor), _LARGEST_SHARE * factor**0.5)
+        return min(round(share * plan.paths / pilot.size) * pilot.size, _MOST_TWINS)
+
+    def dominates(errors: list[StepError]) -> bool:
+        limits = (np.maximum(x / 2, _SLIGHT * y) for x, y in zip(stderrs, sizes, strict=True))
+        return any((x.least(4) > limit).any() for x, limit in zip(errors, limits, strict=True))
+
+    if plan.equations.counts and (found := _at_a_longer_step(plan, pilot, size, count_at)):
+        return found._replace(dominates=dominates([x.error for x in found[:3]]))
+    count = max(count_at(1), pilot.twins)
+    gaps = pilot.gaps.merge(_run(plan, pilot, range(pilot.twins, count)).summary)
+    errors = list(map(StepError.of, gaps))
+    if not dominates(errors):
+        return Bias._make([*(Shift(x, x.doubt) for x in errors), False, count])
+    finer = _run(plan.but(grid=plan.grid.halved()), pilot, range(_APART, _APART + count)).summary
+    return Bias._make([*map(_of_two_levels, gaps, finer), True, 2 * count])
+
+
+def _of_two_levels(first: Moments, second: Moments) -> Shift:
+    """Exact for an error of a dt + b dt², from the gaps at dt and at dt/2."""
+    noises = np.nan_to_num(first.stderr), np.nan_to_num(second.stderr)
+    value = (2 * first.mean + 8 * second.mean) / 3
+    # At order 1 the second gap is half of the first.
+    bend = abs(first.mean - 2 * second.mean) - 2 * np.hypot(noises[0], 2 * noises[1])
+    error = StepError(value, np.hypot(2 * noises[0], 8 * noises[1]) / 3)
+    return Shift(error, _DOUBT * abs(value) + np.maximum(bend, 0))
+
+
+def _at_a_longer_step(
+    plan: Plan, pilot: Pilot, size: np.ndarray, count_at: Callable[[float], int]
+) -> Bias | None:
+    """Twins of whole people soon part, but their error is of order 1. At k times the step it stands
+    k times as far out of their scatter, for a kth of the work."""
+    for longer in _LONGER_STEPS:
+        own = plan.but(grid=plan.grid.coarsened(longer))
+        factor = plan.grid.steps / own.grid.steps
+        if factor < 1.5:
+            return None
+        count, first = max(count_at(factor), pilot.size), 2 * _APART
+        gaps, health = _run(own, pilot, range(first, first + count))
+        errors = list(map(StepError.of, gaps))
+        relative = np.nan_to_num(errors[0].least(2) / size.max(0)).max(initial=0)
+        if relative < _STILL_LINEAR and not (health.failed or health.lost_time > 1e-3 * count):
+            scaled = (StepError(x.value / factor, x.stderr / factor) for x in errors)
+            shifts = (
+                Shift(x, _DOUBT * abs(x.value) + relative * abs(x.value).max(0)) for x in scaled
+            )
+            return Bias._make([*shifts, False, count])
+    return None
+
+
+def _run(plan: Plan, pilot: Pilot, paths: range) -> Outcome[Gaps]:
+    if not paths:
+        return Outcome(Gaps(), Health())
+    return plan.runner.quietly().run(_Twins(plan, pilot, paths))[0]
+
+
+class _Twins(Task[Gaps]):
+    def __init__(self, plan: Plan, pilot: Pilot, paths: range) -> None:
+        self.plan, self.pilot, self.first, self.end = plan, pilot, paths.start, len(paths)
+        self.key = f"twins {paths}, {plan.grid.steps} steps"
+
+    def batches(self, first: int) -> Iterator[range]:
+        return batches(self.end, self.pilot.size, first)
+
+    def run(self, batch: range) -> Outcome[Gaps]:
+        own = self.plan, self.pilot.measure, self.first + batch.start, self.pilot.size
+        trial = run_twins(*own, side_by_side=False)
+        health = Health.of(trial.coarse.health, np.ones(self.pilot.size, bool))
+        return Outcome(trial.gaps, health)
+
+    def empty(self) -> Gaps:
+        return Gaps()
+
+    def merge(self, summary: Gaps, more: Gaps, batch: range) -> Gaps:
+        return summary.merge(more)
