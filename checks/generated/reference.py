@@ -118,8 +118,35 @@ def _tiny_steps(system, paths, rng):
             moved += net[:, k, None] * np.maximum(np.minimum(moved[0], 0), -rates[k] * dt)
         return np.maximum(moved, 0)
 
+    def shaken(t, y, h, changes):
+        """After the noise of a time `h`, with the standard deviation that it gave the infection."""
+
+        def shock(y):
+            return rates_at(t, y, **{spec.noisy: 1.0})[system.noisy[0]]
+
+        if spec.noise in ("white", "equations"):
+            size, dw = p["s"] * shock(y), rng.standard_normal(paths) * h**0.5
+            slope = (p["s"] * shock(y + column * size * 1e-4 * h**0.5) - size) / (1e-4 * h**0.5)
+            y = np.maximum(y + column * (size * dw + slope * (dw**2 - h) / 2), 0)
+            return y, abs(size * column[system.infected].sum()) * h**0.5
+        if spec.noise in ("counts", "diffusion"):
+            sizes = np.sqrt(np.maximum(rates_at(t, y, **changes), 0) * h)
+            sizes[system.doses] *= y[0] > 0
+            y = np.maximum(y + net @ (sizes * rng.standard_normal(sizes.shape)), 0)
+            return y, np.sqrt(np.square(net[system.infected].sum(0)) @ sizes**2)
+        if spec.noise == "gamma":
+            # The mean stays in the drift, and the rest is a jump that takes at most what is there.
+            jump = rng.gamma(h / p["s"] ** 2, p["s"] ** 2, paths) - h
+            source = system.sources[system.noisy[0]]
+            there = np.inf if source is None else y[source]
+            y = y + column * np.minimum(p[spec.noisy] * shock(y) * jump, there)
+        if spec.noise == "jumps":
+            cured = p["cull"] * y[system.names.index("I")] * (rng.random(paths) < p["nu"] * h)
+            y = y + np.outer([(x == "S") - (x == "I") for x in system.names], cured)
+        return y, 0.0
+
     for step in range(each * SAVES):
-        t, changes, spread = step * dt, {}, 0.0
+        t, changes = step * dt, {}
         history += [y[system.names.index("I")]] if "tau" in p else []
         if spec.noise in ("ou", "log-ou"):
             decay, before = np.exp(-p["theta"] * dt), hidden
@@ -131,36 +158,18 @@ def _tiny_steps(system, paths, rng):
             flips = rng.random(paths) < np.where(hidden, p["down"], p["up"]) * dt
             hidden = np.where(flips, 1 - hidden, hidden)
             changes["beta"] = np.where(hidden, p["other"], p["beta"])
-
-        def shock(y, t=t):
-            return rates_at(t + dt / 2, y, **{spec.noisy: 1.0})[system.noisy[0]]
-
-        if spec.noise in ("white", "equations"):
-            size, dw = p["s"] * shock(y), rng.standard_normal(paths) * dt**0.5
-            slope = (p["s"] * shock(y + column * size * 1e-4 * dt**0.5) - size) / (1e-4 * dt**0.5)
-            y = np.maximum(y + column * (size * dw + slope * (dw**2 - dt) / 2), 0)
-            spread = abs(size * column[system.infected].sum()) * dt**0.5
-        if spec.noise == "gamma":
-            # The mean stays in the drift, and the rest is a jump that takes at most what is there.
-            jump = rng.gamma(dt / p["s"] ** 2, p["s"] ** 2, paths) - dt
-            source = system.sources[system.noisy[0]]
-            there = np.inf if source is None else y[source]
-            y = y + column * np.minimum(p[spec.noisy] * shock(y) * jump, there)
+        # Strang's splitting: a saved time has half a step of noise on each side.
+        y, spread = shaken(t, y, dt if step % each else dt / 2, changes)
         if spec.noise == "jumps":
-            cured = p["cull"] * y[system.names.index("I")] * (rng.random(paths) < p["nu"] * dt)
-            y = y + np.outer([(x == "S") - (x == "I") for x in system.names], cured)
-        first = rates_at(t + dt / 2, y, **changes)
-        if spec.noise in ("counts", "diffusion"):
-            sizes = np.sqrt(np.maximum(first, 0) * dt)
-            sizes[system.doses] *= y[0] > 0
-            y = y + net @ (sizes * rng.standard_normal(sizes.shape))
-            spread = np.sqrt(np.square(net[system.infected].sum(0)) @ sizes**2)
-            first = rates_at(t + dt / 2, np.maximum(y, 1e-300), **changes)
+            least = np.minimum(least, y[system.infected].sum(0))
+        first = rates_at(t + dt / 2, np.maximum(y, 1e-300), **changes)
         for k in system.doses:
             first[k] = p["v"] * p["N"]
         second = rates_at(t + dt / 2, drifted(y, first), **changes)
         second[system.doses] = first[system.doses]
         y = drifted(y, (first + second) / 2)
         least = np.minimum(least, y[system.infected].sum(0) - _OVERSHOOT * spread)
-        saved += [y] * ((step + 1) % each == 0)
+        if (step + 1) % each == 0:
+            y = shaken(t + dt, y, dt / 2, changes)[0]
+            saved.append(y)
     return Paths(np.array(saved), least)

@@ -157,3 +157,12 @@ def test_the_gradient_of_an_indicator_warns():
 
     with pytest.warns(se.AccuracyWarning, match="the gradient misses that"):
         jax.grad(chance)(0.3)
+
+
+@pytest.mark.parametrize("dt", [0.1, 0.025])
+def test_a_jump_passes_the_level_only_if_it_comes_early_enough(dt):
+    # A cull of a fifth takes exp(2 t) below 0.9 until t = ln(1.125)/2, and two until ln(1.406)/2.
+    model = gbm(2, 0, jumps=[se.Jump(0.1, {"I": lambda t, y, p: -0.2 * y.I})])
+    first, second = 0.1 * np.log([0.9 / 0.8, 0.9 / 0.64]) / 2
+    found = se.extinction_probability(model, 0.9, t_end=1, dt=dt, paths=2e5, method="plain")
+    assert_estimates(found, -np.expm1(-first) + (second - first) ** 2 / 2, slack=2e-4)

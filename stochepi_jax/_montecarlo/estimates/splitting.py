@@ -49,7 +49,7 @@ class Reaching:
             return passage.survival(batch.statistics[0])
 
         def living(batch: Batch) -> Array:
-            return (batch.statistics[0][0] > 0) & jnp.array([[True], [request.with_half_step]])
+            return (batch.statistics[0].sharp > 0) & jnp.array([[True], [request.with_half_step]])
 
         def broken(batch: Batch) -> Array:
             return living(batch) & levels.health(batch).failed
@@ -84,7 +84,7 @@ class Reaching:
             )
 
         batch = levels.first()
-        reached = 1 - batch.statistics[0][0]
+        reached = 1 - batch.statistics[0].sharp
         curve = jnp.zeros((self.rows, *reached.shape), reached.dtype)
         none = jax.tree.map(jnp.zeros_like, levels.health(batch))
         tally = _Tally(jnp.ones_like(reached[0]), survival(batch), reached, curve, none)

@@ -24,7 +24,7 @@ from ..._solve.schemes import Scheme
 from ..._solve.terms import Clock
 from ..measurement import Health
 from ..runner import Outcome
-from ..statistics.first_passage import FirstPassage
+from ..statistics.first_passage import Chances, FirstPassage
 from .resampling import ancestors, spread_evenly
 
 # So many paths of a group are kept after each segment, as an equally weighted sample.
@@ -53,12 +53,12 @@ class _TimeAlive:
 
     passage: FirstPassage
 
-    def init(self, t: Array, y: Values, p: Values) -> tuple[Array, Array]:
-        return *self.passage.init(t, y, p), jnp.zeros_like(t)  # pyright: ignore[reportReturnType]
+    def init(self, t: Array, y: Values, p: Values) -> tuple[Chances, Array]:
+        return self.passage.init(t, y, p), jnp.zeros_like(t)
 
     def update(self, state: PyTree, clock: Clock, y0: Values, y1: Values, p: Values) -> PyTree:
-        (chance,) = self.passage.update(state[:1], clock, y0, y1, p)
-        return chance, state[1] + (state[0] + chance) * clock.dt / 2
+        chances = self.passage.update(state[0], clock, y0, y1, p)
+        return chances, state[1] + (state[0].sharp + chances.sharp) * clock.dt / 2
 
     def finalize(self, state: PyTree, t: Array, y: Values, p: Values) -> Array:
         return state[1]
@@ -75,7 +75,7 @@ def follow_survivors(
     row_values = jax.vmap(equations.row_values, in_axes=(None, 0, None))
 
     def at_end(batch: Batch, carried: PyTree, segment: Segments) -> tuple[Batch, PyTree, Survivors]:
-        (weight, failures), (chance, lived) = carried, batch.statistics[0]
+        (weight, failures), ((chance, *_), lived) = carried, batch.statistics[0]
         failed = loop.health(batch).failed & (chance > 0) & (weight > 0)
         hazard = -jnp.log1p(-jnp.minimum(weight @ (1 - chance), 1))
         left = jnp.where(failed, 0, weight * chance)
@@ -91,8 +91,9 @@ def follow_survivors(
             hazard, weight @ lived, mean, variance, rows[:, ancestors(left, first)[places]]
         )
         chosen, weight = spread_evenly(jnp.log(passage.total(batch.y)), left, second)
-        afresh = ((jnp.ones_like(chance), jnp.zeros_like(lived)),)
-        batch = jax.tree.map(lambda x: x[..., chosen], batch)._replace(statistics=afresh)
+        batch = jax.tree.map(lambda x: x[..., chosen], batch)
+        afresh = batch.statistics[0][0]._replace(sharp=jnp.ones_like(chance)), jnp.zeros_like(lived)
+        batch = batch._replace(statistics=(afresh,))
         return batch, (weight, failures + failed.sum(dtype=jnp.int32)), found
 
     batch = loop.start(inputs.y0, segments.t_start[0], segments.dt[0])
