@@ -19,10 +19,11 @@ def timed(**options):
 def main():
     print_machine()
     warnings.simplefilter("ignore", se.AccuracyWarning)
-    timed(paths=200_000)
+    # Neither side is timed while it compiles.
+    print(f"ours   with compiling, {timed(tolerance=TOLERANCE, seed=1)[0]:.1f} s")
     seconds, run = timed(tolerance=TOLERANCE)
     wanted, half = TOLERANCE * run.mean["I"].max(), (run.high["I"] - run.low["I"]).max() / 2
-    print(f"ours   dt {run.dt:.2g}, {run.paths:,} paths, {seconds:.1f} s, {half / wanted:.0%} used")
+    print(f"ours   {run.record['notes'][0]}: {seconds:.1f} s, with {half / wanted:.0%} of it taken")
 
     # Euler's bias is in proportion to its step. Bias and sampling margin add, and the work is
     # least when the bias takes a third of the tolerance.

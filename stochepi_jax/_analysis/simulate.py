@@ -30,7 +30,7 @@ def simulate(
     saves: int | None = None,
     keep: int | None = None,
     per_path: bool = False,
-    antithetic: bool = False,
+    antithetic: bool | None = None,
     tolerance: float | None = None,
     checkpoint: Place = None,
     **options: Unpack[Options],
@@ -43,6 +43,7 @@ def simulate(
         keep: how many whole paths to keep, the first ones. The default is 5.
         per_path: also keep every path's final value, peak and time of peak.
         antithetic: run pairs of paths with opposite white noise, which often gives far surer means.
+            By default only a tolerance does so, where that pays.
         tolerance: the greatest half-width of any mean's interval, as a share of that mean's largest
             size over time. Whichever of `dt` and `paths` is not given is chosen to meet it.
         checkpoint: a file that keeps the work so far, from which the same call resumes.
@@ -51,7 +52,7 @@ def simulate(
         The means, spreads and quantiles with their intervals, the kept paths, and any warnings.
     """
     model, options = prepare(model, options)
-    plan = Plan.of(model, options, saves).with_pairs(antithetic)
+    plan = Plan.of(model, options, saves).with_pairs(bool(antithetic))
     plan = plan.but(tolerance=checked_tolerance(tolerance))
     plan.require_known("simulate")
     keep = min(DEFAULT_KEEP if keep is None else whole(keep, "keep", 0), plan.paths)
@@ -64,7 +65,7 @@ def simulate(
 
     own = {"keep": keep, "per_path": per_path, "antithetic": antithetic or None}
     with resumable(checkpoint, plan, command="simulate", **own) as plan:
-        run = run_accurately(plan, task_for)
+        run = run_accurately(plan, task_for, may_pair=antithetic is None)
 
     levels, values = run.task.quantiles(run.summary)
     mean, sd = mean_interval(run), sd_interval(run, levels, values)
@@ -82,7 +83,7 @@ def simulate(
             failed_paths=health.failed,
             out_of_domain_paths=health.left_domain,
             seed=used.seed,
-            antithetic=bool(antithetic),
+            antithetic=used.scheme.antithetic,
             solver=used.scheme.name,
             dt=used.grid.dt,
             precision=used.dtype.name,

@@ -131,9 +131,8 @@ class Plan(Settings):
         """For another number of paths, with a batch to suit."""
         options = {**self.given, "paths": paths + paths % 2}
         other = Plan.of(self.model, options, self.grid.saves).with_pairs(self.scheme.antithetic)
-        return other.but(
-            grid=self.grid, runner=self.runner, given=self.given, tolerance=self.tolerance
-        )
+        kept = ("grid", "scheme", "runner", "given", "tolerance")
+        return other.but(**{name: getattr(self, name) for name in kept})
 
     def with_pairs(self, antithetic: bool) -> "Plan":
         if not antithetic:

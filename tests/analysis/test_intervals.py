@@ -5,6 +5,7 @@ import pytest
 from scipy import stats
 
 import stochepi_jax as se
+from stochepi_jax._montecarlo.ensemble import accuracy
 from tests.support import gbm, ignore_accuracy
 
 LOGNORMAL = stats.lognorm(0.4 * 2**0.5, scale=np.exp((0.5 - 0.08) * 2))
@@ -49,6 +50,33 @@ def test_a_tolerance_chooses_what_is_not_given(given):
     assert 0.001 < half.max() / run.mean["I"].max() <= 0.002
     assert (abs(run.mean["I"] - np.exp(0.5 * run.t)) <= 2 * half).all()
     assert not given or run.dt <= given["dt"]
+
+
+@pytest.mark.slow
+def test_a_tight_tolerance_takes_pairs_and_order_two_unless_a_path_needs_guards(monkeypatch):
+    run = se.simulate(se.models.sis(), t_end=5, tolerance=0.001)
+    assert (run.record["solver"], run.record["antithetic"]) == ("weak2", True)
+    # By the backward equation.
+    assert abs(run.mean["I"][-1] - 6.4944) < 0.01
+    assert (run.high["I"] - run.low["I"]).max() <= 2 * 0.001 * run.mean["I"].max()
+
+    # This one reaches zero. Its mean stays 0.2.
+    monkeypatch.setattr(accuracy, "_WORTH_ANOTHER_KERNEL", 0)
+    feller = se.Model(
+        lambda t, y, p: {"I": 0 * y.I}, lambda t, y, p: {"B": {"I": y.I**0.5}}, {}, {"I": 0.2}
+    )
+    run = se.simulate(feller, t_end=0.5, tolerance=0.01, antithetic=False, saves=3)
+    assert (run.record["solver"], run.out_of_domain_paths, run.failed_paths) == ("auto", 0, 0)
+    assert run.mean["I"][-1] == pytest.approx(0.2, abs=0.004)
+
+
+def test_pairs_are_dropped_where_the_answer_is_even_in_the_noise():
+    square = se.Model(
+        lambda t, y, p: {"X": 0 * y.X, "I": (y.X - 50) ** 2},
+        lambda t, y, p: {"B": {"X": 1.0}},
+        initial={"X": 50.0, "I": 0.0},
+    )
+    assert not se.simulate(square, t_end=1, saves=2, tolerance=0.05).record["antithetic"]
 
 
 def test_a_tolerance_that_the_given_paths_miss_is_warned_of():

@@ -32,6 +32,6 @@ def simulate(
     loaded = job.begin(model, checkpoint)
     from ..._analysis.simulate import simulate
 
-    own = {"saves": saves, "keep": keep, "per_path": per_path, "antithetic": antithetic}
+    own = {"saves": saves, "keep": keep, "per_path": per_path, "antithetic": antithetic or None}
     own |= {"track": split_names(track), "tolerance": tolerance, "checkpoint": checkpoint}
     job.deliver("Simulating", simulate, loaded, figure="plot_growth" if growth else "plot", **own)

@@ -41,7 +41,8 @@ _MOST_REFINED_STEPS = 2_000_000
 class Pilot(NamedTuple):
     """`values` and `states` hold the paths numbered `paths`, which are those that did not fail.
 
-    `gaps` come from so many `twins`, which ran in batches of `size`.
+    `gaps` come from so many `twins`, which ran in batches of `size`. It `is_sound` if no path
+    failed or left the domain.
     """
 
     paths: np.ndarray
@@ -52,6 +53,7 @@ class Pilot(NamedTuple):
     size: int
     measure: Measure
     needs_float64: bool
+    is_sound: bool
 
     def precision_for(self, plan: Plan) -> bool | None:
         """The user's choice of float64 or, without one, True if float32 is sure to fail."""
@@ -157,6 +159,7 @@ def run_pilot(plan: Plan, measure: Measure = saved_values) -> tuple[Plan, Pilot]
         count,
         measure,
         bool(large or trial.coarse.health.underflowed.any()),
+        bool(alive.all() and not trial.coarse.health.left_domain.any()),
     )
 
 

@@ -66,7 +66,9 @@ def ensemble_notes(run: Finished[PyTree], asked: Plan) -> Iterator[str]:
     plan, health = run.task.plan, run.diagnostics.health
     dt = asked.given.get("dt", asked.model.run.dt)
     if plan.tolerance:
-        yield f"used dt {plan.grid.dt:g} and {plan.paths:,} paths for the tolerance"
+        pairs = " in antithetic pairs" * plan.scheme.antithetic
+        solver = f"the solver {plan.scheme.name}, " * (plan.scheme.name != asked.scheme.name)
+        yield f"used {solver}dt {plan.grid.dt:g} and {plan.paths:,} paths{pairs} for the tolerance"
     elif plan.grid.steps > asked.grid.steps:
         yield f"dt {dt:g} is too coarse for this model's rates; used {plan.grid.dt:g}"
     elif plan.grid.dt < dt * (1 - 1e-4):

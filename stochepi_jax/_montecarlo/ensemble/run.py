@@ -37,7 +37,7 @@ class EnsembleTask(Task[Summary]):
     def __init__(self, plan: Plan, pilot: Pilot) -> None:
         self.plan, self.pilot, self.inputs = plan, pilot, plan.inputs()
         self.key = f"ensemble {plan.dtype}, {plan.grid.steps} steps"
-        self.key += f", {plan.paths} paths" * bool(plan.tolerance)
+        self.key += f", {plan.paths} paths, {plan.scheme.name}" * bool(plan.tolerance)
         self.end, self.tries_float32 = plan.paths, plan.float64 is None
 
     @abstractmethod

@@ -132,7 +132,7 @@ def _run(plan: Plan, pilot: Pilot, paths: range) -> Outcome[Gaps]:
 class _Twins(Task[Gaps]):
     def __init__(self, plan: Plan, pilot: Pilot, paths: range) -> None:
         self.plan, self.pilot, self.first, self.end = plan, pilot, paths.start, len(paths)
-        self.key = f"twins {paths}, {plan.grid.steps} steps"
+        self.key = f"twins {paths}, {plan.grid.steps} steps, {plan.scheme.name}"
 
     def batches(self, first: int) -> Iterator[range]:
         return batches(self.end, self.pilot.size, first)
