@@ -4,6 +4,7 @@ from ._analysis.expectation import expectation as expectation
 from ._analysis.extinction import extinction_probability as extinction_probability
 from ._analysis.lyapunov import Exponent as Exponent
 from ._analysis.lyapunov import lyapunov as lyapunov
+from ._analysis.reproduction import r0 as r0
 from ._analysis.simulate import simulate as simulate
 from ._analysis.spectrum import spectrum as spectrum
 from ._analysis.stationary import stationary as stationary
@@ -16,7 +17,6 @@ from ._base.errors import ModelWarning as ModelWarning
 from ._base.estimate import Estimate as Estimate
 from ._deterministic.equilibria import Equilibrium as Equilibrium
 from ._deterministic.equilibria import equilibria as equilibria
-from ._deterministic.reproduction import r0 as r0
 from ._inference.fit import fit as fit
 from ._inference.fitted import Fit as Fit
 from ._inference.likelihood import log_likelihood as log_likelihood

@@ -2,13 +2,22 @@
 
 import pytest
 
+from checks.generated.invasions import generate_invasion
 from checks.generated.judge import Figure, judge
+from checks.generated.models import generate
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", [0, 1, 5, 8, 9])
 def test_a_generated_model_gets_the_right_answer(seed):
-    _, outcome, reason = judge(seed)
+    outcome, reason = judge(generate(seed))
+    assert outcome == "right", reason
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [1, 2, 3])
+def test_a_generated_invasion_gets_the_right_verdict(seed):
+    outcome, reason = judge(generate_invasion(seed))
     assert outcome == "right", reason
 
 

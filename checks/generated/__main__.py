@@ -1,6 +1,7 @@
 """Judge generated models: `python -m checks.generated 0:300`, or some seeds, such as `7 12`.
 
-With `--show` it prints their files instead. It exits with 1 if any answer is silently wrong.
+With `--threshold` they are those for `threshold`. With `--show` it prints their files instead.
+It exits with 1 if any answer is silently wrong.
 """
 
 import collections
@@ -9,6 +10,7 @@ import time
 
 import jax
 
+from .invasions import generate_invasion
 from .judge import OUTCOMES, judge
 from .models import generate, text_of
 
@@ -20,13 +22,14 @@ def seeds_in(words):
 
 
 def main(*words):
-    seeds, counts = seeds_in(x for x in words if x != "--show"), collections.Counter()
+    seeds, counts = seeds_in(x for x in words if x[0] != "-"), collections.Counter()
+    make = generate_invasion if "--threshold" in words else generate
     if "--show" in words:
-        print(*(text_of(generate(seed)) for seed in seeds), sep="\n")
+        print(*(text_of(make(seed)) for seed in seeds), sep="\n")
         return False
     for seed in seeds:
         started = time.perf_counter()
-        spec, outcome, reason = judge(seed)
+        outcome, reason = judge(spec := make(seed))
         counts[outcome] += 1
         kind = f"{spec.question}, {', '.join([spec.noise, *spec.traits])}"
         print(

@@ -9,7 +9,8 @@ import numpy as np
 
 import stochepi_jax as se
 
-from .models import generate, text_of
+from .invasion_reference import solve_invasion
+from .models import text_of
 from .reference import SAVES, solve
 
 OUTCOMES = ("right", "warned", "refused", "silently wrong")
@@ -42,25 +43,26 @@ class Figure(NamedTuple):
         return f"{self.name} is {ours}, for {self.truth:.5g} ± {self.noise:.2g}"
 
 
-def judge(seed):
-    """The model, one of `OUTCOMES`, and the reason."""
-    spec = generate(seed)
+def judge(spec):
+    """One of `OUTCOMES`, and the reason."""
     ask = {"simulate": _simulate, "extinction": _extinction, "stationary": _stationary}
+    ask["threshold"] = _threshold
     with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", se.AccuracyWarning)
         (file := Path(folder) / "generated.toml").write_text(text_of(spec))
         try:
             figures = list(ask[spec.question](spec, se.load_model(file)))
         except se.InputError as error:
-            return spec, "refused", str(error)
+            return "refused", str(error)
     for each in caught:
-        if issubclass(each.category, se.AccuracyWarning):
-            return spec, "warned", str(each.message)
+        # That an outbreak burns out casts no doubt on a figure.
+        if issubclass(each.category, se.AccuracyWarning) and "burn out" not in str(each.message):
+            return "warned", str(each.message)
     for figure in figures:
         if figure.high - figure.low > figure.scale / 5 > 0:
-            return spec, "warned", f"wide: {figure}"
+            return "warned", f"wide: {figure}"
     wrong = [str(figure) for figure in figures if figure.is_wrong]
-    return spec, "silently wrong" if wrong else "right", "; ".join(wrong[:3])
+    return "silently wrong" if wrong else "right", "; ".join(wrong[:3])
 
 
 def _simulate(spec, model):
@@ -114,3 +116,15 @@ def _stationary(spec, model):
             ours = found[name].value, found[name].low, found[name].high
             scale = max(x.mean(), 1e-6 * means.mean() ** 2 * (kind == "variance"))
             yield Figure(f"the {kind} of {name}", *ours, x.mean(), x.std() / len(x) ** 0.5, scale)
+
+
+def _threshold(spec, model):
+    found, truth = se.threshold(model), solve_invasion(spec)
+    if found.r0 is None or found.verdict == "undecided":
+        raise se.InputError(f"{found.conclusion()} {found.record['notes']}")
+    ours, scale = found.lyapunov, spec.unit
+    yield Figure("the exponent", ours.value, ours.low, ours.high, *truth.exponent, scale)
+    yield Figure("R0", *[found.r0] * 3, *truth.r0, 1)
+    if abs(truth.exponent[0]) > _STDERRS * truth.exponent[1]:
+        side = 1 if found.verdict == "persists" else -1
+        yield Figure("the verdict", *[side] * 3, np.sign(truth.exponent[0]), 0, 1)

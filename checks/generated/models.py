@@ -40,7 +40,7 @@ class Spec:
     def flow(self, name, source, target, rate, **parameters):
         """Add a flow, with parameters given in units of the typical rate."""
         self.flows[name] = source, target, rate
-        self.parameters |= {k: _typed(x * self.unit) for k, x in parameters.items()}
+        self.parameters |= {k: typed(x * self.unit) for k, x in parameters.items()}
         for end in filter(None, (source, target)):
             self.initial.setdefault(end, 0)
 
@@ -55,9 +55,9 @@ def generate(seed):
     population = float(rng.choice(sizes.get(noise, [1, 1, 100, 1e4, 1e6, 1e8])))
     unit = float(rng.choice([1e-3, 0.1, 0.2, 1, 1, 10, 52, 300]))
     span = 40 if question == "stationary" else rng.choice([4, 10, 20])
-    spec = Spec(seed, str(question), str(noise), population, unit, _typed(span / unit))
+    spec = Spec(seed, str(question), str(noise), population, unit, typed(span / unit))
     if unit <= 0.2 or question == "stationary" or rng.random() < 0.5:
-        spec.dt = _typed(rng.choice([0.01, 0.02, 0.1]) / unit)
+        spec.dt = typed(rng.choice([0.01, 0.02, 0.1]) / unit)
     (_one_compartment if rng.random() < 0.12 else _epidemic)(spec, rng)
     _add_noise(spec, rng)
     plain = noise in ("none", "equations", "regimes", "jumps") and "fixed" not in spec.traits
@@ -65,13 +65,13 @@ def generate(seed):
     return spec
 
 
-def _typed(number):
+def typed(number):
     return float(f"{number:.3g}")
 
 
 def _start(spec, share):
     people = spec.population * share
-    return max(round(people), 1) if spec.noise in ("counts", "diffusion") else _typed(people)
+    return max(round(people), 1) if spec.noise in ("counts", "diffusion") else typed(people)
 
 
 def _one_compartment(spec, rng):
@@ -96,14 +96,14 @@ def _epidemic(spec, rng):
     spec.infected, spec.initial["S"] = stages, 0
     force = "I/N"
     if has("saturating", 0.25):
-        spec.parameters["a"], force = _typed(rng.uniform(1, 5)), "I/(N + a*I)"
+        spec.parameters["a"], force = typed(rng.uniform(1, 5)), "I/(N + a*I)"
     elif spec.noise in ("none", "white") and spec.question == "simulate" and has("delay", 0.25):
-        spec.parameters["tau"], force = _typed(rng.uniform(0.2, 1) / spec.unit), "delay(I, tau)/N"
+        spec.parameters["tau"], force = typed(rng.uniform(0.2, 1) / spec.unit), "delay(I, tau)/N"
     if not endemic and has("seasons", 0.3):
-        spec.parameters["period"] = _typed(spec.t_end / rng.choice([1.3, 4, 11]))
+        spec.parameters["period"] = typed(spec.t_end / rng.choice([1.3, 4, 11]))
         force += "*(1 + 0.4*cos(2*pi*t/period))"
     if not endemic and has("intervention", 0.3):
-        spec.parameters["onset"] = _typed(spec.t_end * rng.uniform(0.1, 0.5))
+        spec.parameters["onset"] = typed(spec.t_end * rng.uniform(0.1, 0.5))
         force += "*where(t > onset, 0.4, 1)"
     r0 = rng.uniform(2.5, 5) if endemic else rng.uniform(0.8, 4)
     spec.flow("infection", "S", stages[0], f"beta*S*{force}", beta=r0)
@@ -145,18 +145,18 @@ def _add_noise(spec, rng):
     root, base = spec.unit**0.5, p[spec.noisy]
     match spec.noise:
         case "white" | "equations":
-            p["s"] = _typed(size * root)
+            p["s"] = typed(size * root)
         case "gamma":
-            p["s"] = _typed(size * root / base)
+            p["s"] = typed(size * root / base)
         case "ou":
-            p["s"], p["theta"] = _typed(min(size, 0.25) * base * root), 2 * spec.unit
+            p["s"], p["theta"] = typed(min(size, 0.25) * base * root), 2 * spec.unit
         case "log-ou":
-            p["s"], p["theta"] = _typed(size * root), 2 * spec.unit
+            p["s"], p["theta"] = typed(size * root), 2 * spec.unit
         case "regimes":
-            p["other"] = _typed(base * (1 - size))
-            p["up"], p["down"] = (_typed(rng.uniform(0.3, 2) * spec.unit) for _ in range(2))
+            p["other"] = typed(base * (1 - size))
+            p["up"], p["down"] = (typed(rng.uniform(0.3, 2) * spec.unit) for _ in range(2))
         case "jumps":
-            p["nu"], p["cull"] = _typed(rng.uniform(0.2, 1) * spec.unit), _typed(size * 0.7)
+            p["nu"], p["cull"] = typed(rng.uniform(0.2, 1) * spec.unit), typed(size * 0.7)
 
 
 def text_of(spec):

@@ -1,17 +1,25 @@
 """`lyapunov`: the rate at which a trace of infection grows in the long run."""
 
-from collections.abc import Iterator
+import functools
+from collections.abc import Iterable, Iterator
 from typing import Unpack
 
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
 from .._base.estimate import Estimate
+from .._base.graphs import is_traced
 from .._base.types import Numeric
+from .._deterministic.disease_free import DiseaseFree
+from .._deterministic.seasons import Season
 from .._model.model import Model
 from .._montecarlo.derivatives.transformable import stand_in, transformable
 from .._montecarlo.measurement import Measurement
 from .._montecarlo.plan import Plan
 from .._montecarlo.prepare import prepare
 from .._montecarlo.settings import Options, lists_options
-from .long_run.invasion import invasion, invasion_warnings
+from .long_run.invasion import invasion, invasion_warnings, stay_warnings
 from .long_run.measure import Trend, long_run_warnings, measure
 
 
@@ -44,15 +52,50 @@ def lyapunov(
     return measure_exponent(Plan.of(model, options, 2, tolerance)).estimate(Exponent)
 
 
-def measure_exponent(plan: Plan) -> Measurement[Trend]:
-    task = invasion(plan, stand_in(plan.model))
+def measure_exponent(plan: Plan, absent: tuple[str, ...] = ()) -> Measurement[Trend]:
+    """Of the plan's model, where the `absent` compartments are known to stay empty."""
 
     def at(model: Model, seed: Numeric, wrt: tuple[str, ...]) -> Measurement[Trend]:
-        return measure(plan.but(model=model, seed=seed), task, wrt, rows=0)
+        own, free = (
+            plan.but(model=model, seed=seed),
+            DiseaseFree.of(model, plan.grid.t_start, absent),
+        )
 
-    return transformable(at, lambda found: exponent_warnings(found, plan), plan.model, plan.seed)
+        def by(free: DiseaseFree) -> Measurement[Trend]:
+            return measure(own, invasion(own, stand_in(model), free), wrt, rows=0)
+
+        if not is_traced(model):
+            return by(free)
+        # Which compartments count as infected may hang on the numbers.
+        suits = jnp.array([each.suits(dict(model.parameters)) for each in free.splits])
+        found = lax.switch(suits.argmax(), [functools.partial(by, each) for each in free.splits])
+        usable = suits.any() & _places_pulses(free.season(model), found.details.window[1])
+        spoilt = {
+            k: jnp.where(usable, getattr(found, k), jnp.nan) for k in ("value", "low", "high")
+        }
+        slope = found.gradient and found.gradient._replace(
+            value=found.gradient.value + 0 * spoilt["value"]
+        )
+        return found._replace(**spoilt, gradient=slope)
+
+    doubts = stay_warnings(plan, absent)
+    return transformable(at, lambda x: exponent_warnings(x, plan, doubts), plan.model, plan.seed)
 
 
-def exponent_warnings(found: Measurement[Trend], plan: Plan) -> Iterator[str]:
+def _places_pulses(season: Season, end: Numeric) -> Numeric:
+    """Whether the precision tells the edges of each pulse well apart, until the end of the run."""
+    return season.briefest > 300 * jnp.finfo(season.edges.dtype).eps * abs(end)
+
+
+def exponent_warnings(
+    found: Measurement[Trend], plan: Plan, of_stays: Iterable[str]
+) -> Iterator[str]:
+    if np.isnan(found.value).any() and not np.any(found.diagnostics.health.failed):
+        yield (
+            "under jit, vmap or grad there is no exponent for these numbers: infection arises even "
+            "where there is none, or float32 cannot place so brief a pulse; call it plainly"
+        )
+        return
     yield from long_run_warnings(found, plan, "the exponent")
     yield from invasion_warnings(plan.equations)
+    yield from of_stays

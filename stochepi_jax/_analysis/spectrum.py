@@ -19,7 +19,9 @@ from .._montecarlo.estimates.growth import Growth
 from .._montecarlo.plan import Plan
 from .._montecarlo.prepare import prepare
 from .._montecarlo.settings import Options, lists_options
+from .._solve.grid import Inputs
 from .long_run.measure import LongRun, long_run_warnings, measure
+from .long_run.schedule import Scales
 
 MOST_COMPARTMENTS = 10
 
@@ -60,8 +62,10 @@ def spectrum(
     task = LongRun(
         equations_of(frame, base, (*base.states, *start), base.domain),
         Growth(frame.logs, frame),
-        lambda model: {**model.start(), **base.hidden, **start},
-        lambda model: (
+        lambda model, segments: Inputs(
+            dict(model.parameters), {**model.start(), **base.hidden, **start}, segments
+        ),
+        lambda model: Scales(
             span,
             _typical_rate(base, plan.grid.t_start, model.start(), dict(model.parameters)),
         ),

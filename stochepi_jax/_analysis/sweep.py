@@ -5,15 +5,17 @@ import math
 from collections.abc import Callable, Iterable, Mapping
 from typing import NamedTuple, Unpack
 
+import jax
 import numpy as np
+from jax import Array, lax
 
 from .._base.errors import InputError, known, suggest, warn
 from .._base.estimate import FIELDS, Estimate
 from .._base.graphs import eagerly, is_traced
 from .._base.types import Json, PyTree, Record
-from .._deterministic.disease_free import infected_of
-from .._deterministic.reproduction import REASONS, next_generation_of
-from .._model.equations import Drift
+from .._deterministic.disease_free import DiseaseFree, infected_of
+from .._deterministic.reproduction import REASONS, Reason
+from .._model.equations import Drift, Values
 from .._model.model import Model
 from .._montecarlo.estimates.estimator import over_points
 from .._montecarlo.measurement import Measurement
@@ -25,11 +27,13 @@ from .._results.sweep import Sweep
 from .._runtime.resuming import Place, digest_of
 from .extinction import Method, Question, as_probability
 from .long_run.along_paths import Total, along_paths
-from .long_run.invasion import invasion
+from .long_run.invasion import invasion, stay_warnings
 from .long_run.measure import long_run_warnings, measure
 from .lyapunov import exponent_warnings
+from .reproduction import Reproduction
 
 MOST_POINTS = 250_000
+_FEW_POINTS, _POINTS_AT_ONCE = 100, 1024
 QUANTITIES = ("lyapunov", "r0", "extinction", "stationary")
 Points = Mapping[str, np.ndarray]
 
@@ -102,16 +106,25 @@ def sweep(
     if name != "r0":
         arrays["r0"] = np.nan * estimate.value
         with contextlib.suppress(InputError):
-            start = {"t_start": options.get("t_start")}
-            arrays["r0"] = at_points("r0", model, points, start).estimate.value
+            start, few = {"t_start": options.get("t_start")}, grids[0].size <= _FEW_POINTS
+            arrays["r0"] = at_points("r0", model, points, start, one_by_one=few).estimate.value
     record = record_of(model, of=name, **settings, warnings=warnings)
     return Sweep(record, axes, {key: x.reshape(grids[0].shape) for key, x in arrays.items()})
 
 
 def at_points(
-    name: str, model: Model, points: Points, options: Mapping[str, Json], checkpoint: Place = None
+    name: str,
+    model: Model,
+    points: Points,
+    options: Mapping[str, Json],
+    checkpoint: Place = None,
+    one_by_one: bool = True,
 ) -> AtPoints:
-    """Estimate the quantity of that name at each of some points."""
+    """Estimate the quantity of that name at each of some points.
+
+    Args:
+        one_by_one: whether to find R0 at the points where that takes a run of its own.
+    """
     options = dict(options)
     own = {key: options.pop(key, None) for key in _OWN_OPTIONS[name]}
     # Questions of form are put where each parameter is largest, so that no term is switched off.
@@ -119,12 +132,7 @@ def at_points(
     plan = Plan.of(typical, options, None, own.get("tolerance")).but(points=points)
     with eagerly(), np.errstate(all="ignore"):
         if name == "r0":
-            found = over_points(
-                plan, next_generation_of(typical, own["new_infections"], plan.grid.t_start)
-            )
-            if found.reason.all():
-                raise InputError(f"R0 of {model.name} cannot be told: {REASONS[found.reason[0]]}")
-            return AtPoints(Estimate.normal(found.r0, 0 * found.r0, 0 * found.r0), [], {})
+            return _r0_at(plan, own["new_infections"], one_by_one)
         asked = {"command": "sweep", "quantity": name, "grid": digest_of(*points.values())}
         with resumable(checkpoint, plan, **asked | own, varied=list(points)) as plan:
             found, warnings, settings = _measure(name, plan, own)
@@ -132,6 +140,29 @@ def at_points(
     used = {"paths": run.paths, "dt": float(run.dt), "solver": plan.scheme.name, "seed": plan.seed}
     estimate = as_probability(found.estimate()) if name == "extinction" else found.estimate()
     return AtPoints(estimate, warnings, used | settings)
+
+
+def _r0_at(plan: Plan, new_infections: Iterable[str] | Drift | None, one_by_one: bool) -> AtPoints:
+    question, points = Reproduction.of(plan.model, new_infections, plan.grid.t_start), plan.points
+
+    def at(point: Values) -> tuple[Array, Array]:
+        return question.traced(question.model.with_parameters(point))
+
+    size = min(_POINTS_AT_ONCE, plan.point_count)
+    # Whole batches compile once, and a period's cells at every point would not fit in memory.
+    padded = {k: np.resize(x, -(-len(x) // size) * size) for k, x in (points or {}).items()}
+    found = jax.jit(lambda points: lax.map(at, points, batch_size=size))(padded)
+    values, reasons = (np.array(x[: plan.point_count]) for x in found)
+    errors, warnings = 0 * values, []
+    for place in np.flatnonzero((reasons == Reason.NEEDS_PATHS) & one_by_one):
+        own = question.known(plan.model.with_parameters({k: x[place] for k, x in padded.items()}))
+        values[place], reasons[place], errors[place] = own.r0, own.reason, own.error
+    if reasons.all():
+        raise InputError(f"R0 of {plan.model.name} cannot be told: {REASONS[reasons[0]]}")
+    if reasons.any():
+        reason = REASONS[reasons[reasons > 0][0]]
+        warnings = [f"R0 cannot be told at {(reasons > 0).sum():,} of the points: {reason}"]
+    return AtPoints(Estimate.normal(values, errors, 0 * values), warnings, {})
 
 
 _OWN_OPTIONS = {
@@ -147,7 +178,7 @@ def _measure(
 ) -> tuple[Measurement[PyTree], Iterable[str], Record]:
     if name == "lyapunov":
         found = measure(plan, invasion(plan, plan.model), rows=0)
-        return found, exponent_warnings(found, plan), {}
+        return found, [*exponent_warnings(found, plan, stay_warnings(plan)), *_unlike(plan)], {}
     if name == "stationary":
         found = measure(plan, along_paths(plan, (Total(infected_of(plan.model)),)), rows=0)
         return found, long_run_warnings(found, plan, "the mean"), {}
@@ -155,6 +186,18 @@ def _measure(
     found = question.answer(plan)
     settings = {"level": question.level, "t_end": plan.grid.t_end, "method": found.details.method}
     return found, question.warnings(found), settings
+
+
+def _unlike(plan: Plan) -> list[str]:
+    """Warn of points at which other compartments would count as infected."""
+    free = DiseaseFree.of(plan.model, plan.grid.t_start)
+    unlike = np.sum(~over_points(plan, lambda model: free.suits(dict(model.parameters))))
+    message = (
+        f"at {unlike:,} of the points the infection does not return from all of "
+        f"{', '.join(free.infected)}, which count as infected throughout; if their own decay is "
+        "slower than the infection's, that is the exponent there"
+    )
+    return [message] * bool(unlike)
 
 
 def _axes(model: Model, vary: object) -> dict[str, np.ndarray]:

@@ -2,18 +2,13 @@
 
 import warnings
 from collections.abc import Iterable, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from typing import Unpack
-
-import numpy as np
 
 from .._base.errors import AccuracyWarning, InputError, warn
 from .._base.estimate import Estimate
 from .._base.types import Record
-from .._deterministic.delayed_stability import delayed_eigenvalues
-from .._deterministic.disease_free import DiseaseFree
-from .._deterministic.equilibria import equilibria
-from .._deterministic.reproduction import REASONS, NextGeneration, next_generation_of
-from .._deterministic.seasons import time_dependence
+from .._deterministic.attractor import Kind
 from .._model.equations import Drift
 from .._model.model import Model
 from .._montecarlo.plan import Plan
@@ -22,14 +17,25 @@ from .._montecarlo.settings import Options, lists_options
 from .._results.record import record_of
 from .._results.threshold import Threshold
 from .critical import critical_value
-from .lyapunov import Exponent, exponent_warnings, measure_exponent
+from .lyapunov import Exponent, measure_exponent
+from .reproduction import Reproduction, r0_warnings
 from .spectrum import spectrum as all_exponents
+from .strains import invasions
+from .verdict import Evidence
+
+_KINDS = {
+    Kind.POINT: "equilibrium",
+    Kind.FORCED: "seasonal cycle",
+    Kind.WANDERING: "cycle or chaos",
+    Kind.GROWING: "growth",
+}
 
 
 @lists_options
 def threshold(
     model: Model,
     *,
+    infected: Iterable[str] | None = None,
     spectrum: bool = False,
     critical: Mapping[str, tuple[float, float]] | None = None,
     new_infections: Iterable[str] | Drift | None = None,
@@ -38,8 +44,11 @@ def threshold(
 ) -> Threshold:
     """Find R0, the Lyapunov exponent of the infection with its verdict, and the equilibria.
 
+    The verdict is checked against a few of the model's own paths, and R0 against the growth rate.
+
     Args:
         model: one that says which compartments are infected.
+        infected: the compartments to take in their place. Any other strain is then a resident.
         spectrum: also give all the exponents along the model's own paths.
         critical: `{parameter: (least, most)}`: find where in that range the verdict flips.
         new_infections: the flows, or a function, that give them. By default they are inferred.
@@ -49,48 +58,55 @@ def threshold(
         All of these together, with notes on what each assumes.
     """
     model, options = prepare(model, options)
+    if infected is not None:
+        model = model.with_infected(*([infected] if isinstance(infected, str) else infected))
     plan = Plan.of(model, options, 2, tolerance)
     plan.require_known("threshold")
     if critical is not None and len(critical) != 1:
         raise InputError("critical takes one parameter and its range, as in {'sigma': (0, 1)}")
     t_start, more = plan.grid.t_start, {**options, "tolerance": tolerance}
-    free = DiseaseFree.of(model, t_start)
-    generation = next_generation_of(model, new_infections, t_start)(model)
-    notes, messages, scan = _notes(model, free), [], {}
-    if generation.reason:
-        notes.append(f"R0 cannot be told: {REASONS[generation.reason]}")
+    question = Reproduction.of(model, new_infections, t_start)
+    free, generation = question.free, question.known(model)
 
     found: Record = {"spectrum": None, "critical": None}
+    notes, messages, scan = [], [], {}
     for name, ends in (critical or {}).items():
         flip = critical_value(model, name, ends, more)
         found |= {"critical": flip.estimate and flip.estimate.to_dict(), "critical_parameter": name}
-        notes, messages, scan = notes + flip.notes, flip.warnings, flip.scan
-    with warnings.catch_warnings(record=True, action="always", category=AccuracyWarning) as caught:
+        notes, messages, scan = flip.notes, flip.warnings, flip.scan
+    catching = warnings.catch_warnings(record=True, action="always", category=AccuracyWarning)
+    # Both are mostly compiling, which two threads can share.
+    with catching as caught, ThreadPoolExecutor(1) as pool:
+        gathering = pool.submit(Evidence.gathered, plan, free, generation)
         measured = measure_exponent(plan)
         if spectrum:
             found["spectrum"] = list(map(Estimate.to_dict, all_exponents(model, **more)))
-    messages = list(
-        dict.fromkeys(
-            [*exponent_warnings(measured, plan), *(str(x.message) for x in caught), *messages]
-        )
-    )
+        found["strains"], of_strains = invasions(plan, question)
+        evidence, exponent = gathering.result(), measured.estimate(Exponent)
+    messages = [*(str(x.message) for x in caught), *messages, *r0_warnings(generation)]
+    messages = list(dict.fromkeys([*messages, *evidence.warnings(exponent)]))
     for message in messages:
         warn(message)
 
-    exponent, rows = measured.estimate(Exponent), generation.gains.tolist()
+    attractor, rows = generation.attractor, generation.gains.tolist()
     record = record_of(
         model,
+        infected=list(free.infected),
         r0=float(generation.r0),
         lyapunov=exponent.to_dict(),
-        verdict=exponent.verdict,
-        growth_rate_without_noise=_growth_without_noise(model, free, generation),
-        disease_free_state=dict(zip(free.others, generation.others.tolist(), strict=True)),
+        verdict="undecided" if evidence.disagreement(exponent) else exponent.verdict,
+        disagreement=evidence.disagreement(exponent),
+        bistable=evidence.is_bistable,
+        growth_rate_without_noise=evidence.growth_without_noise,
+        growth_rate_of_paths=evidence.own.rate,
+        disease_free_kind=_KINDS[Kind(attractor.kind)],
+        disease_free_state=dict(zip(free.others, attractor.mean.tolist(), strict=True)),
         new_infections={
             into: {source: rate for source, rate in zip(free.infected, row, strict=True) if rate}
             for into, row in zip(free.infected, rows, strict=True)
             if any(row)
         },
-        equilibria=[each._asdict() for each in equilibria(model, t_start=t_start)],
+        equilibria=[each._asdict() for each in evidence.equilibria],
         **found,
         paths=measured.diagnostics.paths,
         window=list(map(float, measured.details.window)),
@@ -98,46 +114,6 @@ def threshold(
         solver=plan.scheme.name,
         dt=float(measured.diagnostics.dt),
         warnings=messages,
-        notes=notes,
+        notes=[*evidence.notes(), *of_strains, *notes],
     )
     return Threshold(record, scan)
-
-
-def _growth_without_noise(model: Model, free: DiseaseFree, generation: NextGeneration) -> float:
-    if not free.equations.delays:
-        return float(generation.growth_rate)
-    if time_dependence(free.equations) == "periodic":
-        return np.nan
-    state = dict.fromkeys(free.infected, 0.0) | dict(
-        zip(free.others, generation.others, strict=True)
-    )
-    infected = np.eye(len(state))[:, free.places(free.infected)]
-    rates = delayed_eigenvalues(
-        free.equations, free.t_start, state, dict(model.parameters), infected
-    )
-    return float(np.real(rates).max())
-
-
-def _notes(model: Model, free: DiseaseFree) -> list[str]:
-    notes = [
-        f"{name} is counted as infected, because the infection returns from it"
-        for name in free.infected
-        if name not in model.infected
-    ]
-    equations = model.equations
-    assumed = [
-        ("take each switching parameter at its mean over time", equations.regimes),
-        ("take each mean-reverting noise at 0", equations.reverting),
-        ("leave out the jumps", equations.jumps),
-    ]
-    notes += [f"R0 and the equilibria {what}" for what, part in assumed if part]
-    match time_dependence(model.equations):
-        case "periodic":
-            notes.append("the rates are periodic; the equilibria are those of their means")
-        case "other":
-            span = "over the run" if model.equations.covariates else "after the run's end"
-            notes.append(
-                "the rates change with time and do not repeat: R0 and the equilibria are for "
-                f"t = {free.t_start:g}, and the exponent is the mean {span}"
-            )
-    return notes

@@ -24,7 +24,7 @@ Keys: TypeAlias = tuple[PyTree, ...]
 # Whether an operation gives zero, from which of its operands are zero.
 _VANISHES: dict[str, Callable[[list[bool]], bool]] = {
     **dict.fromkeys(("mul", "neg", "sqrt", "convert_element_type"), any),
-    **dict.fromkeys(("add", "sub"), all),
+    **dict.fromkeys(("add", "add_any", "sub"), all),
     "div": lambda zeros: zeros[0] and not zeros[1],
 }
 _LINEAR = {
@@ -106,6 +106,11 @@ def linearity(operation: Operation, operands: list[Marks]) -> Marks:
     return marks | {Nonlinear(tuple(sorted(map(str, marks))))}
 
 
+def vanishes(operation: Operation, zeros: list[bool]) -> bool:
+    """Whether an operation gives zero, from which of its operands are zero."""
+    return _VANISHES.get(operation.name, lambda _: False)(zeros)
+
+
 def is_float(variable: Variable) -> bool:
     return jnp.issubdtype(getattr(variable.aval, "dtype", bool), jnp.floating)
 
@@ -157,7 +162,7 @@ class Graph:
         known, vanishing = dict(known or {}), {zero}
         for operation in self.leading_to(variables, known) if zero is not None else ():
             found = [not isinstance(v, Literal) and v in vanishing for v in operation.inputs]
-            if _VANISHES.get(operation.name, lambda _: False)(found):
+            if vanishes(operation, found):
                 vanishing.update(operation.outputs)
                 types: PyTree = {v: v.aval for v in operation.outputs}
                 known |= {v: np.zeros(x.shape, x.dtype) for v, x in types.items()}

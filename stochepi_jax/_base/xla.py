@@ -52,6 +52,41 @@ def compiled(**options: PyTree) -> Callable[[Callable[..., Result]], Callable[..
     return decorate
 
 
+def compiled_quickly(
+    optimised: bool = False, **options: PyTree
+) -> Callable[[Callable[..., Result]], Callable[..., Result]]:
+    """`jax.jit` for a function that takes far longer to compile than to run.
+
+    Args:
+        optimised: for long loops. It about doubles the compiling, and runs three times as fast.
+    """
+
+    def decorate(function: Callable[..., Result]) -> Callable[..., Result]:
+        nested = jax.jit(function, **options)
+        outermost = functools.cache(
+            lambda: jax.jit(function, compiler_options=_quick_options(int(optimised)), **options)
+        )
+
+        @functools.wraps(function)
+        def call(*args: PyTree) -> Result:
+            return (nested if is_traced((args, jax.device_put(0))) else outermost())(*args)
+
+        return call
+
+    return decorate
+
+
+@functools.cache
+def _quick_options(level: int) -> dict[str, PyTree]:
+    """XLA's older emitters compile in half the time, for as long as it has them."""
+    options = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": level}
+    try:
+        jax.jit(lambda: 0, compiler_options=options).lower().compile()
+    except (jax.errors.JaxRuntimeError, ValueError):
+        return {}
+    return options
+
+
 def either(test: Numeric, yes: Callable[[], Result], no: Callable[[], Result]) -> Result:
     """`lax.cond`, but with no branch in the compiled code if the test is a plain bool."""
     return (yes if test else no)() if isinstance(test, bool) else lax.cond(test, yes, no)

@@ -91,6 +91,8 @@ class ModelFlags:
     "NAME=VALUE: change a parameter. Repeatable."
     init: list[str] = field(default_factory=list)
     "NAME=VALUE: change an initial value. Repeatable."
+    infected: list[str] = field(default_factory=list)
+    "The compartments that count as infected: `a,b`. Any other strain is then a resident."
     covariates: str | None = None
     "A table to use in place of the one that the model file names."
 
@@ -104,6 +106,8 @@ class ModelFlags:
         # What a user's Python file prints must not end up in our JSON.
         with contextlib.redirect_stdout(sys.stderr):
             model = load_model(source, self.covariates)
+        if self.infected:
+            model = model.with_infected(*split_names(self.infected))
         return model.with_parameters(values(self.set, "--set")).with_initial(
             values(self.init, "--init")
         )

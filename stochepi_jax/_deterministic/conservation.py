@@ -3,13 +3,17 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.linalg
 from jax import Array
 
+from .._base.graphs import eagerly
 from .._base.types import Numeric
+from .._base.xla import compiled_quickly
 from .._model.equations import Equations, Values
 from .._model.model import Model
 from .._model.quantities import vector
+from .seasons import FEWEST_CELLS, season_of, time_dependence
+
+_MORE_SAMPLES = 256
 
 
 def conserved_totals(model: Model) -> list[dict[str, float]]:
@@ -21,43 +25,53 @@ def conserved_totals(model: Model) -> list[dict[str, float]]:
 
 
 def conserved_weights(model: Model) -> np.ndarray:
-    """The weights of each constant total, as a row: the directions that no sampled move has."""
-    size, random = len(model.compartments), np.random.default_rng(0)
-    samples = 2 * size + 256
-    scale = sum(map(abs, model.initial.values())) or 1.0
+    """The weights of each constant total, as a row."""
+    equations, run, p, y = model.equations, model.run, dict(model.parameters), dict(model.initial)
+    with eagerly():
+        times = np.linspace(run.t_start, run.t_end, 997)
+        if time_dependence(equations) == "periodic":
+            times = season_of(equations, FEWEST_CELLS, run.t_start, p, y).times
+        rows = np.asarray(conserved_directions(equations, _MORE_SAMPLES, times, p, y))
+    return _simplest(rows[rows.any(axis=1)])
+
+
+@compiled_quickly(static_argnums=(0, 1))
+def conserved_directions(
+    equations: Equations, more_samples: int, times: Array, p: Values, y: Values
+) -> Array:
+    """The directions that no sampled move has, as orthonormal rows among rows of zeros.
+
+    Moves are sampled at some of the `times`, at states on the scale of `y`.
+    """
+    size, random = len(equations.compartments), np.random.default_rng(0)
+    samples, scale = 2 * size + more_samples, sum(map(abs, y.values()))
     # Both alike and far apart, so that neither a small rate nor a threshold is missed.
     decades = random.uniform(-6, 1, (samples, size)) * random.uniform(0, 1, (samples, 1)) ** 2
-    times = random.uniform(model.run.t_start, model.run.t_end, samples)
-    with jax.enable_x64():
-        moves = np.asarray(
-            _moves(model.equations, times, scale * 10**decades, dict(model.parameters))
-        ).reshape(-1, size)
-    lengths = abs(moves).max(axis=1)
-    usable = np.isfinite(lengths) & (lengths > 0)
-    if not usable.any():
-        return np.eye(size) if np.isfinite(lengths).any() else np.empty((0, size))
-    moves = np.linalg.qr(moves[usable] / lengths[usable, None], mode="r")
-    return _simplest(scipy.linalg.null_space(moves, rcond=1e-13).T)
+    states = jnp.where(scale > 0, scale, 1) * 10**decades
+    chosen = times[random.integers(len(times), size=samples)]
+    moves = jax.vmap(_moves, (None, 0, 0, None))(equations, chosen, states, p).reshape(-1, size)
+    lengths = abs(moves).max(axis=1, keepdims=True)
+    usable = jnp.isfinite(lengths) & (lengths > 0)
+    _, sizes, rows = jnp.linalg.svd(jnp.where(usable, moves / lengths, 0), full_matrices=False)
+    least = (1e-13 if moves.dtype == jnp.float64 else 3e-6) * sizes.max()
+    return rows * ((sizes <= least) & jnp.isfinite(lengths).any())[:, None]
 
 
-@jax.jit(static_argnums=0)
-def _moves(equations: Equations, times: np.ndarray, states: np.ndarray, p: Values) -> Array:
-    def at(t: Numeric, state: Numeric) -> Array:
-        y = dict(zip(equations.compartments, state, strict=True))
-        # What is on its way through a delay is in no compartment.
-        hidden = (*equations.delays, *(rate.state for rate in equations.reverting))
-        y |= {name: jnp.cos(1e3 * (k + 1) * t) ** 2 for k, name in enumerate(hidden)}
-        # Random states make the noises' sum as telling as the noises one by one.
-        shake: Values = {}
-        for index, column in enumerate(equations.diffusion(t, y, p).values()):
-            for name, value in column.items():
-                shake[name] = shake.get(name, 0.0) + value * jnp.cos(1e3 * (index + 1) * t)
-        fields = [equations.drift(t, y, p, equations.calculus), shake]
-        named = equations.namespaces(t, y, p)
-        fields += [{k: each(t, *named) for k, each in jump.change} for jump in equations.jumps]
-        return jnp.array([vector(field, equations.compartments) for field in fields])
-
-    return jax.vmap(at)(times, states)
+def _moves(equations: Equations, t: Numeric, state: Numeric, p: Values) -> Array:
+    y = dict(zip(equations.compartments, state, strict=True))
+    # What is on its way through a delay is in no compartment.
+    hidden = (*equations.delays, *(rate.state for rate in equations.reverting))
+    y |= {name: state[0] * (k + 1) / state.sum() for k, name in enumerate(hidden)}
+    # Random states make the noises' sum as telling as the noises one by one.
+    shake: Values = {}
+    for index, column in enumerate(equations.diffusion(t, y, p).values()):
+        for name, value in column.items():
+            weight = jnp.cos(1e3 * (index + 1) * state[0] / state.sum())
+            shake[name] = shake.get(name, 0.0) + value * weight
+    fields = [equations.drift(t, y, p, equations.calculus), shake]
+    named = equations.namespaces(t, y, p)
+    fields += [{k: each(t, *named) for k, each in jump.change} for jump in equations.jumps]
+    return jnp.array([vector(field, equations.compartments) for field in fields])
 
 
 def _simplest(basis: np.ndarray) -> np.ndarray:

@@ -1,91 +1,160 @@
-"""The state without infection, and the equations for a trace of infection near it."""
+"""A model split into the infected and the others, and its equations for a trace of infection."""
 
 import dataclasses
+import functools
 import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from .._base.errors import InputError
-from .._base.graphs import eagerly
+from .._base.graphs import (
+    Graph,
+    Marks,
+    Nonlinear,
+    Operation,
+    eagerly,
+    is_traced,
+    linearity,
+    vanishes,
+)
 from .._base.types import Numeric, PyTree
+from .._base.xla import compiled_quickly
 from .._model.equations import Equations, Values
 from .._model.model import Model
 from .._model.quantities import vector
-from .conservation import conserved_weights
-from .roots import find_root
-from .seasons import typical_times
+from .._montecarlo.derivatives.transformable import stand_in
+from .._solve.history import Delayed
+from .seasons import FEWEST_CELLS, Season, enough_cells, season_of
 
-_RELAXATION_STEPS = 150
 TRACE = "'"
+_KINKS = ("max", "min", "abs", "clamp", "sign", "lt", "le", "gt", "ge", "eq", "ne")
 Result = TypeVar("Result")
+
+
+class Form(NamedTuple):
+    """What the equations' graph says of the system without infection, whatever the numbers.
+
+    Attributes:
+        linear, forced, remembers: whether the others' drift is linear in them, follows time, and
+            uses their past.
+        random: whether any kind of noise moves them.
+        kinked: whether a rate may have no slope at exactly zero infection, as max(I, 0) has not.
+        vanishing: the delayed values that are zero without infection.
+        still: the pairs of a noise and a compartment that it does not move without infection.
+    """
+
+    linear: bool
+    forced: bool
+    remembers: bool
+    random: bool
+    kinked: bool
+    vanishing: tuple[str, ...]
+    still: frozenset[tuple[str, str]]
 
 
 @dataclass(frozen=True)
 class DiseaseFree:
     """A model's equations, split into those of the `infected` and those of the others.
 
-    `conserved` holds the weights of the totals that the infected are part of.
+    Attributes:
+        cells: for a period of its rates.
+        smaller: the split that this one grew from, when compartments that the infection returns
+            from joined the infected.
+        absent: others that are known to stay empty, so that no infection arises from them.
     """
 
     equations: Equations
     infected: tuple[str, ...]
     t_start: float
-    conserved: tuple[tuple[float, ...], ...] = ()
+    cells: int = FEWEST_CELLS
+    smaller: "DiseaseFree | None" = None
+    absent: tuple[str, ...] = ()
 
     @staticmethod
-    def of(known: Model, t_start: float) -> "DiseaseFree":
-        """Split a model. A compartment from which infection returns joins the infected."""
-        free = DiseaseFree(known.equations.without_demography(), infected_of(known), t_start)
+    def of(model: Model, t_start: float, absent: tuple[str, ...] = ()) -> "DiseaseFree":
+        """Split a model. With traced numbers it is the largest split that they may need."""
+        known, equations = stand_in(model), model.equations.without_demography()
         with eagerly():
-            for _ in range(len(free.others) + 1):
-                arises, feeders = jax.device_get(_sources(free, dict(known.parameters)))
-                if not arises:
-                    weights = conserved_weights(known)
-                    shared = weights[weights[:, free.places(free.infected)].any(axis=1)]
-                    return dataclasses.replace(free, conserved=tuple(map(tuple, shared.tolist())))
+            p = dict(known.parameters)
+            cells = enough_cells(equations, t_start, p, dict(known.initial))
+            free = DiseaseFree(equations, infected_of(model), t_start, cells, None, absent)
+            while True:
+                arises, feeders = jax.device_get(_sources(free, p))
                 more = tuple(itertools.compress(free.others, feeders))
-                if not more:
+                if not (arises and more):
                     break
-                free = dataclasses.replace(free, infected=free.infected + more)
+                free = dataclasses.replace(free, infected=free.infected + more, smaller=free)
+            if arises and is_traced(model):
+                # A traced rate of import may well be zero.
+                zeros = {k: 0 * p[k] for k, x in model.parameters.items() if is_traced(x)}
+                arises = _sources(free, p | zeros)[0]
+        if not arises:
+            return free
         raise InputError(
-            f"infection arises in {known.name} even when {' and '.join(known.infected)} = 0, so it "
+            f"infection arises in {model.name} even when {' and '.join(model.infected)} = 0, so it "
             "has no disease-free state; set any imported infections to 0, also those of jumps"
         )
+
+    @property
+    def splits(self) -> list["DiseaseFree"]:
+        """This one, and then each smaller one."""
+        return [self, *(self.smaller.splits if self.smaller else ())]
+
+    def suits(self, p: Values) -> Array:
+        """Whether this is the split that these numbers would give, were they known."""
+        right = ~_sources(self, p)[0]
+        for larger, smaller in itertools.pairwise(self.splits):
+            arises, feeders = _sources(smaller, p)
+            right &= arises & (feeders == np.isin(smaller.others, larger.infected)).all()
+        return right
 
     @property
     def others(self) -> tuple[str, ...]:
         return tuple(name for name in self.equations.compartments if name not in self.infected)
 
+    @property
+    def form(self) -> Form:
+        return _form(self.equations, self.infected)
+
     def places(self, names: tuple[str, ...]) -> np.ndarray:
         return np.array([self.equations.compartments.index(name) for name in names], int)
+
+    def season(self, model: Model) -> Season:
+        own = self.cells, self.t_start, dict(model.parameters), dict(model.initial)
+        return season_of(self.equations, *own)
 
     def whole(self, others: Array, infected: Array | None = None) -> Values:
         infected = jnp.zeros(len(self.infected), others.dtype) if infected is None else infected
         return dict(zip(self.others + self.infected, [*others, *infected], strict=True))
 
-    def rates(self, t: Numeric, others: Array, infected: Array, p: Values) -> tuple[Array, Array]:
-        """The drift as written, of the others and of the infected."""
-        drift = self.equations.drift(t, self.whole(others, infected), p, self.equations.calculus)
-        return vector(drift, self.others, others.dtype), vector(drift, self.infected, others.dtype)
+    def rates(self, t: Numeric, others: Array, p: Values, infected: Array | None = None) -> Array:
+        """The mean drift of the others."""
+        drift = self.equations.mean_drift(t, self.whole(others, infected), p)
+        return vector(drift, self.others, others.dtype)
 
-    def mean_rates(self, others: Array, infected: Array, p: Values) -> tuple[Array, Array]:
-        times = typical_times(self.equations, p, self.t_start)
-        rates = jax.vmap(self.rates, in_axes=(0, None, None, None))(times, others, infected, p)
-        return rates[0].mean(axis=0), rates[1].mean(axis=0)
+    def mean_rates(
+        self, season: Season, others: Array, p: Values, infected: Array | None = None
+    ) -> Array:
+        return season.mean(jax.vmap(lambda t: self.rates(t, others, p, infected))(season.times))
+
+    def faint(self, dtype: np.dtype) -> float:
+        """The infection at which slopes are taken."""
+        return float(jnp.finfo(dtype).tiny) ** 0.35 if self.form.kinked else 0.0
 
     def linearised(self, t: Numeric, y: Values, p: Values) -> tuple[PyTree, PyTree]:
         """Itô drift and diffusion without infection, and their change along the infected in `y`."""
         drift, diffusion = self.equations.drift, self.equations.diffusion
         return self.along(lambda state: (drift(t, state, p), diffusion(t, state, p)), y)
 
-    def along(self, function: Callable[[Values], Result], y: Values) -> tuple[Result, Result]:
+    def along(
+        self, function: Callable[[Values], Result], y: Values, at_zero: bool = False
+    ) -> tuple[Result, Result]:
         """A function without infection, and its change along the trace of infection in `y`.
 
         The trace's share of each delayed value is under that value's name with `TRACE` added.
@@ -95,20 +164,30 @@ class DiseaseFree:
         for name in self.equations.delays:
             if name in y:
                 at[name], direction[name] = y[name], y[name + TRACE]
-        return jax.jvp(lambda part: function(y | part), (at,), (direction,))
+        value, change = jax.jvp(lambda part: function(y | part), (at,), (direction,))
+        if self.form.kinked and not at_zero:
+            raised = (*self.infected, *self.form.vanishing)
+            at = {k: x + self.faint(x.dtype) * (k in raised) for k, x in at.items()}
+            change = jax.jvp(lambda part: function(y | part), (at,), (direction,))[1]
+        return value, change
 
-    def state(self, model: Model) -> Array:
-        """The equilibrium of the others, at the mean rates, that the model's start leads to."""
-        return _state(self, dict(model.parameters), model.start())
+    def with_trace(self, t: Numeric, y: Values, p: Values) -> Callable[[Array], Values]:
+        """From a trace of infection, in the infected and then in each delayed value, to the state.
 
-    def check_smooth(self, known: Model) -> None:
-        with eagerly():
-            if _is_smooth(self, dict(known.parameters), self.state(known)):
-                return
-        raise InputError(
-            f"the rates of {known.name} have no finite slope at the disease-free state, as with "
-            "sqrt(I) or a population of zero, so there is no exponent; use `extinction`"
-        )
+        Delayed values that `y` lacks are at rest.
+        """
+        names = (*self.infected, *self.equations.delays)
+        faint = self.faint(jnp.result_type(*y.values()))
+        base = Delayed(self.equations).sources(t, y, p) | y
+        base |= {name: base[name] + faint for name in (*self.infected, *self.form.vanishing)}
+        return lambda trace: base | {k: base[k] + x for k, x in zip(names, trace, strict=True)}
+
+    def check_smooth(self, name: str, others: Array, p: Values) -> None:
+        if not _is_smooth(self, p, others):
+            raise InputError(
+                f"the rates of {name} have no finite slope at the disease-free state, as with "
+                "sqrt(I) or a population of zero, so there is no exponent; use `extinction`"
+            )
 
 
 def infected_of(model: Model) -> tuple[str, ...]:
@@ -120,10 +199,53 @@ def infected_of(model: Model) -> tuple[str, ...]:
     return model.infected
 
 
-@jax.jit(static_argnums=0)
+@functools.lru_cache(maxsize=64)
+def _form(equations: Equations, infected: tuple[str, ...]) -> Form:
+    kinks: list[Operation] = []
+    p, zero = dict.fromkeys(equations.parameters, 0.0), frozenset(["zero"])
+
+    def rule(operation: Operation, operands: list[Marks]) -> Marks:
+        zeros = [x == zero for x in operands]
+        if operation.name in _KINKS and any(zeros):
+            kinks.append(operation)
+        if vanishes(operation, zeros):
+            return zero
+        state = [x - {"zero", "t", "random"} for x in operands]
+        return linearity(operation, state) | (frozenset().union(*operands) & {"t", "random"})
+
+    def marks_of(function: Callable[..., PyTree], labels: dict[str, str]) -> dict[PyTree, Marks]:
+        graph = Graph.flat(function, 0.0, dict.fromkeys(labels, 0.0), p)
+        return graph.dependence("t", labels, "", rule=rule).by_output
+
+    labels = {name: "zero" if name in infected else "y" for name in equations.compartments}
+    sources = marks_of(
+        lambda t, y, p: {
+            name: delay.of(t, *equations.namespaces(t, y, p))
+            for name, delay in equations.delays.items()
+        },
+        labels,
+    )
+    labels |= {name: "zero" if sources[name,] == zero else "past" for name in equations.delays}
+    shocks = marks_of(equations.diffusion, labels)
+    drift = marks_of(equations.mean_drift, dict.fromkeys(equations.hidden, "random") | labels)
+    marks = frozenset().union(*(drift[k,] for k in equations.compartments if k not in infected))
+    if "past" in marks:
+        marks = marks.union(*sources.values())
+    vanishing = tuple(name for name in equations.delays if labels[name] == "zero")
+    linear = not any(isinstance(mark, Nonlinear) for mark in marks)
+    moved = [k for k, x in shocks.items() if x != zero]
+    moved += [k for k, x in marks_of(equations.jump_means, labels).items() if x != zero]
+    random = "random" in marks or any(name in labels.keys() - infected for _, name in moved)
+    still = frozenset(k for k, x in shocks.items() if x == zero)
+    return Form(linear, "t" in marks, "past" in marks, random, bool(kinks), vanishing, still)
+
+
+@compiled_quickly(static_argnums=0)
 def _sources(free: DiseaseFree, p: Values) -> tuple[Array, Array]:
     """Whether infection arises from nothing, and which of the others it could come from."""
     some, few = 0.3 + 0.01 * jnp.arange(len(free.others)), jnp.full(len(free.infected), 0.1)
+    some *= ~np.isin(free.others, free.absent)
+    times, p = free.t_start + jnp.array([0, 0.37, 11.3, 1e3]), jax.lax.stop_gradient(p)
 
     def arising(others: Array) -> Array:
         def at(t: Numeric) -> Array:
@@ -137,54 +259,21 @@ def _sources(free: DiseaseFree, p: Values) -> tuple[Array, Array]:
                 fields.append({name: happens * each(t, *named) for name, each in jump.change})
             return abs(jnp.stack([vector(field, free.infected, float) for field in fields])).sum()
 
-        return jax.vmap(at)(free.t_start + jnp.array([0, 0.37, 11.3, 1e3])).sum()
+        return jax.vmap(at)(times).sum()
 
-    def inflow(size: float, infected: Array) -> Array:
-        return free.mean_rates(size * some, infected, p)[0]
+    def inflow(size: Array, infected: Array) -> Array:
+        return jax.vmap(lambda t: free.rates(t, size * some, p, infected * few))(times).mean(axis=0)
 
+    sizes, present = jnp.array([1e-9, 1e-9, 1e9, 1e9]), jnp.array([1.0, 0, 1, 0])
+    empty, unfed, full, spared = jax.vmap(inflow)(sizes, present)
     # A stage of the infection fills from the infected alone, where S is born or left empty.
-    is_stage = (inflow(1e-9, few) > 1e-6) & (inflow(1e-9, 0 * few) < 1e-6)
-    drawn_on = inflow(1e9, few) < inflow(1e9, 0 * few)
-    return arising(some) > 0, (jax.grad(arising)(some) != 0) & is_stage & ~drawn_on
+    is_stage = empty > 1e3 * abs(unfed)
+    return arising(some) > 0, (jax.grad(arising)(some) != 0) & is_stage & ~(full < spared)
 
 
-@jax.jit(static_argnums=0)
+@compiled_quickly(static_argnums=0)
 def _is_smooth(free: DiseaseFree, p: Values, others: Array) -> Array:
-    y = free.whole(others, jnp.ones(len(free.infected)))
-    found = free.linearised(jnp.asarray(free.t_start, float), y, p)
+    y, t = free.whole(others, jnp.ones(len(free.infected))), jnp.asarray(free.t_start, float)
+    fields = free.equations.drift, free.equations.diffusion
+    found = free.along(lambda x: [each(t, x, p) for each in fields], y, at_zero=True)
     return jnp.isfinite(jnp.stack(jax.tree.leaves(found))).all()
-
-
-@eqx.filter_jit
-def _state(free: DiseaseFree, p: Values, start: Values) -> Array:
-    others, infected = (vector(start, names, float) for names in (free.others, free.infected))
-    if not free.others:
-        return others
-    none = jnp.zeros_like(infected)
-
-    def rates(others: Array) -> Array:
-        return free.mean_rates(others, none, p)[0]
-
-    if free.conserved:
-        # In a closed population the infected go back to those whom the infection draws on.
-        trace = none + 1e-3 * (others.sum() + infected.sum())
-        drawn = jax.jvp(lambda v: free.mean_rates(others, v, p)[0], (trace,), (trace,))[1]
-        shares = jnp.maximum(-drawn, 0)
-        shares = shares / jnp.where(shares.any(), shares.sum(), 1)
-        shares = lax.stop_gradient(jnp.where(shares.any(), shares, jnp.eye(len(others))[0]))
-        totals = np.array(free.conserved)
-        own, theirs = totals[:, free.places(free.others)], totals[:, free.places(free.infected)]
-        shares = _shares_in_each_total(shares, own)
-        spread = jnp.linalg.pinv(jnp.asarray(own * shares @ own.T, others.dtype))
-        others += shares * (own.T @ (spread @ (theirs @ infected)))
-    x = find_root(rates, others, _RELAXATION_STEPS, follow_flow=True)
-    return x - lax.stop_gradient(jnp.where(abs(x) < 1e-13 * abs(x).max(), x, 0))
-
-
-def _shares_in_each_total(shares: Array, weights: np.ndarray) -> Array:
-    """Give a share to the first compartment of each total that the infection does not draw on."""
-    for row in weights:
-        if row.any():
-            first = np.flatnonzero(row)[0]
-            shares = shares.at[first].add(jnp.where((shares * abs(row)).sum() > 0, 0, 1))
-    return shares

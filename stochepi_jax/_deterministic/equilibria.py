@@ -1,6 +1,7 @@
 """`equilibria`: the states at which the drift vanishes."""
 
 import contextlib
+import functools
 from typing import NamedTuple
 
 import jax
@@ -13,16 +14,20 @@ from .._base.calendar import Time
 from .._base.errors import InputError
 from .._base.graphs import eagerly, is_traced
 from .._base.numbers import finite
+from .._base.xla import compiled_quickly
 from .._model.equations import Equations, Values
 from .._model.model import Model
+from .._model.quantities import vector
 from .._montecarlo.prepare import start_time
+from .attractor import attractor_of
 from .conservation import conserved_weights
 from .delayed_stability import delayed_eigenvalues
 from .disease_free import DiseaseFree
+from .flow import follow
 from .roots import find_root
-from .seasons import typical_times
+from .seasons import Season, enough_cells, season_of
 
-_NEWTON_STEPS = 80
+_NEWTON_STEPS, _SEASONAL_GUESSES = 80, 128
 
 
 class Equilibrium(NamedTuple):
@@ -40,9 +45,10 @@ class Equilibrium(NamedTuple):
 def equilibria(model: Model, *, t_start: Time | None = None) -> list[Equilibrium]:
     """The isolated zeros of the drift as written, disease-free first, without the noise.
 
-    They lie in the domain and share the start's conserved totals. Periodic rates are averaged, and
-    rates that change in another way are taken at `t_start`. The search is by Newton's method from
-    many states, so it may miss one. Of a continuum, only the disease-free state of R0 is listed.
+    They lie in the domain and share the start's conserved totals. Periodic rates and jumps are
+    averaged, and rates that change in another way are taken at `t_start`. The search is by Newton's
+    method, from the start's own path and from states of every scale, so it may miss one. Of a
+    continuum, only the disease-free state of R0 is listed.
 
     Args:
         model: its numbers must be known, not traced.
@@ -56,10 +62,16 @@ def equilibria(model: Model, *, t_start: Time | None = None) -> list[Equilibrium
     start, weights = np.array(list(model.start().values())), conserved_weights(model)
     infected, equations = np.isin(names, model.infected), model.equations.without_demography()
     with eagerly():
+        y = model.start()
+        season = season_of(equations, enough_cells(equations, t_start, p, y), t_start, p, y)
         reference = _reference(model, t_start)
+        visited = np.nan_to_num(_visited(equations, season, p, start))
         guesses = _guesses(start if reference is None else reference, start, infected)
+        # With seasons each guess costs hundreds of times as much.
+        guesses = guesses[: _SEASONAL_GUESSES if len(season.times) > 1 else None]
+        guesses = np.r_[guesses, _further_guesses(guesses, visited, p)]
         roots, errors, slopes = jax.device_get(
-            _find_roots(equations, t_start, p, guesses, weights, weights @ start)
+            _find_roots(equations, season, p, guesses, weights, weights @ start)
         )
     inside = scipy.linalg.null_space(weights) if len(weights) else np.eye(len(names))
     found: list[np.ndarray] = []
@@ -76,7 +88,9 @@ def equilibria(model: Model, *, t_start: Time | None = None) -> list[Equilibrium
             continue
         found.append(root)
         if equations.delays:
-            rates, zero = delayed_eigenvalues(equations, t_start, state, p, inside), 100 * zero
+            with eagerly():
+                rates = np.asarray(delayed_eigenvalues(equations, season, state, p, inside))
+            zero *= 100
         growth = float(np.real(rates).max(initial=-np.inf))
         free = bool(infected.any() and not root[infected].any())
         listed.append(Equilibrium(state, bool(growth <= zero), free, growth))
@@ -86,20 +100,42 @@ def equilibria(model: Model, *, t_start: Time | None = None) -> list[Equilibrium
 def _reference(model: Model, t_start: float) -> np.ndarray | None:
     with contextlib.suppress(InputError):
         free = DiseaseFree.of(model, t_start)
-        state = free.whole(free.state(model))
-        reference = np.array([state[name] for name in model.compartments])
+        state = dict(zip(free.others, np.asarray(attractor_of(free, model).mean), strict=True))
+        reference = np.array([state.get(name, 0.0) for name in model.compartments])
         return reference if np.isfinite(reference).all() else None
     return None
+
+
+def _mean_drift(equations: Equations, season: Season, p: Values, state: Array) -> Array:
+    y, names = dict(zip(equations.compartments, state, strict=True)), equations.compartments
+    rates = jax.vmap(lambda t: vector(equations.mean_drift(t, y, p), names))(season.times)
+    return season.mean(rates)
+
+
+@compiled_quickly(static_argnums=0)
+def _visited(equations: Equations, season: Season, p: Values, start: Array) -> Array:
+    """The end, the mean and the peaks of the path from the start."""
+    signed = np.isin(equations.compartments, equations.signed)
+    course = follow(functools.partial(_mean_drift, equations, season, p), start, signed, 8)
+    return jnp.stack([course.state, course.integral / course.elapsed, course.peak])
 
 
 def _guesses(first: np.ndarray, start: np.ndarray, infected: np.ndarray) -> np.ndarray:
     """States of every size, many with some of the infected absent."""
     random, size = np.random.default_rng(0), len(start)
-    count = 512 if size <= 30 else 32
+    count = 384 if size <= 30 else 32
     scale = max(abs(first).sum(), abs(start).sum()) or 1.0
     decades = random.uniform(-5, 0, (count, size)) * random.uniform(0, 1, (count, 1))
     absent = infected & (random.uniform(size=(count, size)) < random.uniform(-1, 1, (count, 1)))
     return np.r_[[first, start], np.where(absent, 0, scale * 10**decades)]
+
+
+def _further_guesses(guesses: np.ndarray, visited: np.ndarray, p: Values) -> np.ndarray:
+    """Where the path goes, and on every scale up to those of the path and of the parameters."""
+    sizes = abs(np.array([*p.values(), 1.0]))
+    scale, some = abs(guesses).max() or 1.0, guesses[2::3]
+    largest = max(abs(visited).max(), sizes.max(), 1 / sizes[sizes > 0].min(), scale)
+    return np.r_[visited, some * np.geomspace(1, 3 * largest / scale, len(some))[:, None]]
 
 
 def _in_domain(model: Model, root: np.ndarray) -> bool:
@@ -107,17 +143,12 @@ def _in_domain(model: Model, root: np.ndarray) -> bool:
     return all(bound.distance(y, p) >= -1e-9 * abs(root).max() for bound in model.equations.domain)
 
 
-@jax.jit(static_argnums=0)
+@compiled_quickly(optimised=True, static_argnums=0)
 def _find_roots(
-    equations: Equations, t: float, p: Values, guesses: Array, weights: Array, totals: Array
+    equations: Equations, season: Season, p: Values, guesses: Array, weights: Array, totals: Array
 ) -> tuple[Array, Array, Array]:
     """Each root, its error as a share of the flows through it, and the Jacobian there."""
-    times = typical_times(equations, p, t)
-
-    def drift(state: Array) -> Array:
-        y = dict(zip(equations.compartments, state, strict=True))
-        rates = jax.vmap(lambda t: equations.drift(t, y, p, equations.calculus))(times)
-        return jnp.stack([rates[name].mean() for name in equations.compartments])
+    drift = functools.partial(_mean_drift, equations, season, p)
 
     def keep_totals(y: Array, value: Array, slope: Array) -> tuple[Array, Array]:
         slope = jnp.nan_to_num(slope, posinf=0, neginf=0)

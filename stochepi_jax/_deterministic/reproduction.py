@@ -1,136 +1,177 @@
-"""`r0`: the basic reproduction number, from the next-generation matrix."""
+"""R0 from the next-generation matrix, at a root or over one period of the rates."""
 
-from collections.abc import Callable, Iterable
+from enum import IntEnum
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import expm
 
-from .._base.calendar import Time
-from .._base.errors import InputError
-from .._base.graphs import eagerly, is_traced
-from .._base.numbers import finite
 from .._base.types import Numeric
-from .._model.assembly import checked_new_infections
-from .._model.equations import Drift, NewInfections, Values
+from .._base.xla import compiled_quickly
+from .._model.equations import NewInfections, Values
 from .._model.model import Model
-from .._montecarlo.derivatives.transformable import stand_in
-from .._montecarlo.prepare import start_time
-from .._solve.discontinuities import split_at_discontinuities
-from .._solve.grid import Segments
+from .._model.quantities import vector
+from .attractor import Attractor, Host, Kind, attractor_of, is_forced
 from .disease_free import DiseaseFree
+from .linear import Stays, at_rate, fixed_stays, lags_of, passed_on, slopes
 from .new_infections import gains
 from .roots import find_root
-from .seasons import period, time_dependence, typical_times
+from .seasons import Season, time_dependence
 
-_CELLS = 1024
 _HOW_TO_STATE = "state the new infections, with new_infections in the model or --new-infections"
+# The most that R0 may change with cells twice as long.
+_ROUGH = 3e-3
+
+
+class Reason(IntEnum):
+    """Why R0 cannot be told here. `NEEDS_PATHS` leaves it to be found along the model's paths."""
+
+    NONE, NO_GAIN, NOT_GAINS, NEVER_LEAVE, NO_SLOPE, NEEDS_PATHS, UNSETTLED, ARISES = range(8)
+
+
 REASONS = (
     "",
     f"no term was recognised as a new infection; {_HOW_TO_STATE}",
     f"the terms taken as new infections are not all gains; {_HOW_TO_STATE}",
     f"without the terms taken as new infections the infected would never leave; {_HOW_TO_STATE}",
     "the rates have no finite slope at the disease-free state",
-    "it has both seasons and a delay; the exponent tells whether the infection persists",
+    "it must be found along paths, which is done for known numbers, and one point at a time",
+    "without the infection the model does not settle, and R0 moves with it",
+    "infection arises even where there is none",
 )
 
 
 class NextGeneration(NamedTuple):
-    """R0, with the matrix F, the growth rate and the disease-free state of the others.
+    """R0, with the mean of the matrix F, the growth rate and what they were found at.
 
-    `r0` is NaN where it cannot be told, and then `reason` is a place in `REASONS`.
+    Attributes:
+        r0: NaN where it cannot be told, for a `reason`.
+        guess: R0 at the mean rates and the mean state.
+        error: of an R0 that was found along paths.
     """
 
     r0: Numeric
     reason: Numeric
     gains: Numeric
     growth_rate: Numeric
-    others: Numeric
+    guess: Numeric
+    attractor: Attractor
+    stays: Stays
+    error: Numeric = 0.0
 
 
-def r0(
-    model: Model,
-    *,
-    new_infections: Iterable[str] | Drift | None = None,
-    t_start: Time | None = None,
-) -> Numeric:
-    """The basic reproduction number of the drift as written, as a float.
-
-    It is the spectral radius of F V⁻¹ (van den Driessche and Watmough 2002), or with periodic rates
-    that of Wang and Zhao (2008). Rates that change in any other way are taken at `t_start`.
-
-    Args:
-        model: under `jax.jit`, `jax.vmap` or `jax.grad`, R0 is an array, NaN if it cannot be told.
-        new_infections: as for `Model`. By default they are inferred.
-        t_start: a time or a date. By default the model's own start.
-    """
-    found = next_generation_of(model, new_infections, t_start)(model)
-    if is_traced(found):
-        return found.r0
-    if found.reason:
-        raise InputError(f"R0 of {model.name} cannot be told: {REASONS[found.reason]}")
-    return float(found.r0)
+def next_generation(free: DiseaseFree, stated: NewInfections, model: Model) -> NextGeneration:
+    attractor = attractor_of(free, model)
+    stays = stays_at(free, stated, model, attractor)
+    return _next_generation(free, stated, dict(model.parameters), attractor, stays)
 
 
-def next_generation_of(
-    model: Model, new_infections: Iterable[str] | Drift | None = None, t_start: Time | None = None
-) -> Callable[[Model], NextGeneration]:
-    """The function that gives the `NextGeneration` of this model, with any numbers in it."""
-    model, t_start = start_time(model, t_start, new_infections)
-    t_start = finite(t_start, "t_start")
-    free = DiseaseFree.of(stand_in(model), t_start)
-    stated = checked_new_infections(new_infections, model.equations, free.infected)
-    stated = stated or model.new_infections
-
-    def at(model: Model) -> NextGeneration:
-        if is_traced(model):
-            return _next_generation(free, stated, dict(model.parameters), free.state(model))
-        with eagerly():
-            found = _next_generation(free, stated, dict(model.parameters), free.state(model))
-            return jax.device_get(found)
-
-    return at
+def stays_at(free: DiseaseFree, stated: NewInfections, model: Model, attractor: Attractor) -> Stays:
+    equations = free.equations
+    random = bool(equations.noises or equations.jumps or equations.regimes or equations.gammas)
+    moves = (attractor.kind != Kind.POINT) | random
+    return fixed_stays(free, stated, dict(model.parameters), attractor.mean, moves)
 
 
-@jax.jit(static_argnums=(0, 1))
+@compiled_quickly(static_argnums=(0, 1))
 def _next_generation(
-    free: DiseaseFree, stated: NewInfections, p: Values, others: Array
+    free: DiseaseFree, stated: NewInfections, p: Values, attractor: Attractor, stays: Stays
 ) -> NextGeneration:
-    none, unit = jnp.zeros(len(free.infected)), jnp.eye(len(free.infected))
+    equations, season, others = free.equations, attractor.season, attractor.mean
+    periodic, lags = time_dependence(equations) == "periodic", lags_of(equations, p)
 
     def matrices(t: Array, others: Array) -> tuple[Array, Array]:
-        new = gains(free, stated, t, others, p)
-        return new, new - jax.jacfwd(lambda v: free.rates(t, others, v, p)[1])(none)
+        y = free.whole(others)
+        return slopes(free, t, y, p), gains(free, stated, t, y, p)
 
-    times = typical_times(free.equations, p, free.t_start)
-    new, losses = (x.mean(axis=0) for x in jax.vmap(matrices, in_axes=(0, None))(times, others))
-    value, growth = _top_eigenvalue(new @ jnp.linalg.inv(losses)), _top_eigenvalue(new - losses)
-    if time_dependence(free.equations) == "periodic":
-        times, lengths = _cells(free, p)
-        cycle = jax.vmap(matrices)(times, _periodic_orbit(free, p, others, times, lengths))
-        value, growth = _periodic_r0(*cycle, lengths, value), _floquet(cycle[0] - cycle[1], lengths)
+    def mean_matrices(others: Array) -> tuple[Array, Array]:
+        whole, new = map(season.mean, jax.vmap(matrices, (0, None))(season.times, others))
+        return whole, passed_on(whole, new, stays)
+
+    # Where the others grow without bound, R0 must be the same when they are ten times as many.
+    grown = (attractor.kind == Kind.GROWING) & (others > 1e-3 * others.max(initial=0))
+    whole, every_gain = jax.vmap(mean_matrices)(jnp.stack([others, others * (1 + 9 * grown)]))
+    (new, later), (losses, _) = jax.vmap(at_rate, (0, 0, None, None))(
+        whole, every_gain, stays, lags
+    )
+    guess = value = _top_eigenvalue(new @ jnp.linalg.inv(losses))
+    growth = _top_eigenvalue(new - losses)
+    if equations.delays:
+        growth = _delayed_growth(*lax.stop_gradient((whole[0], every_gain[0], stays, lags, growth)))
+    needs_paths = (attractor.kind == Kind.WANDERING) | (periodic and bool(equations.delays))
+    if periodic and not equations.delays:
+
+        def over(edges: Array) -> tuple[Array, Array]:
+            times, lengths = (edges[1:] + edges[:-1]) / 2, jnp.diff(edges)
+            states = jnp.broadcast_to(attractor.state, (len(times), len(others)))
+            if is_forced(free):
+                states = Host(free, p, season).around(attractor.state, edges)[1]
+            whole, new = jax.vmap(matrices)(times, states)
+            return _periodic_r0(new, new - whole, lengths, guess), _floquet(whole, lengths)
+
+        both = lax.map(over, season.edges)
+        value, growth = (fine + (fine - coarse) / 3 for fine, coarse in both)
+        needs_paths |= abs(both[0][0] - both[0][1]) > _ROUGH * value
+        needs_paths |= (season.cells_needed > free.cells) | ~jnp.isfinite(value)
 
     rounding = 100 * jnp.finfo(new.dtype).eps * (abs(new).max() + abs(losses).max())
-    leaving = -_top_eigenvalue(-losses)
-    faults = [
-        ~jnp.isfinite(new + losses).all(),
-        (new < -rounding).any(),
-        ~(leaving > rounding) | (losses * (1 - unit) > rounding).any(),
-        (new == 0).all() & (stated is None) & ~_could_gain(free, others, p),
-    ]
-    reason = jnp.select(faults, [4, 2, 3, 1], 0)
-    if free.equations.delays and time_dependence(free.equations) == "periodic":
-        reason = jnp.full_like(reason, 5)
-    return NextGeneration(jnp.where(reason > 0, jnp.nan, value), reason, new, growth, others)
+    leaving, apart = -_top_eigenvalue(-losses), 1 - jnp.eye(len(new))
+    faults = {
+        Reason.NO_SLOPE: ~jnp.isfinite(new + losses).all(),
+        Reason.NOT_GAINS: (new < -rounding).any(),
+        Reason.NEVER_LEAVE: ~(leaving > rounding) | (losses * apart > rounding).any(),
+        Reason.NO_GAIN: (new == 0).all() & (stated is None) & ~_could_gain(free, others, p),
+        Reason.UNSETTLED: (abs(later - new) > 1e-3 * abs(new).max()).any(),
+        Reason.NEEDS_PATHS: needs_paths & (guess > 0),
+    }
+    reason = jnp.select(list(faults.values()), list(map(int, faults)), 0)
+    value, growth = jnp.where(reason > 0, jnp.nan, value), jnp.where(needs_paths, jnp.nan, growth)
+    return NextGeneration(value, reason, new, growth, guess, attractor, stays)
+
+
+@compiled_quickly(static_argnums=(0, 1))
+def links(
+    free: DiseaseFree, stated: NewInfections, season: Season, p: Values, start: Values
+) -> tuple[Array, Array]:
+    """Entry (i, j): whether infected j acts on i, and infects it, where no others are empty."""
+    others = vector(start, free.others, float)
+    y, size = free.whole(others + 0.01 * sum(map(abs, start.values()))), len(free.infected)
+    each = jax.vmap(lambda t: (slopes(free, t, y, p), gains(free, stated, t, y, p)))(season.times)
+    whole, new = (1.0 * (abs(x) > 0).any(axis=0) for x in each)
+    columns = jnp.r_[jnp.eye(size), jnp.zeros((len(whole) - size, size))]
+    for _ in free.equations.delays:
+        columns = columns.at[size:].set(whole[size:] @ columns)
+    # What arrives after a delay was a new infection before it.
+    new = jnp.maximum(new, whole[:size].at[:, :size].set(0))
+    return whole[:size] @ columns > 0, new @ columns > 0
 
 
 def _could_gain(free: DiseaseFree, others: Array, p: Values) -> Array:
     """Whether other parameters would give new infections: a contact rate of 0 gives R0 = 0."""
     some = {name: 0.37 + 0.01 * place + 0 * value for place, (name, value) in enumerate(p.items())}
-    return (gains(free, None, jnp.asarray(free.t_start, float), others + 0.5, some) != 0).any()
+    t = jnp.asarray(free.t_start, float)
+    return (gains(free, None, t, free.whole(others + 0.5), some) != 0).any()
+
+
+def _delayed_growth(whole: Array, new: Array, stays: Stays, lags: Array, at_rest: Array) -> Array:
+    """The real root of the characteristic equation, which leads where no delayed term is a loss.
+
+    Delays only bring it nearer to zero than the rate `at_rest`.
+    """
+
+    def halve(_: int, ends: tuple[Array, Array]) -> tuple[Array, Array]:
+        middle = (ends[0] + ends[1]) / 2
+        net = jnp.subtract(*at_rate(whole, new, stays, lags, middle))
+        above = ~jnp.isfinite(net).all() | (_top_eigenvalue(net) > middle)
+        return jnp.where(above, middle, ends[0]), jnp.where(above, ends[1], middle)
+
+    reach = (
+        2 * abs(at_rest)
+        + 50 * stays.holds.any() / jnp.where(stays.holds, stays.length, jnp.inf).min()
+    )
+    return lax.fori_loop(0, 64, halve, (-reach, reach))[0]
 
 
 def _top_eigenvalue(matrix: Array) -> Array:
@@ -151,42 +192,6 @@ def _top_eigenvalue(matrix: Array) -> Array:
 
     projection = lax.fori_loop(0, 24, square, fixed + shift * jnp.eye(len(matrix)))
     return value + jnp.trace((matrix - fixed) @ jnp.nan_to_num(projection / jnp.trace(projection)))
-
-
-def _cells(free: DiseaseFree, p: Values) -> tuple[Array, Array]:
-    """The middles and lengths of short stretches that make a period, and hold no step change."""
-    length, slots = period(free.equations, p), np.arange(_CELLS + 1, dtype=np.int32)
-    ends = free.t_start + length * slots / _CELLS
-    steps = np.minimum(slots, 1)
-    starts = jnp.concatenate([ends[:1], ends[:-1]])
-    even = Segments(starts, ends, jnp.full(len(ends), length / _CELLS), slots - steps, steps, slots)
-    cells = split_at_discontinuities(free.equations, p, even)
-    return (cells.t_start + cells.t_end) / 2, cells.t_end - cells.t_start
-
-
-def _periodic_orbit(
-    free: DiseaseFree, p: Values, others: Array, times: Array, lengths: Array
-) -> Array:
-    """The disease-free state in each cell, by Newton's method on the map over one period."""
-    if not free.others:
-        return jnp.zeros((len(times), 0))
-    none, unit = jnp.zeros(len(free.infected)), jnp.eye(len(others))
-
-    def cell(x: Array, when: tuple[Array, Array]) -> tuple[Array, Array]:
-        def rates(x: Array) -> Array:
-            return free.rates(when[0], x, none, p)[0]
-
-        move = when[1] * jnp.linalg.solve(unit - when[1] / 2 * jax.jacfwd(rates)(x), rates(x))
-        return x + move, x + move / 2
-
-    def around(x: Array) -> tuple[Array, Array]:
-        return lax.scan(cell, x, (times, lengths))
-
-    def damp(x: Array, gap: Array, slope: Array) -> tuple[Array, Array]:
-        # The damping leaves a conserved total as it is.
-        return gap, slope - jnp.finfo(x.dtype).eps ** 0.4 * unit
-
-    return around(find_root(lambda x: around(x)[0] - x, others, 6, regularize=damp))[1]
 
 
 def _floquet(matrices: Array, lengths: Array) -> Array:

@@ -254,6 +254,21 @@ class Equations:
                     rates[name] = rates[name] + half * slope
         return rates
 
+    def jump_means(self, t: Numeric, y: Values, p: Values) -> list[Values]:
+        """For each kind of jump, the mean rate at which it changes the compartments."""
+        named = (t, *self.namespaces(t, y, p)) if self.jumps else ()
+        return [
+            _like(y, {name: jump.rate(*named) * each(*named) for name, each in jump.change})
+            for jump in self.jumps
+        ]
+
+    def mean_drift(self, t: Numeric, y: Values, p: Values) -> Values:
+        """The drift as written, with the jumps at their mean."""
+        rates = self.drift(t, y, p, self.calculus)
+        for means in self.jump_means(t, y, p):
+            rates |= {name: rates[name] + mean for name, mean in means.items()}
+        return rates
+
     def drift_between_events(
         self, t: Numeric, y: Values, p: Values, calculus: Calculus = "ito"
     ) -> Values:

@@ -232,6 +232,13 @@ class Model(eqx.Module):
         moved._check_start(only_given=True)
         return moved
 
+    def with_infected(self, *names: str) -> "Model":
+        """A copy in which these compartments `names` are the infected. Any other strain is then
+        a resident, which they invade."""
+        if not names:
+            raise InputError("name at least one infected compartment, as in with_infected('I')")
+        return changed(self, infected=known(names, self.compartments, "compartment", "infected"))
+
     def with_claims(self, *claims: Claim) -> "Model":
         """A copy with these `claims` in place of its own."""
         return changed(self, claims=checked_claims(claims, self.equations))

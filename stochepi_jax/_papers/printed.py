@@ -3,8 +3,8 @@
 from collections.abc import Iterator
 from typing import NamedTuple
 
+from .._analysis.reproduction import r0
 from .._deterministic.equilibria import equilibria
-from .._deterministic.reproduction import r0
 from .cases import mutation_figures, named_in, siqs_examples
 
 _XU, _MUTATION = "Xu and Zhang 2019", "Virus mutation"

@@ -15,6 +15,13 @@ from .text import table
 if TYPE_CHECKING:
     import pandas
 
+_WITHOUT = {
+    "equilibrium": "the start settles at",
+    "seasonal cycle": "the start settles into a cycle with the seasons, about",
+    "cycle or chaos": "the start settles into a cycle or chaos, about",
+    "growth": "the population grows without bound, and was taken at",
+}
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Threshold(Stored):
@@ -24,6 +31,8 @@ class Threshold(Stored):
         r0: None if it cannot be told.
         lyapunov, verdict: the exponent of the infection, and what its sign says.
         equilibria: dictionaries with `state` and `stable`.
+        strains: where several are named, each one's `infected`, its exponents `alone` and
+            `against_others`, and `r0_alone` and `r0_against_others`. Else empty.
         new_infections: `{into: {from: rate}}`, the matrix F behind R0.
         spectrum, critical: None unless asked for. `critical` is also None if nothing flips.
         scan: the exponent over the range that was searched for `critical`.
@@ -41,6 +50,13 @@ class Threshold(Stored):
     spectrum = Recorded(lambda entries: list(map(Estimate.among, entries)))
     critical = Recorded(Estimate.among)
 
+    @property
+    def strains(self) -> list[Record]:
+        """Each strain's exponents and reproduction numbers."""
+        keys = ("alone", "against_others")
+        found = self.record.get("strains", [])
+        return [x | {key: x[key] and Estimate.among(x[key]) for key in keys} for x in found]
+
     def contents(self) -> tuple[Mapping[str, Json], Arrays]:
         return self.record, {f"scan_{name}": (("scan",), x) for name, x in self.scan.items()}
 
@@ -49,8 +65,12 @@ class Threshold(Stored):
         return cls(record, {name.removeprefix("scan_"): x for name, x in arrays.items()})
 
     def estimates(self) -> dict[str, Estimate]:
-        """The exponent, and any spectrum and critical value, by their labels."""
+        """The exponent, and any strains', spectrum and critical value, by their labels."""
         found = {"Lyapunov exponent": self.lyapunov}
+        for strain in self.strains:
+            for key, label in (("alone", "alone"), ("against_others", "against the others")):
+                if strain[key]:
+                    found[f"{'+'.join(strain['infected'])} {label}"] = strain[key]
         found |= {f"spectrum {k}": each for k, each in enumerate(self.spectrum or (), 1)}
         if self.critical:
             found[f"critical {self.record['critical_parameter']}"] = self.critical
@@ -103,9 +123,12 @@ class Threshold(Stored):
             for source, rate in sources.items()
         ]
         start, end = record["window"]
+        free = ", ".join(f"{k} = {x:.6g}" for k, x in record["disease_free_state"].items())
+        used = _WITHOUT.get(record.get("disease_free_kind", ""), "")
         parts = [
             f"{record['model']}: t {start:.4g} to {end:.4g}, {listed_settings(record)}",
             table(rows, left=3),
+            f"Without {' and '.join(record['infected'])}, {used} {free}" if used and free else "",
             table([["equilibria without noise", "", *names], *states], left=2) if states else "",
             f"New infections, per unit of time: {'; '.join(gains[:12]) or 'none'}"
             + "; ..." * (len(gains) > 12),
@@ -120,7 +143,24 @@ class Threshold(Stored):
             "persists": f"The infection persists: when it is rare, it grows at the rate {rate}",
             "undecided": "Undecided: the exponent's interval holds zero; more paths may settle it",
         }[self.verdict]
+        if reason := self.record.get("disagreement"):
+            return f"Undecided: {reason}."
+        if self.verdict == "dies out" and self.record.get("bistable"):
+            text = text.replace("The infection", "A small outbreak")
+            return f"{text}. A large one may persist, at a stable endemic state."
         if self.verdict == "persists" and all(each["disease_free"] for each in self.equilibria):
             text += " (no endemic equilibrium was found, so an outbreak may still burn out)"
         against = self.r0 is not None and self.verdict == ("persists", "dies out")[self.r0 > 1]
-        return text + (f", although R0 is {self.r0:.4g}." if against else ".")
+        return text + (f", although R0 is {self.r0:.4g}." if against else ".") + self._rivalry()
+
+    def _rivalry(self) -> str:
+        against = {"+".join(x["infected"]): x["against_others"] for x in self.strains}
+        if not (against and all(against.values()) and self.verdict == "persists"):
+            return ""
+        invade = [name for name, each in against.items() if each.low > 0]
+        fail = [name for name, each in against.items() if each.high < 0]
+        if len(invade) == len(against):
+            return f" Each strain can invade the others{', so they coexist' * (len(invade) == 2)}."
+        if len(fail) == len(against):
+            return " No strain can invade the others, so the start decides which one stays."
+        return "".join(f" {name} cannot invade the others." for name in fail)

@@ -17,6 +17,7 @@ from jax.typing import DTypeLike
 from .._base.errors import warn
 from .._base.graphs import Graph, Operation, is_float, is_traced
 from .._base.types import Numeric
+from .._base.xla import compiled_quickly
 from .._model.components import covariates
 from .._model.equations import Equations, Values
 from .grid import NOT_SAVED, Segments
@@ -94,12 +95,17 @@ def has_discontinuities(equations: Equations) -> bool:
 
 
 def split_at_discontinuities(
-    equations: Equations, p: Values, segments: Segments, capacity: int = MOST_TRACED_JUMPS
+    equations: Equations,
+    p: Values,
+    segments: Segments,
+    capacity: int = MOST_TRACED_JUMPS,
+    roomy: bool = False,
 ) -> Segments:
     """The segments, cut at each jump into parts whose steps are no longer than before.
 
     The cuts move with the parameters, so a gradient in the time of a lockdown is right. `capacity`
-    is the most jumps that are placed when numbers are traced.
+    is the most jumps that are placed when numbers are traced. `roomy` leaves so many spare segments
+    that runs of very different lengths share their compiled code.
     """
     if not has_discontinuities(equations):
         return segments
@@ -109,12 +115,25 @@ def split_at_discontinuities(
         return split
     cells = min(max(1 << int(segments.steps.sum()).bit_length(), 1024), _MOST_CELLS)
     with jax.enable_x64():
-        capacity = 16
+        cells, capacity = (_MOST_CELLS, 512) if roomy else (cells, 16)
         while True:
             split, count = _split(equations, cells, capacity, p, segments)
             if count <= capacity:
                 return Segments(*map(np.asarray, split))
             capacity = 1 << int(count).bit_length()
+
+
+def discontinuity_times(
+    equations: Equations, p: Values, start: Numeric, length: Array, capacity: int
+) -> tuple[Array, Array]:
+    """Both ends of a span and up to `capacity` jumps within it, in order, with their number."""
+    ends = start + length * np.arange(2)
+    if not has_discontinuities(equations):
+        return ends, jnp.int32(0)
+    slot = np.arange(2, dtype=np.int32)
+    whole = Segments(start + 0 * ends, ends, 1e-6 * length + 0 * ends, 0 * slot, slot, slot)
+    split, count = _split(equations, min(64 * capacity, _MOST_CELLS), capacity, p, whole)
+    return split.t_end, count
 
 
 def _warn_of_excess(capacity: int, count: Numeric) -> None:
@@ -125,7 +144,7 @@ def _warn_of_excess(capacity: int, count: Numeric) -> None:
         )
 
 
-@jax.jit(static_argnums=(0, 1, 2))
+@compiled_quickly(optimised=True, static_argnums=(0, 1, 2))
 def _split(
     equations: Equations, cells: int, capacity: int, p: Values, segments: Segments
 ) -> tuple[Segments, Array]:

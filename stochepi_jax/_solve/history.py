@@ -25,6 +25,10 @@ class Memory(Protocol):
 
     def sources(self, t: Numeric, y: Values, p: Values) -> Values: ...
 
+    def decays(self, p: Values) -> Values:
+        """For each that is recalled as its integral over the lag, how fast the past fades."""
+        ...
+
 
 @dataclass(frozen=True)
 class Delayed:
@@ -36,6 +40,9 @@ class Delayed:
     def sources(self, t: Numeric, y: Values, p: Values) -> Values:
         named = self.equations.namespaces(t, y, p)
         return {k: x.of(t, *named) + 0 * t for k, x in self.equations.delays.items()}
+
+    def decays(self, p: Values) -> Values:
+        return {}
 
 
 def slots_for(steps: float) -> int:
@@ -73,8 +80,11 @@ class History:
 
     def recall(self, past: Values, t: Array, latest: Array) -> Values:
         """The delayed values at time t, of a past that is known up to `latest`."""
-        found = {}
+        decays = self.memory.decays(self.p)
+        found = {k: self._integral(k, past[k], latest, decay) for k, decay in decays.items()}
         for name, ring in past.items():
+            if name in found:
+                continue
             then = jnp.minimum(t - self.p[_ORIGIN] - self.lags[name], latest - self.p[_ORIGIN])
             place = then / self.spacings[name]
             slot = jnp.floor(place).astype(jnp.int32)
@@ -94,6 +104,20 @@ class History:
                 row = jnp.where(where, row, self._row(past[name], slot))
                 past[name] = lax.dynamic_update_index_in_dim(past[name], row, slot % self.slots, 0)
         return past
+
+    def _integral(self, name: str, ring: Array, latest: Array, decay: Numeric) -> Array:
+        def below(x: Array) -> Array:
+            """The area under a slot's hat function, up to x slots from it."""
+            x = jnp.clip(x, -1, 1)
+            return 0.5 + x - x * abs(x) / 2
+
+        spacing = self.spacings[name]
+        place = (latest - self.p[_ORIGIN]) / spacing
+        newest = jnp.floor(place).astype(jnp.int32) + 2
+        ages = place - (newest - (newest - jnp.arange(self.slots)) % self.slots).astype(place.dtype)
+        shares = below(self.lags[name] / spacing - ages) - below(-ages)
+        fading = jnp.exp(-decay * spacing * jnp.where(shares > 0, ages, 0))
+        return jnp.matmul(spacing * shares * fading, ring, precision="highest")
 
     def _sources(self, t: Array, y: Values) -> Values:
         return jax.vmap(lambda y: self.memory.sources(t, y, self.p))(y)

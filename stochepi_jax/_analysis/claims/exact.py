@@ -9,12 +9,12 @@ import numpy as np
 
 from ..._base.types import Json, Numeric
 from ..._deterministic.equilibria import equilibria
-from ..._deterministic.reproduction import r0
 from ..._model.claim import Statement
 from ..._model.equations import Values
 from ..._model.model import Model
 from ..._model.syntax.evaluate import evaluate
 from ..._model.syntax.tree import Node
+from ..reproduction import r0
 from ..sweep import Points, at_points
 
 

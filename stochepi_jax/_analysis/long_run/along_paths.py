@@ -13,7 +13,9 @@ from ..._model.quantities import Hidden
 from ..._montecarlo.derivatives.derived import equations_of
 from ..._montecarlo.estimates.growth import Growth
 from ..._montecarlo.plan import Plan, start_of
+from ..._solve.grid import Inputs, Segments
 from .measure import LongRun
+from .schedule import Scales
 
 Integrand = Callable[[Numeric, Values, Values], Numeric]
 # So near zero the equations are linear, and what is faint can be scaled up together.
@@ -36,26 +38,27 @@ def along_paths(
     integrals = {Hidden("total", k): each for k, each in enumerate(averaged)}
     logs = _Logarithms(base.compartments, growing)
     held = (*logs.gains, *logs.last)
-    system = _Integrating(base, tuple(integrals.items()), held)
+    system = Integrating(base, tuple(integrals.items()), held)
     equations = equations_of(system, base, (*base.states, *integrals, *held), base.domain)
 
-    def scales(model: Model) -> tuple[Numeric, Numeric]:
+    def scales(model: Model) -> Scales:
         start, p = start_of(plan.equations, model), dict(model.parameters)
         sizes = [0.1 * abs(each(plan.grid.t_start, start, p)) for each in averaged]
         sizes = jnp.nan_to_num(jnp.array([*sizes, *[50 / span] * len(growing)]), posinf=0)
-        return span + 0 * sizes[0], sizes
+        return Scales(span + 0 * sizes[0], sizes)
 
-    def start(model: Model) -> Values:
+    def inputs(model: Model, segments: Segments) -> Inputs:
         y = start_of(plan.equations, model)
         last = {name: jnp.maximum(x, -700) for name, x in logs.of(y).items()}
-        return {**y, **dict.fromkeys((*integrals, *logs.gains), 0.0), **last}
+        start = {**y, **dict.fromkeys((*integrals, *logs.gains), 0.0), **last}
+        return Inputs(dict(model.parameters), start, segments)
 
     growth = Growth((*integrals, *logs.gains), logs if growing else None)
-    return LongRun(equations, growth, start, scales, precision=5e-3)
+    return LongRun(equations, growth, inputs, scales, precision=5e-3)
 
 
 @dataclass(frozen=True)
-class _Integrating:
+class Integrating:
     """The model, the integrals over time of some functions, and states that a step leaves alone."""
 
     base: Equations

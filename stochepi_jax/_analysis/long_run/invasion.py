@@ -1,33 +1,37 @@
-"""The equations of a trace of infection, whose growth is the Lyapunov exponent."""
+"""The long run whose growth is the Lyapunov exponent of the infection."""
 
-from dataclasses import dataclass
+import functools
+import itertools
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from ..._base.errors import InputError
-from ..._base.graphs import Graph
+from ..._base.graphs import Graph, eagerly, is_traced
 from ..._base.types import Numeric
-from ..._deterministic.disease_free import TRACE, DiseaseFree
-from ..._deterministic.seasons import typical_times
-from ..._model.equations import Equations, Values
+from ..._base.xla import compiled_quickly
+from ..._deterministic.attractor import Attractor, Kind, attractor_of
+from ..._deterministic.disease_free import DiseaseFree
+from ..._deterministic.linear import lags_of, slopes
+from ..._deterministic.reproduction import stays_at
+from ..._deterministic.seasons import time_dependence
+from ..._model.equations import Equations, NewInfections, Values
 from ..._model.model import Model
-from ..._model.quantities import Hidden
-from ..._montecarlo.derivatives.derived import equations_of
-from ..._montecarlo.estimates.growth import Growth
+from ..._model.quantities import vector
+from ..._montecarlo.derivatives.transformable import stand_in
 from ..._montecarlo.plan import Plan
-from ..._solve.events.base import Effect, Event
-from ..._solve.extras import Extras, extras_of
-from ..._solve.history import Delayed, Memory
-from ..._solve.random.event_rng import EventRNG
-from ..._solve.terms import Clock
+from ..._solve.discontinuities import has_discontinuities
+from ..._solve.grid import Inputs, Segments
 from .measure import LongRun
+from .schedule import Scales, paced
+from .trace import Trace
 
-_LOG_SIZE = Hidden("log size")
 # The burn-in, in units of the slowest time of relaxation.
 _FORGETTING = 12
+# A rate of so much, over the time of a wandering turn, of a smooth change and of a lag.
+_IN_A_TURN, _IN_A_CHANGE, _IN_A_LAG = 600, 1, 2
 
 
 def invasion_warnings(equations: Equations) -> list[str]:
@@ -38,30 +42,85 @@ def invasion_warnings(equations: Equations) -> list[str]:
     return [message] * bool(equations.demographic)
 
 
-def invasion(plan: Plan, known: Model) -> LongRun:
-    free = DiseaseFree.of(known, plan.grid.t_start)
-    free.check_smooth(known)
+def invasion(plan: Plan, known: Model, free: DiseaseFree | None = None) -> LongRun:
+    """What to measure for the exponent.
+
+    Args:
+        known: the plan's model, with numbers to put questions of form with.
+        free: its split, if not the one that those numbers give.
+    """
+    free = free or DiseaseFree.of(known, plan.grid.t_start)
     _check_large_limit(known.equations, free.infected)
-    system = _Invasion(free)
-    events, memory = extras_of(free.equations)
-    extras = Extras(
-        tuple(_OnTrace(system, event) for event in events), memory and _WithTrace(system, memory)
-    )
-    domain = [bound for bound in free.equations.domain if bound.compartment in free.others]
-    states = (*free.others, *system.hidden, *system.direction, _LOG_SIZE)
+    with eagerly():
+        attractor = attractor_of(free, known)
+        free.check_smooth(known.name, attractor.state, dict(known.parameters))
+        stays = jax.device_get(stays_at(free, known.new_infections, known, attractor))
+    staying = stays.outflow.any(axis=1) & (stays.passive | ~_shaken(free))
+    is_fixed = plan.may_refine and not (plan.points or is_traced(plan.model))
+    kind = Kind(int(attractor.kind)) if is_fixed else None
+    trace = Trace(free, tuple(itertools.compress(free.infected, staying)), kind)
+    return long_run_of(plan, trace, known.new_infections)
 
-    def start(model: Model) -> Values:
-        others = dict(zip(free.others, free.state(model), strict=True))
-        return {**others, **system.hidden, **dict.fromkeys(system.direction, 1.0), _LOG_SIZE: 0.0}
 
-    return LongRun(
-        equations_of(system, free.equations, states, domain, extras),
-        Growth((_LOG_SIZE,), _Normalised(system.direction) if system.direction else None),
-        start,
-        lambda model: _scales(
-            free, *lax.stop_gradient((dict(model.parameters), free.state(model)))
-        ),
-    )
+def long_run_of(plan: Plan, trace: Trace, stated: NewInfections) -> LongRun:
+    free, equations = trace.free, trace.equations
+
+    def inputs(model: Model, segments: Segments) -> Inputs:
+        p, attractor = dict(model.parameters), attractor_of(free, model)
+        stays = stays_at(free, stated, model, attractor)
+        return trace.inputs(p, attractor, stays, with_pulses(plan, free, p, attractor, segments))
+
+    def scales(model: Model) -> Scales:
+        given = dict(model.parameters), attractor_of(free, model)
+        return scales_of(free, *lax.stop_gradient(given))
+
+    random = equations.noises or free.equations.jumps or free.equations.regimes
+    alike = not (random or free.equations.gammas)
+    return LongRun(equations, trace.growth, inputs, scales, paths_are_alike=alike, refines=True)
+
+
+def with_pulses(
+    plan: Plan, free: DiseaseFree, p: Values, attractor: Attractor, segments: Segments
+) -> Segments:
+    """With enough steps in each pulse."""
+    if plan.may_refine and has_discontinuities(plan.equations) and not plan.equations.covariates:
+        return _paced(free, *lax.stop_gradient((p, attractor.state)), segments)
+    return segments
+
+
+@compiled_quickly(static_argnums=0)
+def _paced(free: DiseaseFree, p: Values, others: Array, segments: Segments) -> Segments:
+    return paced(segments, lambda t: _rates_at(free, p, t, others)[0])
+
+
+def stay_warnings(plan: Plan, absent: tuple[str, ...] = ()) -> list[str]:
+    """Of compartments whose delayed losses leave the equation with modes that no people carry."""
+    if not plan.equations.delays:
+        return []
+    free, known = DiseaseFree.of(plan.model, plan.grid.t_start, absent), stand_in(plan.model)
+    with eagerly():
+        stays = stays_at(free, known.new_infections, known, attractor_of(free, known))
+    stays = jax.device_get(stays)
+    loses = stays.outflow.any(axis=1) & ~stays.passive
+    reasons = [
+        (loses & ~stays.holds, "a delayed loss that does not repeat its inflow"),
+        (loses & stays.holds & _shaken(free), "noise that its delayed outflow does not repeat"),
+    ]
+    return [
+        f"{name} has {reason}, so it can go negative or strand people, and the exponent may be the "
+        "rate of that; to be safe, write the stay as a chain of compartments"
+        for mask, reason in reasons
+        for name in itertools.compress(free.infected, mask)
+    ]
+
+
+def _shaken(free: DiseaseFree) -> np.ndarray:
+    """For each of the infected, whether white noise or a jump acts on it."""
+    equations = free.equations
+    y, p = dict.fromkeys(equations.states, 0.0), dict.fromkeys(equations.parameters, 0.0)
+    columns = jax.eval_shape(equations.diffusion, 0.0, y, p).values()
+    moved = [*columns, *(dict(jump.change) for jump in equations.jumps)]
+    return np.array([any(k in x for x in moved) or bool(equations.gammas) for k in free.infected])
 
 
 def _check_large_limit(equations: Equations, infected: tuple[str, ...]) -> None:
@@ -79,141 +138,76 @@ def _check_large_limit(equations: Equations, infected: tuple[str, ...]) -> None:
             )
 
 
-@dataclass(frozen=True)
-class _Invasion:
-    """The disease-free process, the direction of a trace of infection, and its log size.
-
-    The log size keeps only its drift, by Itô's formula (Furstenberg and Khasminskii). The noise
-    that this leaves out has mean zero, and would be nearly all of the sampling error.
-    """
-
-    free: DiseaseFree
-
-    @property
-    def direction(self) -> tuple[str, ...]:
-        has_shape = len(self.free.infected) > 1 or self.free.equations.delays
-        return self.free.infected if has_shape else ()
-
-    @property
-    def hidden(self) -> Values:
-        equations = self.free.equations
-        return equations.hidden | {name + TRACE: 0.0 for name in equations.delays}
-
-    def trace(self, y: Values) -> Values:
-        return {name: y.get(name, jnp.ones_like(y[_LOG_SIZE])) for name in self.free.infected}
-
-    def _fields(self, t: Numeric, y: Values, p: Values) -> tuple[Values, Numeric, Numeric]:
-        v = self.trace(y)
-        return v, *self.free.linearised(t, {**y, **v}, p)
-
-    def merged(self, own: Values, linear: Values) -> Values:
-        chosen = dict.fromkeys((*self.free.others, *self.hidden), own)
-        chosen |= dict.fromkeys(self.direction, linear)
-        return {name: source[name] for name, source in chosen.items() if name in source}
-
-    def drift(self, t: Numeric, y: Values, p: Values) -> Values:
-        v, (drift, _), (growth, shocks) = self._fields(t, y, p)
-
-        def dot(a: Values, b: Values) -> Numeric:
-            return sum(a[name] * b[name] for name in v if name in a and name in b)
-
-        per_square = 1 / dot(v, v)
-        rate = dot(v, growth) * per_square
-        for shock in shocks.values():
-            rate += dot(shock, shock) * per_square / 2 - (dot(v, shock) * per_square) ** 2
-        return {**dict.fromkeys(self.hidden, 0.0), **self.merged(drift, growth), _LOG_SIZE: rate}
-
-    def diffusion(self, t: Numeric, y: Values, p: Values) -> dict[str, Values]:
-        _, (_, columns), (_, shocks) = self._fields(t, y, p)
-        return {noise: self.merged(columns[noise], shocks[noise]) for noise in columns}
+def _largest_rate(matrix: Array) -> Array:
+    """Of a compartment, or of a pair that act on each other. Their units do not change it."""
+    return jnp.sqrt(abs(jnp.nan_to_num(matrix * matrix.T))).max(initial=0)
 
 
-@dataclass(frozen=True)
-class _OnTrace:
-    system: _Invasion
-    event: Event
+def _rates_at(
+    free: DiseaseFree, p: Values, t: Array, others: Array
+) -> tuple[Array, Array, Array, Array, Array]:
+    """The fastest rate; the trace's own; its growth matrix; how fast noise parts its compartments;
+    and the noise on the others."""
 
-    @property
-    def channels(self) -> int:
-        return self.event.channels
+    def column(v: Array) -> tuple[Array, Array]:
+        (_, columns), (growth, shocks) = free.linearised(t, free.whole(others, v), p)
+        rows = [vector(g, free.infected, float) for g in (growth, *shocks.values())]
+        noise = sum(abs(g.get(n, 0.0)) for g in columns.values() for n in free.others)
+        return jnp.array(rows), jnp.asarray(noise, float)
 
-    def __call__(self, clock: Clock, y: Values, p: Values, rng: EventRNG) -> Effect:
-        v = self.system.trace(y)
-        own, linear = self.system.free.along(lambda x: self.event(clock, x, p, rng), y | v)
-        gain = jnp.log(sum(linear.y[k] ** 2 for k in v) / sum(x**2 for x in v.values())) / 2
-        moved = self.system.merged(own.y, linear.y) | {_LOG_SIZE: y[_LOG_SIZE] + gain}
-        return own._replace(y=y | moved)
-
-
-@dataclass(frozen=True)
-class _WithTrace:
-    system: _Invasion
-    memory: Memory
-
-    def lags(self, p: Values) -> Values:
-        lags = self.memory.lags(p)
-        return lags | {name + TRACE: lag for name, lag in lags.items()}
-
-    def sources(self, t: Numeric, y: Values, p: Values) -> Values:
-        own, linear = self.system.free.along(lambda x: self.memory.sources(t, x, p), y)
-        return own | {name + TRACE: value for name, value in linear.items()}
-
-
-@dataclass(frozen=True)
-class _Normalised:
-    names: tuple[str, ...]
-
-    def __call__(self, y: Values, past: Values) -> tuple[Values, Values]:
-        factor = lax.rsqrt(sum(y[name] ** 2 for name in self.names) + 0 * y[_LOG_SIZE])
-        # A strain that falls far behind for a season must not underflow, and be lost for good.
-        least = jnp.finfo(factor.dtype).tiny ** 0.8
-        scaled = {name: y[name] * factor for name in self.names}
-        past = past | {name: x * factor for name, x in past.items() if name.endswith(TRACE)}
-        return y | {name: jnp.where(abs(v) < least, least, v) for name, v in scaled.items()}, past
-
-
-@eqx.filter_jit
-def _scales(free: DiseaseFree, p: Values, others: Array) -> tuple[Array, Array]:
-    """The time to forget the start, from the eigenvalues at the mean rates, and a typical rate."""
-    unit = jnp.eye(len(free.infected))
-
-    def matrices(t: Numeric) -> tuple[Array, Array, Array]:
-        def column(v: Array) -> tuple[Array, Array]:
-            (_, columns), (growth, shocks) = free.linearised(t, free.whole(others, v), p)
-            rows = [[g.get(n, 0.0) for n in free.infected] for g in (growth, *shocks.values())]
-            noise = sum(abs(g.get(n, 0.0)) for g in columns.values() for n in free.others)
-            return jnp.array(rows), jnp.asarray(noise, float)
-
-        both, noise = jax.vmap(column, out_axes=(2, 0))(unit)
-        parting = (jnp.ptp(jnp.diagonal(both[1:], axis1=1, axis2=2), axis=1) ** 2).sum()
-        return both[0] - jnp.einsum("kij,kjl->il", both[1:], both[1:]) / 2, noise.max(), parting
-
-    times = typical_times(free.equations, p, free.t_start)
-    growth, noise, parting = jax.vmap(matrices)(times)
-    rates = jnp.sort(jnp.linalg.eigvals(growth.mean(axis=0)).real)
-    size = abs(growth).max()
-    gap = rates[-1] - rates[-2] if len(rates) > 1 else jnp.inf
-    # Noise that drives strains apart delays the better one's lead. Identical ones never part.
-    memory = _FORGETTING * (1 + parting.mean() / gap) / gap
-    memory = jnp.where(gap > 1e-6 * size, memory, jnp.where(parting.any(), jnp.inf, 0))
+    size = len(free.infected)
+    both, noise = jax.vmap(column, out_axes=(2, 0))(jnp.eye(size))
+    parting = (jnp.ptp(jnp.diagonal(both[1:], axis1=1, axis2=2), axis=1) ** 2).sum()
+    squares = jnp.einsum("kij,kjl->il", both[1:], both[1:])
+    own = _largest_rate(both[0] - squares / 2)
+    if free.equations.delays:
+        whole = abs(slopes(free, t, free.whole(others), p))
+        own = _largest_rate(whole[:size, :size] + whole[:size, size:] @ whole[size:, :size])
+    fastest = jnp.maximum(own, _largest_rate(squares))
     if free.others:
-        none = jnp.zeros(len(free.infected))
-        slope = jax.jacfwd(lambda x: free.mean_rates(x, none, p)[0])(others)
-        moving = jax.vmap(lambda t: abs(free.rates(t, others, none, p)[0]).max())(times).max()
-        restless = (noise.max() > 0) | (moving > 1e-5 * abs(slope).max() * abs(others).max())
-        restless |= bool(free.equations.hidden or free.equations.jumps)
-        decay = abs(jnp.linalg.eigvals(slope).real)
+        slope = jax.jacfwd(lambda x: free.rates(t, x, p))(others)
+        fastest = jnp.maximum(fastest, _largest_rate(slope))
+    return fastest, own, both[0] - squares / 2, parting, noise.max()
+
+
+@compiled_quickly(static_argnums=0)
+def scales_of(free: DiseaseFree, p: Values, attractor: Attractor) -> Scales:
+    """From the eigenvalues at the mean rates. Pulses get steps of their own, and do not count."""
+    equations, season, others = free.equations, attractor.season, attractor.mean
+    at = jax.vmap(jax.vmap(functools.partial(_rates_at, free, p), (None, 0)), (0, None))
+    fastest, own, growth, parting, noise = at(season.times, jnp.stack([others, attractor.state]))
+    rates = jnp.linalg.eigvals(jnp.nan_to_num(season.mean(growth[:, 0])))
+    size = jnp.maximum(season.mean(own[:, 0]), abs(rates).max())
+    rates, parting = jnp.sort(rates.real), season.mean(parting[:, 0])
+    gap = rates[-1] - rates[-2] if len(rates) > 1 else jnp.inf
+    if equations.delays:
+        # With its delays at rest a fixed stay seems never to empty.
+        gap = jnp.maximum(gap, size / 2)
+    # Noise that drives strains apart delays the better one's lead. Identical ones never part.
+    memory = _FORGETTING * (1 + parting / gap) / gap
+    memory = jnp.where(gap > 1e-6 * size, memory, jnp.where(parting > 0, jnp.inf, 0))
+    if free.others:
+        slope = jax.jacfwd(lambda x: free.mean_rates(season, x, p))(others)
+        shaken = bool(equations.jumps or equations.regimes or equations.random_rates)
+        restless = (noise.max() > 0) | (shaken and free.form.random)
+        restless |= free.form.remembers and free.form.forced
+        restless |= free.form.forced and time_dependence(equations) == "other"
+        decay = abs(jnp.linalg.eigvals(jnp.nan_to_num(slope)).real)
         slowest = jnp.where(decay > 1e-6 * decay.max(), decay, jnp.inf).min()
         memory = jnp.maximum(memory, jnp.where(restless, _FORGETTING / 2 / slowest, 0))
         size = jnp.maximum(size, decay.max() / 10)
-    memory = jnp.maximum(memory, _hidden_memory(free, p, others))
-    return memory, jnp.where(size > 0, size, 1e-3)
+    memory = jnp.array([memory, attractor.memory, _hidden_memory(free, p, others)]).max()
+    pulsed = has_discontinuities(equations)
+    fastest = jnp.maximum(season.mean(fastest.max(axis=1)) if pulsed else fastest.max(), size)
+    more = [_IN_A_CHANGE / season.finest, jnp.nan_to_num(_IN_A_TURN / attractor.memory, posinf=0)]
+    more += list(jnp.minimum(_IN_A_LAG / lags_of(equations, p), 10 * fastest))
+    return Scales(memory, jnp.where(size > 0, size, 1e-3), jnp.array([fastest, *more]).max())
 
 
-def _hidden_memory(free: DiseaseFree, p: Values, others: Array) -> Array:
+def _hidden_memory(free: DiseaseFree, p: Values, others: Array) -> Numeric:
     equations = free.equations
     named = equations.namespaces(free.t_start, free.whole(others), p)
-    times = [0.0, *Delayed(equations).lags(p).values()]
+    times = [0.0, *lags_of(equations, p)]
     times += [
         0.5 / jnp.abs(x.reversion(free.t_start, *named)) for x in equations.reverting if x.reversion
     ]

@@ -4,27 +4,27 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
+from ..._base.graphs import is_traced
 from ..._base.numbers import array_module
 from ..._base.types import Numeric
-from ..._deterministic.seasons import period, time_dependence
-from ..._model.equations import Equations, Values
+from ..._model.equations import Equations
 from ..._model.model import Model
-from ..._montecarlo.controller import SWEEP_BUDGET
-from ..._montecarlo.diagnostics import estimate_warnings, tolerance_warnings
+from ..._montecarlo.controller import MOST_HALVINGS, SWEEP_BUDGET
+from ..._montecarlo.diagnostics import CERTAIN, estimate_warnings, tolerance_warnings
 from ..._montecarlo.estimates.estimator import Estimator, over_points
 from ..._montecarlo.estimates.growth import Growth
 from ..._montecarlo.estimates.sampling import Samples
-from ..._montecarlo.measurement import Measurement
+from ..._montecarlo.measurement import Measurement, StepError
 from ..._montecarlo.plan import Plan
 from ..._montecarlo.reducers.moments import Moments, half_width
 from ..._montecarlo.runner import Outcome
-from ..._solve.discontinuities import split_at_discontinuities
 from ..._solve.grid import Inputs, Segments
+from .schedule import Scales, schedule
 
 _BATCH_SIZE, _SWEEP_BATCH_SIZE = 256, 16
-_MOST_BURN_IN_STEPS = 100_000
 _MOST_DOUBLINGS = 4
 
 
@@ -33,17 +33,19 @@ class LongRun:
     """Something to measure.
 
     Attributes:
-        start: gives the state of `equations` that a model starts from.
-        scales: gives the time that a model needs to forget its start, and the size of the answer
-            or of each.
-        precision: the default half-width of the interval, as a share of that size.
+        inputs: gives those of `equations`, from a model and its segments.
+        precision: the default half-width of the interval, as a share of the answer's size.
+        paths_are_alike: whether they have no noise, so that a few will do.
+        refines: whether `auto` halves a step whose error is beyond that precision.
     """
 
     equations: Equations
     growth: Growth
-    start: Callable[[Model], Values]
-    scales: Callable[[Model], tuple[Numeric, Numeric]]
+    inputs: Callable[[Model, Segments], Inputs]
+    scales: Callable[[Model], Scales]
     precision: float = 1e-3
+    paths_are_alike: bool = False
+    refines: bool = False
 
 
 class Trend(NamedTuple):
@@ -60,11 +62,12 @@ def measure(
     plan: Plan, task: LongRun, wrt: tuple[str, ...] = (), rows: int | slice = slice(None)
 ) -> Measurement[Trend]:
     """Estimate the rates of some totals. The burn-in doubles while the window's halves disagree."""
-    count, batch_size = len(task.growth.totals), _batch_size(plan)
-    memory, size = over_points(plan, task.scales)
+    count, batch_size = len(task.growth.totals), _batch_size(plan, task)
+    scales = over_points(plan, task.scales)
+    memory, size, _ = scales = scales if is_traced(scales) else jax.device_get(scales)
     xp = array_module(memory, size, plan.model, plan.seed)
     size = xp.asarray(size).reshape(*np.shape(memory), -1)
-    first = batch_size * (1 if plan.points else 2)
+    first = batch_size * (1 if plan.points or task.paths_are_alike else 2)
     first = min(first, plan.paths) if "paths" in plan.given else first
 
     def rates_and_trends(values: Moments) -> tuple[Moments, Moments]:
@@ -85,24 +88,31 @@ def measure(
         noise = 2.5 * half_width(xp.nan_to_num(trends.stderr), trends.samples)
         return abs(trends.mean) > xp.maximum(noise, 0.2 * wanted(rates))
 
-    def attempt(stretch: int) -> tuple[Estimator, Outcome[Samples]]:
-        schedule = _schedule(plan, memory, stretch)
+    def is_too_coarse(outcome: Outcome[Samples]) -> bool:
+        (rates, _), (gaps, _) = map(rates_and_trends, outcome.summary)
+        error = StepError.of(gaps).least(CERTAIN)
+        return task.refines and plan.may_refine and (error > wanted(rates)).any()
+
+    def attempt(stretch: int, halvings: int) -> tuple[Estimator, Outcome[Samples]]:
+        segments = schedule(plan, scales, batch_size, stretch)
 
         def inputs_of(model: Model) -> Inputs:
-            p = dict(model.parameters)
-            segments = split_at_discontinuities(plan.equations, p, schedule(p))
-            return Inputs(p, task.start(model), segments)
+            return task.inputs(model, segments(dict(model.parameters))).refined(2**halvings)
 
         own = Estimator.of(plan, task.equations, task.growth, batch_size, inputs_of, wrt)
         return own.first_look(first)
 
-    estimator, outcome = attempt(1)
-    adjustable = xp is np and "t_end" not in plan.given and not plan.equations.covariates
-    for doubling in range(1, _MOST_DOUBLINGS + 1 if adjustable else 0):
-        affordable = 2 * estimator.steps * plan.point_count * first <= SWEEP_BUDGET
-        if not (affordable and unsettled(outcome).any()):
+    estimator, outcome = attempt(1, 0)
+    adjustable = "t_end" not in plan.given and not plan.equations.covariates
+    doublings = halvings = 0
+    while xp is np and 2 * estimator.steps * plan.point_count * max(first, 256) <= SWEEP_BUDGET:
+        if halvings < MOST_HALVINGS and is_too_coarse(outcome):
+            halvings += 1
+        elif adjustable and doublings < _MOST_DOUBLINGS and unsettled(outcome).any():
+            doublings += 1
+        else:
             break
-        estimator, outcome = attempt(2**doubling)
+        estimator, outcome = attempt(2**doublings, halvings)
     outcome = estimator.to_tolerance(outcome, excess)
 
     (rates, trends), segments = rates_and_trends(outcome.summary.values), estimator.inputs.segments
@@ -121,58 +131,19 @@ def measure(
     return found._replace(stderr=stderr).within(half_width(stderr, found.samples)).detailed(trend)
 
 
-def _batch_size(plan: Plan) -> int:
+def _batch_size(plan: Plan, task: LongRun) -> int:
     """A large sweep can afford few paths a point, and a small one needs more to fill a batch."""
+    if task.paths_are_alike and "paths" not in plan.given:
+        return _SWEEP_BATCH_SIZE
     batch_size = min(1 << (4096 // plan.point_count).bit_length(), _BATCH_SIZE)
     if plan.point_count > 32 and "paths" in plan.given:
         batch_size = min(batch_size, 1 << (plan.paths - 1).bit_length())
     return plan.widened(max(_SWEEP_BATCH_SIZE, batch_size))
 
 
-def _schedule(plan: Plan, memory: Numeric, stretch: int) -> Callable[[Values], Segments]:
-    """A burn-in, then two halves of a window, each a whole number of any periods."""
-    grid, dependence = plan.grid, time_dependence(plan.equations)
-    xp = array_module(memory)
-    span = grid.span
-    most = (
-        min(_MOST_BURN_IN_STEPS, SWEEP_BUDGET / (plan.point_count * _batch_size(plan) * 6))
-        * grid.dt
-    )
-    memory = xp.nan_to_num(memory, nan=0.0, posinf=most).max()
-    if plan.equations.covariates:
-        burn_in, half = 0.0, span / 2
-    elif "t_end" in plan.given:
-        burn_in = xp.minimum(memory, span / 2) if dependence != "other" else span / 2
-        half = (span - burn_in) / 2
-    else:
-        burn_in = stretch * xp.maximum(xp.minimum(memory, most), span * (dependence == "other"))
-        half = xp.maximum(burn_in, stretch * span / 2)
-
-    def whole_periods(p: Values) -> Numeric:
-        if dependence != "periodic":
-            return half
-        length = period(plan.equations, p)
-        return length * array_module(length, half).maximum((half / length).round(), 1)
-
-    longest = over_points(plan, lambda model: whole_periods(dict(model.parameters)))
-    lengths = xp.stack([0 * xp.asarray(burn_in), xp.asarray(burn_in), *2 * [xp.max(longest)]])
-    steps = xp.ceil(lengths / grid.dt - 1e-4).astype(np.int32)
-
-    def segments(p: Values) -> Segments:
-        own = whole_periods(p)
-        xp = array_module(own, burn_in)
-        lengths = xp.stack([0 * own, burn_in + 0 * own, own, own])
-        ends = grid.t_start + xp.cumsum(lengths)
-        dt = xp.where(steps > 0, lengths / xp.maximum(steps, 1), grid.dt)
-        first_step = steps.cumsum(dtype=np.int32) - steps
-        return Segments(ends - lengths, ends, dt, first_step, steps, np.arange(4, dtype=np.int32))
-
-    return segments
-
-
 def long_run_warnings(found: Measurement[Trend], plan: Plan, what: str) -> Iterator[str]:
     trend = found.details
-    yield from estimate_warnings(found, plan, what, 0.1 * trend.wanted)
+    yield from estimate_warnings(found, plan, what, trend.wanted)
     if np.any(trend.unsettled):
         moved = np.where(trend.unsettled, abs(trend.value), 0).max()
         yield (
