@@ -2,18 +2,21 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
 PYTEST := $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal
+# XLA's older emitters compile in half the time. The kernels' slow tests use those that users get.
+QUICKLY := XLA_FLAGS=--xla_cpu_use_fusion_emitters=false
+KERNELS := tests/engine tests/models tests/parts tests/released
 
 .PHONY: demo test test-slow lint bench check-gpu check-wheel check-git notebooks
 
 demo: .venv/installed
 	$(BIN)/stochepi simulate siqs --paths 1e6 --t-end 10 --plot siqs.png
 
-# XLA's older emitters compile in half the time. The slow set runs on those that users get.
 test: .venv/installed-dev
-	XLA_FLAGS=--xla_cpu_use_fusion_emitters=false $(PYTEST) -m "not slow"
+	$(QUICKLY) $(PYTEST) -m "not slow"
 
 test-slow: .venv/installed-dev
-	$(PYTEST) -m slow
+	$(PYTEST) -m slow $(KERNELS)
+	$(QUICKLY) $(PYTEST) -m slow $(addprefix --ignore=,$(KERNELS))
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

@@ -93,7 +93,7 @@ def solve_invasion(spec):
     flows, names = system.by_infected(times, states), list(system.flows)
     if "tau" in p or "stay" in p:
         force = flows[names.index("infection")].sum(axis=0)
-        return Truth(*((x, 0) for x in _by_renewal(p, edges, force * lengths)))
+        return Truth(*((x, 0) for x in by_renewal(p, edges, force * lengths)))
     net, is_new = system.net[system.infected], np.isin(names, ["infection", "bite"])
     new, rest = (np.einsum("if,fjt->tij", net * x, flows) for x in (is_new, ~is_new))
     culled = p["nu"] * p["cull"] if spec.noise == "jumps" else 0
@@ -127,28 +127,36 @@ def _growth(steps):
     return logarithm + np.log(abs(np.linalg.eigvals(product[0])).max())
 
 
-def _by_renewal(p, edges, contacts):
-    """New cases are the force, times the earlier cases who are now infectious (Bacaër 2007)."""
-    even = np.linspace(edges[0], edges[-1], 4097)
-    contacts, h = np.diff(np.interp(even, edges, np.r_[0, np.cumsum(contacts)])), even[1] - even[0]
-    waves = 2j * np.pi * np.fft.rfftfreq(len(contacts), h)
+def by_renewal(p, edges, contacts):
+    """R0 and the growth rate. New cases are the force, times the earlier cases now infectious."""
+    period, unit, first = edges[-1] - edges[0], p["gamma"], p.get("tau", 0)
+    each = max(round(50 * period * unit), 100)
+    even, h = np.linspace(edges[0], edges[-1], each + 1, retstep=True)
+    force = np.diff(np.interp(even, edges, np.r_[0, np.cumsum(contacts)])) / h
+    # The time spent infectious at each age, shared between the two cells that it falls among.
+    parts = 20_000
+    ages = first + p.get("stay", 30 / unit) * (np.arange(parts) + 0.5) / parts
+    times = (ages[1] - ages[0]) * np.exp(
+        -p["mu"] * ages - ("stay" not in p) * unit * (ages - first)
+    )
+    cell, share = np.divmod(ages / h, 1)
+    kernel = np.bincount(
+        np.r_[cell, cell + 1].astype(int), np.r_[times * (1 - share), times * share]
+    )
+    rounds, older = int(30 / (period * unit)) + 1, kernel[:0:-1].copy()
 
-    def radius(rate):
-        z, stay = waves + rate + p["mu"] + 1e-9 / edges[-1], p.get("stay")
-        kernel = -np.expm1(-z * stay) / z if stay else 1 / (z + p["gamma"])
-        kernel, cases, size = kernel * np.exp(-z * p.get("tau", 0)), np.ones(len(contacts)), 0
-        for _ in range(5000):
-            after = contacts / h * np.fft.irfft(kernel * np.fft.rfft(cases))
-            before, size = size, after.sum() / cases.sum()
-            cases = after / size + cases
-            cases /= cases.max()
-            if abs(size - before) < 1e-11 * size:
-                break
-        return size
+    def growth(r0):
+        cases = np.ones(len(older) + 3 * rounds * each)
+        for k in range(3 * rounds * each):
+            now = force[k % each] / r0
+            cases[len(older) + k] = (
+                now * (older @ cases[k : k + len(older)]) / (1 - now * kernel[0])
+            )
+        logs = np.log(cases[len(older) :]).reshape(3, -1)
+        return np.average(logs[2] - logs[1], weights=np.hanning(len(logs[0]))) / (rounds * period)
 
-    unit = p["gamma"]
-    least = -12 * unit if "stay" in p else -(1 - 1e-6) * (unit + p["mu"])
-    return radius(0), brentq(lambda rate: radius(rate) - 1, least, 20 * unit, xtol=1e-7 * unit)
+    guess = force.mean() * kernel.sum()
+    return brentq(growth, guess / 2, 1.5 * guess, rtol=1e-6), growth(1)
 
 
 def _among_noisy_hosts(system, y):

@@ -132,7 +132,11 @@ def _tiny_steps(system, paths, rng):
         if spec.noise in ("counts", "diffusion"):
             sizes = np.sqrt(np.maximum(rates_at(t, y, **changes), 0) * h)
             sizes[system.doses] *= y[0] > 0
-            y = np.maximum(y + net @ (sizes * rng.standard_normal(sizes.shape)), 0)
+            # Cut alike on both sides, since stopping at zero would create people.
+            room = np.where(abs(net)[..., None] > 0, y[:, None], np.inf).min(axis=0) / 4
+            y = np.maximum(
+                y + net @ np.clip(sizes * rng.standard_normal(sizes.shape), -room, room), 0
+            )
             return y, np.sqrt(np.square(net[system.infected].sum(0)) @ sizes**2)
         if spec.noise == "gamma":
             # The mean stays in the drift, and the rest is a jump that takes at most what is there.

@@ -59,15 +59,18 @@ def conserved_directions(
 
 def _moves(equations: Equations, t: Numeric, state: Numeric, p: Values) -> Array:
     y = dict(zip(equations.compartments, state, strict=True))
+
+    def unrelated(index: int) -> Array:
+        return jnp.cos(1e3 * (index + 1) * jnp.log(state[0]))
+
     # What is on its way through a delay is in no compartment.
-    hidden = (*equations.delays, *(rate.state for rate in equations.reverting))
-    y |= {name: state[0] * (k + 1) / state.sum() for k, name in enumerate(hidden)}
+    hidden = dict.fromkeys(equations.delays, state[-1]) | {x.state: 1 for x in equations.reverting}
+    y |= {name: size * unrelated(k) ** 2 for k, (name, size) in enumerate(hidden.items())}
     # Random states make the noises' sum as telling as the noises one by one.
     shake: Values = {}
     for index, column in enumerate(equations.diffusion(t, y, p).values()):
         for name, value in column.items():
-            weight = jnp.cos(1e3 * (index + 1) * state[0] / state.sum())
-            shake[name] = shake.get(name, 0.0) + value * weight
+            shake[name] = shake.get(name, 0.0) + value * unrelated(index)
     fields = [equations.drift(t, y, p, equations.calculus), shake]
     named = equations.namespaces(t, y, p)
     fields += [{k: each(t, *named) for k, each in jump.change} for jump in equations.jumps]

@@ -110,6 +110,20 @@ def test_a_sweep_over_the_share_of_the_year_in_school(load):
     np.testing.assert_allclose(swept.r0, terms / 7 + 0.5, 1e-6)
 
 
+@pytest.mark.slow
+def test_under_jit_a_relapse_of_zero_is_no_relapse(load):
+    model = load("""
+        infected = ["I"]
+        parameters = { relapse = 0 }
+        initial = { I = 1, R = 0 }
+        equations = { dI = "(relapse*R - 2*I) dt", dR = "(I - (0.1 + relapse)*R) dt" }
+    """)
+    exponent = jax.jit(lambda model: se.lyapunov(model, paths=8).value)
+    assert exponent(model) == pytest.approx(-2, rel=1e-3)
+    top = np.linalg.eigvals([[-2, 1], [1, -1.1]]).max()
+    assert exponent(model.with_parameters(relapse=1)) == pytest.approx(top, rel=1e-3)
+
+
 def test_noise_that_is_not_linear_has_no_exponent(load):
     model = load('infected = ["I"]\n[initial]\nI = 1\n[equations]\ndI = "I dt + sqrt(I) dB"')
     with pytest.raises(se.InputError, match="no exponent; use `extinction`"):

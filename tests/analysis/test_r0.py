@@ -151,6 +151,23 @@ def test_r0_follows_the_start_and_the_path_in_a_closed_population(derivative):
     assert derivative(r0)(np.float32([4, 3])) == pytest.approx([0.5, -0.5], rel=1e-3)
 
 
+def test_traced_numbers_that_change_the_structure_give_the_plain_answer(load):
+    model = load("""
+        infected = ["I"]
+        parameters = { mu = 0, relapse = 0, imports = 0 }
+        initial = { S = 0.6, I = 0.2, R = 0.2 }
+        [equations]
+        dS = "(mu - 2*S*I - mu*S) dt"
+        dI = "(2*S*I - (1 + mu)*I + relapse*R + imports) dt"
+        dR = "(I - (mu + relapse)*R) dt"
+    """)
+    traced = jax.jit(se.r0)
+    for changes, expected in [({}, 1.6), ({"mu": 1}, 1), ({"mu": 1, "relapse": 1}, 4 / 3)]:
+        own = model.with_parameters(changes)
+        assert (se.r0(own), traced(own)) == pytest.approx((expected, expected), rel=1e-4)
+    assert np.isnan(traced(model.with_parameters(imports=0.1)))
+
+
 def states(model):
     return [(each.stable, list(each.state.values())) for each in se.equilibria(model)]
 

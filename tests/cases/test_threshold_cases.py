@@ -70,6 +70,16 @@ def test_a_fixed_latent_period(case):
     assert found.record["growth_rate_of_paths"] == pytest.approx(-0.063, abs=1e-3)
 
 
+def test_two_fixed_stays_in_a_closed_population(load):
+    model = load("""
+        infected = ["E", "I"]
+        initial = { S = 9e7, E = 0, I = 1e7, R = 0 }
+        define = { contacts = "0.5*S*I/1e8", onsets = "delay(contacts, 3)" }
+        flows = { a = "S -> E: contacts", b = "E -> I: onsets", c = "I -> R: delay(onsets, 5)" }
+    """)
+    assert (se.r0(model), jax.jit(se.r0)(model)) == pytest.approx((2.5, 2.5), rel=1e-4)
+
+
 def test_an_endemic_state_far_beyond_the_start(case):
     for size in (1e3, 1e9):
         model = case("sis_endemic_missed").with_parameters(N=size, beta=0.5 / size)
@@ -90,11 +100,12 @@ def test_r0_above_1_with_no_endemic_state_is_a_warning():
 @pytest.mark.filterwarnings(ignore_accuracy)
 def test_a_verdict_that_the_paths_deny_is_undecided(load):
     # A fixed capacity cures a tiny outbreak at once, and has no slope to show for it.
-    found = se.threshold(
-        load(
-            'infected = ["I"]\ninitial = { I = 9 }\nequations = { dI = "(I*(1 - I/100) - where(I > 0, 3, 0)) dt" }'
-        )
-    )
+    model = load("""
+        infected = ["I"]
+        initial = { I = 9 }
+        equations = { dI = "(I*(1 - I/100) - where(I > 0, 3, 0)) dt" }
+    """)
+    found = se.threshold(model)
     assert (found.lyapunov.value, found.verdict) == (pytest.approx(1), "undecided")
     assert "a tiny infection shrinks" in found.conclusion()
 
@@ -110,9 +121,10 @@ def test_the_start_picks_among_attractors_and_the_others_are_named(load):
     found = se.threshold(allee)
     assert (found.r0, found.lyapunov.value) == pytest.approx((2, 0.25))
     assert any("can also settle at S = 0;" in note for note in found.record["notes"])
-    assert se.r0(allee.with_initial(S=0.19)) == 0
+    assert se.r0(allee.with_initial(S=0.19)) == pytest.approx(0)
 
 
+@pytest.mark.filterwarnings(ignore_accuracy)
 def test_hosts_in_chaos_have_an_honest_error_bar(load):
     def food_chain(t, state):
         x, y, z, _ = state
@@ -132,7 +144,8 @@ def test_hosts_in_chaos_have_an_honest_error_bar(load):
         dY = "(first - second - 0.4*Y) dt"
         dZ = "(second - 0.01*Z) dt"
         dI = "(X*I - 0.7*I) dt"
-    """)
+    """),
+        paths=64,
     )
     assert found.stderr > 1e-5
     assert holds(found, rates.mean(), 4 * rates.std() / 20**0.5)

@@ -30,6 +30,7 @@ from .schedule import MOST_TURNOVER, Scales, schedule
 
 _GAIN, _TINY = Hidden("gain"), Hidden("tiny")
 _PATHS, _TURNOVER, _MOST_STEPS, _GENERATIONS = 16, 0.1, 5000, 200
+_HISTORY_SLOTS = 256
 # The start is moved this share of the way back to the user's, so that an unstable one would show.
 _DISTURBANCE = 1e-3
 # An infection that has ended counts as having fallen by this factor, and starts again.
@@ -69,15 +70,19 @@ def own_growth(plan: Plan, free: DiseaseFree, found: NextGeneration, scales: Sca
     y0 = dict(zip(free.others, np.asarray(others), strict=True)) | base.hidden
     y0 |= {**dict.fromkeys(free.infected, tiny), _GAIN: 0.0, _TINY: tiny}
     inputs = jax.device_get(Inputs(p, y0, segments)).astype(np.float64)
-    given = plan.scheme.history_slots, _PATHS, inputs, Stream.of(plan.seed, 0)
-    rows = np.asarray(growth_of_each(equations, growth, *given))
-    rates = Moments.of(rows[:, np.isfinite(rows).all(axis=0)])
-    if rates.samples < _PATHS / 2:
+
+    def rates_at(refinement: int) -> Moments:
+        given = _HISTORY_SLOTS, _PATHS, inputs.refined(refinement), Stream.of(plan.seed, 0)
+        rows = np.asarray(growth_of_each(equations, growth, *given))
+        return Moments.of(rows[:, np.isfinite(rows).all(axis=0)])
+
+    # The step's own error can excite the spare mode of a fixed stay, so there it is measured.
+    coarse = rates_at(1)
+    fine = rates_at(2) if (found.stays.holds & ~idle).any() else coarse
+    if fine.samples < _PATHS / 2:
         return OwnGrowth(np.nan, np.nan)
-    by_step = _TURNOVER / 5 * float(scales.size)
-    return OwnGrowth(
-        float(rates.mean[0]), float(5 * rates.stderr[0] + abs(rates.mean[1]) + by_step)
-    )
+    by_step = _TURNOVER / 5 * scales.size + 3 * abs(fine.mean[0] - coarse.mean[0])
+    return OwnGrowth(float(fine.mean[0]), float(5 * fine.stderr[0] + abs(fine.mean[1]) + by_step))
 
 
 @dataclass(frozen=True)
