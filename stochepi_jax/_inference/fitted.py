@@ -18,7 +18,8 @@ from .._base.types import Json, PyTree, Record
 from .._io.observations import Data
 from .._language.model_file import model_from_text
 from .._model.components.covariates import Covariates
-from .._model.model import Model, starting_at, starting_on
+from .._model.model import Model
+from .._model.starting import starting_at, starting_on
 from .._plots.style import Drawn, OptionalAxes
 from .._results.forecast import Forecast
 from .._results.stored import Arrays, Recorded, Stored, listed_notes, listed_settings

@@ -10,7 +10,8 @@ from .._base.numbers import finite
 from .._base.types import Numeric
 from .._io.observations import Data
 from .._io.spacing import Spacing
-from .._model.model import Model, starting_at
+from .._model.model import Model
+from .._model.starting import starting_at
 from .._solve.grid import NOT_SAVED, Segments
 
 # The slot of a segment at whose end the first row's interval begins.

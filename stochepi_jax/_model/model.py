@@ -9,7 +9,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from .._base.calendar import Calendar, date_in, is_dated, printed_time
+from .._base.calendar import Calendar
 from .._base.errors import InputError, known
 from .._base.graphs import is_traced
 from .._base.namespace import Namespace, UnknownNameError
@@ -24,6 +24,7 @@ from .components.regimes import Regimes
 from .equations import Bound, Calculus, Diffusion, Drift, Equations, NewInfections
 from .flows import Flow, Flows
 from .quantities import Formula, Hidden, Quantity, Values
+from .run_dates import calendar_of, run_defaults
 from .syntax.latex import latex_of
 
 if TYPE_CHECKING:
@@ -121,7 +122,7 @@ class Model(eqx.Module):
         signed = known(signed, compartments, "compartment", "signed")
         known(ceilings, compartments, "compartment", "ceilings")
         known(run, [field.name for field in dataclasses.fields(RunDefaults)], "setting", "run")
-        self.run = _run_defaults(run)
+        self.run = run_defaults(run)
         if isinstance(covariates, Covariates) and self.calendar:
             covariates = covariates.on(self.calendar)
         self._parameters = _parameter_values(parameters)
@@ -178,7 +179,7 @@ class Model(eqx.Module):
     @property
     def calendar(self) -> Calendar | None:
         """What ties its time to dates, if anything does."""
-        return _calendar_of(self.run)
+        return calendar_of(self.run)
 
     @property
     def bounds(self) -> dict[str, tuple[float, float]]:
@@ -340,63 +341,6 @@ def with_numbers(model: Model, numbers: Values) -> Model:
     parameters = {name: numbers.get(name, x) for name, x in model._parameters.items()}
     initial = {name: numbers.get(initial_of(name), x) for name, x in model._initial.items()}
     return changed(model, _parameters=parameters, _initial=initial)
-
-
-def starting_on(model: Model, date: object) -> Model:
-    """A copy that starts on that date, which sets its calendar."""
-    run = model.run
-    calendar = Calendar(date_in(date, "t_start"), run.t_start, run.time_unit or "day")
-    return starting_at(model, run.t_start, calendar)
-
-
-def starting_at(model: Model, t_start: float, calendar: Calendar | None) -> Model:
-    """A copy with another start and calendar. An end no longer after the start moves with it."""
-    run, equations = model.run, model.equations
-    run = dataclasses.replace(
-        run,
-        t_start=t_start,
-        t_end=run.t_end if run.t_end > t_start else t_start + run.t_end - run.t_start,
-        start_date=printed_time(calendar.date_of(t_start)) if calendar else None,
-    )
-    if equations.covariates and calendar:
-        equations = dataclasses.replace(equations, covariates=equations.covariates.on(calendar))
-    return changed(model, run=run, equations=equations)
-
-
-def time_in(model: Model, date: object, what: str) -> float:
-    """A date as model time."""
-    return _time_on(model.calendar, date, what)
-
-
-def _time_on(calendar: Calendar | None, date: object, what: str) -> float:
-    date = date_in(date, what)
-    if calendar is None:
-        raise InputError(f"{what} is a date, so give t_start as one too, such as 2020-03-01")
-    if date <= calendar.date:
-        raise InputError(
-            f"{what} is {printed_time(date)}; make it later than the start, "
-            f"{printed_time(calendar.date)}"
-        )
-    return float(calendar.time_of(date))
-
-
-def _calendar_of(run: RunDefaults) -> Calendar | None:
-    if run.start_date is None:
-        return None
-    return Calendar(np.datetime64(run.start_date, "s"), run.t_start, run.time_unit or "day")
-
-
-def _run_defaults(given: Mapping[str, Json]) -> RunDefaults:
-    run = RunDefaults(**given)
-    if not isinstance(run.discrete, bool):
-        raise InputError(f"discrete must be True or False, not {run.discrete!r:.60}")
-    if is_dated(run.t_start):
-        run = dataclasses.replace(run, t_start=0.0, start_date=run.t_start)
-    if run.start_date is not None:
-        run = dataclasses.replace(run, start_date=printed_time(date_in(run.start_date, "t_start")))
-    if is_dated(run.t_end):
-        run = dataclasses.replace(run, t_end=_time_on(_calendar_of(run), run.t_end, "t_end"))
-    return run
 
 
 def with_constants(model: Model, values: Mapping[str, Numeric]) -> Model:

@@ -7,7 +7,8 @@ from .._base.calendar import is_dated
 from .._base.errors import InputError
 from .._base.types import Json, Numeric, PyTree
 from .._model.fingerprint import up_to_date
-from .._model.model import Model, starting_on, time_in
+from .._model.model import Model
+from .._model.starting import starting_on, time_in
 
 Given = TypeVar("Given", bound=Mapping[str, Json])
 
