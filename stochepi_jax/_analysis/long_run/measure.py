@@ -86,7 +86,9 @@ def measure(
     def unsettled(outcome: Outcome[Samples]) -> Numeric:
         rates, trends = rates_and_trends(outcome.summary.values)
         noise = 2.5 * half_width(xp.nan_to_num(trends.stderr), trends.samples)
-        return abs(trends.mean) > xp.maximum(noise, 0.2 * wanted(rates))
+        return abs(trends.mean) > xp.maximum(
+            noise, (1 if task.paths_are_alike else 0.2) * wanted(rates)
+        )
 
     def is_too_coarse(outcome: Outcome[Samples]) -> bool:
         (rates, _), (gaps, _) = map(rates_and_trends, outcome.summary)
@@ -105,7 +107,13 @@ def measure(
     estimator, outcome = attempt(1, 0)
     adjustable = "t_end" not in plan.given and not plan.equations.covariates
     doublings = halvings = 0
-    while xp is np and 2 * estimator.steps * plan.point_count * max(first, 256) <= SWEEP_BUDGET:
+    # A step of a few paths costs as much as one of many, and more with a past to copy.
+    cost = (
+        plan.point_count
+        * max(first, 512 * (not plan.points))
+        * (1 + plan.scheme.history_slots / 32)
+    )
+    while xp is np and 2 * cost * estimator.steps <= SWEEP_BUDGET:
         if halvings < MOST_HALVINGS and is_too_coarse(outcome):
             halvings += 1
         elif adjustable and doublings < _MOST_DOUBLINGS and unsettled(outcome).any():
@@ -123,7 +131,10 @@ def measure(
     # then about four times the trend.
     hurried = xp.asarray(memory)[..., None] > 2 * (burn_in_end - plan.grid.t_start)
     hurried &= "t_end" not in plan.given
-    left = xp.where(hurried, 2 * xp.hypot(trends.mean, trends.stderr), 0)
+    # Without noise, the gap between the halves is all that shows how well a window has averaged.
+    left = xp.where(hurried, 2, task.paths_are_alike / 2) * xp.hypot(
+        trends.mean, xp.nan_to_num(trends.stderr)
+    )
     stderr = xp.hypot(xp.hypot(rates.stderr, floor), left)[..., rows]
     by_row = trends.mean, trends.stderr, unsettled(outcome), wanted(rates)
     trend = Trend._make((*(x[..., rows] for x in by_row), (burn_in_end, segments.t_end.max())))
