@@ -57,6 +57,8 @@ class _System:
     def follow(self, y, start, end, **options):
         def drift(t, y):
             margin = 1e-9 * (end - start)
+            # Rounding in the solver must not start an epidemic.
+            y = np.where(self.infected, 0, y)
             return self.net @ self.rates(min(max(t, start + margin), end - margin), y)
 
         precision = {"rtol": 1e-9, "first_step": 1e-7 * (end - start)}

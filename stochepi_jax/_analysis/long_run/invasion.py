@@ -17,6 +17,7 @@ from ..._deterministic.disease_free import DiseaseFree
 from ..._deterministic.linear import lags_of, slopes
 from ..._deterministic.reproduction import stays_at
 from ..._deterministic.seasons import time_dependence
+from ..._model.components.regimes import REGIME
 from ..._model.equations import Equations, NewInfections, Values
 from ..._model.model import Model
 from ..._model.quantities import vector
@@ -200,8 +201,27 @@ def scales_of(free: DiseaseFree, p: Values, attractor: Attractor) -> Scales:
     pulsed = has_discontinuities(equations)
     fastest = jnp.maximum(season.mean(fastest.max(axis=1)) if pulsed else fastest.max(), size)
     more = [_IN_A_CHANGE / season.finest, jnp.nan_to_num(_IN_A_TURN / attractor.memory, posinf=0)]
+    more += _random_rates(free, p, others)
     more += list(jnp.minimum(_IN_A_LAG / lags_of(equations, p), 10 * fastest))
     return Scales(memory, jnp.where(size > 0, size, 1e-3), jnp.array([fastest, *more]).max())
+
+
+def _random_rates(free: DiseaseFree, p: Values, others: Array) -> list[Numeric]:
+    """Those of jumps, switches and reversions, and the growth that each may bring for a while."""
+    equations, t, y = free.equations, jnp.asarray(free.t_start, float), free.whole(others)
+    named = equations.namespaces(t, y, p)
+    found, states = [jump.rate(t, *named) for jump in equations.jumps], []
+    for rate in equations.reverting:
+        pace = abs(rate.reversion(t, *named)) if rate.reversion else 0.0
+        spread = jnp.nan_to_num(rate.intensity(t, *named) / jnp.sqrt(2 * pace), posinf=0, neginf=0)
+        found, states = [*found, pace], [*states, {rate.state: 2 * abs(spread)}]
+    if equations.regimes:
+        found.append(abs(equations.regimes.generator(p)).max())
+        states += [{REGIME: k + 0 * t} for k in range(len(equations.regimes.switching))]
+    size = len(free.infected)
+    found += [_largest_rate(slopes(free, t, y | x, p)[:size, :size]) for x in states]
+    # Events are first order in the step, so it must be shorter for them.
+    return [2 * jnp.nan_to_num(x) for x in found]
 
 
 def _hidden_memory(free: DiseaseFree, p: Values, others: Array) -> Numeric:
