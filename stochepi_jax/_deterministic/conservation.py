@@ -64,7 +64,8 @@ def _moves(equations: Equations, t: Numeric, state: Numeric, p: Values) -> Array
         return jnp.cos(1e3 * (index + 1) * jnp.log(state[0]))
 
     # What is on its way through a delay is in no compartment.
-    hidden = dict.fromkeys(equations.delays, state[-1]) | {x.state: 1 for x in equations.reverting}
+    hidden: Values = dict.fromkeys(equations.delays, state[-1])
+    hidden |= {rate.state: 1.0 for rate in equations.reverting}
     y |= {name: size * unrelated(k) ** 2 for k, (name, size) in enumerate(hidden.items())}
     # Random states make the noises' sum as telling as the noises one by one.
     shake: Values = {}
