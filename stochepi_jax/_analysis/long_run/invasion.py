@@ -77,7 +77,10 @@ def long_run_of(plan: Plan, trace: Trace, stated: NewInfections) -> LongRun:
 
     random = equations.noises or free.equations.jumps or free.equations.regimes
     alike = not (random or free.equations.gammas)
-    return LongRun(equations, trace.growth, inputs, scales, paths_are_alike=alike, refines=True)
+    # For any other model, a checkpoint of format 1 may hold work that began at an unstable root.
+    plain = free.form.linear and not (free.form.forced or free.form.kinked or free.equations.delays)
+    own = {"paths_are_alike": alike, "refines": True, "label": "" if plain else ", attractor"}
+    return LongRun(equations, trace.growth, inputs, scales, **own)
 
 
 def with_pulses(

@@ -1,7 +1,7 @@
 """Long-run rates of growth of running totals: exponents, and time averages."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import jax
@@ -37,6 +37,7 @@ class LongRun:
         precision: the default half-width of the interval, as a share of the answer's size.
         paths_are_alike: whether they have no noise, so that a few will do.
         refines: whether `auto` halves a step whose error is beyond that precision.
+        label: as for an `Estimator`.
     """
 
     equations: Equations
@@ -46,6 +47,7 @@ class LongRun:
     precision: float = 1e-3
     paths_are_alike: bool = False
     refines: bool = False
+    label: str = ""
 
 
 class Trend(NamedTuple):
@@ -102,7 +104,7 @@ def measure(
             return task.inputs(model, segments(dict(model.parameters))).refined(2**halvings)
 
         own = Estimator.of(plan, task.equations, task.growth, batch_size, inputs_of, wrt)
-        return own.first_look(first)
+        return replace(own, label=task.label).first_look(first)
 
     estimator, outcome = attempt(1, 0)
     adjustable = "t_end" not in plan.given and not plan.equations.covariates
@@ -144,7 +146,7 @@ def measure(
 
 def _batch_size(plan: Plan, task: LongRun) -> int:
     """A large sweep can afford few paths a point, and a small one needs more to fill a batch."""
-    if task.paths_are_alike and "paths" not in plan.given:
+    if task.paths_are_alike and not (plan.points or "paths" in plan.given):
         return _SWEEP_BATCH_SIZE
     batch_size = min(1 << (4096 // plan.point_count).bit_length(), _BATCH_SIZE)
     if plan.point_count > 32 and "paths" in plan.given:

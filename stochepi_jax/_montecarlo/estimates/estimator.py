@@ -53,7 +53,10 @@ def estimate_statistics(
 
 @dataclass(frozen=True)
 class Estimator:
-    """A kernel with its inputs. In a sweep, these and all results have a leading axis of points."""
+    """A kernel with its inputs. In a sweep, these and all results have a leading axis of points.
+
+    A checkpoint's work is taken up only under the `label` that it was done with.
+    """
 
     plan: Plan
     kernel: Kernel
@@ -61,6 +64,7 @@ class Estimator:
     directions: PyTree = None
     interacting: Numeric = False
     halved_every: Numeric = _HALVED_EVERY
+    label: str = ""
 
     @staticmethod
     def of(
@@ -253,6 +257,7 @@ class _Sampling(Task[Samples]):
         self.groups, self.end = len(self.firsts), len(self.firsts) * len(starts)
         splitting = bool(estimator.interacting)
         self.key = f"{starts}, {self.firsts}, {estimator.steps} steps, splitting {splitting}"
+        self.key += estimator.label
 
     def run(self, batch: range) -> Outcome[Samples]:
         own, (p, y0, segments) = self.estimator, self.estimator.inputs
