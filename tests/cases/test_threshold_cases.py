@@ -151,6 +151,7 @@ def test_hosts_in_chaos_have_an_honest_error_bar(load):
     assert holds(found, rates.mean(), 4 * rates.std() / 20**0.5)
 
 
+@pytest.mark.filterwarnings("ignore:the step error of the exponent")
 def test_hosts_that_cycle_by_their_own_delay(load):
     # Hutchinson's hosts have the mean 1, as the mean of d ln S is zero.
     found = se.lyapunov(
