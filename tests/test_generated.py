@@ -15,6 +15,7 @@ def test_a_generated_model_gets_the_right_answer(seed):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*is never used")
 @pytest.mark.parametrize("seed", [1, 2, 3])
 def test_a_generated_invasion_gets_the_right_verdict(seed):
     outcome, reason = judge(generate_invasion(seed))
