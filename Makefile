@@ -48,6 +48,7 @@ bench: .venv/installed-bench
 	$(BIN)/python -m benchmarks.filtering
 	$(BIN)/python -m benchmarks.recovery
 	$(BIN)/python -m benchmarks.refit
+	$(BIN)/python -m benchmarks.unattended
 	$(BIN)/python -m benchmarks.reading
 
 .venv/pyvenv.cfg:

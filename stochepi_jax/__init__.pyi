@@ -42,6 +42,7 @@ from ._results.ensemble import Ensemble as Ensemble
 from ._results.extinction import Extinction as Extinction
 from ._results.forecast import Forecast as Forecast
 from ._results.likelihood import Likelihood as Likelihood
+from ._results.states import States as States
 from ._results.stationary import Stationary as Stationary
 from ._results.sweep import Sweep as Sweep
 from ._results.threshold import Threshold as Threshold

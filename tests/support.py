@@ -1,8 +1,11 @@
 """Small models with known answers, and the engine's noise in the open."""
 
+from pathlib import Path
+
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 import stochepi_jax as se
 from stochepi_jax._solve.random.normals import Normals, Stream
@@ -53,3 +56,11 @@ def coefficients(model, t=0.7, **state):
 def assert_estimates(estimate, truth, slack=0.0):
     """Within four standard errors, plus a stated allowance."""
     assert abs(estimate.value - truth) < 4 * estimate.stderr + slack, (estimate, truth)
+
+
+def shared(name):
+    """A public file that may not be copied here. The test skips where it is absent."""
+    file = Path(__file__).parents[2] / "shared" / name
+    if not file.is_file():
+        pytest.skip(f"{file.name} is not beside this checkout")
+    return file

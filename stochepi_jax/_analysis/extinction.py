@@ -23,7 +23,7 @@ from .._montecarlo.estimates.splitting import Reaching
 from .._montecarlo.few_people import few_people_warnings, is_a_handful
 from .._montecarlo.measurement import Measurement
 from .._montecarlo.plan import Plan, resumable
-from .._montecarlo.prepare import prepare
+from .._montecarlo.prepare import moved_fit_warnings, prepare
 from .._montecarlo.reducers.moments import Moments, half_width
 from .._montecarlo.settings import Options, lists_options
 from .._montecarlo.statistics.first_passage import LEVEL, FirstPassage
@@ -77,7 +77,10 @@ def extinction_probability(
     Returns:
         The probability as an `Estimate`, with its course over time.
     """
+    moved = moved_fit_warnings(model, options)
     model, options = prepare(model, options)
+    for message in moved:
+        warn(message)
     plan = Plan.of(model, options, None, tolerance)
     names = known(gradient, model.parameters, "parameter", model.name)
     if names:
@@ -107,7 +110,7 @@ def extinction_probability(
         solver=plan.scheme.name,
         dt=float(found.diagnostics.dt),
         **({"mean_time": waiting.to_dict()} if waiting else {}),
-        warnings=list(dict.fromkeys([*question.warnings(found), *more_warnings])),
+        warnings=list(dict.fromkeys([*question.warnings(found), *more_warnings, *moved])),
     )
     derivatives = {name: Estimate.normal(*row) for name, row in zip(names, rows, strict=True)}
     return Extinction.of(numbers, question.times, derivatives, record)

@@ -13,7 +13,7 @@ from .._montecarlo.ensemble.pilot import Pilot
 from .._montecarlo.ensemble.review import ensemble_notes, ensemble_warnings
 from .._montecarlo.ensemble.time_series import TimeSeries, check_memory
 from .._montecarlo.plan import Plan, checked_tolerance, resumable
-from .._montecarlo.prepare import prepare
+from .._montecarlo.prepare import moved_fit_warnings, prepare, where_a_fit_starts
 from .._montecarlo.reducers.tails import tail_shape
 from .._montecarlo.settings import Options, lists_options
 from .._results.ensemble import Ensemble
@@ -51,6 +51,7 @@ def simulate(
     Returns:
         The means, spreads and quantiles with their intervals, the kept paths, and any warnings.
     """
+    moved = moved_fit_warnings(model, options)
     model, options = prepare(model, options)
     plan = Plan.of(model, options, saves).with_pairs(bool(antithetic))
     plan = plan.but(tolerance=checked_tolerance(tolerance))
@@ -71,7 +72,8 @@ def simulate(
     mean, sd = mean_interval(run), sd_interval(run, levels, values)
     quantiles = run.task.in_whole_people(quantile_interval(run, levels, values), run.extrapolated)
     shape = tail_shape(levels, values, run.summary.moments.samples)
-    warnings = list(ensemble_warnings(run, names, shape))
+    warnings = [*ensemble_warnings(run, names, shape), *moved]
+    notes = [*ensemble_notes(run, plan), *([] if moved else where_a_fit_starts(model))]
     for message in warnings:
         warn(message)
     used, health, (moments, _, arrays) = run.task.plan, run.diagnostics.health, run.summary
@@ -89,7 +91,7 @@ def simulate(
             precision=used.dtype.name,
             extrapolated=run.extrapolated,
             warnings=warnings,
-            notes=list(ensemble_notes(run, plan)),
+            notes=notes,
         ),
         used.grid.times,
         names,

@@ -40,6 +40,11 @@ def finite_or_traced(value: Numeric, what: str) -> Numeric:
     return value
 
 
+def is_whole(value: float) -> bool:
+    """But for rounding."""
+    return abs(value - round(value)) <= 1e-9 + 1e-14 * abs(value)
+
+
 def whole(value: Numeric, what: str, least: int, most: int = 2**53) -> int:
     """A whole number in a range. A float such as 1e6 will do."""
     number = value if isinstance(value, int | np.integer) else finite(value, what)

@@ -1,5 +1,6 @@
 """The kernel of every likelihood: a propagator, from one observation to the next."""
 
+import functools
 from collections.abc import Container
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -29,6 +30,7 @@ from .updates import BootstrapFilter, GaussianTransition, Observed, with_totals_
 # Beyond so many kept values, the gradient keeps only every so-many-th state, and retraces the rest.
 _MOST_KEPT = 2**26
 _MOST_FORWARD = 6
+_FILTERS = "filters"
 
 
 @dataclass(frozen=True)
@@ -39,6 +41,8 @@ class Program:
         original: the equations before any nudging.
         pairs: the most pairs of steps in a segment.
         jump_capacity: the most discontinuities that are placed.
+        keeps_paths: whether a pass has room for its `Genealogy`, where that needs no reverse mode.
+        width: how many filters run at once.
     """
 
     original: Equations
@@ -49,9 +53,22 @@ class Program:
     dtype: np.dtype
     pairs: int
     jump_capacity: int
+    keeps_paths: bool = False
+    width: int = 1
 
     def loop(self, p: Values, stream: Stream) -> FixedStepLoop:
-        return FixedStepLoop(self.equations, self.scheme, p, stream, self.paths)
+        axis = _FILTERS if self.width > 1 else None
+        return FixedStepLoop(self.equations, self.scheme, p, stream, self.paths, axis=axis)
+
+
+class Genealogy(NamedTuple):
+    """The paths at each row, before resampling, and those chosen to go on. The last row is spare.
+
+    Their shapes are (rows + 1, states, paths) and (rows + 1, paths).
+    """
+
+    states: Numeric
+    chosen: Numeric
 
 
 class Pass(NamedTuple):
@@ -61,6 +78,7 @@ class Pass(NamedTuple):
     gradient: Numeric
     observed: Observed
     health: Health
+    genealogy: Genealogy | None = None
 
 
 @compiled(static_argnums=(0, 1))
@@ -72,28 +90,39 @@ def run_filter(
     values: Array,
     stream: Stream,
     memory: Numeric,
+    varying: Values,
+    recording: Numeric,
 ) -> Pass:
     """Compute the log-likelihood of `values`, which has a row for each slot of the segments.
 
     Args:
         wrt: those of `numbers_of(model)` to give the gradient in.
         memory: the share of its weight's derivative that a path keeps at each observation.
+        varying: numbers that replace the model's. With a `width` above 1, these, the stream's
+            first path and the result have an entry for each filter.
+        recording: whether to fill in the genealogy. Memory that is left untouched costs no time.
     """
     # Forward mode compiles several times faster, which decides where each run is cheap.
     cheap = program.paths == 1 or isinstance(program.update, GaussianTransition)
     # Reverse mode does not retrace the past of a delay.
     forward = (cheap and len(wrt) <= _MOST_FORWARD) or bool(program.original.delays)
 
-    def total(chosen: Values) -> tuple[Array, Pass]:
-        own, adjoint_wrt = with_numbers(model, chosen), None if forward else wrt
-        found = _one_pass(program, own, adjoint_wrt, segments, values, stream, memory)
-        return found.value, found
+    def one(own: Values, first_path: Array) -> Pass:
+        given = segments, values, stream._replace(first_path=first_path), memory, recording
 
-    if not wrt:
-        return total({})[1]
-    differentiate = jax.jacfwd if forward else jax.grad
-    gradient, found = differentiate(total, has_aux=True)({k: numbers_of(model)[k] for k in wrt})
-    return found._replace(gradient=jnp.stack([gradient[name] for name in wrt]))
+        def total(chosen: Values) -> tuple[Array, Pass]:
+            adjoint_wrt = None if forward else wrt
+            found = _one_pass(program, with_numbers(model, own | chosen), adjoint_wrt, *given)
+            return found.value, found
+
+        if not wrt:
+            return total({})[1]
+        differentiate, numbers = jax.jacfwd if forward else jax.grad, numbers_of(model) | own
+        gradient, found = differentiate(total, has_aux=True)({k: numbers[k] for k in wrt})
+        return found._replace(gradient=jnp.stack([gradient[name] for name in wrt]))
+
+    each = jax.vmap(one, axis_name=_FILTERS) if program.width > 1 else one
+    return each(varying, stream.first_path)
 
 
 def _one_pass(
@@ -104,6 +133,7 @@ def _one_pass(
     values: Array,
     stream: Stream,
     memory: Numeric,
+    recording: Numeric = False,
 ) -> Pass:
     """`adjoint_wrt` names the parameters for reverse mode. With None the loop is the plain one."""
     p, original = dict(model.parameters), program.original
@@ -124,14 +154,30 @@ def _one_pass(
         return program.update(segment.t_end, batch, weights, row, p, uniform, memory)
 
     at_end = jax.checkpoint(at_observations(observe, original), prevent_cse=False)
-    batch = loop.start(y0, segments.t_start[0], segments.dt[0])
-    large = len(segments.slot) * program.paths * (len(y0) + 4) > _MOST_KEPT
-    batch, _, observed = propagate(loop, batch, segments, at_end, jnp.zeros(program.paths), large)
+
+    def record(batch: Batch, carry: PyTree, segment: Segments) -> tuple[Batch, PyTree, Observed]:
+        after, weights, observed = at_end(batch, carry[0], segment)
+        tree, row = carry[1], jnp.where(recording & (segment.slot >= 0), segment.slot, len(values))
+        if tree is not None:
+            states = lax.stop_gradient(jnp.stack([batch.y[name] for name in original.states]))
+            write = functools.partial(lax.dynamic_update_index_in_dim, index=row, axis=0)
+            tree = Genealogy(write(tree.states, states), write(tree.chosen, observed.chosen))
+        return after, (weights, tree), observed._replace(chosen=None)
+
+    batch, tree = loop.start(y0, segments.t_start[0], segments.dt[0]), None
+    if program.keeps_paths and not adjoint_wrt:
+        # Forward mode would take an empty array to differ for each tangent.
+        blank = jnp.zeros if adjoint_wrt is None else lax.empty
+        states = blank((len(values) + 1, len(original.states), program.paths), program.dtype)
+        tree = Genealogy(states, blank((len(values) + 1, program.paths), jnp.int32))
+    large = len(segments.slot) * program.paths * program.width * (len(y0) + 4) > _MOST_KEPT
+    carry = jnp.zeros(program.paths), tree
+    batch, (_, tree), observed = propagate(loop, batch, segments, record, carry, large)
     rows = jnp.nonzero(segments.slot >= 0, size=len(values))[0]
     observed = jax.tree.map(lambda x: x[rows], observed)
     terms = program.update.terms(observed.terms, values, program.paths)
     health = Health.of(lax.stop_gradient(loop.health(batch)), jnp.ones(program.paths, bool))
-    return Pass(terms.sum(), jnp.zeros(0), observed._replace(terms=terms), health)
+    return Pass(terms.sum(), jnp.zeros(0), observed._replace(terms=terms), health, tree)
 
 
 def at_observations(observe: AtSegmentEnd, equations: Equations) -> AtSegmentEnd:

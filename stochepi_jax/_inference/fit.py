@@ -17,18 +17,22 @@ from .._montecarlo.derivatives.derived import jump_warnings
 from .._montecarlo.prepare import check_model
 from .._montecarlo.settings import lists_options
 from .._results.record import record_of
+from .._runtime.checkpoint import Checkpoint
 from .._runtime.resuming import Place
+from .convergence import confirm
 from .fitted import Fit
 from .identity import checkpoint_of_fit
 from .intervals.profile import profile_of
 from .intervals.shifts import shift_warnings, shifts_of
 from .intervals.uncertainty import uncertainty
-from .likelihood import REPLICATES, describe, estimate_of, evaluate, likelihood_warnings
+from .likelihood import describe, estimate_of
 from .optimise.maximize import maximize
 from .optimise.objective import Objective
 from .optimise.transform import Transform
-from .prediction import predictive_quantiles
+from .prediction import quantiles_of
 from .problem import EXACT, FILTER, TRANSITION, FilterOptions, Problem
+from .review import likelihood_warnings, worst_rows
+from .states.parameter_draws import states_of_fit
 
 
 @lists_options
@@ -51,11 +55,12 @@ def fit(
             within its bounds or, without any, keeps its sign.
         starts: climbs to make: one from the model's values, and the rest from the best of many
             points scattered about them. The default is 4 for a model without noise, and else 2.
+            More are added if they disagree.
         profile: those of `free` whose interval is to come from a profile likelihood.
         checkpoint: a file that keeps the work so far, from which the same call resumes.
 
     Returns:
-        The estimates with their intervals, the fitted model, and the means to forecast.
+        The estimates with their intervals, the fitted model, its states, and the means to forecast.
     """
     check_model(model)
     if is_traced(model):
@@ -68,35 +73,23 @@ def fit(
     )
     checkpointed = checkpoint_of_fit(checkpoint, model, problem, transform.names, starts, settings)
     with eagerly(float64=False), checkpointed as kept:
-        underflows = (
-            problem.float64 is None and problem.run(transform.model, 0).health.needs_float64
-        )
-        problem = problem.in_precision(bool(problem.float64 or underflows)).but(
-            runner=dataclasses.replace(problem.runner, checkpoint=kept),
-            always_wrt=() if problem.kind == FILTER else transform.keys,
-        )
-        objective = Objective(problem, transform)
+        objective = _objective(problem, transform, kept)
         optimum = maximize(objective, starts, np.random.default_rng(problem.seed))
-        sure, fitted = uncertainty(objective, optimum), transform.model_at(optimum.z)
+        objective, summit, loglik, at_start, failure = confirm(optimum)
+        problem, fitted = objective.problem, transform.model_at(summit.z)
+        sure = uncertainty(objective, summit, float(loglik.value), float(loglik.stderr))
         estimates = dict(zip(transform.names, sure.estimates, strict=True))
         profiles = {
-            k: profile_of(objective, optimum, transform.names.index(k), estimates[k])
+            k: profile_of(objective, summit, transform.names.index(k), estimates[k])
             for k in profile
         }
-        # Fresh random numbers, so that the climb's luck does not flatter the maximum.
-        loglik = evaluate(problem, fitted, range(1, 1 + 2 * REPLICATES), twins=REPLICATES)
-        shifts = shifts_of(objective, optimum.z, optimum.information, sure.settled)
-        bands = predictive_quantiles(problem, [fitted] * 4)
+        shifts = shifts_of(objective, summit.z, summit.information, sure.settled)
+        bands = quantiles_of(problem, loglik.details.observed.predicted)
+        hidden = states_of_fit(objective, [summit.climb, *optimum.others], sure)
 
-    messages = list(
-        dict.fromkeys(
-            [*likelihood_warnings(problem, loglik), *jump_warnings(problem.program.original)]
-        )
-    )
-    if not optimum.converged:
-        messages.append(
-            "the fit has not converged; fit again from its result, or free fewer parameters"
-        )
+    messages = list(likelihood_warnings(problem, loglik))
+    messages += jump_warnings(problem.program.original) * objective.trusts_gradient
+    messages += [f"the fit has not converged: {failure.text}"] if failure else []
     statuses = {name: text for name, text in zip(transform.names, sure.status, strict=True) if text}
     for name, status in statuses.items():
         verb = "" if status.startswith("cannot") else "is "
@@ -118,11 +111,16 @@ def fit(
             )
     if problem.kind != TRANSITION or problem.model.calendar:
         fitted = problem.timeline.applied_to(fitted)
+    if problem.kind == FILTER:
+        settings["particles"] = problem.program.paths
     record = record_of(fitted, **describe(problem))
     if problem.kind == TRANSITION:
         record["notes"].append(
             "transitions are taken as normal, so compare AIC only among such fits"
         )
+    record["notes"] += hidden.notes
+    if starts == 1:
+        record["notes"].append("with one start, nothing shows whether another top is higher")
     record |= {
         "parameters": found,
         "values": record["parameters"],
@@ -132,10 +130,25 @@ def fit(
             zip(transform.names, shifts.stderr.tolist(), strict=True)
         ),
         "aic": 2 * len(found) - 2 * float(loglik.value),
-        "converged": optimum.converged,
+        "loglik_start": estimate_of(at_start).to_dict(),
+        "converged": failure is None,
+        "failure": failure and failure._asdict(),
+        "worst_rows": worst_rows(problem, loglik.details.observed),
         "status": statuses,
         "profiles": profiles,
         "traces": optimum.traces,
         "warnings": messages,
     }
-    return Fit.of(record, problem, fitted, sure.covariance, bands, settings)
+    return Fit.of(record, problem, fitted, sure.covariance, bands, hidden.states, settings)
+
+
+def _objective(problem: Problem, transform: Transform, checkpoint: Checkpoint) -> Objective:
+    """In a precision that the start needs, and with one compiled kernel for as much as can be."""
+    problem = problem.with_paths(problem.program.paths)
+    underflows = problem.float64 is None and problem.run(transform.model, 0).health.needs_float64
+    objective = Objective(problem, transform)
+    problem = problem.in_precision(bool(problem.float64 or underflows)).but(
+        runner=dataclasses.replace(problem.runner, checkpoint=checkpoint),
+        always_wrt=transform.keys if problem.kind != FILTER and objective.has_gradient else (),
+    )
+    return Objective(problem, transform)

@@ -1,6 +1,5 @@
 """The result of `fit`. It can run the model again, so it stands here and not among the results."""
 
-import contextlib
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -9,7 +8,7 @@ from typing import TYPE_CHECKING, ClassVar, Self
 import numpy as np
 
 from .. import models
-from .._base.calendar import DATE, Calendar, has_dates, is_dated, printed_times
+from .._base.calendar import DATE, Calendar, has_dates, is_dated, printed_time, printed_times
 from .._base.errors import InputError, ModelWarning, warn
 from .._base.estimate import Estimate, rounded
 from .._base.namespace import Namespace
@@ -18,12 +17,14 @@ from .._base.types import Json, PyTree, Record
 from .._io.observations import Data
 from .._language.model_file import model_from_text
 from .._model.components.covariates import Covariates
-from .._model.model import Model
+from .._model.model import Model, changed
 from .._model.starting import starting_at, starting_on
 from .._plots.style import Drawn, OptionalAxes
 from .._results.forecast import Forecast
+from .._results.states import States, stored_states
 from .._results.stored import Arrays, Recorded, Stored, listed_notes, listed_settings
-from .._results.text import step_error_text, table
+from .._results.text import step_error_text, table, worst_rows_text
+from .optimise.objective import can_start
 from .optimise.transform import Transform
 from .prediction import LEVELS, extended, predictive_quantiles
 from .problem import TRANSITION, Problem
@@ -55,7 +56,12 @@ class Fit(Stored):
 
     Attributes:
         parameters: `{name: Estimate}` for those that were free.
-        loglik, aic, converged: of the maximum.
+        loglik, aic: of the maximum.
+        loglik_start: the log-likelihood at the user's start, or None for a fit from before 0.2.
+        converged: whether independent starts agree, and fresh random numbers confirm the top.
+        failure: if not, `{"cause", "text"}`. The cause is "optimiser", "particles" or "model".
+        states: the hidden `States`, with the uncertainty of the parameters, or None.
+        worst_rows: the five values that the model predicts worst, each as a dictionary.
         status: `{name: text}` for any that is not identified, or cannot be told from a bound.
         profiles: `{name: {"at", "loglik", "stderr", "cutoff", "low", "high"}}`.
     """
@@ -73,6 +79,23 @@ class Fit(Stored):
     status = Recorded()
     profiles = Recorded()
 
+    @property
+    def loglik_start(self) -> Estimate | None:
+        kept = self.record.get("loglik_start")
+        return Estimate.among(kept) if kept else None
+
+    @property
+    def failure(self) -> Record | None:
+        return self.record.get("failure")
+
+    @property
+    def worst_rows(self) -> list[Record]:
+        return self.record.get("worst_rows", [])
+
+    @property
+    def states(self) -> States | None:
+        return States.among(self.arrays)
+
     @staticmethod
     def of(
         record: Record,
@@ -80,6 +103,7 @@ class Fit(Stored):
         model: Model,
         covariance: np.ndarray,
         bands: np.ndarray,
+        states: States | None,
         settings: PyTree,
     ) -> "Fit":
         settings = {
@@ -89,6 +113,8 @@ class Fit(Stored):
         stored["observe"] = {
             k: v for k, v in settings.get("observe", {}).items() if isinstance(v, str)
         }
+        if "track" in stored:
+            stored["track"] = record["track"]
         if is_dated(stored.get("t_start")):
             stored["t_start"] = str(stored["t_start"])
         arrays = {
@@ -97,6 +123,7 @@ class Fit(Stored):
             "observed": problem.observed,
             "bands": bands,
             "covariance": covariance,
+            **{name: x for name, (_, x) in stored_states(states).items()},
         }
         if tables := model.equations.covariates:
             arrays["covariate_table"] = np.c_[tables.times, tables.values]
@@ -116,11 +143,19 @@ class Fit(Stored):
     @property
     def model(self) -> Model:
         """The model at the fitted values, for `simulate`, `threshold` or `extinction`."""
+        return self._marked(self._plain_model())
+
+    def _marked(self, model: Model) -> Model:
+        """So that `simulate` can say that it does not go on from the data."""
+        last = printed_time(self.data.time[-1])
+        return changed(model, about=replace(model.about, fitted_until=last))
+
+    def _plain_model(self) -> Model:
         record = self.record
         if self._model is not None:
             return self._model
         if record["built_in"]:
-            return self.apply_to(getattr(models, record["model"])())
+            return self._applied(getattr(models, record["model"])())
         if not record["model_file"]:
             raise InputError(
                 "this fit's model is Python code, which is not stored; use fit.apply_to(model)"
@@ -135,13 +170,21 @@ class Fit(Stored):
             model = model_from_text(
                 record["model_file"], "the fit's model", record["model"], lambda *_: tables
             )
-        return self.apply_to(model)
+        return self._applied(model)
 
     def apply_to(self, model: Model) -> Model:
         """That model, with this fit's parameters, start and calendar."""
-        model, start = model.with_parameters(self.record["values"]), self.record["initial"]
+        return self._marked(self._applied(model))
+
+    def _applied(self, model: Model) -> Model:
+        model, start = (
+            self._placed(model.with_parameters(self.record["values"])),
+            self.record["initial"],
+        )
         # What still follows the parameters should go on doing so.
-        model = model.with_initial({k: x for k, x in start.items() if x != model.initial[k]})
+        return model.with_initial({k: x for k, x in start.items() if x != model.initial[k]})
+
+    def _placed(self, model: Model) -> Model:
         t_start = self.record.get("t_start", self.record["settings"].get("t_start"))
         if is_dated(t_start):
             return starting_on(model, t_start)
@@ -167,7 +210,7 @@ class Fit(Stored):
 
     def forecast(self, intervals: int) -> Forecast:
         """The next observations, from the filtered state and with the parameters' uncertainty."""
-        count, model = whole(intervals, "the forecast's length", 1, 100_000), self.model
+        count, model = whole(intervals, "the forecast's length", 1, 100_000), self._plain_model()
         settings = self._settings if self._settings is not None else self.record["settings"]
         problem = extended(model, self.data, count, settings)
         work = problem.program.paths * problem.segments.steps.sum()
@@ -182,7 +225,7 @@ class Fit(Stored):
             points = np.random.default_rng(problem.seed).multivariate_normal(
                 transform.start, covariance, draws
             )
-            candidates = list(filter(_can_start, map(transform.model_at, points)))
+            candidates = list(filter(can_start, map(transform.model_at, points)))
         quantiles = predictive_quantiles(problem, candidates, count)
         return Forecast(problem.data.time[-count:], problem.columns, LEVELS, quantiles)
 
@@ -209,27 +252,37 @@ class Fit(Stored):
         )
 
     def contents(self) -> tuple[Mapping[str, Json], Arrays]:
-        return self.record, {name: (_DIMENSIONS[name], x) for name, x in self.arrays.items()}
+        own = {
+            name: (_DIMENSIONS[name], x) for name, x in self.arrays.items() if name in _DIMENSIONS
+        }
+        return self.record, own | stored_states(self.states)
 
     @classmethod
     def restored(cls, record: Record, arrays: dict[str, np.ndarray]) -> Self:
         return cls(record, arrays)
 
     def to_dict(self) -> Record:
-        ahead = self.stored_forecast
-        return {**self.record, "forecast": ahead and ahead.to_dict()}
+        parts = {"forecast": self.stored_forecast, "states": self.states}
+        return {**self.record, **{name: x and x.to_dict() for name, x in parts.items()}}
 
     def to_pandas(self) -> "pandas.DataFrame":
-        """The forecast's quantiles if there is one, and else the estimates."""
+        """The quantiles of the states if any names were tracked, and of any forecast. With
+        neither, the estimates."""
         import pandas
 
-        if ahead := self.stored_forecast:
+        ahead = self.stored_forecast
+        if self.record.get("track") and (states := self.states):
+            frames = [
+                x.to_pandas().rename(columns={"column": "name"}) for x in (states, ahead) if x
+            ]
+            return pandas.concat(frames, ignore_index=True).fillna({"kind": "forecast"})
+        if ahead:
             return ahead.to_pandas()
         frame = pandas.DataFrame(self.record["parameters"]).T
         return frame.astype(float).rename_axis("parameter").reset_index()
 
     def plot(self, ax: OptionalAxes = None) -> Drawn:
-        """The data in the fitted bands and, in a new figure, the climbs and any profiles."""
+        """The data in the fitted bands and, in a new figure, the states, climbs and profiles."""
         from .._plots.fit import fit_chart
 
         return fit_chart(self, ax)
@@ -253,18 +306,16 @@ class Fit(Stored):
             f"log-likelihood {loglik.value:.3f} ± {loglik.stderr:.2g}"
             + (step and f" (step error {step})")
             + f", AIC {self.aic:.2f}"
+            + (f"; at the start {start.value:.3f}" if (start := self.loglik_start) else "")
+            + (f"\n\n{self.states!r}" if self.states else "")
             + (f"\n\n{ahead!r}" if ahead else "")
+            + worst_rows_text(self.worst_rows)
             + listed_notes(record)
         )
 
     def conclusion(self) -> str:
         if not self.converged:
-            return "The fit has not converged, so treat these figures as a start for another."
+            cause = f" (the cause is the {self.failure['cause']})" if self.failure else ""
+            return f"The fit has not converged{cause}, so treat it as a start for another."
         loose = f", but the data do not pin down {', '.join(self.status)}" if self.status else ""
         return f"The fit converged{loose}."
-
-
-def _can_start(model: Model) -> bool:
-    with contextlib.suppress(InputError):
-        return bool(model.start())
-    return False

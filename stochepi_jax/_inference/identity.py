@@ -7,6 +7,7 @@ import numpy as np
 
 from .._base.calendar import DAYS_IN, date_in, has_dates, is_dated
 from .._base.types import Numeric, Record
+from .._model.components.laws import as_law
 from .._model.fingerprint import up_to_date
 from .._model.model import Model
 from .._runtime.checkpoint import Checkpoint
@@ -26,14 +27,14 @@ def checkpoint_of_fit(
     given: FilterOptions,
 ) -> Iterator[Checkpoint]:
     """`model` is as the user gave it."""
-    laws = {**dict(model.observe), **(given.get("observe") or {})}
+    laws = dict(model.observe) | {k: as_law(x) for k, x in (given.get("observe") or {}).items()}
     settings = {
         **{"command": "fit", "free": free, "starts": starts, "float64": given.get("float64")},
         **{key: describe(problem)[key] for key in ("paths", "seed", "solver", "dt")},
         "laws": {k: law if isinstance(law, str) else law.kind for k, law in laws.items()},
         "bounds": model.bounds,
     }
-    objects = unlisted(given, {**settings, "observe": 0, "particles": 0, "t_start": 0})
+    objects = unlisted(given, {**settings, "observe": 0, "particles": 0, "t_start": 0, "track": 0})
     objects |= {
         "data": (problem.columns, problem.values),
         "times of the data": (problem.segments.t_end, problem.segments.slot),

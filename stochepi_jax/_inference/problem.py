@@ -1,44 +1,48 @@
 """A model and its data: which likelihood applies, and how to run it."""
 
 import dataclasses
-from collections.abc import Iterable, Mapping
+import itertools
+import operator
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from typing import TypeVar
 
 import jax
 import numpy as np
 
-from .._base.calendar import printed_times
-from .._base.errors import InputError, suggest, within
-from .._base.graphs import Graph, eagerly, is_traced
-from .._base.namespace import Namespace
+from .._base.errors import InputError
+from .._base.errors import known as known_names
+from .._base.graphs import eagerly, is_traced
 from .._base.numbers import array_module, finite, whole
-from .._base.types import Json, Numeric, PyTree
+from .._base.types import Numeric, PyTree
 from .._io.data import Source, read_data
 from .._io.observations import Data
-from .._io.tables.table import folded
-from .._language.observe import law_of
-from .._model.components.laws import COUNTS, Law
+from .._model.components.laws import GivenLaw, Law
 from .._model.equations import Equations, Values
-from .._model.inspection import check_scalar, trial
-from .._model.model import Model
+from .._model.model import Model, initial_of, numbers_of, with_numbers
 from .._montecarlo.controller import LARGEST_IN_FLOAT32
 from .._montecarlo.derivatives.derived import safe_to_differentiate
 from .._montecarlo.derivatives.obstacles import check_differentiable
 from .._montecarlo.derivatives.transformable import stand_in
 from .._montecarlo.prepare import check_model, prepare
 from .._montecarlo.settings import Settings, SharedOptions, given_among
+from .._results.states import RT
 from .._runtime import hosts
 from .._solve.discontinuities import has_discontinuities, split_at_discontinuities
 from .._solve.grid import Segments
 from .._solve.random.normals import Stream
 from .filtering import Pass, Program, run_filter
+from .observing import check_values, column_of, laws_for, uses_of, weekdays_of, whole_states
 from .randomness import has_random_parts, noisy_compartments
 from .schedule import Timeline
 from .updates import BootstrapFilter, GaussianTransition
 
+Result = TypeVar("Result")
 FILTER, TRANSITION, EXACT = "particle filter", "transition", "deterministic"
 _PATHS = {FILTER: 2000, TRANSITION: 256}
 _MOST_PATHS = 2**22
+# The most values in a genealogy.
+_MOST_KEPT = 2**25
 
 
 class FilterOptions(SharedOptions, total=False):
@@ -46,11 +50,13 @@ class FilterOptions(SharedOptions, total=False):
 
     Attributes:
         observe: `{column: law}`, beside or in place of the model's own.
+        track: flows, whose totals over each row, and other names to add to the hidden states.
         particles: paths in each run. The default is 2,000 for the filter, and 256 for transitions.
         t_start: a number or a date. The default is the model's own, or else the first row's start.
     """
 
-    observe: Mapping[str, Law | str] | None
+    observe: Mapping[str, GivenLaw] | None
+    track: Sequence[str] | None
     particles: float | None
 
 
@@ -61,8 +67,11 @@ class Problem(Settings):
     Attributes:
         values: a column for each of `columns`, and a row for each time of `data`.
         observed: the same, with any first row that `values` leaves out.
+        tracked: the names that the hidden states hold beside the compartments.
+        varying: those of `numbers_of(model)` that a fit changes.
         always_wrt: where a run is cheap, a gradient that is not needed costs less than compiling
             a run without it.
+        recording: whether a pass gives its genealogy, if the program has room for that.
     """
 
     data: Data
@@ -74,8 +83,12 @@ class Problem(Settings):
     segments: Segments
     program: Program
     notes: tuple[str, ...]
+    weekdays: np.ndarray | None
+    tracked: tuple[str, ...]
+    varying: tuple[str, ...]
     always_wrt: tuple[str, ...] = ()
     halved: bool = False
+    recording: bool = False
 
     @staticmethod
     def of(
@@ -95,14 +108,20 @@ class Problem(Settings):
         given = given_among(settings, FilterOptions.__annotations__)
         known, texts = stand_in(model), {**dict(model.observe), **given.get("observe", {})}
         data = data if isinstance(data, Data) else read_data(data, values=list(texts))
-        laws = _laws(known, texts, data, given.get("observe", {}))
+        laws = laws_for(known, texts, data, given.get("observe", {}))
         notes = []
         if not laws:
-            data, notes = _whole_states(data, model.compartments)
+            data, notes = whole_states(data, model.compartments)
         data = data.extended(ahead) if ahead else data
-        counted = {name: _flows_in(model.equations, law) for name, law in laws.items()}
+        uses = {name: uses_of(model.equations, law) for name, law in laws.items()}
+        counted = {name: flows for name, (flows, _) in uses.items()}
+        tracked = _tracked(model.equations, given.get("track", ()), model.name)
+        if given.get("track") and not laws:
+            raise InputError(
+                "the data are the whole state, so nothing is hidden; leave out --track"
+            )
         counts = [
-            name for name in laws if counted[name] and np.isfinite(_column(data, name)[:1]).any()
+            name for name in laws if counted[name] and np.isfinite(column_of(data, name)[:1]).any()
         ]
         timeline = Timeline.of(model, data, given.get("t_start"), not laws, bool(counts))
         notes += [timeline.in_words(data, not laws)]
@@ -123,16 +142,17 @@ class Problem(Settings):
         kind = TRANSITION if not laws else FILTER if random else EXACT
         if laws:
             columns = tuple(laws)
-            equations = equations.tracking(sorted(set().union(*counted.values())), model.name)
+            totalled = set().union(*counted.values(), set(tracked) & set(equations.flows))
+            equations = equations.tracking(sorted(totalled), model.name)
             update = BootstrapFilter(equations, tuple(laws.values()))
         else:
             columns = (*noisy, *(name for name in model.compartments if name not in noisy))
             update = GaussianTransition(columns, len(noisy))
-        observed = np.stack([_column(data, name) for name in columns], axis=1)
+        observed = np.stack([column_of(data, name) for name in columns], axis=1)
         values = observed.copy()
         values[0, np.isin(columns, counts) & timeline.skips_first] = np.nan
         for name, law in laws.items():
-            _check_values(data, name, law)
+            check_values(data, name, law)
 
         if equations.covariates:
             equations.covariates.check_covers(timeline.start, timeline.times[-1])
@@ -163,7 +183,10 @@ class Problem(Settings):
         hosts.check_alike(dict(model.parameters), values.tobytes(), paths, dt, seed, tuple(free))
         shared = model, common.scheme, seed, float64, common.runner, given
         own = data, kind, columns, observed, values, timeline, segments, program
-        return Problem(*shared, *own, (*data.notes, *notes))
+        by_day = any(weekday for _, weekday in uses.values())
+        weekdays = weekdays_of(data, timeline.calendar) if by_day else None
+        varying = tuple(name if name in model.parameters else initial_of(name) for name in free)
+        return Problem(*shared, *own, (*data.notes, *notes), weekdays, tracked, varying)
 
     @property
     def dt(self) -> float:
@@ -178,94 +201,121 @@ class Problem(Settings):
         traced = is_traced((model, self.seed))
         return jax.dtypes.canonicalize_dtype(self.program.dtype) if traced else self.program.dtype
 
+    def with_paths(self, paths: int, keep: bool = True) -> "Problem":
+        """With so many particles. With `keep`, the code has room for a genealogy of modest size."""
+        fits = keep and self.kind != TRANSITION and paths <= self.most_paths_kept
+        return self.but(program=dataclasses.replace(self.program, paths=paths, keeps_paths=fits))
+
+    @property
+    def most_paths_kept(self) -> int:
+        return _MOST_KEPT // (len(self.values) * (len(self.program.original.states) + 1))
+
+    @property
+    def seconds(self) -> float:
+        """About how long a core takes for one pass. It is not timed, lest fits differ."""
+        step = 20 if self.program.original.counts else 1 if self.scheme.name == "euler" else 2.5
+        return (
+            5e-9 * self.program.paths * (step * self.segments.steps.sum() + 10 * len(self.values))
+        )
+
+    def halved_steps(self) -> "Problem":
+        """For twins of the replicates, on the same Brownian paths and by the same compiled code.
+
+        That code has no room to retrace twice the steps, so their gradients mean nothing.
+        """
+        return self.but(segments=self.segments.refined(2), halved=True)
+
     def run(
         self, model: Model, replicate: Numeric, wrt: tuple[str, ...] = (), memory: float = 1.0
     ) -> Pass:
         """Filter once, as `run_filter` does. Each replicate has random numbers of its own."""
-        wrt, program = self.always_wrt or wrt, self.program
-        check_differentiable(model, wrt)
         first = array_module(replicate).array([0, replicate], np.uint32)
-        stream = Stream.of(self.seed, halved=self.halved)._replace(first_path=first)
+        return self._launch(self.program, model, first, {}, wrt, memory)
+
+    def run_all(
+        self,
+        models: Sequence[Model],
+        replicates: Sequence[int],
+        reduce: Callable[[Pass, int], Result],
+        wrt: tuple[str, ...] = (),
+        memory: float = 1.0,
+    ) -> list[Result]:
+        """Filter each model with its replicate, all as one batch, and `reduce` each pass.
+
+        An accelerator takes as many filters in a launch as it holds, and a core takes one.
+
+        Args:
+            reduce: gives arrays from a pass and its replicate.
+        """
+        if not models:
+            return []
+        most = max(self.scheme.tuning.filter_paths // self.program.paths, 1)
+        # Few sizes, so that batches share their compiled code.
+        width = min(most, 8 if len(models) <= 8 else 64 if len(models) <= 64 else 256)
+        keeps = self.program.keeps_paths and self.recording
+        width = min(width, 8) if keeps else width
+        program = dataclasses.replace(self.program, width=width, keeps_paths=keeps)
+
+        def launch(first: int) -> list[Result]:
+            if width == 1:
+                found = self.run(models[first], replicates[first], wrt, memory)
+                return [reduce(found, replicates[first])]
+            places = np.minimum(first + np.arange(width), len(models) - 1)
+            numbers = [numbers_of(models[k]) for k in places]
+            varying = {key: np.array([x[key] for x in numbers]) for key in numbers[0]}
+            # Numbers that all share stay single, and so do the steps' times that follow them.
+            varying = {k: x for k, x in varying.items() if k in self.varying or np.ptp(x)}
+            starts = np.array([[0, replicates[k]] for k in places], np.uint32)
+            found = self._launch(program, models[first], starts, varying, wrt, memory)
+            passes = (jax.tree.map(operator.itemgetter(k), found) for k in range(width))
+            return [reduce(each, replicates[k]) for each, k in zip(passes, places, strict=True)]
+
+        launched = self.runner.map(launch, range(0, len(models), width))
+        return list(itertools.chain(*launched))[: len(models)]
+
+    def _launch(
+        self,
+        program: Program,
+        model: Model,
+        first_path: Numeric,
+        varying: Values,
+        wrt: tuple[str, ...],
+        memory: float,
+    ) -> Pass:
+        # Only its numbers count, since this problem's own model has the data's start and calendar.
+        model, wrt = with_numbers(self.model, numbers_of(model)), self.always_wrt or wrt
+        check_differentiable(model, wrt)
+        if wrt and self.has_exact_law:
+            raise InputError("there is no gradient here: the law exact(...) is all or nothing")
+        stream = Stream.of(self.seed, halved=self.halved)._replace(first_path=first_path)
+        given = model, self.segments, self.rows, stream, memory, varying, self.recording
         if is_traced((model, stream)):
-            program = dataclasses.replace(program, dtype=self.dtype_for(model))
-            return run_filter(program, wrt, model, self.segments, self.values, stream, memory)
-        with jax.enable_x64():
-            found = run_filter(program, wrt, model, self.segments, self.values, stream, memory)
-            return jax.device_get(found)
+            dtype = self.dtype_for(model)
+            program = dataclasses.replace(program, dtype=dtype, keeps_paths=False)
+            return run_filter(program, wrt, *given)
+        # Code is compiled for its device, so name the same one that a worker would.
+        device = jax.default_device.value or self.runner.devices[0]
+        with jax.enable_x64(), jax.default_device(device):
+            found = run_filter(program, wrt, *given)
+            return jax.device_get(found if self.recording else found._replace(genealogy=None))
 
-    def at_half_step(self, model: Model, replicate: int) -> Pass:
-        """Run the twin of a replicate, on the same Brownian paths and by the same compiled code."""
-        finer = self.but(segments=self.segments.refined(2), halved=True)
-        # That code has no room to retrace twice the steps, so any gradient is dropped.
-        return finer.run(model, replicate)._replace(gradient=np.zeros(0))
+    @property
+    def laws(self) -> tuple[Law, ...]:
+        update = self.program.update
+        return update.laws if isinstance(update, BootstrapFilter) else ()
 
+    @property
+    def has_exact_law(self) -> bool:
+        return any(law.kind == "exact" for law in self.laws)
 
-def _column(data: Data, name: str) -> np.ndarray:
-    for candidate in (name, *(other for other in data.values if folded(other) == folded(name))):
-        if candidate in data.values:
-            return np.asarray(data.values[candidate], float)
-    raise InputError(f"the data have no column '{name}'; {suggest(name, data.values)}")
-
-
-def _laws(
-    known: Model, texts: Mapping[str, Json], data: Data, asked: Mapping[str, Json]
-) -> dict[str, Law]:
-    """Those of the model's laws whose column is in the data, and all that were asked for."""
-    present = {folded(name) for name in data.values}
-    chosen = {name: law for name, law in texts.items() if folded(name) in present or name in asked}
-    if not chosen and not all(folded(name) in present for name in known.compartments):
-        column = next(iter(data.values))
-        raise InputError(
-            f"say how the data ({', '.join(data.values):.100}) are observed, as in --observe "
-            f'"{column} ~ negbin({(known.infected or known.compartments)[0]}, 10)", or give a '
-            f"column for each of {', '.join(known.compartments)}"
-        )
-    laws = {}
-    for name, law in chosen.items():
-        with within(f"the law of {name}"):
-            laws[name] = law if isinstance(law, Law) else law_of(str(law), known.equations.kinds)[0]
-            for argument in laws[name].arguments:
-                states = (*known.compartments, *known.flows)
-                check_scalar(trial(argument, "an argument", states, known.equations.named), "each")
-    return laws
+    @property
+    def rows(self) -> np.ndarray:
+        """The `values`, and then the weekdays if a law uses them."""
+        return self.values if self.weekdays is None else np.c_[self.values, self.weekdays]
 
 
-def _flows_in(equations: Equations, law: Law) -> frozenset[str]:
-    """Those whose totals the law uses."""
-
-    def arguments(flows: Values, x: Numeric) -> Numeric:
-        y = Namespace("compartment", {**dict.fromkeys(equations.compartments, x), **flows})
-        p = Namespace("parameter", dict.fromkeys(equations.named, x))
-        return [argument(x, y, p) for argument in law.arguments]
-
-    graph = Graph(arguments, dict.fromkeys(equations.flows, 0.0), 0.0)
-    return frozenset(map(str, graph.dependence({x: x for x in equations.flows}, "").overall))
-
-
-def _whole_states(data: Data, columns: tuple[str, ...]) -> tuple[Data, list[str]]:
-    values = {name: _column(data, name) for name in columns}
-    usable = np.isfinite(list(values.values())).all(axis=0)
-    if usable.sum() < 3:
-        raise InputError("the state must be whole at three times or more; otherwise use --observe")
-    notes = [f"{(~usable).sum():,} rows lack part of the state, and were left out"] * (
-        not usable.all()
-    )
-    return dataclasses.replace(data, values=values).only(np.asarray(usable)), notes
-
-
-def _check_values(data: Data, name: str, law: Law) -> None:
-    x = _column(data, name)
-    faults = {}
-    if np.isnan(x).all():
-        raise InputError(f"{name} is missing at every time; choose another column")
-    if law.kind in COUNTS:
-        faults["a count cannot be negative; use --negative missing or zero"] = x < 0
-        faults["a count is a whole number; use a normal or lognormal law"] = (
-            abs(x - x.round()) > 1e-6
-        )
-    elif law.kind == "lognormal":
-        faults["a lognormal value is above 0; use a count law or a normal one"] = x <= 0
-    for advice, wrong in faults.items():
-        if wrong.any():
-            when = printed_times(data.time[wrong])[0]
-            raise InputError(f"{name} is {x[wrong][0]:g} at {when}, and {advice}")
+def _tracked(equations: Equations, asked: Iterable[str], model: str) -> tuple[str, ...]:
+    """The names to show beside the compartments: any that wander, and those asked for."""
+    names = known_names(asked, [*equations.kinds, RT], "name", model)
+    own = [rate.on for rate in equations.reverting] + [RT] * (RT in equations.kinds)
+    return tuple(name for name in dict.fromkeys((*own, *names)) if name in equations.kinds)

@@ -1,5 +1,6 @@
 """Whether a model is random, or may become so in a fit, and which compartments its noise drives."""
 
+import functools
 from collections.abc import Iterable
 
 import jax
@@ -9,7 +10,7 @@ import scipy.linalg
 from jax import Array
 
 from .._base.graphs import Graph, eagerly
-from .._base.types import Numeric
+from .._base.types import Numeric, PyTree
 from .._model.components.random_rates import RandomRate
 from .._model.equations import Equations, Values
 from .._model.model import Model
@@ -32,6 +33,25 @@ def has_random_parts(known: Model, free: Iterable[str]) -> bool:
     with eagerly(float64=False):
         always = equations.demographic or equations.regimes or equations.jumps
         return bool(always) or not all(map(is_off, equations.random_rates))
+
+
+@functools.lru_cache(maxsize=64)
+def noise_intensities(equations: Equations) -> frozenset[str]:
+    """The parameters that set the size of some noise, and play no part in the rates."""
+
+    def parts(t: Numeric, y: Values, p: Values) -> dict[str, PyTree]:
+        given = t, *equations.namespaces(t, y, p)
+        noises = (*equations.parameter_noises, *equations.random_rates)
+        sizes = [noise.intensity(*given) for noise in noises], equations.own_diffusion(t, y, p)
+        return {"rates": equations.rates(t, y, p), "sizes": sizes}
+
+    y, p = dict.fromkeys(equations.states, 0.0), dict.fromkeys(equations.parameters, 0.0)
+
+    def used_by(part: str) -> frozenset[str]:
+        graph = Graph(lambda *given: parts(*given)[part], 0.0, y, p)
+        return frozenset(map(str, graph.dependence("", "", {name: name for name in p}).overall))
+
+    return used_by("sizes") - used_by("rates")
 
 
 def noisy_compartments(known: Model, free: Iterable[str], timeline: Timeline) -> tuple[str, ...]:

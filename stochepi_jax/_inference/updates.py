@@ -11,7 +11,7 @@ from jax.scipy.special import digamma, logsumexp
 
 from .._base.namespace import Namespace
 from .._base.types import Numeric, PyTree
-from .._model.components.laws import Law
+from .._model.components.laws import WEEKDAY, Law
 from .._model.equations import Equations, Values
 from .._montecarlo.estimates.resampling import ancestors
 from .._solve.propagator import Batch, finite_paths
@@ -21,15 +21,22 @@ SHOWN = 64
 
 
 class Observed(NamedTuple):
-    """From one observation. `predicted` has shape (columns, 2, SHOWN): each law's arguments.
+    """From one observation.
 
-    `failed` is the share of paths that are infinite or NaN.
+    Attributes:
+        predicted: of shape (columns, 3, SHOWN): what each law needs for a draw.
+        failed: the share of paths that are infinite or NaN.
+        shortfall: how far the best path's log density, without any floor, lies below that of a law
+            that is centred on the observation.
+        chosen: the path that each new one is a copy of.
     """
 
     terms: PyTree
     effective_paths: Numeric
     predicted: Numeric
     failed: Numeric
+    shortfall: Numeric = 0.0
+    chosen: Numeric = None
 
 
 @dataclass(frozen=True)
@@ -38,6 +45,7 @@ class BootstrapFilter:
 
     Each path carries a log weight that is zero, but whose derivative is that of its ancestors'
     densities (Scibior and Wood 2021). `memory` below 1 discounts it (Tan, Hooker and Ionides 2024).
+    A row has a value for each law, and then its weekday if a law uses that.
     """
 
     equations: Equations
@@ -53,31 +61,51 @@ class BootstrapFilter:
         uniform: Array,
         memory: Numeric,
     ) -> tuple[Batch, Array, Observed]:
-        def arguments_of(y: Values) -> list[list[Array]]:
-            state, named = Namespace("compartment", y), self.equations.namespaces(t, y, p)[1]
-            return [
-                [jnp.asarray(f(t, state, named), float) for f in x.arguments] for x in self.laws
-            ]
+        def given(y: Values) -> tuple[Numeric, Namespace, Namespace]:
+            named = self.equations.namespaces(t, y, p)[1]
+            day = {WEEKDAY: row[-1]} if len(row) > len(self.laws) else {}
+            return t, Namespace("compartment", y), Namespace("parameter", {**day, **named})
 
-        arguments, density = jax.vmap(arguments_of)(batch.y), jnp.zeros_like(weights)
-        for law, x, given in zip(self.laws, row, arguments, strict=True):
-            density += jnp.where(jnp.isnan(x), 0, law.log_density(jnp.nan_to_num(x, nan=1), *given))
-        density = jnp.where(jnp.isnan(density), -jnp.inf, density)
-        possible = (density > -jnp.inf).any()
+        seen = [
+            (law, jnp.isnan(x), jnp.nan_to_num(x, nan=1))
+            for law, x in zip(self.laws, row, strict=False)
+        ]
+
+        def densities(y: Values) -> tuple[Numeric, Numeric]:
+            state, floored, plain = given(y), 0.0, 0.0
+            for law, missing, x in seen:
+                own = law.unfloored(x, *state)
+                own = jnp.where(missing, 0, jnp.where(jnp.isnan(own), -jnp.inf, own))
+                floored, plain = floored + jnp.where(missing, 0, law.with_floor(own)), plain + own
+            return floored, plain
+
+        def show(y: Values, key: Array) -> tuple[Array, Numeric]:
+            state = given(y)
+            best = sum(jnp.where(missing, 0, law.at_best(x, *state)) for law, missing, x in seen)
+            return jnp.stack([law.prediction(key, *state) for law in self.laws]), best
+
+        density, plain = jax.vmap(densities)(batch.y)
+        possible, plain = (density > -jnp.inf).any(), lax.stop_gradient(plain)
         density = jnp.where(possible, density, 0)
         fixed, weights = lax.stop_gradient(density), memory * weights
         term = logsumexp(weights + density) - logsumexp(weights)
         shares = jnp.exp(fixed - fixed.max())
-        shown = np.linspace(0, len(weights) - 1, SHOWN).astype(int)
+        shown = jnp.append(np.linspace(0, len(weights) - 1, SHOWN).astype(int), plain.argmax())
+        keys = jax.random.split(jax.random.key((uniform * 2**23).astype(jnp.int32)), SHOWN + 1)
+        predicted, best = jax.vmap(show)({k: x[shown] for k, x in batch.y.items()}, keys)
+        chosen = (ancestors(shares, uniform) if len(weights) > 1 else jnp.zeros(1)).astype(
+            jnp.int32
+        )
         observed = Observed(
             jnp.where(possible, term, -jnp.inf),
             jnp.where(possible, shares.sum() ** 2 / (shares * shares).sum(), 0),
-            jnp.array([[given[0][shown], given[-1][shown]] for given in arguments]),
+            jnp.moveaxis(predicted[:-1], 0, -1),
             _failed_share(batch),
+            jnp.where(plain.max() > -jnp.inf, jnp.nan_to_num(best[-1] - plain.max()), jnp.inf),
+            chosen,
         )
         weights += jnp.where(fixed > -jnp.inf, density - fixed, 0)
         if len(weights) > 1:
-            chosen = ancestors(shares, uniform)
             batch, weights = jax.tree.map(lambda x: _taken(x, chosen), (batch, weights))
         return with_totals_cleared(batch, self.equations, True), weights, observed
 
@@ -137,7 +165,7 @@ class GaussianTransition:
         }
         paths = jnp.asarray(len(weights), float)
         observed = Observed(
-            (mean, covariance), paths, jnp.stack([shown] * 2, 1), _failed_share(batch)
+            (mean, covariance), paths, jnp.stack([shown] * 3, 1), _failed_share(batch), 0 * paths
         )
         return batch._replace(y=y), weights, observed
 

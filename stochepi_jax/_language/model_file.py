@@ -1,8 +1,10 @@
 """From a model file to a `Model`."""
 
 from collections.abc import Callable, Mapping
-from math import inf
+from math import inf, nan
 from typing import cast
+
+import numpy as np
 
 from .._base.errors import InputError, ModelWarning, warn, within
 from .._base.namespace import Namespace
@@ -42,7 +44,7 @@ def model_from_text(text: str, label: str, name: str, read_covariates: Covariate
             model = Model(
                 *_drift_and_diffusion(reading),
                 parameters,
-                _initial(reading, parameters),
+                _initial(reading, parameters, covariates),
                 infected=_compartments(reading, "infected"),
                 signed=_compartments(reading, "signed"),
                 ceilings=_ceilings(reading),
@@ -156,12 +158,16 @@ def _parameters(reading: Reading) -> tuple[dict[str, float], _Bounds]:
     return values, bounds
 
 
-def _initial(reading: Reading, parameters: dict[str, float]) -> dict[str, OfParameters]:
+def _initial(
+    reading: Reading, parameters: dict[str, float], covariates: Covariates | None
+) -> dict[str, OfParameters]:
     initial, signed = {}, _compartments(reading, "signed")
+    # What follows a covariate is checked by the model, which knows when it starts.
+    known = {**parameters, **dict.fromkeys(covariates.names if covariates else (), np.float32(nan))}
     for name in reading.compartments:
         formula = reading.of_parameters("initial", name)
         with within(f"[initial] {name}"):
-            value = formula(Namespace("parameter", parameters))
+            value = formula(Namespace("parameter", known))
             if value < 0 and name not in signed:
                 raise InputError(
                     f'it is {value:g}; make it 0 or more, or put signed = ["{name}"] at the top'

@@ -4,15 +4,17 @@ import re
 from collections.abc import Mapping
 
 from .._base.errors import InputError, known
-from .._model.components.laws import ARGUMENTS, Law
+from .._model.components.laws import ARGUMENTS, WEEKDAY, Law
 from .._model.syntax.evaluate import Expressions
 from .._model.syntax.parser import parse
 from .._model.syntax.scope import Scope
 from .._model.syntax.tokens import plain
-from .._model.syntax.tree import children, names_in
+from .._model.syntax.tree import FUNCTIONS, Call, Name, Node, Number, children, names_in, rewritten
 from . import fields
 
-_LAW = re.compile(r"\s*(\w+)\s*\((.*?)(?:,\s*floor\s*=([^,]*))?\)\s*", re.DOTALL)
+_LAW = re.compile(r"\s*(\w+)\s*\((.*)\)\s*", re.DOTALL)
+_OPTION = re.compile(r",\s*(\w+)\s*=(?!=)")
+_BY_WEEKDAY = "by_weekday"
 
 
 def law_of(text: str, kinds: Mapping[str, str]) -> tuple[Law, list[str]]:
@@ -21,8 +23,35 @@ def law_of(text: str, kinds: Mapping[str, str]) -> tuple[Law, list[str]]:
     if not found:
         raise InputError('write a law, such as "negbin(rho*infection, k)"')
     (kind,) = known(found[1].lower(), ARGUMENTS, "law", "the laws of observation")
-    scope = Scope({name: "compartment" if what == "flow" else what for name, what in kinds.items()})
+    arguments, *rest = _OPTION.split(found[2])
+    options = dict(zip(rest[::2], rest[1::2], strict=True))
+    if 2 * len(options) < len(rest) or not set(options) <= {"floor", "zero"}:
+        raise InputError(
+            f"write the law as {kind}({', '.join(ARGUMENTS[kind])}), with no names; only zero=P "
+            "and floor=X may follow, once each"
+        )
+    names = {name: "compartment" if what == "flow" else what for name, what in kinds.items()}
+    # A model's own names come first.
+    own = {} if {WEEKDAY, _BY_WEEKDAY} & set(names) else {_BY_WEEKDAY: (7, 7)}
+    scope = Scope({WEEKDAY: "parameter", **names}, FUNCTIONS | own)
     # As the arguments of a function that takes any number, they are split at the right commas.
-    listed = parse(f"max(0, {found[2]})", scope)
-    floor = fields.number(found[3]) if found[3] else 0.0
-    return Law(kind, *map(Expressions, children(listed)[1:]), floor=floor), names_in(listed)
+    nodes = children(rewritten(parse(f"max(0, {arguments})", scope), _spell_out_weekdays))[1:]
+    zero = [
+        rewritten(parse(x, scope), _spell_out_weekdays) for k, x in options.items() if k == "zero"
+    ]
+    law = Law(
+        kind,
+        *map(Expressions, nodes),
+        floor=fields.number(options.get("floor", 0.0)),
+        zero=next((x.value if isinstance(x, Number) else Expressions(x) for x in zero), None),
+    )
+    return law, [name for node in (*nodes, *zero) for name in names_in(node)]
+
+
+def _spell_out_weekdays(node: Node) -> Node:
+    if not (isinstance(node, Call) and node.function == _BY_WEEKDAY):
+        return node
+    *earlier, chosen = node.arguments
+    for day, value in enumerate(earlier, 1):
+        chosen = Call("where", (Call("==", (Name(WEEKDAY), Number(float(day)))), value, chosen))
+    return chosen

@@ -18,6 +18,7 @@ from .._model.syntax.tokens import is_name, plain
 from .._model.syntax.tree import (
     FUNCTIONS,
     WORDS,
+    YIELDING,
     Call,
     Differential,
     Name,
@@ -65,9 +66,12 @@ def _regime_values(tables: dict[str, Record]) -> Record:
 def undeclared_names(document: Record) -> set[str]:
     """The names that can only be covariates."""
     tables = {table: fields.entries(document, table) for table in fields.TABLES}
-    holders = [tables[table] for table in ("define", "equations", "flows", "noise", "observe")]
+    holders = [
+        tables[table] for table in ("initial", "define", "equations", "flows", "noise", "observe")
+    ]
     found = words_in(_texts_in([*holders, document.get("jump")])) - set(_regime_values(tables))
-    found -= {"t", *WORDS, *FUNCTIONS, *(name for table in _KINDS for name in tables[table])}
+    found -= {"t", *WORDS, *(name for table in _KINDS for name in tables[table])}
+    found -= FUNCTIONS.keys() - YIELDING
     return {name for name in found if not differential(name)}
 
 
@@ -108,17 +112,21 @@ class Reading:
 
     def of_parameters(self, table: str, name: str) -> OfParameters:
         with within(f"[{table}] {name}"):
-            return self.formula(self.expression(self.tables[table][name]))
+            return self.formula(self.expression(self.tables[table][name]), table == "initial")
 
-    def formula(self, node: Node) -> OfParameters:
+    def formula(self, node: Node, at_start: bool = False) -> OfParameters:
+        """An expression of the parameters or, `at_start`, of the covariates too."""
         needed = set(names_in(node))
         for defined in reversed(self.definitions):
             if defined in needed:
                 needed.update(names_in(self.definitions[defined]))
         for other in sorted(needed):
+            if at_start and self.kinds.get(other) == "covariate":
+                continue
             if other == "t" or self.kinds.get(other) in _VARYING:
+                allowed = "parameters and covariates" if at_start else "parameters"
                 raise InputError(
-                    f"it may use parameters alone, but depends on {other}; "
+                    f"it may use {allowed} alone, but depends on {other}; "
                     f"add a parameter such as {other}0, and use that"
                 )
         steps = tuple((k, Expressions(v)) for k, v in self.definitions.items() if k in needed)

@@ -15,6 +15,7 @@ class About:
         equations: as text, one a line.
         meanings: `{name: what it means}`.
         file: the text of the model file, if there was one.
+        fitted_until: for the model of a fit, the time of its last row.
     """
 
     title: str = ""
@@ -22,6 +23,7 @@ class About:
     meanings: Mapping[str, str] = field(default_factory=dict, hash=False)
     source: str = ""
     file: str = field(default="", repr=False)
+    fitted_until: str = field(default="", repr=False)
 
 
 @dataclass(frozen=True)

@@ -18,9 +18,10 @@ from .._base.graphs import Graph, OpaqueError, convert_arrays_afresh, describe_a
 from .._base.namespace import Namespace
 from .._base.types import Json, Numeric, PyTree
 from .components.covariates import Covariates
-from .components.laws import Law
+from .components.laws import WEEKDAY, Law
 from .equations import Equations
 from .model import Model, changed
+from .quantities import Quantity
 
 # Packages whose objects are no more than their fields.
 _OWN = ("stochepi_jax",)
@@ -87,7 +88,7 @@ def user_code_in(thing: object) -> Iterator[object]:
     """The functions that are not this package's. A law that holds one comes whole."""
     parts = parts_of(thing)
     if isinstance(thing, Law):
-        yield from [thing] * any(True for _ in user_code_in(thing.arguments))
+        yield from [thing] * any(True for _ in user_code_in(parts))
     elif parts is not None:
         for part in parts.values():
             yield from user_code_in(part)
@@ -126,7 +127,8 @@ def _describe(thing: PyTree, equations: Equations, states: tuple[str, ...]) -> J
     if isinstance(thing, np.ndarray | np.generic | jax.Array):
         return describe_array(thing)
     if (parts := parts_of(thing)) is not None:
-        states = (*states, *equations.flows) if isinstance(thing, Law) else states
+        if isinstance(thing, Law):
+            states, parts = (*states, *equations.flows), parts | _as_quantities(thing)
         kind = type(thing).__name__ if dataclasses.is_dataclass(thing) else ""
         return kind, [(key, _describe(part, equations, states)) for key, part in parts.items()]
     if isinstance(thing, type) or _package_of(thing) in _SOLVERS:
@@ -137,17 +139,32 @@ def _describe(thing: PyTree, equations: Equations, states: tuple[str, ...]) -> J
     raise OpaqueError(f"it holds a {type(thing).__name__} whose behaviour cannot be looked into")
 
 
+def _as_quantities(law: Law) -> dict[str, Quantity]:
+    """A law's own density and sampler, with a made-up observation and key."""
+    density, sampler, found = law.density, law.sampler, {}
+    if density:
+        found["density"] = lambda t, y, p: density(jax.numpy.cbrt(t), t, y, p)
+    if sampler:
+        found["sampler"] = lambda t, y, p: sampler(jax.random.key(0), t, y, p)
+    return found
+
+
 def _of_quantity(
     function: Callable[..., PyTree], states: tuple[str, ...], equations: Equations
 ) -> str:
     """The fingerprint of a function of (t, y, p), or of the parameters alone."""
 
     def of_state(t: Numeric, y: list[Numeric], p: list[Numeric]) -> PyTree:
-        named = Namespace("parameter", dict(zip(equations.named, p, strict=True)))
+        given = dict(zip(equations.named, p, strict=True))
+        named = Namespace("parameter", {WEEKDAY: np.float64(3.7)} | given)
         return function(t, Namespace("compartment", dict(zip(states, y, strict=True))), named)
 
     def of_parameters(p: list[Numeric]) -> PyTree:
-        return function(Namespace("parameter", dict(zip(equations.parameters, p, strict=True))))
+        # The table has a fingerprint of its own, so its columns need only differ here.
+        columns = enumerate(equations.covariates.names if equations.covariates else ())
+        given = {name: np.float64(1234.567 + place) for place, name in columns}
+        given |= dict(zip(equations.parameters, p, strict=True))
+        return function(Namespace("parameter", given))
 
     zero = np.float64(0)
     try:

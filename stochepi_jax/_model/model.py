@@ -13,13 +13,14 @@ from .._base.calendar import Calendar
 from .._base.errors import InputError, known
 from .._base.graphs import is_traced
 from .._base.namespace import Namespace, UnknownNameError
-from .._base.numbers import finite, finite_or_traced
+from .._base.numbers import finite, finite_or_traced, is_whole
 from .._base.types import Json, Numeric, PyTree
 from .about import About, RunDefaults
 from .assembly import GivenNoise, assemble, checked_new_infections
 from .claim import Claim, checked_claims
 from .components.covariates import Covariates
 from .components.jumps import Jump
+from .components.laws import GivenLaw, Law, as_law
 from .components.regimes import Regimes
 from .equations import Bound, Calculus, Diffusion, Drift, Equations, NewInfections
 from .flows import Flow, Flows
@@ -29,8 +30,6 @@ from .syntax.latex import latex_of
 
 if TYPE_CHECKING:
     import diffrax
-
-    from .components.laws import Law
 
 
 class _Derived(eqx.Module):
@@ -48,7 +47,8 @@ class Model(eqx.Module):
         diffusion: `diffusion(t, y, p)` returns `{noise: {compartment: coefficient}}`. What is
             absent is zero, and each noise is an independent Brownian motion.
         parameters: `{name: value}`.
-        initial: `{compartment: value}`, in the order for display. A value may be a function of `p`.
+        initial: `{compartment: value}`, in the order for display. A value may be a function of `p`,
+            which also holds the covariates at the start.
         infected: the compartments that carry the infection.
         signed: the compartments that may go below zero.
         ceilings: `{compartment: function of p}`, for one that the equation keeps below a level.
@@ -61,7 +61,8 @@ class Model(eqx.Module):
         regimes, jumps: `Regimes`, and a list of `Jump`. A definition may be a `Delay`.
         new_infections: for R0, if it is not to be inferred: names of flows, or a function of
             (t, y, p) that gives `{infected compartment: rate of new infections}`.
-        observe: `{data column: law}`, each a `Law` or text such as "negbin(rho*infection, k)".
+        observe: `{data column: law}`, each a `Law`, text such as "negbin(rho*infection, k)", or a
+            log density as a function of (x, t, y, p).
         bounds: `{parameter: (least, most)}`, for fitting. None leaves that side open.
         claims: theorems about the model, for `check_claims`.
         calculus: how the noise is read, "ito" or "stratonovich".
@@ -77,7 +78,7 @@ class Model(eqx.Module):
     equations: Equations = eqx.field(static=True)
     infected: tuple[str, ...] = eqx.field(static=True)
     new_infections: NewInfections = eqx.field(static=True)
-    observe: tuple[tuple[str, "Law | str"], ...] = eqx.field(static=True)
+    observe: tuple[tuple[str, Law | str], ...] = eqx.field(static=True)
     claims: tuple[Claim, ...] = eqx.field(static=True)
     name: str = eqx.field(static=True)
     run: RunDefaults = eqx.field(static=True)
@@ -100,7 +101,7 @@ class Model(eqx.Module):
         regimes: Regimes | None = None,
         jumps: Iterable[Jump] = (),
         new_infections: Iterable[str] | Drift | None = None,
-        observe: Mapping[str, "Law | str"] | None = None,
+        observe: Mapping[str, GivenLaw] | None = None,
         bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
         claims: Iterable[Claim] = (),
         calculus: Calculus = "ito",
@@ -117,7 +118,7 @@ class Model(eqx.Module):
         compartments = tuple(initial)
         self.name = name
         self.about = about or About()
-        self.observe = tuple((observe or {}).items())
+        self.observe = tuple((column, as_law(x)) for column, x in (observe or {}).items())
         self.infected = known(infected, compartments, "compartment", "infected")
         signed = known(signed, compartments, "compartment", "signed")
         known(ceilings, compartments, "compartment", "ceilings")
@@ -230,7 +231,7 @@ class Model(eqx.Module):
         changes = {**(values or {}), **named}
         known(changes, self.compartments, "compartment", self.name)
         moved = changed(self, _initial=self._initial | _initial_values(changes))
-        moved._check_start(only_given=True)
+        moved._check_start(moved._initial, only_given=True)
         return moved
 
     def with_infected(self, *names: str) -> "Model":
@@ -246,9 +247,10 @@ class Model(eqx.Module):
 
     def start(self) -> Values:
         """The initial state, checked to lie in the domain."""
-        self._check_start(only_given=False)
-        self._check_parts()
-        return dict(self.initial)
+        start = dict(self.initial)
+        self._check_start(start)
+        self._check_parts(start)
+        return start
 
     def to_diffrax(
         self, brownian: "diffrax.AbstractPath | None" = None, calculus: Calculus = "ito"
@@ -273,7 +275,9 @@ class Model(eqx.Module):
         return latex_of(self.about.equations)
 
     def _follow(self, formula: Formula, what: str) -> Numeric:
-        p = Namespace("parameter", self._parameters)
+        tables = self.equations.covariates
+        at_start = tables.known_at(self.run.t_start) if tables else {}
+        p = Namespace("parameter", self._parameters | at_start)
         if is_traced(self._parameters):
             return formula(p)
         try:
@@ -282,7 +286,7 @@ class Model(eqx.Module):
         except UnknownNameError as error:
             raise InputError(f"in {what}: {error}") from error
 
-    def _check_parts(self) -> None:
+    def _check_parts(self, start: Values) -> None:
         equations, chain = self.equations, self.equations.regimes
         formulas = [("a delay's lag", delay.by) for delay in equations.delays.values()]
         if chain:
@@ -291,16 +295,15 @@ class Model(eqx.Module):
             value = self._follow(formula, what)
             if not is_traced(value) and value < 0:
                 raise InputError(f"{what} in {self.name} is {value:g}; make it 0 or more")
-        for name, value in self.initial.items() if equations.counts else ():
-            if not is_traced(value) and abs(value - round(value)) > 1e-9 + 1e-14 * value:
+        for name, value in start.items() if equations.counts else ():
+            if not is_traced(value) and not is_whole(value):
                 raise InputError(
                     f"the initial value of {name} in {self.name} is {value:.10g}, and counts are "
-                    "whole people; make it a whole number, as with floor(...)"
+                    "whole people; make it a whole number, as with round(...)"
                 )
 
-    def _check_start(self, only_given: bool) -> None:
+    def _check_start(self, start: Values, only_given: bool = False) -> None:
         """Check the domain. `only_given` skips what follows the parameters, which may change."""
-        start = self._initial if only_given else self.initial
         for bound in self.equations.domain:
             name, value = bound.compartment, start[bound.compartment]
             if isinstance(value, _Derived) or is_traced(value):
@@ -330,6 +333,11 @@ def numbers_of(model: Model) -> Values:
     """The model's leaves: its parameters by name, and its given initial values by `initial_of`."""
     given = {initial_of(k): x for k, x in model._initial.items() if not isinstance(x, _Derived)}
     return model._parameters | given
+
+
+def formulas_of(model: Model) -> dict[str, Formula]:
+    """Those of the model's initial values that follow its parameters."""
+    return {name: x.formula for name, x in model._initial.items() if isinstance(x, _Derived)}
 
 
 def initial_of(compartment: str) -> str:

@@ -1,9 +1,14 @@
-"""Move a model's start, in model time or on its calendar."""
+"""Move a model's start, in model time, on its calendar or to whole people."""
 
 import dataclasses
+from collections.abc import Iterable
 
 from .._base.calendar import Calendar, date_in, printed_time
-from .model import Model, changed
+from .._base.namespace import Namespace
+from .._base.numbers import array_module
+from .._base.types import Numeric
+from .model import Model, changed, formulas_of
+from .quantities import Formula
 from .run_dates import time_on
 
 
@@ -26,6 +31,21 @@ def starting_at(model: Model, t_start: float, calendar: Calendar | None) -> Mode
     if equations.covariates and calendar:
         equations = dataclasses.replace(equations, covariates=equations.covariates.on(calendar))
     return changed(model, run=run, equations=equations)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Rounded:
+    formula: Formula
+
+    def __call__(self, p: Namespace) -> Numeric:
+        value = self.formula(p)
+        return array_module(value).round(value)
+
+
+def with_whole_start(model: Model, names: Iterable[str]) -> Model:
+    """A copy in which the formulas for these initial values are rounded."""
+    formulas = formulas_of(model)
+    return model.with_initial({name: _Rounded(formulas[name]) for name in names})
 
 
 def time_in(model: Model, date: object, what: str) -> float:

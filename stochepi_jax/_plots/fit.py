@@ -28,7 +28,16 @@ class Observed(Timed, Protocol):
     def values(self) -> Mapping[str, np.ndarray]: ...
 
 
+class Hidden(Timed, Protocol):
+    @property
+    def names(self) -> tuple[str, ...]: ...
+    def filtered(self, level: float) -> Namespace: ...
+    def smoothed(self, level: float) -> Namespace: ...
+
+
 class Terms(Timed, Protocol):
+    @property
+    def states(self) -> Hidden | None: ...
     @property
     def record(self) -> Mapping[str, Json]: ...
     @property
@@ -36,6 +45,8 @@ class Terms(Timed, Protocol):
 
 
 class Fitted(Protocol):
+    @property
+    def states(self) -> Hidden | None: ...
     @property
     def record(self) -> Mapping[str, Json]: ...
     @property
@@ -79,11 +90,43 @@ def forecast_chart(forecast: Bands, columns: Sequence[str], ax: Axes | None) -> 
 
 
 def terms_chart(likelihood: Terms, ax: Axes | None) -> Drawn:
-    ax, returned = one_panel(ax)
-    ax.plot(likelihood.time, likelihood.terms, ".-", color=COLOURS[0], linewidth=0.6)
-    ax.set(ylabel="log-likelihood of each observation", title=literal(likelihood.record["model"]))
-    _time_axis(ax, likelihood.time)
-    return returned
+    names = _shown(likelihood.states, MOST_PANELS - 1) if ax is None else []
+    first, *rest = panels(1 + len(names)) if names else [one_panel(ax)[0]]
+    first.plot(likelihood.time, likelihood.terms, ".-", color=COLOURS[0], linewidth=0.6)
+    title = literal(likelihood.record["model"])
+    first.set(ylabel="log-likelihood of each observation", title=title)
+    _time_axis(first, likelihood.time)
+    _states(rest, likelihood.states, names)
+    return ax or figure_of(first)
+
+
+def states_chart(states: Hidden, names: Sequence[str], ax: Axes | None) -> Drawn:
+    names = names[-1:] if ax else names[-MOST_PANELS:]
+    axes = [ax] if ax else panels(len(names))
+    _states(axes, states, names)
+    return ax or figure_of(axes[0])
+
+
+def _shown(states: Hidden | None, most: int) -> list[str]:
+    """Rt and the tracked names come last, and are the ones to keep."""
+    return list(states.names[-most:]) if states else []
+
+
+def _states(axes: Sequence[Axes], states: Hidden | None, names: Sequence[str]) -> None:
+    if states is None or not names:
+        return
+    for ax, name in zip(axes, names, strict=True):
+        for low, high, alpha in ((0.05, 0.95, 0.2), (0.25, 0.75, 0.3)):
+            edges = states.smoothed(low)[name], states.smoothed(high)[name]
+            ax.fill_between(states.time, *edges, color=COLOURS[2], alpha=alpha, linewidth=0)
+        label = "smoothed, with 50% and 90%"
+        ax.plot(states.time, states.smoothed(0.5)[name], color=COLOURS[2], label=label)
+        ax.plot(states.time, states.filtered(0.5)[name], color="0.25", lw=0.6, label="filtered")
+        if name == "Rt":
+            ax.axhline(1, color="0.5", linestyle=":")
+        ax.set_ylabel(literal(name))
+        _time_axis(ax, states.time)
+    axes[0].legend(frameon=False, fontsize=8)
 
 
 def fit_chart(fit: Fitted, ax: Axes | None) -> Drawn:
@@ -91,11 +134,14 @@ def fit_chart(fit: Fitted, ax: Axes | None) -> Drawn:
     if ax is not None:
         _series(ax, fit, columns[0])
         return ax
-    axes = panels(len(columns) + 1 + len(profiles))
+    names = _shown(fit.states, max(MOST_PANELS - 1 - len(columns) - len(profiles), 2))
+    axes = panels(len(columns) + len(names) + 1 + len(profiles))
     for panel, name in zip(axes, columns, strict=False):
         _series(panel, fit, name)
-    _traces(axes[len(columns)], fit)
-    for panel, (name, profile) in zip(axes[len(columns) + 1 :], profiles.items(), strict=True):
+    climbs = len(columns) + len(names)
+    _states(axes[len(columns) : climbs], fit.states, names)
+    _traces(axes[climbs], fit)
+    for panel, (name, profile) in zip(axes[climbs + 1 :], profiles.items(), strict=True):
         panel.errorbar(
             profile["at"], profile["loglik"], profile["stderr"], fmt="o-", color=COLOURS[0]
         )
@@ -103,17 +149,27 @@ def fit_chart(fit: Fitted, ax: Axes | None) -> Drawn:
         panel.set(xlabel=literal(name), ylabel="profile log-likelihood")
         panel.legend(frameon=False, fontsize=8)
     figure = figure_of(axes[0])
-    figure.suptitle(f"{literal(fit.record['model'])}: fit, with medians and 50% and 95% bands")
+    figure.suptitle(f"{literal(fit.record['model'])}: fit")
     return figure
 
 
 def _series(ax: Axes, fit: Fitted, name: str) -> None:
     label = "fitted" if fit.record["method"] == "deterministic" else "one step ahead"
+    label += ", with 50% and 95%"
     _bands(ax, fit.bands, name, COLOURS[0], label)
     if ahead := fit.stored_forecast:
         _bands(ax, ahead, name, COLOURS[1], "forecast")
     size = 4 if len(fit.data.time) < 100 else 1.5
     ax.plot(fit.data.time, fit.data.values[name], "ko", markersize=size, label="data")
+    # A row that is merely the worst of a good fit gets no ring.
+    worst = [
+        each["row"] - 1
+        for each in fit.record.get("worst_rows", ())
+        if each["column"] == name and each["tail_probability"] < 0.01
+    ]
+    if worst:
+        ring: Record = {"mfc": "none", "mec": COLOURS[1], "markersize": 9, "label": "fitted worst"}
+        ax.plot(fit.data.time[worst], fit.data.values[name][worst], "o", **ring)
     ax.set_ylabel(literal(name))
     ax.legend(frameon=False, fontsize=8)
 

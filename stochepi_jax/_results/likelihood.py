@@ -1,8 +1,9 @@
 """The result of `log_likelihood`."""
 
+import dataclasses
 import json
 from collections.abc import Mapping
-from typing import ClassVar, Self
+from typing import TYPE_CHECKING, ClassVar, Self
 
 import equinox as eqx
 import numpy as np
@@ -12,8 +13,12 @@ from .._base.estimate import FIELDS, Estimate, rounded
 from .._base.types import Json, Numeric, PyTree, Record
 from .._io.results import plain
 from .._plots.style import Drawn, OptionalAxes
+from .states import States, stored_states
 from .stored import Arrays, Stored, listed_notes, listed_settings
-from .text import step_error_text
+from .text import step_error_text, worst_rows_text
+
+if TYPE_CHECKING:
+    import pandas
 
 _BY_TIME = ("terms", "effective_paths")
 
@@ -23,6 +28,8 @@ class Likelihood(Estimate, Stored):
 
     Attributes:
         time, terms, effective_paths: each observation's share, and how many paths carried it.
+        states: the hidden `States`, or None.
+        worst_rows: the five values that the model predicts worst, each as a dictionary.
         record: the model and the settings. Under a JAX transformation it is empty.
     """
 
@@ -31,13 +38,19 @@ class Likelihood(Estimate, Stored):
     terms: PyTree = None
     effective_paths: Numeric = None
     _record: str = eqx.field(static=True, default="{}")
+    states: States | None = eqx.field(static=True, default=None)
 
     @staticmethod
-    def of(numbers: Mapping[str, Json], time: Numeric, record: Mapping[str, Json]) -> "Likelihood":
+    def of(
+        numbers: Mapping[str, Json],
+        time: Numeric,
+        record: Mapping[str, Json],
+        states: States | None = None,
+    ) -> "Likelihood":
         own = Estimate.among(numbers)
         fields = {name: getattr(own, name) for name in FIELDS}
         fields |= {name: numbers[name] for name in _BY_TIME}
-        return Likelihood(**fields, time=time, _record=json.dumps(plain(record)))
+        return Likelihood(**fields, time=time, _record=json.dumps(plain(record)), states=states)
 
     @property
     def record(self) -> Record:
@@ -47,22 +60,38 @@ class Likelihood(Estimate, Stored):
     def method(self) -> str:
         return self.record["method"]
 
+    @property
+    def worst_rows(self) -> list[Record]:
+        return self.record.get("worst_rows", [])
+
     def contents(self) -> tuple[Mapping[str, Json], Arrays]:
         arrays = {
             name: (("time",), np.asarray(getattr(self, name))) for name in ("time", *_BY_TIME)
         }
-        return self.record | {"loglik": Estimate.to_dict(self)}, arrays
+        return self.record | {"loglik": Estimate.to_dict(self)}, arrays | stored_states(self.states)
 
     @classmethod
     def restored(cls, record: Record, arrays: dict[str, np.ndarray]) -> Self:
-        found: PyTree = cls.of(record.pop("loglik") | arrays, arrays["time"], record)
+        found: PyTree = cls.of(
+            record.pop("loglik") | arrays, arrays["time"], record, States.among(arrays)
+        )
         return found
 
     def to_dict(self) -> Record:
-        return Stored.to_dict(self) | {"time": printed_times(self.time)}
+        own = {"time": printed_times(self.time), "states": self.states and self.states.to_dict()}
+        return Stored.to_dict(self._alone()) | own
+
+    def to_pandas(self) -> "pandas.DataFrame":
+        """The states' quantiles if any names were tracked, and else each observation's term."""
+        if self.states and self.record.get("track"):
+            return self.states.to_pandas()
+        return Stored.to_pandas(self._alone())
+
+    def _alone(self) -> "Likelihood":
+        return dataclasses.replace(self, states=None)
 
     def plot(self, ax: OptionalAxes = None) -> Drawn:
-        """Each observation's term, which shows where the model and the data part."""
+        """Each observation's term, which shows where model and data part, and the states."""
         from .._plots.fit import terms_chart
 
         return terms_chart(self, ax)
@@ -74,10 +103,11 @@ class Likelihood(Estimate, Stored):
         return (
             f"{record['model']}: {record['method']} likelihood of {record['observations']:,} "
             f"values of {', '.join(record['columns'])}; {listed_settings(record)}\n\n"
-            f"log-likelihood  {self}{step and '  step error '}{step}{listed_notes(record)}"
+            f"log-likelihood  {self}{step and '  step error '}{step}"
+            f"{worst_rows_text(self.worst_rows)}{listed_notes(record)}"
         )
 
     def conclusion(self) -> str:
         if not np.isfinite(self.value):
-            return "The model cannot give these data: the warning says where."
+            return "No path gave these data: the warning says where."
         return f"The log-likelihood is {rounded(self.value, max(self.stderr, 0.01))}."

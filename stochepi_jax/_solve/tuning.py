@@ -14,12 +14,14 @@ class Tuning:
             each step is a kernel, and the state stays in cache between them.
         largest_batch: the most paths that run at once on a device.
         most_paths: the most paths, over all its points, in one batch of an estimate.
+        filter_paths: the most particles, over all its filters, in one launch of several.
         rows_at_once: whether to count all the histograms of a saved time in one scatter.
     """
 
     unroll: int
     largest_batch: int
     most_paths: int
+    filter_paths: int
     rows_at_once: bool
 
     def unroll_for(self, channels: int) -> int:
@@ -27,8 +29,8 @@ class Tuning:
         return min(self.unroll, max(16 // max(channels, 1), 1))
 
 
-CPU = Tuning(unroll=0, largest_batch=8192, most_paths=4096, rows_at_once=False)
-GPU = Tuning(unroll=5, largest_batch=2**20, most_paths=2**18, rows_at_once=True)
+CPU = Tuning(unroll=0, largest_batch=8192, most_paths=4096, filter_paths=1, rows_at_once=False)
+GPU = Tuning(unroll=5, largest_batch=2**20, most_paths=2**18, filter_paths=2**18, rows_at_once=True)
 
 
 def tuning_for(device: Device) -> Tuning:

@@ -215,8 +215,9 @@ FIT = {"data": DATA, "free": ["beta"], "observe": {"cases": "poisson(infection)"
 )
 def test_each_setting_changes_it(identity, run, usual, others):
     shared = inspect.signature(run).parameters
-    # A profile's work has keys of its own, and a mean time and a sweep of R0 keep none.
+    # A profile's work has keys of its own, and a mean time, a sweep of R0 and a fit's states none.
     assert {*shared} - {
+        *["track"] * (run is se.fit),
         "model",
         "checkpoint",
         "profile",

@@ -21,7 +21,7 @@ def fit(
     flags: LikelihoodFlags | None = None,
     job: Job = JOB,
 ) -> None:
-    """Fit a model to data by maximum likelihood, with intervals and a forecast.
+    """Fit a model to data by maximum likelihood, with intervals, its states and a forecast.
 
     Args:
         model: A built-in name, a .toml file, a saved fit, or `file.py:name`.
@@ -29,7 +29,7 @@ def fit(
         free: The parameters, or compartments' initial values, to fit: `a,b`.
         profile: Take these parameters' intervals from their profile likelihoods.
         forecast: Forecast so many observation intervals. --out FILE.csv then holds the quantiles.
-        starts: How many climbs to make. Default: 4 without noise, and else 2.
+        starts: How many climbs to make at first. Default: 4 without noise, and else 2.
         checkpoint: A file that keeps the work so far. The same command resumes from it.
     """
     loaded = job.begin(model, checkpoint)

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, cast
 from cyclopts import Parameter
 
 from ..._base.errors import InputError
-from ..flags import Number, Time
+from ..flags import Number, Time, split_names
 from ..job import JOB, Job
 from ..output import progress_bar
 from .data import DataFlags
@@ -20,8 +20,10 @@ if TYPE_CHECKING:
 class LikelihoodFlags:
     observe: list[str] = field(default_factory=list)
     'How a column is observed: "cases ~ negbin(rho*infection, k)". Repeatable.'
+    track: list[str] = field(default_factory=list)
+    "Add these flows or names to the hidden states: `a,b`. --out FILE.csv then holds the states."
     particles: Number = None
-    "Paths in each filter. Default: 2000."
+    "Paths in each filter. Default: 2000, and more where a fit needs them."
     t_start: Time = None
     "When the model starts, as a number or a date. Default: its own, or as the first row does."
     dt: Number = None
@@ -47,6 +49,7 @@ class LikelihoodFlags:
             laws[column.strip()] = law
         data = (flags or DataFlags()).read(file, list(laws or dict(model.observe)))
         settings = vars(self) | {"observe": laws, "float64": self.float64 or None}
+        settings["track"] = split_names(self.track) or None
         return data, cast("FilterOptions", settings)
 
 

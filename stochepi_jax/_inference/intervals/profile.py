@@ -1,20 +1,24 @@
 """A profile likelihood, and the interval that it gives."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from numpy.polynomial import Polynomial
 from scipy.interpolate import CubicSpline
 
 from ..._base.estimate import Estimate
 from ..._base.types import Record
-from ..optimise.maximize import maximize_by_bfgs
+from ..optimise.ascent import ascend
+from ..optimise.judging import Climb
 from ..optimise.objective import Objective
-from ..optimise.response_surface import Optimum, firm
+from ..optimise.response_surface import Summit, firm
+from ..optimise.smooth import by_bfgs
 from .uncertainty import DROP
 
 _POINTS, _MOST_EXTENSIONS = 9, 6
 
 
-def profile_of(objective: Objective, optimum: Optimum, i: int, estimate: Estimate) -> Record:
+def profile_of(objective: Objective, optimum: Summit, i: int, estimate: Estimate) -> Record:
     """The others are fitted again at each value. Monte Carlo error widens the interval."""
     transform = objective.transform
 
@@ -37,10 +41,11 @@ def profile_of(objective: Objective, optimum: Optimum, i: int, estimate: Estimat
         half = 0.75 * np.diff(np.clip(ends, optimum.z[i] - 2, optimum.z[i] + 2)).item()
         grid = optimum.z[i] + np.linspace(-half, half, _POINTS)
 
-    def loglik(x: float) -> tuple[float, float]:
-        return _best_of_the_rest(objective, optimum, i, on_scale(x) if natural else x)
+    def refitted(places: list[float]) -> dict[float, tuple[float, float]]:
+        held = list(map(on_scale, places)) if natural else places
+        return dict(zip(places, _best_of_the_rest(objective, optimum, i, held), strict=True))
 
-    found = {x: loglik(x) for x in grid.tolist()}
+    found = refitted(grid.tolist())
     for side in (-1, 1):
         for _ in range(_MOST_EXTENSIONS):
             edge = side * max(side * x for x in found)
@@ -48,12 +53,12 @@ def profile_of(objective: Objective, optimum: Optimum, i: int, estimate: Estimat
             fallen = found[edge][0] < max(value for value, _ in found.values()) - DROP - 0.5
             if fallen or not limits[0] <= beyond <= limits[1]:
                 break
-            found[beyond] = loglik(beyond)
+            found |= refitted([beyond])
     rows = [(x, *found[x]) for x in sorted(found) if np.isfinite(found[x][0])]
     at, logliks, errors = map(np.array, zip(*rows, strict=True))
     fine = np.linspace(at[0], at[-1], 1001)
     near = logliks > logliks.max() - 6 * DROP
-    if objective.noisy and near.sum() > 5:
+    if not objective.smooth and near.sum() > 5:
         fine = np.linspace(at[near][0], at[near][-1], 1001)
         curve = Polynomial.fit(at[near], logliks[near], 4)(fine)
     else:
@@ -77,23 +82,24 @@ def profile_of(objective: Objective, optimum: Optimum, i: int, estimate: Estimat
 
 
 def _best_of_the_rest(
-    objective: Objective, optimum: Optimum, i: int, held: float
-) -> tuple[float, float]:
+    objective: Objective, optimum: Summit, i: int, held: Sequence[float]
+) -> list[tuple[float, float]]:
+    """The log-likelihood and its error, with parameter `i` at each place and the rest refitted."""
     rest = np.arange(len(optimum.z)) != i
     inverse = np.linalg.inv(firm(optimum.information[np.ix_(rest, rest)]))
-    z = optimum.z.copy()
-    z[i] = held
-    z[rest] -= np.clip(
-        inverse @ optimum.information[rest, i] * np.clip(held - optimum.z[i], -1, 1), -1, 1
-    )
-    if not objective.noisy:
 
+    def guess(place: float) -> np.ndarray:
+        shift = inverse @ optimum.information[rest, i] * np.clip(place - optimum.z[i], -1, 1)
+        return np.insert(optimum.z[rest] - np.clip(shift, -1, 1), i, place)
+
+    def smoothly(place: float) -> tuple[float, float]:
         def at(others: np.ndarray) -> tuple[float, np.ndarray]:
-            value, gradient = objective.smooth_at(np.insert(others, i, held))
+            value, gradient = objective.smooth_at(np.insert(others, i, place))
             return value, gradient[rest]
 
-        return maximize_by_bfgs(at, z[rest])[1][-1], 0.0
-    for rate in (0.8, 0.8, 0.8, 0.8, 0.6, 0.5, 0.4, 0.3) if rest.any() else ():
-        gradient = objective.typical_gradient(z, np.diag(firm(optimum.information)) ** -0.5)
-        z[rest] += np.clip(rate * inverse @ gradient[rest], -0.5, 0.5)
-    return objective.loglik(z)
+        return by_bfgs(at, guess(place)[rest])[1][-1], 0.0
+
+    if objective.smooth:
+        return list(map(smoothly, held))
+    searches = [ascend(objective, Climb(guess(x), None), optimum, rest, steps=12) for x in held]
+    return [objective.loglik(climb.z) for climb in objective.run_together(searches)]

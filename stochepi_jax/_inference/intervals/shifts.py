@@ -1,17 +1,15 @@
 """How far the time step has moved a fit, from the gap to twin runs at half the step."""
 
-import itertools
 from collections.abc import Mapping
 
 import numpy as np
 
-from ..._base.errors import InputError
 from ..._base.estimate import Estimate
 from ..._base.types import Numeric
 from ..._montecarlo.diagnostics import CERTAIN
 from ..._montecarlo.measurement import StepError
 from ..._runtime.resuming import digest_of
-from ..optimise.objective import Objective
+from ..optimise.objective import Objective, can_start
 from ..optimise.response_surface import firm
 from ..problem import Problem
 
@@ -71,20 +69,16 @@ def _rises(
     """For each pair of twins, their gap at `z + offset` less their gap at `z - offset`."""
     problem, first = objective.problem, _FIRST_REPLICATE + axis * twins
 
-    def gap(job: tuple[int, int]) -> Numeric:
-        model = objective.transform.model_at(z + job[0] * offset)
-        try:
-            model.start()
-        except InputError:
-            return np.float64(np.nan)
-        with np.errstate(invalid="ignore"):
-            return problem.run(model, job[1]).value - problem.at_half_step(model, job[1]).value
-
     def compute() -> np.ndarray:
-        gaps = problem.runner.map(gap, itertools.product((1, -1), range(first, first + twins)))
-        above, below = np.reshape(gaps, (2, twins))
+        ends = [objective.transform.model_at(z + side * offset) for side in (1, -1)]
+        if not all(map(can_start, ends)):
+            return np.full(twins, np.nan)
+        batch = [x for x in ends for _ in range(twins)], 2 * list(range(first, first + twins))
+        whole, halved = (
+            each.run_all(*batch, lambda x, _: x.value) for each in (problem, problem.halved_steps())
+        )
         with np.errstate(invalid="ignore"):
-            return above - below
+            return np.subtract(*np.subtract(whole, halved).reshape(2, twins))
 
     return objective.problem.runner.checkpoint.remember(
         f"step error {digest_of(z, offset)}", 0, compute

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..._base.estimate import Z95, Estimate
 from ..optimise.objective import Objective
-from ..optimise.response_surface import Optimum, firm
+from ..optimise.response_surface import Summit, firm
 from ..problem import TRANSITION
 
 DROP = Z95**2 / 2
@@ -27,9 +27,9 @@ class Uncertainty(NamedTuple):
         return np.flatnonzero([not each for each in self.status])
 
 
-def uncertainty(objective: Objective, optimum: Optimum) -> Uncertainty:
+def uncertainty(objective: Objective, optimum: Summit, top: float, error: float) -> Uncertainty:
+    """`top` is the log-likelihood at the optimum, and `error` its Monte Carlo error."""
     transform, z = objective.transform, optimum.z
-    top, error = objective.loglik(z)
     rough = np.sqrt(np.diag(np.linalg.inv(firm(optimum.information, 1e-6))))
     sides = [
         _open_sides(objective, z, i, top, error) if rough[i] > 0.35 else (False, False)
@@ -94,11 +94,8 @@ def _robust(objective: Objective, z: np.ndarray, covariance: np.ndarray) -> np.n
     """Transitions are not exactly normal, so take the sandwich where it is the wider."""
     problem, unit = objective.problem, 1e-5 * np.eye(len(z))
     points = [*(z + unit), *(z - unit)]
-    terms = np.array(
-        problem.runner.map(
-            lambda x: problem.run(objective.transform.model_at(x), 0).observed.terms, points
-        )
-    )
+    models = list(map(objective.transform.model_at, points))
+    terms = np.array(problem.run_all(models, [0] * len(models), lambda x, _: x.observed.terms))
     scores = (terms[: len(z)] - terms[len(z) :]) / 2e-5
     sandwich = covariance @ scores @ scores.T @ covariance
     ratio = np.sqrt(np.maximum(np.diag(sandwich) / np.maximum(np.diag(covariance), 1e-300), 1))

@@ -43,10 +43,10 @@ def maximize_by_iterated_filtering(
         problem.program.original, dict(transform.model.parameters), problem.segments
     )
     fixed = (
-        transform.model,
-        (transform.low, transform.high, transform.units),
+        problem.model,
+        (transform.low, transform.high, transform.units, transform.whole),
         segments,
-        problem.values,
+        problem.rows,
     )
 
     def passed(number: int, reach: float, job: tuple[int, Numeric]) -> Numeric:
@@ -66,7 +66,7 @@ def maximize_by_iterated_filtering(
             f"swarms {number}", (0, 0), compute
         )
         history.append(values)
-        problem.runner.progress(number + 1, 2 * _PASSES)
+        problem.runner.progress(_PASSES + number + 1, 4 * _PASSES)
     return np.median(swarms, axis=1), np.transpose(history).tolist()
 
 

@@ -1,31 +1,70 @@
 """The log-likelihood as a function of the free parameters, on their unconstrained scale."""
 
+import contextlib
+import dataclasses
 import itertools
-from collections.abc import Iterable, Iterator
+from collections.abc import Generator, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from ..._base.errors import InputError
+from ..._base.types import Numeric
+from ..._model.model import Model
 from ..._montecarlo.derivatives.obstacles import obstacle
 from ..._runtime.resuming import digest_of
+from ..filtering import Pass
 from ..likelihood import evaluate
 from ..problem import FILTER, Problem
+from ..randomness import noise_intensities
 from .transform import Transform
 
+Result = TypeVar("Result")
 # A long series forgets: discounting old weights takes most of the noise out of the gradient.
 _LONG_SERIES, _MEMORY = 100, 0.97
+# A search counts this for each row that no path can give, and so can work its way out from zero.
+IMPOSSIBLE = -1e10
+# Fewer particles need their own compiled code, which pays once a filter takes so many seconds.
+_WORTH_FEWER, _FEWEST_PARTICLES = 0.025, 500
+
+
+class Probes(NamedTuple):
+    """Points to evaluate. Those with the same one of `replicates` have common random numbers.
+
+    `rough` allows fewer particles.
+    """
+
+    points: np.ndarray
+    replicates: np.ndarray
+    gradient: bool = False
+    rough: bool = False
+
+
+class Found(NamedTuple):
+    values: np.ndarray
+    slopes: np.ndarray
+
+
+# A search hands out its probes and waits for their values, so that many can share one batch.
+Search = Generator[Probes, Found, Result]
+
+
+def is_possible(values: Numeric) -> Numeric:
+    return values > IMPOSSIBLE / 2
 
 
 @dataclass(frozen=True)
 class Objective:
-    """A filter's surface is `noisy`: each look takes fresh random numbers, in a fixed order.
+    """A filter's surface is `noisy`. Any other has one set of random numbers, or none.
 
-    Any other keeps one set of them, and so is smooth.
+    Attributes:
+        trusts_gradient: whether the gradient has been seen to agree with differences.
     """
 
     problem: Problem
     transform: Transform
+    trusts_gradient: bool = False
     _replicates: Iterator[int] = field(default_factory=lambda: itertools.count(1000))
 
     @property
@@ -33,65 +72,137 @@ class Objective:
         return self.problem.kind == FILTER
 
     @property
+    def smooth(self) -> bool:
+        return self.trusts_gradient and not self.noisy
+
+    @property
     def has_gradient(self) -> bool:
-        return not obstacle(self.transform.model, self.transform.keys)
+        transform = self.transform
+        stepped = transform.whole.any() or self.problem.has_exact_law
+        return not (stepped or obstacle(transform.model, transform.keys))
 
-    def at(
-        self, z: np.ndarray, replicate: int = 0, gradient: bool = True
-    ) -> tuple[float, np.ndarray]:
-        """Minus infinity, with no slope, where the model cannot start or the paths fail."""
-        model, nothing = self.transform.model_at(z), (-np.inf, np.zeros(len(z)))
-        try:
-            model.start()
-        except InputError:
-            return nothing
-        memory = _MEMORY if len(self.problem.values) > _LONG_SERIES else 1.0
-        found = self.problem.run(model, replicate, self.transform.keys if gradient else (), memory)
-        if not (np.isfinite(found.value) and np.isfinite(found.gradient).all()):
-            return nothing
-        return float(found.value), found.gradient * self.transform.slopes(
-            z
-        ) if gradient else nothing[1]
+    @property
+    def intensities(self) -> np.ndarray:
+        """A mask of the free parameters that only set the size of some noise."""
+        names = noise_intensities(self.problem.model.equations)
+        transform = self.transform
+        return np.isin(transform.names, list(names)) & (transform.low == 0)
 
-    def smooth_at(self, z: np.ndarray) -> tuple[float, np.ndarray]:
-        return self.problem.runner.checkpoint.remember(
-            f"point {digest_of(z)}", (0, 0), lambda: self.at(z)
+    def models_at(self, points: np.ndarray) -> list[Model]:
+        """Those that can start."""
+        return list(filter(can_start, map(self.transform.model_at, points)))
+
+    def trusting(self, gradient: bool) -> "Objective":
+        return dataclasses.replace(self, trusts_gradient=gradient)
+
+    def with_paths(self, paths: int) -> "Objective":
+        return dataclasses.replace(self, problem=self.problem.with_paths(paths))
+
+    def fresh(self, count: int) -> np.ndarray:
+        """Replicates that have not been used, in a fixed order."""
+        return np.array([next(self._replicates) * self.noisy for _ in range(count)], int)
+
+    def run(self, search: Search[Result]) -> Result:
+        return self.run_together([search])[0]
+
+    def run_together(self, searches: Sequence[Search[Result]]) -> list[Result]:
+        """Take the searches forward side by side, with the probes of all as one batch."""
+        results: dict[int, Result] = {}
+        answers: dict[int, Numeric] = dict.fromkeys(range(len(searches)))
+        while answers:
+            waiting: dict[tuple[bool, bool], dict[int, Probes]] = {}
+            for place, answer in sorted(answers.items()):
+                try:
+                    probes = searches[place].send(answer)
+                    waiting.setdefault(probes[2:], {})[place] = probes
+                except StopIteration as end:
+                    results[place] = end.value
+            answers = {}
+            for kind, group in waiting.items():
+                points, replicates, *_ = zip(*group.values(), strict=True)
+                found = self.at_each(
+                    Probes(np.concatenate(points), np.concatenate(replicates), *kind)
+                )
+                cuts = np.cumsum(list(map(len, points)))[:-1]
+                parts = map(Found, *(np.split(x, cuts) for x in found))
+                answers |= dict(zip(group, parts, strict=True))
+        return [results[place] for place in range(len(searches))]
+
+    def at_each(self, probes: Probes) -> Found:
+        """The values and slopes of one batch, which the checkpoint keeps."""
+        problem, paths = self.problem, self.problem.program.paths
+        if probes.rough and problem.seconds > _WORTH_FEWER and paths >= 2 * _FEWEST_PARTICLES:
+            problem = problem.with_paths(max(paths // 4, _FEWEST_PARTICLES), keep=False)
+        jobs = [np.r_[job] for job in zip(probes.points, probes.replicates, strict=True)]
+        key = f"points {digest_of(*jobs)}, slope {probes.gradient}"
+        return Found(
+            *problem.runner.checkpoint.remember(
+                key + f", {problem.program.paths} paths" * probes.rough,
+                (0, 0),
+                lambda: tuple(self._compute(problem, probes)),
+            )
         )
 
-    def at_each(
-        self, points: Iterable[np.ndarray], gradient: bool = True
-    ) -> tuple[np.ndarray, np.ndarray]:
-        jobs = [(z, next(self._replicates) if self.noisy else 0) for z in points]
+    def _compute(self, problem: Problem, probes: Probes) -> Found:
+        """Minus infinity, with no slope, where the model cannot start or the paths fail."""
+        values, slopes = np.full(len(probes.points), -np.inf), np.zeros(probes.points.shape)
+        models = list(map(self.transform.model_at, probes.points))
+        places = np.flatnonzero(list(map(can_start, models)))
+        passes = problem.run_all(
+            [models[k] for k in places],
+            probes.replicates[places].tolist(),
+            lambda found, _: (_penalised(found), found.gradient),
+            self.transform.keys if probes.gradient else (),
+            _MEMORY if len(problem.values) > _LONG_SERIES else 1.0,
+        )
+        for place, (value, gradient) in zip(places, passes, strict=True):
+            if np.isfinite(value) and not (probes.gradient and not np.isfinite(gradient).all()):
+                values[place] = value
+                if probes.gradient:
+                    slopes[place] = gradient * self.transform.slopes(probes.points[place])
+        return Found(values, slopes)
 
-        def compute() -> tuple[np.ndarray, ...]:
-            found = self.problem.runner.map(lambda job: self.at(job[0], job[1], gradient), jobs)
-            return tuple(map(np.array, zip(*found, strict=True)))
+    def values_at(self, points: Iterable[np.ndarray], gradient: bool = False) -> Found:
+        """Each point with random numbers of its own."""
+        points = np.array(list(points))
+        return self.at_each(Probes(points, self.fresh(len(points)), gradient))
 
-        key = f"points {digest_of(*(np.r_[job] for job in jobs))}, slope {gradient}"
-        return self.problem.runner.checkpoint.remember(key, (0, 0), compute)
+    def smooth_at(self, z: np.ndarray) -> tuple[float, np.ndarray]:
+        """The value and the slope of a surface that is not noisy."""
 
-    def typical_gradient(self, z: np.ndarray, widths: np.ndarray) -> np.ndarray:
-        """Of a noisy surface. Without a gradient it is from differences, over these widths."""
-        if self.has_gradient:
-            return np.median(self.at_each([z] * 4)[1], axis=0)
-        steps = np.diag(widths)
-        values = self.at_each([*(z + steps), *(z - steps)] * 2, gradient=False)[0]
-        with np.errstate(invalid="ignore"):
-            above, below = values.reshape(2, 2, -1).mean(axis=0)
-            return np.nan_to_num((above - below) / (2 * widths), posinf=0, neginf=0)
+        def compute() -> tuple[float, np.ndarray]:
+            model, nothing = self.transform.model_at(z), (-np.inf, np.zeros(len(z)))
+            if not can_start(model):
+                return nothing
+            found = self.problem.run(model, 0, self.transform.keys)
+            if not (np.isfinite(found.value) and np.isfinite(found.gradient).all()):
+                return nothing
+            return float(found.value), found.gradient * self.transform.slopes(z)
+
+        return self.problem.runner.checkpoint.remember(f"point {digest_of(z)}", (0, 0), compute)
 
     def loglik(self, z: np.ndarray, replicates: int = 8) -> tuple[float, float]:
         """The value, and its Monte Carlo error."""
-        if not self.noisy:
-            return self.at(z, gradient=False)[0], 0.0
-        first = min(next(self._replicates) for _ in range(replicates))
+        first, model = int(self.fresh(replicates)[0]), self.transform.model_at(z)
 
         def compute() -> tuple[float, float]:
-            chosen = range(first, first + replicates)
-            found = evaluate(self.problem, self.transform.model_at(z), chosen)
+            if not can_start(model):
+                return -np.inf, 0.0
+            chosen = range(first, first + (replicates if self.noisy else 1))
+            found = evaluate(self.problem, model, chosen)
             value = np.nan_to_num(found.value, nan=-np.inf, neginf=-np.inf)
-            return float(value), float(np.nan_to_num(found.stderr))
+            return float(value), float(np.nan_to_num(found.stderr)) * self.noisy
 
-        return self.problem.runner.checkpoint.remember(
-            f"height {digest_of(z)}, {first}", (0, 0), compute
-        )
+        key = f"height {digest_of(z)}, {first}"
+        return self.problem.runner.checkpoint.remember(key, (0, 0), compute)
+
+
+def _penalised(found: Pass) -> np.float64:
+    terms = found.observed.terms
+    return np.where(terms == -np.inf, IMPOSSIBLE, np.maximum(terms, IMPOSSIBLE / 1e4)).sum()
+
+
+def can_start(model: Model) -> bool:
+    with contextlib.suppress(InputError):
+        return bool(model.start())
+    return False

@@ -1,5 +1,7 @@
 """The free parameters, on a scale where every real number is within their bounds."""
 
+import dataclasses
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -7,9 +9,10 @@ import numpy as np
 from scipy.special import expit
 
 from ..._base.errors import InputError, known
-from ..._base.numbers import array_module
+from ..._base.numbers import array_module, is_whole
 from ..._base.types import Numeric
 from ..._model.model import Model, initial_of, numbers_of, with_numbers
+from ..._model.starting import with_whole_start
 
 # exp of this is as near to a bound as is of any use.
 FARTHEST = 30.0
@@ -19,7 +22,8 @@ FARTHEST = 30.0
 class Transform:
     """Maps the free numbers of a model to and from the unconstrained scale, where they are `z`.
 
-    `keys` are those of the free `names` in `numbers_of(model)`.
+    `keys` are those of the free `names` in `numbers_of(model)`. Those that are `whole` are counts
+    of people at the start, and take whole values alone.
     """
 
     model: Model
@@ -28,6 +32,7 @@ class Transform:
     low: np.ndarray
     high: np.ndarray
     units: np.ndarray
+    whole: np.ndarray
 
     @staticmethod
     def of(model: Model, free: Sequence[str]) -> "Transform":
@@ -55,19 +60,14 @@ class Transform:
                 )
             rows.append((key, low, high, abs(value) or 1.0))
         keys, *columns = zip(*rows, strict=True)
-        transform = Transform(model, names, keys, *map(np.array, columns))
-        for name, unit in zip(names, np.eye(len(names)), strict=True):
-            moved = (
-                transform.model_at(transform.start + 0.1 * unit).initial
-                if model.equations.counts
-                else {}
-            )
-            if any(abs(x - model.initial[k]) > 1e-9 * (1 + x) for k, x in moved.items()):
-                raise InputError(
-                    f"{name} sets the start, which with counts is a whole number; fix it, and "
-                    "compare fits at a few values"
-                )
-        return transform
+        whole = np.array([_is_a_count(model, key) for key in keys])
+        transform = Transform(model, names, keys, *map(np.array, (*columns, whole)))
+        if not model.equations.counts:
+            return transform
+        nearby = transform.start + np.outer([0.1, 0.37], np.linspace(1, 2, len(names)))
+        starts = [transform.model_at(z).initial for z in nearby]
+        broken = {k for start in starts for k, x in start.items() if not is_whole(x)}
+        return dataclasses.replace(transform, model=with_whole_start(model, sorted(broken)))
 
     def _by_kind(self, both: Numeric, low: Numeric, high: Numeric, free: Numeric) -> Numeric:
         xp = array_module(both)
@@ -78,7 +78,14 @@ class Transform:
     def values(self, z: Numeric) -> np.ndarray:
         exp = array_module(z).exp
         both = self.low + (self.high - self.low) / (1 + exp(-z))
-        return self._by_kind(both, self.low + exp(z), self.high - exp(-z), z * self.units)
+        x = self._by_kind(both, self.low + exp(z), self.high - exp(-z), z * self.units)
+        xp = array_module(x)
+        inside = xp.clip(xp.round(x), xp.floor(self.low) + 1, xp.ceil(self.high) - 1)
+        return xp.where(self.whole, inside, x)
+
+    def snapped(self, z: np.ndarray) -> np.ndarray:
+        """With any counts at the very place of their whole values."""
+        return np.where(self.whole, self.scaled(self.values(z)), z)
 
     @np.errstate(all="ignore")
     def scaled(self, x: Numeric) -> np.ndarray:
@@ -96,3 +103,16 @@ class Transform:
 
     def model_at(self, z: Numeric) -> Model:
         return with_numbers(self.model, dict(zip(self.keys, self.values(z), strict=True)))
+
+
+def _is_a_count(model: Model, key: str) -> bool:
+    """Whether some compartment starts at this number, and is whole by rounding or by counts."""
+    value, same = numbers_of(model)[key], set(model.compartments)
+    for probe in (math.floor(value) + 1.25, math.floor(value) + 3.25):
+        try:
+            start = with_numbers(model, {key: np.float64(probe)}).initial
+        except InputError:
+            return False
+        allowed = (math.floor(probe), *[probe] * model.equations.counts)
+        same &= {name for name, x in start.items() if x in allowed}
+    return bool(same)

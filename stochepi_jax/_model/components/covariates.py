@@ -91,6 +91,11 @@ class Covariates:
             # Left to XLA, the look-up would join each path's kernel and stop it being vectorised.
             return fuse({name: values[column] for column, name in enumerate(self.names)})
 
+    def known_at(self, t: float) -> dict[str, np.float64]:
+        """The same as `at`, as plain numbers for a time that is known."""
+        pairs = zip(self.names, self.values.T, strict=True)
+        return {name: np.float64(np.interp(t, self.times, column)) for name, column in pairs}
+
     def check_covers(self, t_start: float, t_end: float) -> None:
         """Refuse a run from `t_start` to `t_end` that goes beyond the table."""
         first, last = self.times[[0, -1]]

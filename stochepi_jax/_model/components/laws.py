@@ -2,15 +2,18 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import gammaln, xlog1py, xlogy
+from jax import Array
 
 from ..._base.errors import InputError, known
+from ..._base.namespace import Namespace
 from ..._base.numbers import finite
 from ..._base.types import Numeric
-from ..quantities import Quantity
+from ..quantities import Quantity, Setting, function_of
+from .densities import DENSITIES
 
 ARGUMENTS = {
     "negbin": ("mean", "size"),
@@ -18,10 +21,17 @@ ARGUMENTS = {
     "normal": ("mean", "sd"),
     "lognormal": ("median", "sd of log"),
     "binomial": ("n", "p"),
+    "rounded_normal": ("mean", "sd"),
+    "exact": ("count",),
 }
-COUNTS = ("negbin", "poisson", "binomial")
-# White noise can make a total negative, and the count is then as good as certain to be zero.
-_LEAST = 1e-12
+COUNTS = ("negbin", "poisson", "binomial", "rounded_normal", "exact")
+OWN = "own"
+# The day of the row's date, from 1 for Monday to 7 for Sunday. A law finds it among `p`.
+WEEKDAY = "weekday"
+# Of (x, t, y, p), or for a sampler of (key, t, y, p).
+OwnFunction = Callable[[Numeric, Numeric, Namespace, Namespace], Numeric]
+GivenLaw: TypeAlias = "Law | str | OwnFunction"
+_LEAST_DRAWN = 1e-12
 
 
 @dataclass(frozen=True, init=False)
@@ -30,87 +40,141 @@ class Law:
 
     Args:
         kind: "negbin" (mean, size), "poisson" (mean), "normal" (mean, sd), "lognormal" (median,
-            sd of log) or "binomial" (n, p).
+            sd of log), "binomial" (n, p), "rounded_normal" (mean, sd) or "exact" (count). Or a log
+            density of your own, as a JAX function of (x, t, y, p), which needs no arguments.
         arguments: functions of (t, y, p). `y` also holds each flow's total since the previous
-            observation.
+            observation, and `p.weekday` is the row's day, from 1 for Monday to 7.
         floor: is added to the density.
+        zero: the chance that the observation is zero whatever the state: a number, or a function.
+        sampler: for your own density, a JAX function of (key, t, y, p) that draws an observation.
+            Bands and forecasts need it.
     """
 
     kind: str
     arguments: tuple[Quantity, ...]
     floor: float
+    zero: Quantity | None = None
+    density: OwnFunction | None = None
+    sampler: OwnFunction | None = None
 
-    def __init__(self, kind: str, *arguments: Quantity, floor: float = 0.0) -> None:
-        known(kind, ARGUMENTS, "law", "the laws of observation")
-        if len(arguments) != len(ARGUMENTS[kind]) or not all(map(callable, arguments)):
-            raise InputError(f"write the law as {kind}({', '.join(ARGUMENTS[kind])})")
+    def __init__(
+        self,
+        kind: str | OwnFunction,
+        *arguments: Quantity,
+        floor: float = 0.0,
+        zero: Setting = None,
+        sampler: OwnFunction | None = None,
+    ) -> None:
+        if callable(kind):
+            if arguments or not (sampler is None or callable(sampler)):
+                raise InputError("write Law(log_density, sampler=draw), with no other arguments")
+            vars(self).update(density=kind, sampler=sampler)
+            kind = OWN
+        else:
+            known(kind, ARGUMENTS, "law", "the laws of observation")
+            if len(arguments) != len(ARGUMENTS[kind]) or not all(map(callable, arguments)):
+                raise InputError(f"write the law as {kind}({', '.join(ARGUMENTS[kind])})")
+            if sampler is not None:
+                raise InputError(f"{kind} has a sampler already; leave yours out")
         if finite(floor, "floor") < 0:
             raise InputError(f"floor is {floor:g}; make it 0 or more")
+        if zero is not None:
+            if not (callable(zero) or 0 <= finite(zero, "zero") <= 1):
+                raise InputError(f"zero is {zero:g}, and it is a chance; make it from 0 to 1")
+            vars(self).update(zero=function_of(zero, "zero", ()))
         vars(self).update(kind=kind, arguments=arguments, floor=float(floor))
 
-    def log_density(self, x: Numeric, a: Numeric, b: Numeric = None) -> Numeric:
+    def log_density(self, x: Numeric, a: Numeric, b: Numeric = None, zero: Numeric = 0) -> Numeric:
         """The log density of the observation `x`, where the law's arguments are `a` and `b`.
 
         Arguments out of their range give minus infinity, and no NaN in the gradient.
-        """
-        valid = jnp.isfinite(a) & (True if b is None else jnp.isfinite(b) & (b > 0))
-        if self.kind == "binomial" and b is not None:
-            valid = jnp.isfinite(a) & (b >= 0) & (b <= 1) & (x < a + 1)
-        a = jnp.where(valid, a, x + 1)
-        b = None if b is None else jnp.where(valid, b, 0.5)
-        found = jnp.where(valid, _DENSITIES[self.kind](x, a, b), -jnp.inf)
-        return jnp.logaddexp(found, np.log(self.floor)) if self.floor else found
 
-    def draw(self, random: np.random.Generator, a: np.ndarray, b: Numeric = None) -> np.ndarray:
-        """Observations drawn with `random` for arguments `a` and `b`, or NaN if out of range."""
+        Args:
+            zero: the value of the law's `zero`, if it has one.
+        """
+        return self.with_floor(self._with_zeros(x, self._built_in(x, a, b), zero))
+
+    def unfloored(self, x: Numeric, t: Numeric, y: Namespace, p: Namespace) -> Array:
+        """The log density of `x` at one state, without the floor."""
+        if self.density:
+            found = jnp.asarray(self.density(x, t, y, p), float)
+        else:
+            found = self._built_in(x, *(jnp.asarray(f(t, y, p), float) for f in self.arguments))
+        return self._with_zeros(x, found, self.zero and jnp.asarray(self.zero(t, y, p), float))
+
+    def with_floor(self, log_density: Numeric) -> Numeric:
+        return jnp.logaddexp(log_density, np.log(self.floor)) if self.floor else log_density
+
+    def at_best(self, x: Numeric, t: Numeric, y: Namespace, p: Namespace) -> Numeric:
+        """The log density that `x` would have if the law were centred on it, or NaN if unknown."""
+        if self.density:
+            return jnp.nan
+        b = jnp.asarray(self.arguments[-1](t, y, p), float)
+        if self.kind == "binomial":
+            return self._built_in(x, x / jnp.maximum(b, 1e-30), b)
+        return self._built_in(x, x, b if len(self.arguments) > 1 else None)
+
+    def prediction(self, key: Array, t: Numeric, y: Namespace, p: Namespace) -> Array:
+        """The three numbers that `draw` takes. For one's own law, the first is already a draw."""
+        given = [f(t, y, p) for f in self.arguments]
+        given = given or [self.sampler(key, t, y, p) if self.sampler else jnp.nan]
+        return jnp.array([given[0], given[-1], self.zero(t, y, p) if self.zero else 0], float)
+
+    def draw(
+        self, random: np.random.Generator, a: np.ndarray, b: Numeric = None, zero: Numeric = 0
+    ) -> np.ndarray:
+        """Observations drawn with `random` for arguments `a` and `b`, or NaN if out of range.
+
+        Args:
+            zero: the value of the law's `zero`, if it has one.
+        """
+        b = b if len(self.arguments) > 1 else None
         valid = np.isfinite(a) & (True if b is None else np.isfinite(b) & (b >= 0))
         a, b = np.where(valid, a, 1), np.where(valid, 1 if b is None else b, 1)
-        size = np.clip(a, _LEAST, 1e15)
+        size = np.clip(a, _LEAST_DRAWN, 1e15)
         match self.kind:
             case "negbin":
-                b = np.maximum(b, _LEAST)
+                b = np.maximum(b, _LEAST_DRAWN)
                 drawn = random.poisson(np.minimum(random.gamma(b, size / b), 1e15))
             case "poisson":
                 drawn = random.poisson(size)
             case "normal":
                 drawn = random.normal(a, b)
+            case "rounded_normal":
+                drawn = np.maximum(random.normal(a, b).round(), 0)
             case "lognormal":
                 drawn = random.lognormal(np.log(size), b)
-            case _:
+            case "binomial":
                 drawn = random.binomial(size.round().astype(np.int64), np.minimum(b, 1))
+            case "exact":
+                drawn = size.round()
+            case _:
+                drawn = a
+        if self.zero:
+            drawn = np.where(random.uniform(size=a.shape) < zero, 0, drawn)
         return np.where(valid, drawn, np.nan)
 
+    def _built_in(self, x: Numeric, a: Numeric, b: Numeric = None) -> Numeric:
+        valid = jnp.isfinite(a)
+        if b is not None:
+            may_be_zero = self.kind in ("binomial", "rounded_normal")
+            in_range = jnp.isfinite(b) & (b >= 0 if may_be_zero else b > 0)
+            if self.kind == "binomial":
+                valid, in_range = valid & (x < a + 1), in_range & (b <= 1)
+            # A `b` that all paths share stays one number, and its gamma functions are taken once.
+            valid, b = valid & in_range, jnp.where(in_range, b, 0.5)
+        return jnp.where(valid, DENSITIES[self.kind](x, jnp.where(valid, a, x + 1), b), -jnp.inf)
 
-def _negbin(x: Numeric, mean: Numeric, size: Numeric) -> Numeric:
-    ratio = jnp.maximum(mean, _LEAST) / size
-    ways = gammaln(x + size) - gammaln(size) - gammaln(x + 1)
-    return ways + x * jnp.log(ratio) - (x + size) * jnp.log1p(ratio)
-
-
-def _poisson(x: Numeric, mean: Numeric, _: None) -> Numeric:
-    mean = jnp.maximum(mean, _LEAST)
-    return x * jnp.log(mean) - mean - gammaln(x + 1)
-
-
-def _normal(x: Numeric, mean: Numeric, sd: Numeric) -> Numeric:
-    return -(((x - mean) / sd) ** 2) / 2 - jnp.log(sd) - np.log(2 * np.pi) / 2
-
-
-def _lognormal(x: Numeric, median: Numeric, sd: Numeric) -> Numeric:
-    return _normal(jnp.log(x), jnp.log(jnp.maximum(median, 1e-30)), sd) - jnp.log(x)
-
-
-def _binomial(x: Numeric, n: Numeric, p: Numeric) -> Numeric:
-    # A fractional n continues the density smoothly, down to zero at n = x - 1.
-    n = jnp.maximum(n, 0)
-    ways = gammaln(n + 1) - gammaln(x + 1) - gammaln(n - x + 1)
-    return ways + xlogy(x, p) + xlog1py(jnp.maximum(n - x, 0), -p)
+    def _with_zeros(self, x: Numeric, log_density: Numeric, zero: Numeric) -> Numeric:
+        if not self.zero:
+            return log_density
+        # A continuous law has no mass of its own at zero.
+        own = jnp.exp(log_density) if self.kind in (*COUNTS, OWN) else 0.0
+        at_zero = jnp.log(jnp.where(x == 0, zero + (1 - zero) * own, 1))
+        found = jnp.where(x == 0, at_zero, jnp.log1p(-jnp.where(x == 0, 0, zero)) + log_density)
+        return jnp.where((zero >= 0) & (zero <= 1), found, -jnp.inf)
 
 
-_DENSITIES: dict[str, Callable[..., Numeric]] = {
-    "negbin": _negbin,
-    "poisson": _poisson,
-    "normal": _normal,
-    "lognormal": _lognormal,
-    "binomial": _binomial,
-}
+def as_law(given: GivenLaw) -> "Law | str":
+    """A bare function is a log density. Text is read once the model's names are known."""
+    return Law(given) if callable(given) else given

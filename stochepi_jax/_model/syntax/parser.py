@@ -9,7 +9,18 @@ from ..._base.errors import InputError, suggest
 from .scope import Scope, differential
 from .text import text_of
 from .tokens import Token, tokens_of
-from .tree import COMPARISONS, WORDS, Call, Differential, Node, Number, Product, sum_of, walk
+from .tree import (
+    COMPARISONS,
+    WORDS,
+    YIELDING,
+    Call,
+    Differential,
+    Node,
+    Number,
+    Product,
+    sum_of,
+    walk,
+)
 
 MOST_NESTING = 40
 _CLOSERS = {"(": ")", "[": "]", "{": "}"}
@@ -165,7 +176,7 @@ class _Parser:
         kind = self.scope.kind(name)
         if self.next.text not in _CLOSERS:
             return self.scope.resolve(name)
-        if name in self.scope.functions and not (kind and self.next.spaced):
+        if name in self.scope.functions and not (kind and (self.next.spaced or name in YIELDING)):
             return self._call(name)
         if self.scope.kinds is not None and not (kind or differential(name) or self.next.spaced):
             fix = self.scope.unknown(name)

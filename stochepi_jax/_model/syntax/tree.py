@@ -7,10 +7,13 @@ from dataclasses import dataclass
 FUNCTIONS = {
     **dict.fromkeys(("exp", "log", "sqrt", "sin", "cos", "tan", "tanh", "abs", "floor"), (1, 1)),
     **dict.fromkeys(("min", "max"), (2, 1000)),
+    "round": (1, 1),
     "mod": (2, 2),
     "delay": (2, 2),
     "where": (3, 3),
 }
+# Older models may use these as names of their own, and then keep that meaning.
+YIELDING = ("round",)
 COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
 WORDS = ("and", "or", "not")
 

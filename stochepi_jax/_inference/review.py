@@ -1,0 +1,154 @@
+"""What a likelihood's user should be told: where the filter collapsed, and what fits worst."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from .._base.calendar import printed_times
+from .._base.types import Numeric, Record
+from .._montecarlo.derivatives.derived import jump_warnings
+from .._montecarlo.diagnostics import health_warnings, step_error_warnings
+from .._montecarlo.measurement import Measurement
+from .prediction import draw_observations
+from .problem import EXACT, FILTER, Problem
+from .updates import Observed
+
+# Beyond this scatter of single filters, their mean is too low by more than its error bar.
+MOST_SCATTER = 2.5
+_FEW_PATHS, _WORST_SHOWN = 3, 5
+# In log density: five standard deviations of a normal law.
+_UNEXPLAINED = 12.5
+# Where a log-likelihood is simulated, less than half a unit changes no comparison.
+_NEGLIGIBLE_IF_EXACT, _NEGLIGIBLE = 0.05, 0.5
+
+
+class Replicates(NamedTuple):
+    """What the runs behind a log-likelihood show.
+
+    Attributes:
+        scatter: the standard deviation of those that kept some paths.
+        observed: their mean at each observation, with the predictions of all.
+        lost: for each observation, how many runs lost every path there.
+    """
+
+    scatter: Numeric
+    observed: Observed
+    lost: Numeric
+
+
+def likelihood_warnings(problem: Problem, found: Measurement[Replicates]) -> Iterator[str]:
+    scatter, observed, _ = found.details
+    if problem.timeline.skips_first:
+        yield (
+            "the first row's count was left out, since it is a running total from no known time"
+            if problem.timeline.counted_from is not None
+            else "the first row's count was left out, since the model starts after its interval "
+            f"does, which is {problem.data.first_interval()}; to use it, set an earlier --t-start"
+        )
+    if message := misfit(problem, found) or _collapse(problem, found):
+        yield message
+    if problem.kind == FILTER and scatter > MOST_SCATTER:
+        yield (
+            f"single filters scatter by {scatter:.2g}, so the log-likelihood is too "
+            "low by more than its error bar; use more particles"
+        )
+    # Resampling drops the paths that fail, so those are counted at each observation.
+    if observed.failed.any():
+        row = int(observed.failed.argmax())
+        yield (
+            f"{100 * observed.failed[row]:.2g}% of the paths are infinite or NaN at observation "
+            f"{row + 1} ({printed_times(problem.data.time)[row]}), which biases the likelihood; "
+            f"try dt {problem.dt / 10:.2g}, or `simulate` to see whether the equation itself fails"
+        )
+    run = found.diagnostics._replace(health=found.diagnostics.health._replace(failed=0))
+    yield from health_warnings(run, problem, "the likelihood")
+    negligible = _NEGLIGIBLE_IF_EXACT if problem.kind == EXACT else _NEGLIGIBLE
+    yield from step_error_warnings(
+        run, problem, found.step_error, negligible, lambda size, _: f"of the log-likelihood {size}"
+    )
+    if found.gradient:
+        yield from jump_warnings(problem.program.original)
+        if not np.isfinite(found.gradient.value).all():
+            yield "the gradient is not finite, because some paths are not; try a smaller dt"
+
+
+def misfit(problem: Problem, found: Measurement[Replicates]) -> str:
+    """The rows that no path can explain, in words, if there are any."""
+    observed, filtered = found.details.observed, problem.kind == FILTER
+    if not np.isfinite(found.value):
+        row = int(np.argmax((found.details.lost > 0) | ~np.isfinite(observed.terms)))
+        start = "the filter collapses, and " * filtered
+        return (
+            f"{start}the likelihood is zero from {_place(problem, observed, row)}; try other "
+            f"parameters, {'more particles, ' * filtered}imported cases or a wider law"
+        )
+    has_floor = any(law.floor for law in problem.laws)
+    unexplained = observed.shortfall > _UNEXPLAINED + 2 * (len(problem.columns) - 1)
+    if not (unexplained.any() and (filtered or has_floor)):
+        return ""
+    return (
+        f"{'the filter collapses: ' * filtered}no path can explain {unexplained.sum()} of "
+        f"{len(unexplained)} rows, worst at "
+        f"{_place(problem, observed, int(observed.shortfall.argmax()))}, so the log-likelihood "
+        f"rests on the law's {'floor' if has_floor else 'far tail'}; check those rows, or try "
+        f"other parameters, {'more particles, ' * filtered}more noise or a wider law"
+    )
+
+
+def _collapse(problem: Problem, found: Measurement[Replicates]) -> str:
+    _, observed, lost = found.details
+    effective = observed.effective_paths
+    if lost.any():
+        return (
+            f"the filter collapses in {lost.sum():.0f} of {found.samples:.0f} runs, which lose "
+            f"every path, most at {_place(problem, observed, int(lost.argmax()))}; "
+            "use more particles"
+        )
+    if problem.kind != FILTER or not (starved := effective < _FEW_PATHS).any():
+        return ""
+    return (
+        f"the filter collapses to about {effective.min():.1f} paths at {starved.sum()} of "
+        f"{len(effective)} times, worst at {_place(problem, observed, int(effective.argmin()))}; "
+        "use more particles, better parameters or a wider law"
+    )
+
+
+def _place(problem: Problem, observed: Observed, row: int) -> str:
+    """The observation, beside what the paths expected of it."""
+    parts = []
+    for name, x, (centres, *_) in zip(
+        problem.columns, problem.values[row], observed.predicted[row], strict=True
+    ):
+        finite = centres[np.isfinite(centres)]
+        expected = f"the paths give {finite.min():.4g} to {finite.max():.4g}" if finite.size else ""
+        if finite.size and not finite.any():
+            expected = "every path gives 0, as when all have died out"
+        parts += [" and ".join(filter(None, [f"{name} is {x:g}", expected]))] * bool(np.isfinite(x))
+    return (
+        f"observation {row + 1} ({printed_times(problem.data.time)[row]}), where {'; '.join(parts)}"
+    )
+
+
+@np.errstate(all="ignore")
+def worst_rows(problem: Problem, observed: Observed) -> list[Record]:
+    """The values that lie farthest out in what the model predicts from the rows before them."""
+    if not problem.laws:
+        return []
+    drawn, x = draw_observations(problem, observed.predicted), problem.values
+    count = np.isfinite(drawn).sum(axis=-1)
+    beyond = np.minimum((drawn <= x[..., None]).sum(axis=-1), (drawn >= x[..., None]).sum(axis=-1))
+    chance = np.where(count > 0, np.minimum(2 * beyond / count, 1), np.nan)
+    terms = np.broadcast_to(observed.terms[:, None], x.shape)
+    # Where the draws cannot tell two values apart, or there are none, the likelihood does.
+    order = np.lexsort((terms.ravel(), np.nan_to_num(chance, nan=1).ravel()))
+    order = order[np.isfinite(x.ravel()[order])][:_WORST_SHOWN]
+    times, found = printed_times(problem.data.time), []
+    for row, column in zip(*np.unravel_index(order, x.shape), strict=True):
+        draws = drawn[row, column][np.isfinite(drawn[row, column])]
+        low, high = np.quantile(draws, [0.025, 0.975]) if draws.size else (np.nan, np.nan)
+        numbers = {"observed": x[row, column], "low": low, "high": high}
+        numbers |= {"tail_probability": chance[row, column], "loglik": terms[row, column]}
+        place = {"row": int(row) + 1, "time": times[row], "column": problem.columns[column]}
+        found.append(place | {name: float(value) for name, value in numbers.items()})
+    return found

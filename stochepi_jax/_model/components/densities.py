@@ -1,0 +1,71 @@
+"""The log densities of the built-in observation laws, for arguments that are in range."""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import gammaln, log_ndtr, xlog1py, xlogy
+
+from ..._base.types import Numeric
+
+
+def _certain(test: Numeric) -> Numeric:
+    return jnp.where(test, 0.0, -jnp.inf)
+
+
+def _positive(x: Numeric) -> Numeric:
+    return jnp.where(x > 0, x, 1)
+
+
+# White noise can make a total negative. The count is then zero, as it is for a mean of zero.
+def _negbin(x: Numeric, mean: Numeric, size: Numeric) -> Numeric:
+    ratio = _positive(mean) / size
+    ways = gammaln(x + size) - gammaln(size) - gammaln(x + 1)
+    found = ways + x * jnp.log(ratio) - (x + size) * jnp.log1p(ratio)
+    return jnp.where(mean > 0, found, _certain(x == 0))
+
+
+def _poisson(x: Numeric, mean: Numeric, _: None) -> Numeric:
+    found = x * jnp.log(_positive(mean)) - mean - gammaln(x + 1)
+    return jnp.where(mean > 0, found, _certain(x == 0))
+
+
+def _normal(x: Numeric, mean: Numeric, sd: Numeric) -> Numeric:
+    return -(((x - mean) / sd) ** 2) / 2 - jnp.log(sd) - np.log(2 * np.pi) / 2
+
+
+def _lognormal(x: Numeric, median: Numeric, sd: Numeric) -> Numeric:
+    log_x = jnp.log(_positive(x))
+    found = _normal(log_x, jnp.log(_positive(median)), sd) - log_x
+    return jnp.where((median > 0) & (x > 0), found, -jnp.inf)
+
+
+def _binomial(x: Numeric, n: Numeric, p: Numeric) -> Numeric:
+    # A fractional n continues the density smoothly, down to zero at n = x - 1.
+    n = jnp.maximum(n, 0)
+    ways = gammaln(n + 1) - gammaln(x + 1) - gammaln(n - x + 1)
+    return ways + xlogy(x, p) + xlog1py(jnp.maximum(n - x, 0), -p)
+
+
+def _rounded_normal(x: Numeric, mean: Numeric, sd: Numeric) -> Numeric:
+    """Zero takes all that lies below a half."""
+    # Mirrored into the lower tail, the difference of the two areas keeps its digits.
+    centre = jnp.where((x == 0) | (x < mean), x - mean, mean - x)
+    upper, lower = (log_ndtr((centre + half) / _positive(sd)) for half in (0.5, -0.5))
+    found = upper + jnp.where(x == 0, 0, jnp.log(-jnp.expm1(jnp.minimum(lower - upper, -1e-30))))
+    return jnp.where(sd > 0, found, _exact(x, mean, None))
+
+
+def _exact(x: Numeric, value: Numeric, _: None) -> Numeric:
+    return _certain(jnp.maximum(jnp.round(value), 0) == x)
+
+
+DENSITIES: dict[str, Callable[..., Numeric]] = {
+    "negbin": _negbin,
+    "poisson": _poisson,
+    "normal": _normal,
+    "lognormal": _lognormal,
+    "binomial": _binomial,
+    "rounded_normal": _rounded_normal,
+    "exact": _exact,
+}
