@@ -60,7 +60,9 @@ def _inverse(losses: Array) -> Array:
 
     def eliminate(k: Array, both: Array) -> Array:
         row = both[k] / both[k, k]
-        return jnp.where(jnp.arange(size)[:, None] == k, row, both - both[:, k, None] * row)
+        return jnp.where(
+            jnp.equal(jnp.arange(size)[:, None], k), row, both - both[:, k, None] * row
+        )
 
     return lax.fori_loop(0, size, eliminate, jnp.c_[losses, jnp.eye(size)])[:, size:]
 
@@ -72,7 +74,7 @@ def _ratio(now: Array, at_rest: Array) -> Array:
 
 def spectral_radii(matrices: np.ndarray) -> np.ndarray:
     """Of the matrices on the last two axes. One that is not finite gives NaN."""
-    finite = np.isfinite(matrices).all(axis=(-2, -1))
+    finite: Numeric = np.isfinite(matrices).all(axis=(-2, -1))
     matrices = np.where(finite[..., None, None], matrices, 0)
     # Only the compartments that new infections enter matter, and there is usually one.
     entered = np.flatnonzero(matrices.reshape(-1, *matrices.shape[-2:]).any(axis=(0, 2)))

@@ -85,7 +85,9 @@ def fit(
         }
         shifts = shifts_of(objective, summit.z, summit.information, sure.settled)
         bands = quantiles_of(problem, loglik.details.observed.predicted)
-        hidden = states_of_fit(objective, [summit.climb, *optimum.others], sure)
+        hidden = states_of_fit(
+            objective, [summit.climb, *optimum.approaches, *optimum.others][:6], sure
+        )
 
     messages = list(likelihood_warnings(problem, loglik))
     messages += jump_warnings(problem.program.original) * objective.trusts_gradient
@@ -139,7 +141,7 @@ def fit(
         "traces": optimum.traces,
         "warnings": messages,
     }
-    return Fit.of(record, problem, fitted, sure.covariance, bands, hidden.states, settings)
+    return Fit.of(record, problem, fitted, sure.covariance, bands, settings, hidden.states)
 
 
 def _objective(problem: Problem, transform: Transform, checkpoint: Checkpoint) -> Objective:

@@ -103,8 +103,8 @@ class Fit(Stored):
         model: Model,
         covariance: np.ndarray,
         bands: np.ndarray,
-        states: States | None,
         settings: PyTree,
+        states: States | None = None,
     ) -> "Fit":
         settings = {
             k: v for k, v in settings.items() if v is not None and k not in ("progress", "devices")

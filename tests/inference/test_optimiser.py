@@ -90,6 +90,19 @@ def test_a_top_that_only_one_start_finds_is_not_agreed_on(climb):
 
 
 @pytest.mark.slow
+def test_a_start_that_is_rounded_is_fitted_without_its_gradient(load):
+    model = load(
+        'parameters = { share = 0.2, rate = 0.1 }\ninitial = { X = "round(5000*share)" }\n'
+        'flows = { death = "X -> : rate*X" }\nobserve = { n = "normal(X, 10)" }'
+    )
+    times = np.arange(1.0, 9)
+    fit = se.fit(model, se.Data(times, {"n": 3000 * np.exp(-0.3 * times)}), ["share", "rate"])
+    assert fit.converged
+    assert fit.parameters.share.value == pytest.approx(0.6, abs=0.001)
+    assert fit.parameters.rate.value == pytest.approx(0.3, abs=0.001)
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("cause", "outlier", "particles"), [("particles", 0, 32), ("model", 40, 2000)]
 )

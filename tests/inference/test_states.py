@@ -6,6 +6,7 @@ import pytest
 from matplotlib import pyplot
 
 import stochepi_jax as se
+from stochepi_jax._inference.problem import Problem
 from stochepi_jax._io.examples import example_text
 from stochepi_jax._solve import tuning
 from tests.support import ignore_accuracy
@@ -106,10 +107,14 @@ def test_the_states_reach_the_json_the_table_the_file_and_the_plot(stochepi, tmp
 @pytest.mark.slow
 @pytest.mark.filterwarnings(ignore_accuracy)
 def test_filters_in_one_launch_give_what_they_give_one_by_one(monkeypatch):
-    from stochepi_jax._inference.problem import Problem
-
     model, data = se.models.sir(), {"t": [1, 2, 3], "n": [3, 8, 26]}
-    settings = {"observe": {"n": "negbin(I, k)"}, "particles": 64, "float64": True, "dt": 0.1}
+    settings = {
+        "observe": {"n": "negbin(I, k)"},
+        "particles": 64,
+        "float64": True,
+        "dt": 0.1,
+        "solver": "euler",
+    }
     models = [model.with_parameters(beta=beta) for beta in (1.5, 1.7, 2.0)]
 
     def run():

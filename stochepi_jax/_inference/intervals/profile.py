@@ -11,7 +11,8 @@ from ..._base.types import Record
 from ..optimise.ascent import ascend
 from ..optimise.judging import Climb
 from ..optimise.objective import Objective
-from ..optimise.response_surface import Summit, firm
+from ..optimise.quadratic import firm
+from ..optimise.response_surface import Summit
 from ..optimise.smooth import by_bfgs
 from .uncertainty import DROP
 

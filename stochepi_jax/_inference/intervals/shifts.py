@@ -10,7 +10,7 @@ from ..._montecarlo.diagnostics import CERTAIN
 from ..._montecarlo.measurement import StepError
 from ..._runtime.resuming import digest_of
 from ..optimise.objective import Objective, can_start
-from ..optimise.response_surface import firm
+from ..optimise.quadratic import firm
 from ..problem import Problem
 
 # In standard errors of a parameter. A 95% interval that is off by this much still covers 92%.

@@ -6,7 +6,8 @@ import numpy as np
 
 from ..._base.estimate import Z95, Estimate
 from ..optimise.objective import Objective
-from ..optimise.response_surface import Summit, firm
+from ..optimise.quadratic import firm
+from ..optimise.response_surface import Summit
 from ..problem import TRANSITION
 
 DROP = Z95**2 / 2

@@ -4,7 +4,8 @@ import numpy as np
 
 from .judging import Climb, judge
 from .objective import Objective, Probes, Search, is_possible
-from .response_surface import Summit, firm, probe_for, to_whole_numbers
+from .quadratic import firm, to_whole_numbers
+from .response_surface import Summit, probe_for
 
 # On the unconstrained scale.
 _LONGEST_MOVE, _STRIDE, _LEAPS = 0.8, 0.5, (-6, -3, -1.5, 1.5, 3, 6)

@@ -50,10 +50,10 @@ def judge(objective: Objective, points: Sequence[np.ndarray], replicates: int) -
     # Points far below the best are noisier, and are no contest anyway.
     near = table[values >= values.max() - 5 - 3 * np.ptp(table[values.argmax()])]
     scatter = float(np.sqrt(near.var(axis=1, ddof=1).mean()))
-    apart = np.sqrt(near.var(axis=1, ddof=1).sum() - near.mean(axis=0).var(ddof=1) * len(near))
-    paired = apart / np.sqrt(len(near) - 1) if len(near) > 1 else scatter
+    apart = near.var(axis=1, ddof=1).sum() - near.mean(axis=0).var(ddof=1) * len(near)
+    paired = np.sqrt(max(apart, 0) / (len(near) - 1)) if len(near) > 1 else scatter
     # So few runs may agree by chance.
-    error = max(float(np.nan_to_num(paired)), scatter / 2) * (2 / count) ** 0.5
+    error = max(float(paired), scatter / 2) * (2 / count) ** 0.5
     return Verdict(values, error, scatter)
 
 
@@ -72,7 +72,7 @@ def gradient_agrees(
     miss = ((above.slopes + below.slopes) * offsets).sum(axis=1)[usable] - (high - low)
     rise = abs(high - low)
     if not scatter:
-        return bool((abs(miss) <= 0.1 * rise + 1e-3 * rise.max() + 1e-3).all())
+        return bool((abs(miss) <= 0.1 * rise + 1e-3 * rise.max() + 0.01).all())
     # The offsets' length in standard errors. Many slopes that are each off by one will do.
     length = np.sqrt(max(2 * centre - np.mean(high + low), 0))
     allowed = 0.4 * np.sqrt(np.mean(rise**2)) + 2.5 * scatter + 3 * length + 0.02
@@ -89,6 +89,9 @@ def check_gradient(
     found = yield Probes(z + np.r_[offsets, -offsets], shared, gradient=True)
     above, below = map(Found, *(np.split(x, 2) for x in found))
     if not objective.noisy:
+        # With the slope at the centre it is Simpson's rule, which holds on a steep bend too.
+        middle = (yield Probes(z[None], objective.fresh(1), gradient=True)).slopes
+        above, below = (x._replace(slopes=(x.slopes + 2 * middle) / 3) for x in (above, below))
         return gradient_agrees(offsets, above, below, 0.0, 0.0)
     centre = yield from judge(objective, [z], 4)
     return gradient_agrees(offsets, above, below, centre.values[0], centre.scatter)

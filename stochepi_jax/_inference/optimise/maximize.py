@@ -1,6 +1,7 @@
 """Climb a log-likelihood from several starts, until they agree."""
 
 import itertools
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +13,8 @@ from .ascent import ascend, leap, walk_ridge
 from .iterated import maximize_by_iterated_filtering
 from .judging import Climb, check_gradient, judge
 from .objective import Objective, Search, is_possible
-from .response_surface import Summit, by_response_surface, firm
+from .quadratic import firm
+from .response_surface import Summit, by_response_surface
 from .smooth import smooth_climbs, smooth_summit
 
 _SCREENED = 8
@@ -38,6 +40,7 @@ class Optimum(NamedTuple):
         others: where the other climbs ended.
         runner_up: how far below it the next best climb ended, or NaN if there was only one.
         agreed: whether that is near enough, or there was only one.
+        approaches: where the first climbs stood before Newton's method, on the widest hills.
     """
 
     objective: Objective
@@ -45,6 +48,7 @@ class Optimum(NamedTuple):
     others: list[Climb]
     runner_up: float
     agreed: bool
+    approaches: Sequence[Climb] = ()
 
     @property
     def precise(self) -> bool:
@@ -61,7 +65,13 @@ def maximize(objective: Objective, starts: int, random: np.random.Generator) -> 
     points = _screened(objective, objective.transform.start, starts, random)
     if objective.has_gradient and not (objective.noisy and _is_cheap(objective)):
         objective = objective.trusting(objective.run(check_gradient(objective, points[0], random)))
-    return (_of_smooth if objective.smooth else _of_noisy)(objective, points, starts > 1, random)
+    if objective.smooth:
+        found = _of_smooth(objective, points, starts > 1, random)
+        # Far from the top, a steep slope in one parameter can hide a missing one in another.
+        if objective.run(check_gradient(objective, found.summit.z, random)):
+            return found
+        objective, points = objective.trusting(False), np.r_[[found.summit.z], points[1:]]
+    return _of_noisy(objective, points, starts > 1, random)
 
 
 def _cost(objective: Objective) -> float:
@@ -139,13 +149,13 @@ def _of_noisy(
             ended = [*itertools.compress(ended, ~near), summit.climb]
             objective, summit = _to_the_top(objective, climb, random)
         elif gap <= agreement + 2 * verdict.error:
-            return Optimum(objective, summit, ended, gap, True)
+            return Optimum(objective, summit, ended, gap, True, climbs)
         elif retries:
             retries, points = retries - 1, _screened(objective, summit.z, 3, random)[1:]
             waiting = _approached(objective, points, random, True)
         else:
             break
-    return Optimum(objective, summit, ended + waiting, gap, not compare)
+    return Optimum(objective, summit, ended + waiting, gap, not compare, climbs)
 
 
 def _with_little_noise(

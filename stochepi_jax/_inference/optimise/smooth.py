@@ -8,7 +8,8 @@ import scipy.optimize
 from ..._base.types import Numeric
 from .judging import Climb
 from .objective import Objective
-from .response_surface import Summit, firm
+from .quadratic import firm
+from .response_surface import Summit
 from .transform import FARTHEST
 
 
