@@ -216,6 +216,7 @@ def test_a_traced_call_refines_its_step_as_a_plain_one_does():
     assert [mean(QUICK), jax.jit(mean)(QUICK)] == pytest.approx([0.381, 0.381], abs=0.003)
 
 
+@pytest.mark.filterwarnings("ignore:the filter collapses")
 def test_a_likelihood_says_that_guards_slowed_it():
     data = se.Data(np.array([1.0, 2.0]), {"x": 30 / 29 * np.exp(-np.array([1.0, 2.0]))})
     settings = {"observe": {"x": "normal(I, 0.05)"}, "particles": 64, "replicates": 4}

@@ -104,7 +104,7 @@ def test_a_bad_expression_names_its_key_and_the_fix(load, written, advice):
         ("beta = 0.5", "beta = 0.5\nS = 1", "[initial] S: S is already a parameter"),
         ("beta = 0.5", "beta = 0.5\ndt = 1", "the step belongs in [run]"),
         ("S = 0.9", "S = -1", "[initial] S: it is -1; make it 0 or more"),
-        ("S = 0.9", 'S = "1 - I"', "[initial] S: it may use parameters alone"),
+        ("S = 0.9", 'S = "1 - I"', "[initial] S: it may use parameters and covariates alone"),
         (DI, '"beta*I dt\n + I dB"', "between three quotes"),
         (DI, '"""beta*I dt', "opens three quotes; close them"),
         ("[run]", '[flows]\nf = "S -> I: 1"\n[run]', "either [equations] or [flows]"),

@@ -9,6 +9,7 @@ from .objective import Found, Objective, Probes, Search, is_possible
 from .quadratic import Round, firm, newton_step
 
 _MOST_ROUNDS, _MOST_POOLED, _AT_THE_CENTRE = 20, 3, 4
+_QUICK_FILTER = 0.003
 # The trust region: at first so many standard errors for each parameter, and never more than
 # the second on the unconstrained scale.
 _FIRST_RADIUS, _LONGEST_MOVE = 3.0, 0.8
@@ -60,9 +61,11 @@ def by_response_surface(
     information = jitter = np.zeros((size, size))
     earlier: list[Round] = []
     scatter, judged, probe, narrowing = np.inf, 0.0, 1.0, 1.0
+    # Where a filter costs next to nothing, more probes give a surer curvature.
+    fewest = 40 if objective.problem.seconds < _QUICK_FILTER else 8
     for _ in range(_MOST_ROUNDS):
         z, shape = climb.z, climb.shape
-        pairs = max(6, size + 4) if sloped else max(8, (size + 1) * (size + 2) * 3 // 4)
+        pairs = max(6, size + 4) if sloped else max(fewest, (size + 1) * (size + 2) * 3 // 4)
         offsets = _design(random, pairs, size) @ (probe * shape).T
         points = snapped(z + np.r_[offsets, -offsets, np.zeros((_AT_THE_CENTRE, size))])
         shared = np.r_[np.tile(objective.fresh(pairs), 2), objective.fresh(_AT_THE_CENTRE)]
