@@ -82,7 +82,7 @@ def test_a_fit_resumes(file, monkeypatch):
         settings = {"observe": {"x": "normal(I, 0.2)"}, "particles": 64, "solver": "euler"}
         return se.fit(gbm(s=0.1), data, ["r"], dt=0.25, **settings, **more).parameters["r"]
 
-    calls = counting(monkeypatch, Objective, "at")
+    calls = counting(monkeypatch, Objective, "_compute")
     whole, needed = run(), len(calls)
     with pytest.raises(Stopped):
         run(checkpoint=file, progress=signalling(signal.SIGTERM, 20))

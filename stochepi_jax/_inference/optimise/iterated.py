@@ -66,7 +66,7 @@ def maximize_by_iterated_filtering(
             f"swarms {number}", (0, 0), compute
         )
         history.append(values)
-        problem.runner.progress(_PASSES + number + 1, 4 * _PASSES)
+        objective.report_batch()
     return np.median(swarms, axis=1), np.transpose(history).tolist()
 
 

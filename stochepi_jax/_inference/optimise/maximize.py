@@ -118,15 +118,11 @@ def _of_smooth(
 def _of_noisy(
     objective: Objective, points: np.ndarray, compare: bool, random: np.random.Generator
 ) -> Optimum:
-    progress = objective.problem.runner.progress
-    progress(1, 4)
     climbs = _approached(objective, points, random, _is_cheap(objective) or not objective.noisy)
     best, *waiting = sorted(climbs, key=lambda climb: -climb.trace[-1])
     if not is_possible(best.trace[-1]) and not _may_grow(objective, _CHEAP_FILTER):
         return Optimum(objective, _nowhere(best), waiting, np.nan, False)
-    progress(2, 4)
     objective, summit = _to_the_top(objective, best, random)
-    progress(3, 4)
     ended, gap = _with_little_noise(objective, summit, climbs, random), np.nan
     retries = _MOST_RETRIES * compare * (_cost(objective) < _DEAR)
     # Near enough to be on the same hill. The summit's own rounds say whether it is that hill's top.

@@ -27,6 +27,7 @@ _LONG_SERIES, _MEMORY = 100, 0.97
 IMPOSSIBLE = -1e10
 # Fewer particles need their own compiled code, which pays once a filter takes so many seconds.
 _WORTH_FEWER, _FEWEST_PARTICLES = 0.025, 500
+_USUAL_BATCHES = 120
 
 
 class Probes(NamedTuple):
@@ -66,6 +67,7 @@ class Objective:
     transform: Transform
     trusts_gradient: bool = False
     _replicates: Iterator[int] = field(default_factory=lambda: itertools.count(1000))
+    _batches: Iterator[int] = field(default_factory=lambda: itertools.count(1))
 
     @property
     def noisy(self) -> bool:
@@ -102,6 +104,11 @@ class Objective:
         """Replicates that have not been used, in a fixed order."""
         return np.array([next(self._replicates) * self.noisy for _ in range(count)], int)
 
+    def report_batch(self) -> None:
+        """Tell the user of progress. How many batches a search will take is only a guess."""
+        done = next(self._batches)
+        self.problem.runner.progress(done, max(_USUAL_BATCHES, done + done // 4))
+
     def run(self, search: Search[Result]) -> Result:
         return self.run_together([search])[0]
 
@@ -130,6 +137,7 @@ class Objective:
 
     def at_each(self, probes: Probes) -> Found:
         """The values and slopes of one batch, which the checkpoint keeps."""
+        self.report_batch()
         problem, paths = self.problem, self.problem.program.paths
         if probes.rough and problem.seconds > _WORTH_FEWER and paths >= 2 * _FEWEST_PARTICLES:
             problem = problem.with_paths(max(paths // 4, _FEWEST_PARTICLES), keep=False)
