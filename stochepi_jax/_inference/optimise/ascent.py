@@ -5,7 +5,7 @@ import numpy as np
 from .judging import Climb, judge
 from .objective import Objective, Probes, Search, is_possible
 from .quadratic import firm, to_whole_numbers
-from .response_surface import Summit, probe_for
+from .response_surface import QUICK_FILTER, Summit, probe_for
 
 # On the unconstrained scale.
 _LONGEST_MOVE, _STRIDE, _LEAPS = 0.8, 0.5, (-6, -3, -1.5, 1.5, 3, 6)
@@ -86,8 +86,9 @@ def walk_ridge(objective: Objective, summit: Summit) -> tuple[Summit, float]:
     i = int(np.diag(np.linalg.inv(firm(summit.information))).argmax())
     sides = objective.run_together([_strides(objective, summit, i, side) for side in (-1, 1)])
     best = max((*sides[0], *sides[1]), key=lambda climb: climb.trace[-1])
-    verdict = objective.run(judge(objective, [summit.z, best.z], 12))
-    gain = float(verdict.values[1] - verdict.values[0]) if verdict.choice(0.5) else 0.0
+    replicates = 96 if objective.problem.seconds < QUICK_FILTER else 12
+    verdict = objective.run(judge(objective, [summit.z, best.z], replicates))
+    gain = float(verdict.values[1] - verdict.values[0]) if verdict.choice(1) else 0.0
     climb = summit.climb.moved(best.z, verdict.values[1]) if gain else summit.climb
     drops = [max(verdict.values.max() - side[-1].trace[-1], 0.5) for side in sides]
     lengths = [abs(side[-1].z[i] - climb.z[i]) for side in sides]

@@ -9,7 +9,7 @@ from .objective import Found, Objective, Probes, Search, is_possible
 from .quadratic import Round, firm, newton_step
 
 _MOST_ROUNDS, _MOST_POOLED, _AT_THE_CENTRE = 20, 3, 4
-_QUICK_FILTER = 0.003
+QUICK_FILTER = 0.005
 # The trust region: at first so many standard errors for each parameter, and never more than
 # the second on the unconstrained scale.
 _FIRST_RADIUS, _LONGEST_MOVE = 3.0, 0.8
@@ -62,7 +62,7 @@ def by_response_surface(
     earlier: list[Round] = []
     scatter, judged, probe, narrowing = np.inf, 0.0, 1.0, 1.0
     # Where a filter costs next to nothing, more probes give a surer curvature.
-    fewest = 40 if objective.problem.seconds < _QUICK_FILTER else 8
+    fewest = 40 if objective.problem.seconds < QUICK_FILTER else 8
     for _ in range(_MOST_ROUNDS):
         z, shape = climb.z, climb.shape
         pairs = max(6, size + 4) if sloped else max(fewest, (size + 1) * (size + 2) * 3 // 4)
