@@ -61,8 +61,9 @@ def by_response_surface(
     information = jitter = np.zeros((size, size))
     earlier: list[Round] = []
     scatter, judged, probe, narrowing = np.inf, 0.0, 1.0, 1.0
-    # Where a filter costs next to nothing, more probes give a surer curvature.
-    fewest = 40 if objective.problem.seconds < QUICK_FILTER else 8
+    # Where a filter costs next to nothing, more and nearer probes find the top more closely.
+    is_quick = objective.problem.seconds < QUICK_FILTER
+    fewest = 40 if is_quick else 8
     for _ in range(_MOST_ROUNDS):
         z, shape = climb.z, climb.shape
         pairs = max(6, size + 4) if sloped else max(fewest, (size + 1) * (size + 2) * 3 // 4)
@@ -108,7 +109,7 @@ def by_response_surface(
         bends = step.misfit > 2 * noise + 0.02 and step.gain < size and narrowing > 0.3
         narrowing *= 0.7 if bends else 1.15 if step.misfit < 1.2 * noise and not calm else 1
         narrowing = min(narrowing, 1)
-        wanted = probe_for(noise) * narrowing
+        wanted = probe_for(noise) * narrowing * (0.6 if is_quick and size > 1 else 1)
         if sloped:
             # Gradients show the curvature from far nearer than values do.
             wobble = (found.slopes[-_AT_THE_CENTRE:] @ step.shape).var(axis=0, ddof=1).mean()
