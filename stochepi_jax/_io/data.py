@@ -9,6 +9,9 @@ import numpy as np
 
 from .._base.calendar import printed_time
 from .._base.errors import InputError, within
+from .._base.labels import Labels
+from .grouped.notes import summarised
+from .grouped.split import Asked, Groups, split_by_columns, split_by_groups
 from .intervals import Dating, Intervals, intervals_of, stated_intervals
 from .observations import Data
 from .tables.cells import Cells, as_text, cells_in
@@ -25,6 +28,7 @@ if TYPE_CHECKING:
 Source: TypeAlias = (
     "str | os.PathLike[str] | pandas.DataFrame | pandas.Series | Mapping[str, ArrayLike]"
 )
+By: TypeAlias = str | Sequence[str] | Mapping[str, Sequence[Labels]]
 
 
 def read_data(
@@ -32,6 +36,7 @@ def read_data(
     time: str | Sequence[str] | None = None,
     values: str | Sequence[str] | None = None,
     *,
+    by: By | None = None,
     where: Mapping[str, str] | None = None,
     since: Moment | None = None,
     until: Moment | None = None,
@@ -55,6 +60,9 @@ def read_data(
         source: a CSV, TSV or Excel file, a DataFrame, a Series or `{column: values}`.
         time: the time column, or those of a year and a week. By default it is found.
         values: the columns to read or, in a long or wide table, the rows. The default is all.
+        by: the column, or columns, of the labels in a table of counts by group. Each value gives
+            a series for each label, such as `cases[0-4]`. Or `{value: its groups}`, to join the
+            rows on the labels of a model.
         where: `{column: text}`, to keep only the rows that match.
         since, until: keep the rows between two dates or times, both included.
         dated_by: "start" or "end", if a date is the first or the last whole day of its count's
@@ -74,7 +82,9 @@ def read_data(
     check_choices(negative=negative, dated_by=dated_by, absent=absent)
     time, wanted, window = _as_list(time), _as_list(values), Window(since, until, cumulative)
     where = where or {}
-    expected = [*time, *wanted, *where]
+    by, groups = _columns_or_groups(by)
+    expected = [*time, *wanted, *where, *by, *groups]
+    expected += [each.group for over in groups.values() for each in over]
     is_file = isinstance(source, str | os.PathLike)
     with within(os.fspath(source) if is_file else "the data"):
         if is_file:
@@ -84,11 +94,20 @@ def read_data(
             cells = _cells_of_frame(source)
         table = Table.among(cells, expected)
         notes, time, wanted = list(table.notes), table.names_in(time), table.names_in(wanted)
-        if sum_rows and not wanted and dated_headings(table):
+        wanted += [name for name in groups if name not in wanted]
+        if (sum_rows or by) and not wanted and dated_headings(table):
             wanted = [" ".join(map(str, where.values())) or "value"]
         table = filter_rows(table, where)
-        found, times = series_in(table, time, wanted, spelling, window, notes)
-        series = {name: one_a_time(each, sum_rows, name, notes) for name, each in found.items()}
+        asked, is_split = Asked(time, wanted, spelling, window), bool(by or any(groups.values()))
+        if by:
+            found, times = split_by_columns(table, table.names_in(by), asked, notes)
+        elif is_split:
+            found, times = split_by_groups(table, groups, asked, notes)
+        else:
+            found, times = series_in(table, *asked, notes)
+        # The many series of one value would each give the same notes.
+        own = {name: [] if is_split else notes for name in found}
+        series = {name: one_a_time(x, sum_rows, name, own[name]) for name, x in found.items()}
         read = np.unique(np.concatenate([each.time for each in series.values()]))
         # The difference of two running totals takes in whatever rows are absent between them.
         absent = absent or ("folded" if cumulative else None)
@@ -102,9 +121,10 @@ def read_data(
     for name, each in series.items():
         column = np.full(len(rows.time), np.nan)
         column[np.searchsorted(rows.time, each.time)] = each.values
-        column = _differences(column, name, opens_with_total, notes) if cumulative else column
+        column = _differences(column, name, opens_with_total, own[name]) if cumulative else column
         column = column[first : first + len(shown.time)]
-        columns[name] = _corrections(column, shown.time, name, negative, notes)
+        columns[name] = _corrections(column, shown.time, name, negative, own[name])
+    notes += summarised(own) if is_split else []
     return Data(
         shown.time, columns, tuple(notes), edges=shown.edges, opens_with_total=opens_with_total
     )
@@ -133,6 +153,18 @@ def _intervals(times: Times, read: np.ndarray, dating: Dating, notes: list[str])
     usual = slice(len(before), len(before) + len(read)) if len(read) > 1 else slice(None)
     rows = intervals_of(np.concatenate([before, read, after]), dating, notes, usual)
     return rows.between(read[0], read[-1])
+
+
+def _columns_or_groups(by: By | None) -> tuple[list[str], Groups]:
+    def all_are(items: object, kind: type) -> bool:
+        return isinstance(items, Sequence) and all(isinstance(each, kind) for each in items)
+
+    if isinstance(by, Mapping):
+        if all(all_are(over, Labels) for over in by.values()):
+            return [], by
+    elif by is None or all_are(by, str):
+        return _as_list(by), {}
+    raise InputError(f'by needs the columns of the labels, as in by="age", not {by!r:.60}')
 
 
 def _as_list(names: str | Sequence[str] | None) -> list[str]:

@@ -1,3 +1,4 @@
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Annotated, Literal
 
@@ -11,9 +12,11 @@ from ..._results.text import table
 from ..output import draw, reserve
 
 if TYPE_CHECKING:
+    from ..._io.data import By
     from ..._io.observations import Data
 
 _SHOWN = 5
+_SERIES_SHOWN = 16
 
 
 @Parameter(name="*", group="Data")
@@ -56,7 +59,7 @@ class DataFlags:
     sheet: str | None = None
     "The sheet of an Excel file."
 
-    def read(self, file: str, wanted: list[str] | None = None) -> "Data":
+    def read(self, file: str, wanted: list[str] | None = None, by: "By | None" = None) -> "Data":
         from ..._io.data import read_data
 
         options = {**vars(self), "where": {}}
@@ -65,30 +68,41 @@ class DataFlags:
             if not equals:
                 raise InputError(f"--where needs COLUMN=TEXT, not '{text}'")
             options["where"][name.strip()] = value.strip()
-        return read_data(file, values=options.pop("value") or wanted, **options)
+        if self.value and isinstance(by, Mapping):
+            chosen = {*self.value, *(x.strip() for text in self.value for x in text.split(","))}
+            by = {name: over for name, over in by.items() if name in chosen}
+        return read_data(file, values=options.pop("value") or wanted, by=by, **options)
 
 
 def data(
-    file: str, /, *, json: bool = False, plot: str | None = None, flags: DataFlags | None = None
+    file: str,
+    /,
+    *,
+    by: list[str] | None = None,
+    json: bool = False,
+    plot: str | None = None,
+    flags: DataFlags | None = None,
 ) -> None:
     """Show what is read from a CSV, TSV or Excel file.
 
     Args:
         file: The data, as it was published.
+        by: The column of the labels, or A,B, in a table of counts by group.
         json: Print one JSON object in place of the table.
         plot: Draw the data, as .png, .pdf or .svg.
     """
     from ..._io.results import to_json
 
     reserve(plot, "--plot", PLOT_SUFFIXES)
-    found = (flags or DataFlags()).read(file)
-    print(to_json(found.to_dict()) if json else _description(found))
+    found = (flags or DataFlags()).read(file, by=by)
+    print(to_json(found.to_dict()) if json else _description(found, _SERIES_SHOWN if by else None))
     if plot is not None:
         draw(found.plot, plot)
 
 
-def _description(found: "Data") -> str:
-    count, columns = len(found.time), list(found.values.values())
+def _description(found: "Data", most_series: int | None = None) -> str:
+    count, names = len(found.time), list(found.values)[:most_series]
+    columns = [found.values[name] for name in names]
     shown = np.arange(count) if count <= 3 * _SHOWN else np.r_[:_SHOWN, count - _SHOWN : count]
     times = printed_times(found.time[shown])
     rows = [
@@ -97,8 +111,10 @@ def _description(found: "Data") -> str:
     ]
     if len(shown) < count:
         rows.insert(_SHOWN, ["..."] * len(rows[0]))
-    rows = [["time", *found.values], *rows, ["sum", *(f"{np.nansum(x):.10g}" for x in columns)]]
+    rows = [["time", *names], *rows, ["sum", *(f"{np.nansum(x):.10g}" for x in columns)]]
     notes = "".join(f"\nnote: {note}" for note in found.notes)
+    if len(names) < len(found.values):
+        notes += f"\nnote: {len(names)} of {len(found.values):,} series are shown; --json has all"
     origin = (
         f"t = 0 is {printed_time(found.start[0])}, unless --t-start or the model sets another date."
         if has_dates(found.time)

@@ -33,12 +33,14 @@ def cells_in(
     expected: Sequence[str],
     encoding: str | None = None,
     sheet: str | None = None,
+    separator: str | None = None,
 ) -> Cells:
     """The rows of a file, without the empty ones.
 
     Args:
         role: what the file is to the user, such as "the data".
         expected: words that the file should contain, which help to tell its encoding.
+        separator: that of the cells, in place of the likeliest.
     """
     content = read_bytes(file, MOST_BYTES, role)
     if content.startswith((_ZIP, _OLD_EXCEL)):
@@ -49,7 +51,9 @@ def cells_in(
     text = text.removesuffix("\x1a")
     stated = re.match(r'"?sep=(.)"?[,;]*(?=[\r\n])', text)
     text = text[stated.end() :] if stated else text
-    separator = stated[1] if stated else _likeliest_separator(text[:200_000])
+    separator = stated[1] if stated else separator
+    if separator is None:
+        separator = _likeliest_separator(text[:200_000])
     try:
         return Cells(list(_rows(text, separator)), separator, notes)
     except csv.Error as error:

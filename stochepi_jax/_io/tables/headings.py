@@ -47,14 +47,15 @@ _DATED_BY = {
 }
 
 
-def _words(heading: str) -> str:
+def words_in(heading: str) -> str:
+    """Its words in lower case, with a space between each two."""
     parted = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", heading[:200])
     return " ".join(re.findall(r"[^\W_]+", without_accents(parted)))
 
 
 def units_in(heading: str) -> set[str]:
     """The units it names, such as "week" or "date". "weekday" and "cases a week" name none."""
-    words = _words(heading)
+    words = words_in(heading)
     if _MEASURE.search(words):
         return {"date"} if re.search(r"\bdate\b", words) else set()
     return {unit for unit, form in _UNITS.items() if any(map(form.fullmatch, words.split()))}
@@ -62,12 +63,12 @@ def units_in(heading: str) -> set[str]:
 
 def dated_by_in(heading: str) -> str | None:
     """The side that a date marks: "end" for "week ending", and "start" for "week commencing"."""
-    words = _words(heading)
+    words = words_in(heading)
     return next((side for side, form in _DATED_BY.items() if form.search(words)), None)
 
 
 def period_in(heading: str) -> str | None:
-    named = units_in(heading) | ({"week"} if re.match(r"w ?[ec]\b", _words(heading)) else set())
+    named = units_in(heading) | ({"week"} if re.match(r"w ?[ec]\b", words_in(heading)) else set())
     return next((unit for unit in ("week", "month", "quarter") if unit in named), None)
 
 
@@ -77,9 +78,9 @@ def week_system_in(heading: str) -> str | None:
 
 
 def names_a_count(heading: str) -> bool:
-    return bool(_COUNT.fullmatch(_words(heading)))
+    return bool(_COUNT.fullmatch(words_in(heading)))
 
 
 def names_a_label(heading: str) -> bool:
     """Whether evenly rising numbers under it are codes, and no times."""
-    return bool(_LABEL.search(_words(heading)) or _MEASURE.search(_words(heading)))
+    return bool(_LABEL.search(words_in(heading)) or _MEASURE.search(words_in(heading)))

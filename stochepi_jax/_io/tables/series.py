@@ -1,7 +1,7 @@
 """Take the wanted series out of a long or a wide table."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -55,15 +55,15 @@ def series_in(
 ) -> tuple[dict[str, Series], Times]:
     """The series, as far as the window needs them, and all of the table's times."""
     if dated := dated_headings(table):
-        return _from_wide(table, dated, values, spelling, window, notes)
+        return from_wide(table, dated, values, spelling, window, notes)
     table, places, times = read_times(table, time, spelling, notes)
-    numeric = [p for p in range(len(table.header)) if p not in places and _is_numeric(table, p)]
+    numeric = numeric_columns(table, places)
     needed = window.needs(times)
     table = table if needed.all() else table.where(needed)
-    return _from_long(table, times.at[needed], places, numeric, values, spelling, notes), times
+    return from_long(table, times.at[needed], places, numeric, values, spelling, notes), times
 
 
-def _from_long(
+def from_long(
     table: Table,
     times: np.ndarray,
     places: Sequence[int],
@@ -72,6 +72,8 @@ def _from_long(
     spelling: Spelling,
     notes: list[str],
 ) -> dict[str, Series]:
+    """The series of a table with a row for each of `times`. `places` hold no values."""
+
     def column(place: int, rows: Table = table, times: np.ndarray = times) -> Series:
         return Series(times, rows.numbers(place, spelling, notes), rows)
 
@@ -95,6 +97,10 @@ def _from_long(
     return found
 
 
+def numeric_columns(table: Table, taken: Collection[int]) -> list[int]:
+    return [p for p in range(len(table.header)) if p not in taken and _is_numeric(table, p)]
+
+
 def _is_numeric(table: Table, place: int) -> bool:
     cells = [cell for cell in table.column(place)[:1000] if not numerals.is_missing(cell)]
     numbers = sum(bool(numerals.possible_marks(x) or x[0] in "<≤") for x in cells)
@@ -107,7 +113,7 @@ def _match_label(table: Table, name: str, places: Sequence[int]) -> np.ndarray:
     return np.array([any(folded(row[p]) == folded(name) for p in places) for _, row in table.rows])
 
 
-def _from_wide(
+def from_wide(
     table: Table,
     dated: list[int],
     values: Sequence[str],
@@ -115,6 +121,7 @@ def _from_wide(
     window: Window,
     notes: list[str],
 ) -> tuple[dict[str, Series], Times]:
+    """The series of a table whose `dated` headings are its times."""
     heads = [table.header[place] for place in dated]
     times = dates_in_numbers(heads, "date", spelling, notes)
     times = times or read_dates(heads, "", spelling, notes)
@@ -145,6 +152,8 @@ def _from_wide(
 
 
 def one_a_time(series: Series, add_up: bool, name: str, notes: list[str]) -> Series:
+    if not len(series.time):
+        return series
     times, place, counts = np.unique(series.time, return_inverse=True, return_counts=True)
     if counts.max() > 1:
         if not add_up:

@@ -43,7 +43,7 @@ class Table:
             raise InputError("it holds no table; a table has a row of names, and rows of values")
         start = _header_place(rows, {folded(name) for name in expected})
         header = rows[start][1]
-        header = header[: _span(header)]
+        header = header[: span_of(header)]
         body, skipped = _body(rows[start + 1 :], header)
         if not body:
             raise InputError(f"it has no rows of values below the names on line {rows[start][0]}")
@@ -159,7 +159,7 @@ def skipped_note(rows: Sequence[Row], reason: str) -> list[str]:
     return [f"passed over line{'s' * (len(rows) > 1)} {lines} as {reason} ({first[:40]!r})"]
 
 
-def _span(cells: list[str]) -> int:
+def span_of(cells: list[str]) -> int:
     """The width of a row, without its trailing empty cells."""
     return next((len(cells) - back for back, cell in enumerate(reversed(cells)) if cell), 0)
 
@@ -204,16 +204,16 @@ def _body(rows: list[Row], header: list[str]) -> tuple[list[Row], list[Row]]:
     body, skipped = [], []
     last = next((line for line, cells in reversed(rows) if _has_values(cells)), 0)
     for line, cells in rows:
-        lone_words = _span(cells) == 1 < width and not re.match(r"[-+]?\d|\w+ \d", cells[0])
+        lone_words = span_of(cells) == 1 < width and not re.match(r"[-+]?\d|\w+ \d", cells[0])
         lone_words = lone_words and not holds_date(cells[0])
         # A spreadsheet's #VALUE! is no comment.
         comment = cells[0].startswith("#") and not re.fullmatch(r"#[A-Z/0#]+[!?]?", cells[0])
         units = not body and not re.search(r"\d", "".join(cells))
         if line > last or lone_words or comment or units or cells[:width] == header:
             skipped.append((line, cells))
-        elif len(cells) > width and _span(cells) > width:
+        elif len(cells) > width and span_of(cells) > width:
             raise InputError(
-                f"line {line} has {_span(cells)} cells, and the header has {width}; name every "
+                f"line {line} has {span_of(cells)} cells, and the header has {width}; name every "
                 "column, and put quotes around any value that holds the separator"
             )
         else:
