@@ -33,6 +33,8 @@ from ._model.components.laws import Law as Law
 from ._model.components.random_rates import Noise as Noise
 from ._model.components.regimes import Regimes as Regimes
 from ._model.flows import Flow as Flow
+from ._model.groups.routes import Along as Along
+from ._model.groups.routes import ToNext as ToNext
 from ._model.model import Model as Model
 from ._papers.reproduce import reproduce as reproduce
 from ._report.report import Report as Report

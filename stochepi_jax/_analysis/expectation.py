@@ -51,7 +51,8 @@ def expectation(
 
     Args:
         model: the model to run.
-        function: of one path's final state. For a gradient it must be continuous.
+        function: of one path's final state, which with groups holds arrays. For a gradient it
+            must be continuous.
         tolerance: the half-width of the 95% interval to aim for, as a share of the mean.
         antithetic: run pairs of paths with opposite white noise.
 
@@ -60,8 +61,8 @@ def expectation(
     """
     model, options = prepare(model, options)
     plan = Plan.of(model, options, 2, tolerance).with_pairs(antithetic)
-    names = plan.equations.rows
-    check_scalar(trial(lambda t, y, p: function(y), "the function", names, ()), "the function")
+    own = plan.equations.recorded.quantities, (), plan.equations.layout
+    check_scalar(trial(lambda t, y, p: function(y), "the function", *own), "the function")
     statistic = FinalValue(plan.equations, function)
     if is_traced((model, plan.seed)):
         return _transformed(plan, statistic)

@@ -9,6 +9,7 @@ from .._base.numbers import finite
 from .._base.types import Numeric
 from .._deterministic.disease_free import infected_of
 from .._model.equations import Equations, Values
+from .._model.groups.layout import total
 from .._model.model import Model
 from .._montecarlo.plan import Plan
 
@@ -18,7 +19,7 @@ DEFAULT_LEVEL_SHARE = 1e-3
 def checked_level(level: float | None, plan: Plan, known: Model) -> float:
     """The user's level or the default. `known` is the model with no traced numbers."""
     infected = infected_of(known)
-    start = sum(known.initial[name] for name in infected)
+    start = total(known.initial[name] for name in infected)
     if level is None and plan.equations.demographic:
         level = 0.0
     if level is None:
@@ -55,9 +56,9 @@ def _pulls(
     """The outflow and noise of the infected, per head, when there are few and far fewer."""
 
     def at(t: Numeric, share: Numeric) -> Numeric:
-        few = {**y, **{name: share * sum(y[each] for each in infected) for name in infected}}
+        few = y | equations.layout.filled(infected, share * total(y[name] for name in infected))
         fields = [equations.drift(t, few, p), *equations.diffusion(t, few, p).values()]
-        drift, *noises = (sum(field.get(name, 0.0) for name in infected) for field in fields)
+        drift, *noises = (total(field.get(name, 0.0) for name in infected) for field in fields)
         return (jnp.maximum(-drift, 0) + sum(map(abs, noises))) / share
 
     return jnp.stack([jax.vmap(at, in_axes=(0, None))(times, s).max() for s in (1e-20, 1e-60)])

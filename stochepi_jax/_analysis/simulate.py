@@ -17,7 +17,7 @@ from .._montecarlo.prepare import moved_fit_warnings, prepare, where_a_fit_start
 from .._montecarlo.reducers.tails import tail_shape
 from .._montecarlo.settings import Options, lists_options
 from .._results.ensemble import Ensemble
-from .._results.record import record_of
+from .._results.record import record_of, record_of_rows
 from .._runtime.resuming import Place
 
 DEFAULT_KEEP = 5
@@ -81,6 +81,7 @@ def simulate(
         record_of(
             model,
             totals=list(plan.equations.totals),
+            **record_of_rows(plan.equations),
             paths=used.paths,
             failed_paths=health.failed,
             out_of_domain_paths=health.left_domain,

@@ -7,7 +7,7 @@ import contextlib
 import functools
 import hashlib
 from collections.abc import Callable, Container, Hashable, Iterator, Mapping, Sequence
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias, TypeVar
 
 import jax
 import jax.core
@@ -21,15 +21,18 @@ from .types import Json, Numeric, PyTree
 Variable: TypeAlias = Var | Literal
 Marks: TypeAlias = frozenset[Hashable]
 Keys: TypeAlias = tuple[PyTree, ...]
+Value = TypeVar("Value")
 # Whether an operation gives zero, from which of its operands are zero.
 _VANISHES: dict[str, Callable[[list[bool]], bool]] = {
     **dict.fromkeys(("mul", "neg", "sqrt", "convert_element_type"), any),
+    **dict.fromkeys(("dot_general", "reduce_sum", "broadcast_in_dim", "transpose", "reshape"), any),
     **dict.fromkeys(("add", "add_any", "sub"), all),
     "div": lambda zeros: zeros[0] and not zeros[1],
 }
 _LINEAR = {
     *("add", "add_any", "sub", "neg", "copy", "reduce_sum", "cumsum", "stack", "concatenate"),
     *("broadcast_in_dim", "reshape", "squeeze", "slice", "transpose", "split", "unstack"),
+    *("pad", "rev"),
 }
 # Settings of an operation that do not change what it computes.
 _INCIDENTAL = (
@@ -64,11 +67,27 @@ class Operation(NamedTuple):
     outputs: Sequence[Variable]
     settings: Mapping[str, PyTree]
     scope: object
+    equation: JaxprEqn
 
     @staticmethod
     def of(equation: JaxprEqn) -> "Operation":
         own = equation.invars, equation.outvars, equation.params
-        return Operation(equation.primitive.name, *own, equation.source_info.name_stack)
+        return Operation(equation.primitive.name, *own, equation.source_info.name_stack, equation)
+
+    @property
+    def shapes(self) -> list[tuple[int, ...]]:
+        """Those of its results."""
+        return [getattr(x.aval, "shape", ()) for x in self.outputs]
+
+    @property
+    def keeps_width(self) -> bool:
+        """Whether its result has the rank of its operands, which a cast of bits need not."""
+        return len(self.shapes[0]) == max(len(getattr(x.aval, "shape", ())) for x in self.inputs)
+
+    def apply(self, operands: Sequence[Numeric]) -> list[Numeric]:
+        primitive = self.equation.primitive
+        found = primitive.bind(*operands, **primitive.get_bind_params(self.equation.params))
+        return list(found) if primitive.multiple_results else [found]
 
 
 class Nonlinear(NamedTuple):
@@ -83,6 +102,38 @@ class Dependence(NamedTuple):
     of: Callable[[Variable], Marks]
     by_output: dict[Keys, Marks]
     overall: Marks
+
+
+def interpret(
+    function: ClosedJaxpr,
+    inputs: Sequence[Value],
+    apply: Callable[[Operation, list[Value]], list[Value]],
+    constant: Callable[[Numeric], Value],
+    with_custom_rules: bool = True,
+) -> list[Value]:
+    """Run a traced function on values of the caller's own, with inner functions written out.
+
+    Args:
+        apply: gives an operation's results from its operands.
+        constant: makes such a value of a plain array.
+        with_custom_rules: whether a function with its own derivative stays one operation.
+    """
+    jaxpr = function.jaxpr
+    given = [*map(constant, function.consts), *inputs]
+    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], given, strict=True))
+
+    def read(variable: Variable) -> Value:
+        return constant(variable.val) if isinstance(variable, Literal) else values[variable]
+
+    for equation in jaxpr.eqns:
+        operands, name = list(map(read, equation.invars)), equation.primitive.name
+        if name == "jit" or (name == "custom_jvp_call" and not with_custom_rules):
+            inner = equation.params["jaxpr" if name == "jit" else "call_jaxpr"]
+            results = interpret(inner, operands, apply, constant, with_custom_rules)
+        else:
+            results = apply(Operation.of(equation), operands)
+        values.update(zip(equation.outvars, results, strict=True))
+    return list(map(read, jaxpr.outvars))
 
 
 def union(operation: Operation, operands: list[Marks]) -> Marks:
@@ -117,7 +168,7 @@ def is_float(variable: Variable) -> bool:
 
 def magnitude_if_negative(variable: Variable) -> Variable | None:
     """2 for the constant -2, and None for anything but a negative constant."""
-    is_negative = isinstance(variable, Literal) and variable.val < 0
+    is_negative = isinstance(variable, Literal) and np.all(variable.val < 0)
     return Literal(-variable.val, variable.aval) if is_negative else None  # pyright: ignore
 
 
@@ -132,6 +183,7 @@ class Graph:
     def __init__(self, function: Callable[..., PyTree], *arguments: PyTree) -> None:
         closed, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
         self._jaxpr, self.constants = closed.jaxpr, closed.consts
+        self.structure = jax.tree.structure(shapes)
         self._leaves = [len(jax.tree.leaves(argument)) for argument in arguments]
         self.inputs, self.results = self._jaxpr.invars, self._jaxpr.outvars
         self.operations = list(map(Operation.of, self._jaxpr.eqns))
@@ -186,9 +238,25 @@ class Graph:
         values = self.evaluate(list(chosen.values()), *arguments, zero=zero)
         return dict(zip(chosen, values, strict=True))
 
+    @property
+    def closed(self) -> ClosedJaxpr:
+        """The whole function, for `interpret`."""
+        return ClosedJaxpr(self._jaxpr, self.constants)
+
+    def cut_down(self, wanted: Callable[..., bool]) -> tuple[list[Keys], ClosedJaxpr]:
+        """The keys of the wanted outputs, and for `interpret` the function that gives them."""
+        pairs = zip(self.outputs, self.results, strict=True)
+        chosen = {keys: variable for keys, variable in pairs if wanted(*keys)}
+        part = self._jaxpr.replace(
+            eqns=[self._jaxpr.eqns[place] for place in self._needed(list(chosen.values()), ())],
+            outvars=list(chosen.values()),
+            debug_info=self._jaxpr.debug_info.with_unknown_names(),
+        )
+        return list(chosen), ClosedJaxpr(part, self.constants)
+
     def description(self) -> Json:
         """Plain data that holds each operation and constant, in inner functions too."""
-        return _describe(ClosedJaxpr(self._jaxpr, self.constants))
+        return _describe(self.closed)
 
     def defines_derivatives(self) -> bool:
         """Whether it calls a `custom_jvp` or a `custom_vjp`, whose rule is not in the graph."""

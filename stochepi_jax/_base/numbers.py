@@ -40,9 +40,9 @@ def finite_or_traced(value: Numeric, what: str) -> Numeric:
     return value
 
 
-def is_whole(value: float) -> bool:
+def is_whole(value: Numeric) -> Numeric:
     """But for rounding."""
-    return abs(value - round(value)) <= 1e-9 + 1e-14 * abs(value)
+    return abs(value - np.round(value)) <= 1e-9 + 1e-14 * abs(value)
 
 
 def whole(value: Numeric, what: str, least: int, most: int = 2**53) -> int:

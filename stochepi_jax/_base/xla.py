@@ -98,9 +98,15 @@ def least(*values: Array) -> Array:
 
 
 def fuse(arrays: PyTree) -> PyTree:
-    """The identity, on a pytree of float arrays of one shape."""
+    """The identity, on a pytree of float arrays. Those of one shape share a kernel."""
     leaves, structure = jax.tree.flatten(arrays)
-    return jax.tree.unflatten(structure, _fuse.bind(*leaves)) if len(leaves) > 1 else arrays
+    shapes = list(map(jnp.shape, leaves))
+    for shape in dict.fromkeys(shapes):
+        places = [place for place, own in enumerate(shapes) if own == shape]
+        if len(places) > 1:
+            for place, leaf in zip(places, _fuse.bind(*(leaves[k] for k in places)), strict=True):
+                leaves[place] = leaf
+    return jax.tree.unflatten(structure, leaves)
 
 
 def sum_together(arrays: list[Array]) -> list[Array]:

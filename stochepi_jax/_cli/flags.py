@@ -20,6 +20,8 @@ if TYPE_CHECKING:
     from .._montecarlo.runner import Progress
     from .._montecarlo.settings import Options
 
+_LABELS = r"\[[^\]]*\]"
+
 
 def number(text: str, what: str) -> float:
     """A number as people type it: 0.5, 1e6 or 1/240."""
@@ -48,23 +50,36 @@ Time = Annotated[float | str | None, Parameter(converter=_as_time, allow_leading
 
 def split_names(texts: list[str] | None) -> list[str]:
     """The names in a flag that takes `a,b` and can be repeated."""
-    return [plain(name).strip() for text in texts or () for name in text.split(",") if name.strip()]
+    pieces = (piece for text in texts or () for piece in re.findall(rf"(?:{_LABELS}|[^,])+", text))
+    return [_name(piece) for piece in pieces if piece.strip()]
+
+
+def _name(text: str) -> str:
+    """A name as in expressions. Any labels in brackets stay as they are typed."""
+    name, bracket, labels = text.strip().partition("[")
+    return plain(name).strip() + bracket + labels
+
+
+def _assignment(text: str) -> tuple[str, str, str]:
+    """The parts of NAME=VALUE, where a label such as [>=65] may hold the sign too."""
+    name = re.split(rf"^((?:{_LABELS}|[^=])*)", text)[1]
+    return _name(name), text[len(name) : len(name) + 1], text[len(name) + 1 :]
 
 
 def assignments(texts: list[str], flag: str) -> dict[str, str]:
-    pairs = [text.partition("=") for text in texts]
+    pairs = list(map(_assignment, texts))
     for name, equals, _ in pairs:
         if not equals:
             raise InputError(f"{flag} needs NAME=VALUE, not '{name}'")
-    return {plain(name).strip(): value for name, _, value in pairs}
+    return {name: value for name, _, value in pairs}
 
 
 def ranges(texts: list[str] | None, flag: str, form: str) -> dict[str, list[float]]:
     """Values of the `form` LO:HI or LO:HI:COUNT, by name."""
     found = {}
     for text in texts or ():
-        name, _, value = text.partition("=")
-        name, parts = plain(name).strip(), value.split(":")
+        name, _, value = _assignment(text)
+        parts = value.split(":")
         if len(parts) != len(form.split(":")) or name in found:
             raise InputError(f"{flag} needs NAME={form}, once for each name, not '{text}'")
         found[name] = [number(part, f"{flag} {name}") for part in parts]
@@ -73,6 +88,7 @@ def ranges(texts: list[str] | None, flag: str, form: str) -> dict[str, list[floa
 
 def new_infections_in(texts: list[str] | None, model: "Model") -> "Expressions | list[str] | None":
     """Read --new-infections, which gives names of flows, or `COMPARTMENT=RATE`."""
+    from .._model.syntax.align import Alignment
     from .._model.syntax.evaluate import Expressions
     from .._model.syntax.parser import parse
     from .._model.syntax.scope import Scope
@@ -81,16 +97,18 @@ def new_infections_in(texts: list[str] | None, model: "Model") -> "Expressions |
         return split_names(texts) or None
     with within("--new-infections"):
         rates, scope = assignments(texts or [], "it"), Scope(model.equations.kinds)
-        return Expressions({name: parse(text, scope) for name, text in rates.items()})
+        layout = model.equations.layout
+        fitted = Alignment.of(layout).fitted
+        return Expressions({k: fitted(parse(x, scope), layout.over(k)) for k, x in rates.items()})
 
 
 @Parameter(name="*", group="Model")
 @dataclass(kw_only=True)
 class ModelFlags:
     set: list[str] = field(default_factory=list)
-    "NAME=VALUE: change a parameter. Repeatable."
+    "NAME=VALUE: change a parameter, or one entry as in `share[north]=0.5`. Repeatable."
     init: list[str] = field(default_factory=list)
-    "NAME=VALUE: change an initial value. Repeatable."
+    "NAME=VALUE: change an initial value, or one cell as in `I[0-4]=3`. Repeatable."
     infected: list[str] = field(default_factory=list)
     "The compartments that count as infected: `a,b`. Any other strain is then a resident."
     covariates: str | None = None

@@ -1,7 +1,7 @@
 """The result of `fit`. It can run the model again, so it stands here and not among the results."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, ClassVar, Self
 
@@ -11,6 +11,7 @@ from .. import models
 from .._base.calendar import DATE, Calendar, has_dates, is_dated, printed_time, printed_times
 from .._base.errors import InputError, ModelWarning, warn
 from .._base.estimate import Estimate, rounded
+from .._base.labels import Labels
 from .._base.namespace import Namespace
 from .._base.numbers import whole
 from .._base.types import Json, PyTree, Record
@@ -168,7 +169,11 @@ class Fit(Stored):
             tables = Covariates(columns, "")
         with warnings.catch_warnings(action="ignore", category=ModelWarning):
             model = model_from_text(
-                record["model_file"], "the fit's model", record["model"], lambda *_: tables
+                record["model_file"],
+                "the fit's model",
+                record["model"],
+                lambda *_: tables,
+                _StoredTables(record),
             )
         return self._applied(model)
 
@@ -319,3 +324,19 @@ class Fit(Stored):
             return f"The fit has not converged{cause}, so treat it as a start for another."
         loose = f", but the data do not pin down {', '.join(self.status)}" if self.status else ""
         return f"The fit converged{loose}."
+
+
+@dataclass(frozen=True)
+class _StoredTables:
+    """What a model file read from its tables, as a fit's `record` holds it."""
+
+    record: Mapping[str, Json]
+
+    def labels(self, group: str, settings: Mapping[str, str]) -> Sequence[str]:
+        return self.record["groups"][group]
+
+    def values(
+        self, name: str, over: Sequence[Labels], settings: Mapping[str, str]
+    ) -> tuple[np.ndarray, str, list[str]]:
+        stored = self.record["parameters"] | self.record["initial_cells"]
+        return np.array(stored[name], float), self.record["tables"][name], []

@@ -13,6 +13,7 @@ from .._base.namespace import Namespace
 from .._base.types import Numeric, PyTree
 from .._model.components.laws import WEEKDAY, Law
 from .._model.equations import Equations, Values
+from .._model.groups.layout import NO_GROUPS, Layout
 from .._montecarlo.estimates.resampling import ancestors
 from .._solve.propagator import Batch, finite_paths
 
@@ -100,7 +101,7 @@ class BootstrapFilter:
             jnp.where(possible, term, -jnp.inf),
             jnp.where(possible, shares.sum() ** 2 / (shares * shares).sum(), 0),
             jnp.moveaxis(predicted[:-1], 0, -1),
-            _failed_share(batch),
+            _failed_share(self.equations.layout, batch),
             jnp.where(plain.max() > -jnp.inf, jnp.nan_to_num(best[-1] - plain.max()), jnp.inf),
             chosen,
         )
@@ -119,8 +120,8 @@ def with_totals_cleared(batch: Batch, equations: Equations, now: Numeric) -> Bat
     return batch._replace(y=batch.y | totals)
 
 
-def _failed_share(batch: Batch) -> Array:
-    return (~finite_paths(batch.y)).mean(dtype=np.float32)
+def _failed_share(layout: Layout, batch: Batch) -> Array:
+    return (~finite_paths(layout, batch.y)).mean(dtype=np.float32)
 
 
 def _taken(values: Array, chosen: Array) -> Array:
@@ -165,7 +166,11 @@ class GaussianTransition:
         }
         paths = jnp.asarray(len(weights), float)
         observed = Observed(
-            (mean, covariance), paths, jnp.stack([shown] * 3, 1), _failed_share(batch), 0 * paths
+            (mean, covariance),
+            paths,
+            jnp.stack([shown] * 3, 1),
+            _failed_share(NO_GROUPS, batch),
+            0 * paths,
         )
         return batch._replace(y=y), weights, observed
 

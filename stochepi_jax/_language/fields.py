@@ -28,7 +28,7 @@ TOP_KEYS = (
     "format_version",
 )
 TABLES = (
-    *("parameters", "initial", "define", "equations", "flows", "noise"),
+    *("groups", "parameters", "initial", "define", "equations", "flows", "noise"),
     *("ceilings", "covariates", "observe", "regimes", "run"),
 )
 LISTS = ("claim", "jump")

@@ -61,6 +61,18 @@ def _of_call(node: Call, splits: list[Parts]) -> Parts:
         return {None: node}
     if node.function == "^" and node.arguments[1] == ONE:
         return splits[0]
+    holders = [place for place, parts in enumerate(splits) if _has_symbol(parts)]
+    if node.function in ("@", "sum", "[]", "transpose") and len(holders) == 1:
+        (place,), arguments = holders, node.arguments
+        if own := [symbol for symbol in splits[place] if "[" in (symbol or "")]:
+            raise InputError(
+                f"d{own[0]} cannot stand inside '{text_of(node)[:80]}'; define a name for the "
+                "factor that it shakes, and put the noise on that in [noise]"
+            )
+        return {
+            symbol: Call(node.function, (*arguments[:place], part, *arguments[place + 1 :]))
+            for symbol, part in splits[place].items()
+        }
     if node.function != "where" or _has_symbol(splits[0]):
         raise _nonlinear(node)
     test, (_, yes, no), zero = node.arguments[0], splits, Number(0.0)

@@ -8,21 +8,24 @@ import numpy as np
 
 from .._base.errors import InputError, ModelWarning, warn, within
 from .._base.namespace import Namespace
-from .._base.types import Record
+from .._base.types import Numeric, Record
 from .._model.about import About
 from .._model.claim import Claim
 from .._model.components.covariates import Covariates
 from .._model.components.parameter_noise import NonlinearNoiseError
 from .._model.equations import Calculus, Drift
 from .._model.flows import Flow, Flows
+from .._model.groups.given import names_of
+from .._model.groups.layout import Over, name_and_labels
 from .._model.model import Model
 from .._model.syntax.evaluate import Expressions, OfParameters
 from .._model.syntax.scope import Scope
 from .._model.syntax.tree import Node, Number
 from . import fields
 from .document import tables_in
+from .groups import Arrays, Tables
 from .observe import law_of
-from .parts import read_definitions, read_jumps, read_regimes
+from .parts import read_definitions, read_jumps, read_noise, read_regimes
 from .reading import Reading, undeclared_names, words_in
 from .understood import equations_text
 
@@ -32,28 +35,35 @@ _Bounds = dict[str, tuple[float | None, float | None]]
 _COVARIATE_KEYS = ("file", "time", "decimal", "sheet", "date_order", "weeks", "period")
 
 
-def model_from_text(text: str, label: str, name: str, read_covariates: CovariateReader) -> Model:
+def model_from_text(
+    text: str, label: str, name: str, read_covariates: CovariateReader, tables: Tables
+) -> Model:
     """Build a file's model. `label` starts every message, and `name` serves if it gives none."""
     with within(label):
         document = tables_in(text)
         fields.check_layout(document)
         covariates = _covariates(document, read_covariates)
-        reading = Reading(document, covariates.names if covariates else ())
+        arrays = Arrays(document, tables)
+        reading = Reading(document, covariates.names if covariates else (), arrays)
         parameters, bounds = _parameters(reading)
+        # A name's own faults come before those of what uses it.
+        definitions = read_definitions(reading)
         try:
             model = Model(
                 *_drift_and_diffusion(reading),
                 parameters,
                 _initial(reading, parameters, covariates),
+                groups={each.group: each.labels for each in arrays.layout.groups},
+                over=_over(reading),
                 infected=_compartments(reading, "infected"),
                 signed=_compartments(reading, "signed"),
                 ceilings=_ceilings(reading),
                 demographic=_choice(document, "demographic"),
-                define=read_definitions(reading),
+                define=definitions,
                 regimes=read_regimes(reading) if "regimes" in document else None,
                 jumps=read_jumps(reading),
                 covariates=covariates,
-                noise=reading.noise,
+                noise=read_noise(reading),
                 new_infections=_new_infections(reading),
                 observe=_observe(reading),
                 bounds=bounds,
@@ -66,6 +76,8 @@ def model_from_text(text: str, label: str, name: str, read_covariates: Covariate
                     equations=equations_text(reading),
                     source=_words(document, "source"),
                     file=text,
+                    tables=tuple(arrays.read.items()),
+                    notes=tuple(arrays.notes),
                 ),
             )
         except NonlinearNoiseError as error:
@@ -101,7 +113,9 @@ def _new_infections(reading: Reading) -> Expressions | list[str] | None:
     rates = {}
     for name, value in fields.entries(reading.document, "new_infections").items():
         with within(f"[new_infections] {name:.60}"):
-            rates[name] = reading.expression(value)
+            rates[name] = reading.function(
+                reading.expression(value), reading.layout.over(name)
+            ).nodes
     return Expressions(rates)
 
 
@@ -140,56 +154,93 @@ def _covariates(document: Record, read: CovariateReader) -> Covariates | None:
     return found
 
 
-def _parameters(reading: Reading) -> tuple[dict[str, float], _Bounds]:
+def _parameters(reading: Reading) -> tuple[dict[str, Numeric], _Bounds]:
     values, bounds, scope = {}, {}, Scope(reading.kinds)
     for name, given in reading.tables["parameters"].items():
         with within(f"[parameters] {name}"):
             given = given if isinstance(given, dict) else {"value": given}
-            fields.check_keys(given, ("value", "min", "max"))
-            if "value" not in given:
-                raise InputError("it has no value; write { value = 0.3, min = 0, max = 1 }")
-            numbers = {
-                key: x if key != "value" and x in (-inf, inf) else fields.number(x, scope)
-                for key, x in given.items()
-            }
-        values[name] = numbers["value"]
-        if len(numbers) > 1:
-            bounds[name] = (numbers.get("min"), numbers.get("max"))
+            _check_entry(
+                reading, given, ("value", "min", "max"), "{ value = 0.3, min = 0, max = 1 }"
+            )
+            values[name] = reading.arrays.value(name, given, reading.layout.given.over(name), scope)
+            low, high = (
+                x if x in (None, -inf, inf) else fields.number(x, scope)
+                for x in map(given.get, ("min", "max"))
+            )
+        if (low, high) != (None, None):
+            bounds[name] = low, high
     return values, bounds
 
 
+def _check_entry(reading: Reading, given: Record, keys: tuple[str, ...], example: str) -> None:
+    """The reader of a file checks that entry's other keys."""
+    if "file" not in given:
+        fields.check_keys(given, (*keys, "over", *["file"] * bool(reading.layout)))
+        if "value" not in given:
+            raise InputError(f"it has no value; write {example}")
+
+
+def _over(reading: Reading) -> dict[str, Over]:
+    """The groups of each name, and of each Brownian motion that is written as dB[age]."""
+    if not reading.layout:
+        return {}
+    names = [*reading.tables["parameters"], *reading.compartments, *reading.definitions]
+    over = {name: reading.layout.given.over(name) for name in names}
+    for noise in {noise for terms in reading.equations.values() for noise in terms} - {"t"}:
+        over[noise] = names_of(name_and_labels(noise)[1] or "")
+    return over
+
+
 def _initial(
-    reading: Reading, parameters: dict[str, float], covariates: Covariates | None
-) -> dict[str, OfParameters]:
-    initial, signed = {}, _compartments(reading, "signed")
+    reading: Reading, parameters: dict[str, Numeric], covariates: Covariates | None
+) -> dict[str, Numeric]:
+    initial, signed, layout = {}, _compartments(reading, "signed"), reading.layout
     # What follows a covariate is checked by the model, which knows when it starts.
     known = {**parameters, **dict.fromkeys(covariates.names if covariates else (), np.float32(nan))}
-    for name in reading.compartments:
-        formula = reading.of_parameters("initial", name)
+    for name, given in reading.tables["initial"].items():
         with within(f"[initial] {name}"):
-            value = formula(Namespace("parameter", known))
-            if value < 0 and name not in signed:
+            given = given if isinstance(given, dict) else {"value": given}
+            _check_entry(reading, given, ("value",), "{ over = [], value = 0 }")
+            if "file" in given or isinstance(given["value"], list | dict):
+                scope = Scope(reading.kinds)
+                value = initial[name] = reading.arrays.value(name, given, layout.over(name), scope)
+            else:
+                node = reading.expression(given["value"])
+                initial[name] = reading.formula(node, True, layout.over(name))
+                value = layout.fitted(name, initial[name](Namespace("parameter", known)))
+            if np.any(value < 0) and name not in signed:
+                place = int(np.nanargmin(value))
+                where = layout.name_at(name, place) if layout.over(name) else "it"
                 raise InputError(
-                    f'it is {value:g}; make it 0 or more, or put signed = ["{name}"] at the top'
+                    f"{where} is {np.ravel(value)[place]:g}; make it 0 or more, or put "
+                    f'signed = ["{name}"] at the top'
                 )
-        initial[name] = formula
     return initial
 
 
 def _ceilings(reading: Reading) -> dict[str, OfParameters]:
+    ceilings = {}
     for name in reading.tables["ceilings"]:
         with within(f"[ceilings] {name:.60}"):
             reading.check_compartment(name)
-    return {name: reading.of_parameters("ceilings", name) for name in reading.tables["ceilings"]}
+            node = reading.expression(reading.tables["ceilings"][name])
+            ceilings[name] = reading.formula(node, over=reading.layout.over(name))
+    return ceilings
 
 
 def _drift_and_diffusion(reading: Reading) -> tuple[Drift, Expressions | None]:
-    if reading.flows:
-        flows = reading.flows.items()
-        return Flows.of({name: Flow(a, b, Expressions(rate)) for name, (a, b, rate) in flows}), None
+    flows = {}
+    for name, (source, target, node) in reading.flows.items():
+        with within(f"[flows] {name}"):
+            rate = reading.function(node, reading.route(name).over)
+        flows[name] = Flow(source, target, reading.carrying(name, rate))
+    if flows:
+        return Flows.of(flows), None
     columns: dict[str, dict[str, Node]] = {}
     for name, terms in reading.equations.items():
-        for of, node in terms.items():
-            columns.setdefault(of, {})[name] = node
+        with within(f"[equations] d{name}"):
+            for of, node in terms.items():
+                fitted = reading.function(node, reading.layout.over(name))
+                columns.setdefault(of, {})[name] = fitted.nodes
     drift = {**dict.fromkeys(reading.compartments, Number(0.0)), **columns.pop("t", {})}
     return Expressions(drift), Expressions(columns) if columns else None

@@ -1,10 +1,14 @@
 """The parts of a model file that go beyond white noise, as the objects that Python takes."""
 
+import dataclasses
+
 from .._base.errors import within
 from .._base.types import PyTree
 from .._model.components.delays import Delay
 from .._model.components.jumps import Jump
+from .._model.components.random_rates import Noise
 from .._model.components.regimes import Regimes
+from .._model.groups.layout import Over
 from .._model.syntax.evaluate import Expressions
 from .._model.syntax.tree import Call, Node, names_in
 from . import fields
@@ -12,32 +16,48 @@ from .reading import Reading
 
 
 def read_definitions(reading: Reading) -> dict[str, Delay | Expressions]:
-    return {name: _definition(node, reading) for name, node in reading.definitions.items()}
+    return {name: _definition(name, node, reading) for name, node in reading.definitions.items()}
+
+
+def read_noise(reading: Reading) -> dict[str, Noise]:
+    noises = {}
+    for on, noise in reading.noise.items():
+        over = reading.layout.over(on) if noise.kind == "white" else tuple(noise.over)
+        with within(f"[noise] {on}"):
+            given = {key: getattr(noise, key) for key in ("sigma", "reversion")}
+            fitted = {key: x and reading.function(x.nodes, over) for key, x in given.items()}
+        noises[on] = dataclasses.replace(noise, **fitted)
+    return noises
 
 
 def read_jumps(reading: Reading) -> list[Jump]:
-    return [
-        Jump(Expressions(rate), {name: Expressions(x) for name, x in change.items()})
-        for rate, change in reading.jumps
-    ]
+    jumps = []
+    for number, (rate, change, over) in enumerate(reading.jumps, 1):
+        with within(f"[[jump]] {number}"):
+            changes = {k: reading.function(x, reading.layout.over(k)) for k, x in change.items()}
+            jumps.append(Jump(reading.function(rate, over), changes, over))
+    return jumps
 
 
-def _definition(node: Node, reading: Reading) -> Delay | Expressions:
+def _definition(name: str, node: Node, reading: Reading) -> Delay | Expressions:
+    over = reading.layout.given.over(name)
     match node:
         case Call("delay", (of, lag)):
             with within("the lag of a delay"):
-                return Delay(Expressions(of), reading.formula(lag))
-    return Expressions(node)
+                return Delay(reading.function(of, over), reading.formula(lag))
+    with within(f"[define] {name}"):
+        return reading.function(node, over)
 
 
 def read_regimes(reading: Reading) -> Regimes:
-    def entries(given: object, depth: int) -> PyTree:
+    def entries(given: object, depth: int, over: Over) -> PyTree:
         if depth:
-            return [entries(each, depth - 1) for each in given] if isinstance(given, list) else None
+            return [entries(x, depth - 1, over) for x in given] if isinstance(given, list) else None
         node = reading.expression(given)
         is_constant = reading.kinds.keys().isdisjoint(names_in(node)) and "t" not in names_in(node)
-        return fields.number(given) if is_constant else reading.formula(node)
+        return fields.number(given) if is_constant else reading.formula(node, over=over)
 
     with within("[regimes]"):
-        switching = entries(reading.tables["regimes"].get("switching"), 2)
-        return Regimes(switching, {name: entries(x, 1) for name, x in reading.switched.items()})
+        table, layout = reading.tables["regimes"], reading.layout.given
+        values = {name: entries(x, 1, layout.over(name)) for name, x in reading.switched.items()}
+        return Regimes(entries(table.get("switching"), 2, ()), values, reading.arrays.over(table))

@@ -6,10 +6,14 @@ from collections.abc import Iterable
 
 import jax
 
-from .._base.errors import InputError, suggest, within
+from .._base.errors import InputError, known, suggest, within
 from .._base.types import Record
 from .._model.components.random_rates import KINDS as NOISE_KINDS
 from .._model.components.random_rates import Noise
+from .._model.groups.given import checked_over
+from .._model.groups.layout import NO_GROUPS, Layout, Over
+from .._model.groups.routes import Along, Route, ToNext
+from .._model.syntax.align import Alignment
 from .._model.syntax.evaluate import Expressions, OfParameters
 from .._model.syntax.parser import parse
 from .._model.syntax.scope import Scope, differential
@@ -17,6 +21,7 @@ from .._model.syntax.text import text_of
 from .._model.syntax.tokens import is_name, plain
 from .._model.syntax.tree import (
     FUNCTIONS,
+    GROUP_FUNCTIONS,
     WORDS,
     YIELDING,
     Call,
@@ -28,10 +33,12 @@ from .._model.syntax.tree import (
     walk,
 )
 from . import fields
+from .groups import Arrays
 from .linear import terms_of
 
 MOST_COMPARTMENTS, MOST_DELAYS = 1000, 100
 _KINDS = {
+    "groups": "group",
     "parameters": "parameter",
     "initial": "compartment",
     "define": "defined name",
@@ -57,7 +64,7 @@ def _texts_in(given: object, depth: int = 4) -> list[str]:
 def _regime_values(tables: dict[str, Record]) -> Record:
     """The names that the regimes set, with their values."""
     with within("[regimes]"):
-        fields.check_keys(tables["regimes"], ("switching", "parameters"))
+        fields.check_keys(tables["regimes"], ("switching", "parameters", "over"))
         if not isinstance(tables["regimes"].get("parameters", {}), dict):
             raise InputError("write parameters = { beta = [0.2, 0.9] }, with a value a regime")
         return fields.entries(tables["regimes"], "parameters")
@@ -72,14 +79,18 @@ def undeclared_names(document: Record) -> set[str]:
     found = words_in(_texts_in([*holders, document.get("jump")])) - set(_regime_values(tables))
     found -= {"t", *WORDS, *(name for table in _KINDS for name in tables[table])}
     found -= FUNCTIONS.keys() - YIELDING
+    found -= GROUP_FUNCTIONS.keys() if tables["groups"] else set()
     return {name for name in found if not differential(name)}
 
 
 class Reading:
-    """The file's expressions. `equations` maps each compartment to its terms, "t" being dt's."""
+    """The file's expressions, as they are written, and the `layout` that aligns them.
 
-    def __init__(self, document: Record, covariates: Iterable[str]) -> None:
-        self.document = document
+    `equations` maps each compartment to its terms, "t" being dt's.
+    """
+
+    def __init__(self, document: Record, covariates: Iterable[str], arrays: Arrays) -> None:
+        self.document, self.arrays = document, arrays
         self.tables = {table: fields.entries(document, table) for table in fields.TABLES}
         self.compartments = list(self.tables["initial"])
         self.switched = _regime_values(self.tables)
@@ -87,14 +98,33 @@ class Reading:
             self.tables["parameters"].pop(name, None)
         self.kinds = self._declare(covariates)
         self._delays: dict[str, Node] | None = {}
+        self._radii: dict[str, Node] = {}
+        self._layouts: dict[bool, Layout] = {}
         self.used: set[str] = set()
         self._check_tables()
         self.equations = self._equations()
+        self.routed: dict[str, tuple[type[ToNext | Along], str]] = {}
         self.flows = {name: self._flow(name) for name in self.tables["flows"]}
         self.noise = {name: self._noise(name) for name in self.tables["noise"]}
         self.jumps = [self._jump(*x) for x in enumerate(fields.list_tables(document, "jump"), 1)]
         self._check_all_move()
         self.definitions = self._definitions()
+        self.layout = self._laid_out()
+
+    def function(self, node: Node, over: Over = ()) -> Expressions:
+        """An expression as a function of (t, y, p), whose value fits these groups."""
+        return Expressions(self._fitted(self.layout, node, over))
+
+    def route(self, flow: str) -> Route:
+        """The cells that a flow joins."""
+        source, target, rate = self.flows[flow]
+        found = Route.of(self.layout, source, target, self.carrying(flow, Expressions(rate)))
+        found.check()
+        return found
+
+    def carrying(self, flow: str, rate: Expressions) -> Expressions | ToNext | Along:
+        """A flow's rate, with where it leads if that is to other labels."""
+        return self.routed[flow][0](self.routed[flow][1], rate) if flow in self.routed else rate
 
     def expression(self, value: object, differentials: bool = False) -> Node:
         node = parse(fields.expression_text(value), Scope(self.kinds))
@@ -105,16 +135,12 @@ class Reading:
                 f"{text_of(found[0])} has no place here; write the rate alone, and add noise in "
                 "[noise], or with dB in an equation for dS"
             )
-        node = rewritten(node, self._name_delay)
+        node = rewritten(rewritten(node, self._name_radius), self._name_delay)
         for part in terms_of(node).values() if differentials else [node]:
             self._try(part)
         return node
 
-    def of_parameters(self, table: str, name: str) -> OfParameters:
-        with within(f"[{table}] {name}"):
-            return self.formula(self.expression(self.tables[table][name]), table == "initial")
-
-    def formula(self, node: Node, at_start: bool = False) -> OfParameters:
+    def formula(self, node: Node, at_start: bool = False, over: Over = ()) -> OfParameters:
         """An expression of the parameters or, `at_start`, of the covariates too."""
         needed = set(names_in(node))
         for defined in reversed(self.definitions):
@@ -129,8 +155,12 @@ class Reading:
                     f"it may use {allowed} alone, but depends on {other}; "
                     f"add a parameter such as {other}0, and use that"
                 )
-        steps = tuple((k, Expressions(v)) for k, v in self.definitions.items() if k in needed)
-        return OfParameters(Expressions(node), steps)
+        # No noise acts here, so none spreads a name over more groups.
+        layout, steps = self._laid_out(noisy=False), []
+        for name, own in self.definitions.items():
+            if name in needed:
+                steps.append((name, Expressions(Alignment.of(layout)(own).node)))
+        return OfParameters(Expressions(self._fitted(layout, node, over)), tuple(steps))
 
     def check_compartment(self, name: str) -> None:
         if self.kinds.get(name) != "compartment":
@@ -138,6 +168,45 @@ class Reading:
                 f"{name} has no initial value; add it to [initial], or "
                 + suggest(name, self.compartments)
             )
+
+    def _fitted(self, layout: Layout, node: Node, over: Over) -> Node:
+        if layout:
+            self._try(node := Alignment.of(layout).fitted(node, over), layout)
+        return node
+
+    def _laid_out(self, noisy: bool = True) -> Layout:
+        """What each name is over. A definition has the groups of all that it is made of."""
+        if noisy in self._layouts:
+            return self._layouts[noisy]
+        arrays, layout = self.arrays, self.arrays.layout
+        noises = {name: arrays.over(x) for name, x in self.tables["noise"].items() if noisy}
+        with within("[regimes]"):
+            chain = arrays.over(self.tables["regimes"])
+        for name, kind in self.kinds.items():
+            table = {"parameter": "parameters", "compartment": "initial"}.get(kind)
+            usual = {"compartment": layout.whole, "regime value": chain}.get(kind, ())
+            if kind not in ("group", "flow", "defined name"):
+                with within(f"[{table or 'noise'}] {name}"):
+                    over = arrays.over(
+                        table and self.tables[table][name], usual, table == "initial"
+                    )
+                    layout = layout.with_name(name, over, noises.get(name, ()))
+        for name, node in self.definitions.items() if layout else ():
+            with within(f"[define] {name}" if is_name(name) else name):
+                over = Alignment.of(layout)(node).over
+                layout = layout.with_name(name, over, noises.get(name, ()))
+        return self._layouts.setdefault(noisy, layout)
+
+    def _name_radius(self, node: Node) -> Node:
+        """Turn a spectral radius into a definition, so that a run works it out once."""
+        if (
+            isinstance(node, Call)
+            and node.function == "spectral_radius"
+            and self._delays is not None
+        ):
+            self._radii[name := text_of(node)], self.kinds[name] = node, "defined name"
+            return Name(name)
+        return node
 
     def _name_delay(self, node: Node) -> Node:
         """Turn a delay into a definition, whose name is its own text."""
@@ -153,21 +222,24 @@ class Reading:
             raise InputError(f"the file has more than the limit of {MOST_DELAYS} delays")
         return Name(name)
 
-    def _jump(self, number: int, given: Record) -> tuple[Node, dict[str, Node]]:
+    def _jump(self, number: int, given: Record) -> tuple[Node, dict[str, Node], Over]:
         with within(f"[[jump]] {number}"):
-            fields.check_keys(given, ("rate", "change"))
+            fields.check_keys(given, ("rate", "change", "over"))
             if "rate" not in given or not isinstance(given.get("change"), dict):
                 raise InputError('it needs rate = "nu" and change = { I = "0.3*I" }, or the like')
             change = fields.entries(given, "change")
             for name in change:
                 self.check_compartment(name)
             rate = self.expression(given["rate"])
-            return rate, {name: self.expression(x) for name, x in change.items()}
+            return rate, {k: self.expression(x) for k, x in change.items()}, self.arrays.over(given)
 
-    def _try(self, node: Node) -> None:
+    def _try(self, node: Node, layout: Layout = NO_GROUPS) -> None:
         """Trace an expression, which shows any fault among its constants, such as 1/0."""
+        if self.arrays.layout and not layout:
+            # With groups, only an aligned expression can run.
+            return
         named = [name for name in names_in(node) if name in self.kinds]
-        jax.eval_shape(lambda x: Expressions(node)(x, {}, dict.fromkeys(named, x)), 0.0)
+        jax.eval_shape(lambda x: Expressions(node)(x, {}, layout.filled(named, x)), 0.0)
 
     def _declare(self, covariates: Iterable[str]) -> dict[str, str]:
         kinds: dict[str, str] = {}
@@ -215,6 +287,8 @@ class Reading:
     def _flow(self, name: str) -> tuple[str | None, str | None, Node]:
         with within(f"[flows] {name}"):
             written = self.tables["flows"][name]
+            if isinstance(written, dict):
+                written = self._routed(name, written)
             found = _FLOW.fullmatch(plain(written)) if isinstance(written, str) else None
             ends = [found[1].strip(), found[2].strip()] if found else []
             if not found or not all(is_name(end) or end in _OUTSIDE for end in ends):
@@ -225,13 +299,32 @@ class Reading:
             source, target = (None if end in _OUTSIDE else end for end in ends)
             for end in filter(None, (source, target)):
                 self.check_compartment(end)
-            if source == target:
-                raise InputError("it moves no one; give it two different ends")
+            if source == target and name not in self.routed:
+                fix = (
+                    f', or write {{ flow = "...", next = "{(*self.arrays.layout.whole, "")[0]}" }}'
+                )
+                raise InputError(
+                    "it moves no one; give it two different ends" + fix * bool(self.arrays.layout)
+                )
             return source, target, self.expression(found[3])
+
+    def _routed(self, name: str, given: Record) -> object:
+        """Note where a flow leads, and return its text."""
+        fields.check_keys(given, ("flow", "next", "along"))
+        if "next" in given and "along" in given:
+            raise InputError("it has both next and along; write two flows")
+        if "next" in given:
+            groups = checked_over(self.arrays.layout, [plain(fields.text(given["next"]))], "next")
+            self.routed[name] = ToNext, str((*groups, "?")[0])
+        if "along" in given:
+            (matrix,) = known(plain(fields.text(given["along"])), self.kinds, "matrix", "the model")
+            self.routed[name] = Along, matrix
+            self.used.add(matrix)
+        return given.get("flow")
 
     def _check_all_move(self) -> None:
         moved = {*self.equations, *(end for flow in self.flows.values() for end in flow[:2])}
-        moved.update(name for _, change in self.jumps for name in change)
+        moved.update(name for _, change, _ in self.jumps for name in change)
         for name in self.compartments:
             if name not in moved:
                 lack = "is in no flow; add one" if self.flows else f"has no equation; add d{name}"
@@ -243,7 +336,7 @@ class Reading:
         for name, value in self.tables["define"].items():
             with within(f"[define] {name}"):
                 nodes[name] = self.expression(value)
-        nodes, self._delays = nodes | (self._delays or {}), None
+        nodes, self._delays = nodes | self._radii | (self._delays or {}), None
         needs = {name: [n for n in names_in(node) if n in nodes] for name, node in nodes.items()}
         try:
             return {name: nodes[name] for name in graphlib.TopologicalSorter(needs).static_order()}
@@ -257,7 +350,9 @@ class Reading:
     def _noise(self, name: str) -> Noise:
         with within(f"[noise] {name:.60}"):
             allowed = [
-                key for key, kind in self.kinds.items() if kind not in ("compartment", "flow")
+                key
+                for key, kind in self.kinds.items()
+                if kind not in ("compartment", "flow", "group")
             ]
             if name not in allowed:
                 what = f"a {self.kinds[name]}" if name in self.kinds else "unknown"
@@ -267,7 +362,9 @@ class Reading:
                 )
             given = self.tables["noise"][name]
             given = dict(given) if isinstance(given, dict) else {"sigma": given}
-            fields.check_keys(given, ("kind", "sigma", "reversion"))
+            fields.check_keys(given, ("kind", "sigma", "reversion", "over"))
+            over = self.arrays.over(given)
+            given.pop("over", None)
             kind = fields.text(given.pop("kind", "white")).replace("_", "-")
             values = {key: Expressions(self.expression(x)) for key, x in given.items()}
-            return Noise(fields.choice(kind, NOISE_KINDS), **values)
+            return Noise(fields.choice(kind, NOISE_KINDS), **values, over=over)

@@ -1,11 +1,14 @@
 """A model file's equations in full, with flows summed and noise on parameters written out."""
 
 from .._base.errors import InputError
+from .._model.groups.routes import Route
 from .._model.syntax.text import text_of
 from .._model.syntax.tokens import is_name
 from .._model.syntax.tree import (
     ONE,
+    Call,
     Differential,
+    Label,
     Name,
     Node,
     Product,
@@ -27,6 +30,11 @@ def equations_text(reading: Reading) -> str:
     lines = dict(defined)
     terms = _terms(reading)
     white = {on: x.sigma.nodes for on, x in reading.noise.items() if x.kind == "white"}
+    # A noise that is drawn for each label may be mixed with its neighbours', so it stays whole.
+    for on in [on for on in white if reading.noise[on].over]:
+        own = Differential(f"B_{on}[{','.join(map(str, reading.noise[on].over))}]")
+        noise = product_of([("*", white.pop(on)), ("*", own), ("/", Differential("t"))])
+        lines[f"{on}(t)"] = sum_of([("+", Name(on)), ("+", noise)])
     for on, intensity in white.items():
         slopes: dict[str, Node] = {on: ONE}
         for name, node in defined.items():
@@ -47,10 +55,27 @@ def _terms(reading: Reading) -> dict[str, dict[str, Node]]:
     if not reading.flows:
         return {name: dict(reading.equations.get(name, {})) for name in reading.compartments}
     rates: dict[str | None, list[tuple[str, Node]]] = {}
-    for source, target, rate in reading.flows.values():
-        rates.setdefault(source, []).append(("-", rate))
-        rates.setdefault(target, []).append(("+", rate))
+    for name, (source, target, rate) in reading.flows.items():
+        leaving, arriving = _at_the_ends(reading.route(name), rate)
+        rates.setdefault(source, []).append(("-", leaving))
+        rates.setdefault(target, []).append(("+", arriving))
     return {name: {"t": sum_of(rates.get(name, []))} for name in reading.compartments}
+
+
+def _at_the_ends(route: Route, rate: Node) -> list[Node]:
+    """What a flow takes from each cell of its source, and brings to each of its target."""
+    ends = [rate, rate]
+    if route.matrix:
+        sums = Call("@", (Name(route.matrix), ONE))
+        ends = [product_of([("*", rate), ("*", sums)]), Call("@", (rate, Name(route.matrix)))]
+    elif route.group:
+        group, last = Name(str(route.group)), Label(route.layout.labels_along(route.group)[-1])
+        stays = Call("<", (group, last))
+        ends = [product_of([("*", rate), ("*", stays)]), Call("previous", (rate, group))]
+    for place, end in enumerate((route.source, route.target)):
+        if summed := [Name(str(x)) for x in route.over if x not in route.layout.over(end or "")]:
+            ends[place] = Call("sum", (ends[place], *summed))
+    return ends
 
 
 def _slope(node: Node, slopes: dict[str, Node]) -> Node | None:

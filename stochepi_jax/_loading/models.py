@@ -4,13 +4,17 @@ import os
 import runpy
 import sys
 import traceback
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from pathlib import Path
+
+import numpy as np
 
 from .. import models
 from .._base import ledger
 from .._base.errors import InputError, suggest, within
 from .._base.files import read_bytes, unicode_in
+from .._base.labels import Labels
 from .._io.covariates import read_covariates
 from .._io.examples import example_names
 from .._language.document import MOST_BYTES
@@ -63,7 +67,7 @@ def _from_fit(file: str) -> Model:
 
 def _from_model_file(file: Path, covariates: str | os.PathLike[str] | None) -> Model:
     def read(settings: Mapping[str, str], wanted: set[str]) -> Covariates | None:
-        own = file.parent / settings["file"].replace("\\", "/") if "file" in settings else None
+        own = _named_in(file.parent, settings) if "file" in settings else None
         if own and covariates is not None:
             ledger.note_input(own, "the model's own covariates")
         table = own if covariates is None else Path(covariates).expanduser()
@@ -73,7 +77,30 @@ def _from_model_file(file: Path, covariates: str | os.PathLike[str] | None) -> M
         content = read_bytes(file, MOST_BYTES, "the model")
     # Bytes of another encoding do no harm in a comment, and are refused anywhere else.
     text = unicode_in(content) or content.decode("utf-8-sig", errors="replace")
-    return model_from_text(text, str(file), file.stem, read)
+    return model_from_text(text, str(file), file.stem, read, _TablesBeside(file.parent))
+
+
+@dataclass(frozen=True)
+class _TablesBeside:
+    """The tables that a model file names, relative to its `folder`."""
+
+    folder: Path
+
+    def labels(self, group: str, settings: Mapping[str, str]) -> Sequence[str]:
+        from .._io.group_tables import read_labels
+
+        return read_labels(_named_in(self.folder, settings), group, settings)
+
+    def values(
+        self, name: str, over: Sequence[Labels], settings: Mapping[str, str]
+    ) -> tuple[np.ndarray, str, list[str]]:
+        from .._io.group_tables import read_values
+
+        return read_values(_named_in(self.folder, settings), over, settings)
+
+
+def _named_in(folder: Path, settings: Mapping[str, str]) -> Path:
+    return folder / settings["file"].replace("\\", "/")
 
 
 def _from_python(file: Path, name: str) -> Model:

@@ -16,6 +16,8 @@ class About:
         meanings: `{name: what it means}`.
         file: the text of the model file, if there was one.
         fitted_until: for the model of a fit, the time of its last row.
+        tables: each parameter that came from a file, with how that was read.
+        notes: what was assumed in reading them.
     """
 
     title: str = ""
@@ -24,6 +26,8 @@ class About:
     source: str = ""
     file: str = field(default="", repr=False)
     fitted_until: str = field(default="", repr=False)
+    tables: tuple[tuple[str, str], ...] = field(default=(), repr=False)
+    notes: tuple[str, ...] = field(default=(), repr=False)
 
 
 @dataclass(frozen=True)

@@ -12,10 +12,14 @@ from .components.delays import Delay
 from .components.jumps import Jump
 from .components.parameter_noise import with_parameter_noise
 from .components.random_rates import Noise, RandomRate
-from .components.regimes import Chain
-from .equations import Drift, Equations, NewInfections, Quantity
-from .inspection import check_drift, check_scalar, noises_of, trial
-from .quantities import function_of
+from .components.regimes import REGIME, Chain
+from .equations import Drift, Equations, NewInfections, Quantity, own_value
+from .groups.directions import direction_of
+from .groups.given import GivenOver, check_has_groups, checked_over, over_of_shape
+from .groups.layout import Layout, Over
+from .groups.routes import Route
+from .inspection import check_drift, check_value, noises_of, shape_of, trial
+from .quantities import Hidden, function_of
 from .structure import fixed_outflows
 
 MOST_JUMPS = 100
@@ -30,8 +34,14 @@ def assemble(
     demographic: str | None,
     regimes: Chain | None,
     jumps: Iterable[Jump],
+    over: Mapping[str, GivenOver],
 ) -> Equations:
-    """Check a bare drift and diffusion, and add a model's other parts to them."""
+    """Check a bare drift and diffusion, and add a model's other parts to them.
+
+    Args:
+        bare: its layout holds the compartments, the parameters and the regime.
+        over: the groups of any other names, as the user stated them.
+    """
     drift, diffusion = bare.user_drift, bare.user_diffusion
     compartments, parameters, flows = bare.compartments, bare.parameters, bare.flows
     if bare.calculus not in ("ito", "stratonovich"):
@@ -50,39 +60,53 @@ def assemble(
     }
     _check_distinct([*names, *define])
     _check_distinct([*compartments, *flows, *define, *names[len(parameters) :]])
-
-    def check(quantity: Quantity, what: str) -> None:
-        check_scalar(trial(quantity, what, compartments, names), what)
-
+    if bare.groups:
+        _check_distinct([*compartments, *flows, *define, *names, *map(str, bare.layout.whole)])
+    noise = {on: _as_noise(on, given) for on, given in noise.items()}
+    scope = _Scope(bare, {k: checked_over(bare.layout, x.over, k) for k, x in noise.items()}, over)
+    switched = dict(regimes.values) if regimes else {}
+    for name in names:
+        scope.add(name, scope.switched(name) if name in switched else bare.layout.over(name))
     for name, quantity in define.items():
-        check(quantity, f"the definition of {name}")
-        names.append(name)
+        scope.define(name, quantity)
+    names = scope.names
     for name, flow in flows.items():
         ends = [end for end in flow[:2] if end is not None]
         known(ends, compartments, "compartment", f"the initial values, for flow '{name}'")
-        check(flow.rate, f"the rate of flow '{name}'")
+        route = Route.of(scope.layout, *flow)
+        with within(f"flow '{name}'"):
+            route.check()
+        scope.check(flow.rate, f"the rate of flow '{name}'", route.over)
+        scope.hold(name, route.over)
+        if demographic == "diffusion":
+            scope.hold(direction_of(demography.noise_of(name)), route.links_over)
     if not flows:
-        check_drift(drift, compartments, names)
+        check_drift(drift, compartments, names, scope.layout)
     known(noise, names, "parameter or defined name", "noise")
-    rates = [_random_rate(on, given, names) for on, given in noise.items()]
-    for rate in rates:
-        for quantity in filter(None, (rate.intensity, rate.reversion)):
-            check(quantity, f"the noise on {rate.on}")
+    rates = [scope.random_rate(on, given) for on, given in noise.items()]
     jumps = [jumps] if isinstance(jumps, Jump) else list(jumps)
     if len(jumps) > MOST_JUMPS or not all(isinstance(jump, Jump) for jump in jumps):
         raise InputError(f"jumps must be a list of up to {MOST_JUMPS} stochepi_jax.Jump")
-    jumps = tuple(jump.resolved(compartments, names) for jump in jumps)
+    jumps = tuple(jump.resolved(compartments, names, scope.layout) for jump in jumps)
     for jump in jumps:
-        for quantity in (jump.rate, *dict(jump.change).values()):
-            check(quantity, "a jump's rate or change")
+        scope.check(jump.rate, "a jump's rate or change", jump.over)
+        for name, change in jump.change:
+            scope.check(change, "a jump's rate or change", scope.layout.over(name))
+    own_noises = noises_of(diffusion, compartments, names, scope.layout) if diffusion else {}
+    for name, moved in own_noises.items():
+        groups = checked_over(scope.layout, over.get(name, ()), f"noise '{name}'")
+        check_has_groups(scope.layout, moved, groups, f"noise '{name}'")
+        scope.hold(direction_of(name), groups)
+    known(over, [*compartments, *parameters, *switched, *define, *own_noises], "name", "over")
     equations = dataclasses.replace(
         bare,
-        own_noises=tuple(sorted(noises_of(diffusion, compartments, names))) if diffusion else (),
+        own_noises=tuple(sorted(own_noises)),
         definitions=tuple(define.items()),
         covariates=covariates,
         random_rates=tuple(rate for rate in rates if rate.kind != "white"),
         regimes=regimes,
         jumps=jumps,
+        groups=scope.layout or None,
     )
     white = {rate.on: rate.intensity for rate in rates if rate.kind == "white"}
     equations = _with_demography(with_parameter_noise(equations, white), demographic)
@@ -90,15 +114,67 @@ def assemble(
     return dataclasses.replace(equations, fixed_outflows=fixed_outflows(equations))
 
 
-def _random_rate(on: str, given: GivenNoise, names: list[str]) -> RandomRate:
-    what = f"the noise on {on}"
-    with within(what):
+class _Scope:
+    """The `names` in `p` so far, and their `layout`, in which a user's functions are tried."""
+
+    def __init__(
+        self, bare: Equations, noises: Mapping[str, Over], stated: Mapping[str, GivenOver]
+    ) -> None:
+        self.compartments, self.noises, self.stated = bare.compartments, noises, stated
+        self.names: list[str] = []
+        self.layout = Layout(bare.layout.groups)
+        for name in (*bare.compartments, REGIME):
+            self.hold(name, bare.layout.over(name))
+        for name in bare.parameters:
+            self.hold(own_value(name), bare.layout.over(name))
+
+    def hold(self, name: str, over: Over) -> None:
+        self.layout = self.layout.with_name(name, over)
+
+    def add(self, name: str, over: Over) -> None:
+        self.layout = self.layout.with_name(name, over, self.noises.get(name, ()))
+        self.names.append(name)
+
+    def switched(self, name: str) -> Over:
+        """The groups of a value that the regimes set."""
+        own = checked_over(self.layout, self.stated.get(name, ()), name, ordered=False)
+        chain = self.layout.over(REGIME)
+        return own if set(chain) <= set(own) else self.layout.union(own, chain)
+
+    def check(self, quantity: Quantity, what: str, over: Over) -> None:
+        value = trial(quantity, what, self.compartments, self.names, self.layout)
+        check_value(value, what, self.layout, over)
+
+    def define(self, name: str, quantity: Quantity) -> None:
+        what, over = f"the definition of {name}", ()
+        value = trial(quantity, what, self.compartments, self.names, self.layout)
+        if name in self.stated:
+            over = checked_over(self.layout, self.stated[name], name, ordered=False)
+        elif self.layout:
+            over = over_of_shape(self.layout, shape_of(value, what))
+        check_value(value, what, self.layout, over)
+        if isinstance(quantity, Delay):
+            self.hold(Hidden(name), over)
+        self.add(name, over)
+
+    def random_rate(self, on: str, noise: Noise) -> RandomRate:
+        what, names = f"the noise on {on}", self.names
+        reversion = None if noise.reversion is None else function_of(noise.reversion, what, names)
+        rate = RandomRate(on, noise.kind, function_of(noise.sigma, what, names), reversion)
+        over = self.layout.over(on) if rate.kind == "white" else self.noises[on]
+        for quantity in filter(None, (rate.intensity, rate.reversion)):
+            self.check(quantity, what, over)
+        self.hold(direction_of(rate.name), self.noises[on])
+        self.hold(rate.state, self.noises[on])
+        return rate
+
+
+def _as_noise(on: str, given: GivenNoise) -> Noise:
+    with within(f"the noise on {on}"):
         if isinstance(given, Mapping):
-            known(given, ("kind", "sigma", "reversion"), "key", "it")
+            known(given, ("kind", "sigma", "reversion", "over"), "key", "it")
             given = Noise(**given)
-        noise = given if isinstance(given, Noise) else Noise("white", given)
-    reversion = None if noise.reversion is None else function_of(noise.reversion, what, names)
-    return RandomRate(on, noise.kind, function_of(noise.sigma, what, names), reversion)
+        return given if isinstance(given, Noise) else Noise("white", given)
 
 
 def _with_demography(equations: Equations, kind: str | None) -> Equations:
@@ -130,7 +206,9 @@ def checked_new_infections(
         targets = [equations.flows[name].target or "" for name in names]
         known(targets, infected, "infected compartment", "new_infections")
         return names
-    rates = trial(given, "new_infections", equations.compartments, equations.named)
+    rates = trial(
+        given, "new_infections", equations.compartments, equations.named, equations.layout
+    )
     if not isinstance(rates, Mapping):
         raise InputError("new_infections must return a dict, such as {'I': p.beta * y.S * y.I}")
     known(rates, infected, "infected compartment", "new_infections")

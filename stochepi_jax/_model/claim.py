@@ -83,6 +83,11 @@ def checked_claims(claims: Iterable[Claim], equations: Equations) -> tuple[Claim
     claims = (claims,) if isinstance(claims, Claim) else tuple(claims)
     if len(claims) > MOST_CLAIMS or not all(isinstance(each, Claim) for each in claims):
         raise InputError(f"claims must be a list of up to {MOST_CLAIMS} stochepi_jax.Claim")
+    if claims and equations.groups:
+        raise InputError(
+            "a claim's conditions are on single numbers, and this model has groups; remove the "
+            "claims, or state them for the model without groups"
+        )
     for place, claim in enumerate(claims):
         if claim.name in (other.name for other in claims[:place]):
             raise InputError(f"two claims are named '{claim.name:.60}'; rename one")

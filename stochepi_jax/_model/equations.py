@@ -1,6 +1,8 @@
 """The mathematics of a model without its numbers: all that compiled code depends on."""
 
 import dataclasses
+import functools
+import math
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Literal
@@ -8,7 +10,8 @@ from typing import Literal
 import jax
 import jax.numpy as jnp
 
-from .._base.errors import known
+from .._base.cellwise import map_paths
+from .._base.errors import InputError, known
 from .._base.graphs import Graph
 from .._base.namespace import Namespace
 from .._base.types import Numeric, PyTree
@@ -19,6 +22,11 @@ from .components.jumps import Jump
 from .components.random_rates import RandomRate
 from .components.regimes import REGIME, Chain
 from .flows import Flow, Flows
+from .groups.directions import directed, direction_of
+from .groups.given import GivenOver, names_of
+from .groups.layout import NO_GROUPS, Layout, Over
+from .groups.routes import Route, net_change
+from .groups.rows import Rows
 from .quantities import Formula, Hidden, Quantity, Values
 
 Calculus = Literal["ito", "stratonovich"]
@@ -54,6 +62,11 @@ class Bound:
         value = distance if self.ceiling is None else self.level(p) - distance
         return {**y, self.compartment: jnp.broadcast_to(value, here.shape).astype(here.dtype)}
 
+    def raised(self, y: Values, p: Values, where: Numeric, distance: Numeric) -> Values:
+        """The state, `placed` at that distance only where the mask says."""
+        name = self.compartment
+        return {**y, name: jnp.where(where, self.placed(y, p, distance)[name], y[name])}
+
 
 @dataclass(frozen=True)
 class ParameterNoise:
@@ -70,7 +83,7 @@ class ParameterNoise:
 
 @dataclass(frozen=True)
 class Equations:
-    """dy = drift dt + Σ diffusion[noise] dB[noise], on dictionaries of scalars.
+    """dy = drift dt + Σ diffusion[noise] dB[noise], on dictionaries of numbers or arrays.
 
     The state holds the compartments and the running `totals` of flows. A run also records the
     defined names that are `reported`.
@@ -81,6 +94,10 @@ class Equations:
 
     The `fixed_outflows` stop when their source is empty. The `reservoir` takes the demographic
     noise that an all but empty compartment cannot. `discrete` makes the step part of the model.
+
+    With `groups`, a name holds an array with an axis for each group that it is over, and a run
+    records each total and then its parts `by` some groups. Derived equations with groups keep the
+    `underlying` ones, whose noises have directions already.
 
     `mark` is the fingerprint of any functions of the user's, as they were when the run began.
     """
@@ -105,8 +122,44 @@ class Equations:
     extras: PyTree = None
     reservoir: str | None = None
     discrete: bool = False
+    groups: Layout | None = None
+    by: Over = ()
+    underlying: "Equations | None" = None
     fixed_outflows: tuple[str, ...] = dataclasses.field(default=(), metadata={"derived": True})
     mark: str = dataclasses.field(default="", metadata={"derived": True})
+
+    @property
+    def layout(self) -> Layout:
+        return self.groups or NO_GROUPS
+
+    @property
+    def cells(self) -> int:
+        """How many combinations of labels its compartments are spread over."""
+        return math.prod(self.layout.lengths(self.cells_over))
+
+    @property
+    def cells_over(self) -> Over:
+        return self.layout.union(*map(self.layout.over, self.compartments))
+
+    def in_each_cell(self, value: Numeric, name: str = "") -> Numeric:
+        """One number, or a value in the shape of a compartment or a flow, for each cell."""
+        return self.layout.spread(value, self.layout.over(name), self.cells_over)
+
+    def over_paths(self, function: Callable[..., PyTree]) -> Callable[..., PyTree]:
+        """A function of one path's values, for a batch with its paths along the last axis."""
+        return map_paths(function) if self.groups else jax.vmap(function, -1, -1)
+
+    @property
+    def closed_groups(self) -> Over:
+        """Those that every compartment has, and that no flow moves people along."""
+        routes, layout = (self.underlying or self).routes.values(), self.layout
+        shared = (x for x in layout.whole if all(x in layout.over(k) for k in self.compartments))
+        return tuple(x for x in shared if all(x != route.group for route in routes))
+
+    @property
+    def noises_by_label(self) -> tuple[str, ...]:
+        """Those that are drawn for each label of some groups."""
+        return tuple(noise for noise in self.noises if self.layout.over(direction_of(noise)))
 
     @property
     def noises(self) -> tuple[str, ...]:
@@ -139,11 +192,11 @@ class Equations:
         return {Hidden(name): each for name, each in self.definitions if isinstance(each, Delay)}
 
     @property
-    def hidden(self) -> dict[str, float]:
+    def hidden(self) -> Values:
         """The states that the package adds, with their values at the start."""
         zeros = [*(rate.state for rate in self.reverting), *[REGIME] * bool(self.regimes)]
         zeros += [*self.delays, *map(own_value, self.per_path_parameters)]
-        return dict.fromkeys(zeros, 0.0) | {rate.state: 1.0 for rate in self.gammas}
+        return self.layout.filled(zeros) | self.layout.filled((x.state for x in self.gammas), 1.0)
 
     @property
     def features(self) -> list[str]:
@@ -170,6 +223,10 @@ class Equations:
         return dict(self.user_drift.named) if isinstance(self.user_drift, Flows) else {}
 
     @property
+    def routes(self) -> dict[str, Route]:
+        return self.user_drift.routes(self.layout) if isinstance(self.user_drift, Flows) else {}
+
+    @property
     def named(self) -> tuple[str, ...]:
         """The names of all that `p` holds."""
         tables = self.covariates.names if self.covariates else ()
@@ -181,8 +238,12 @@ class Equations:
         return (*self.compartments, *self.totals, *self.hidden)
 
     @property
+    def recorded(self) -> Rows:
+        return Rows(self.layout, (*self.compartments, *self.totals, *self.reported), self.by)
+
+    @property
     def rows(self) -> tuple[str, ...]:
-        return (*self.compartments, *self.totals, *self.reported)
+        return self.recorded.names
 
     @property
     def kinds(self) -> dict[str, str]:
@@ -192,12 +253,17 @@ class Equations:
             **dict.fromkeys(self.parameters, "parameter"),
             **dict.fromkeys(self.compartments, "compartment"),
             **dict.fromkeys(self.flows, "flow"),
+            **dict.fromkeys(map(str, self.layout.whole), "group"),
         }
+
+    def blank(self, value: Numeric = 0.0) -> tuple[Values, Values]:
+        """A `y` and a `p` with that number throughout, for questions of form."""
+        layout = self.layout
+        return layout.filled(self.states, value), layout.given.filled(self.parameters, value)
 
     def varying_names(self) -> set[str]:
         """The names whose values change along a path."""
-        y, p = dict.fromkeys(self.states, 0.0), dict.fromkeys(self.parameters, 0.0)
-        graph = Graph(lambda *given: dict(self.namespaces(*given)[1]), 0.0, y, p)
+        graph = Graph(lambda *given: dict(self.namespaces(*given)[1]), 0.0, *self.blank())
         varying = graph.dependence("y", "y", "").by_output
         return {"t", *self.compartments, *(name for (name,), marks in varying.items() if marks)}
 
@@ -211,23 +277,36 @@ class Equations:
             reported=tuple(name for name in names if name not in self.flows),
         )
 
+    def split_by(self, groups: GivenOver) -> "Equations":
+        """The same equations, with each recorded total also split by these groups."""
+        names = names_of(groups)
+        if names and not self.groups:
+            raise InputError(f"the model has no groups to split by; leave out by {names[0]}")
+        by = known(names, map(str, self.layout.whole), "group", "the model, for by")
+        return dataclasses.replace(self, by=self.layout.union(by))
+
     def row_values(self, t: Numeric, y: Values, p: Values) -> Values:
         if not self.reported:
             return y
         _, named = self.namespaces(t, y, p)
-        return {**y, **_like(y, {name: named[name] for name in self.reported})}
+        return {**y, **self.like(y, {name: named[name] for name in self.reported})}
+
+    def rows_of_paths(self, t: Numeric, y: Values, p: Values) -> Numeric:
+        """The `rows` of a batch, with shape (rows, paths)."""
+        return self.recorded.of(self.over_paths(lambda y: self.row_values(t, y, p))(y))
 
     def rates(self, t: Numeric, y: Values, p: Values, shifts: Values | None = None) -> Values:
         """The drift as written, and any flows' rates. `shifts` add to parameters or definitions."""
         state, named = self.namespaces(t, y, p, shifts, with_gamma=True)
         if not isinstance(self.user_drift, Flows):
-            return _like(y, self.user_drift(t, state, named))
+            return self.like(y, self.user_drift(t, state, named))
         flows = self.user_drift.rates(t, state, named)
-        stopped = {
-            k: x for k, x in self.flows.items() if self.demographic or k in self.fixed_outflows
-        }
+        routes = self.routes
+        flows = {name: routes[name].departures(rate, named) for name, rate in flows.items()}
+        stopped = {k: x for k, x in routes.items() if self.demographic or k in self.fixed_outflows}
         flows |= demography.possible(stopped, flows, y)
-        return _like(y, {**self.user_drift.net(flows, self.compartments), **flows})
+        net = dict.fromkeys(self.compartments, 0.0) | net_change(routes, flows, named)
+        return self.like(y, net | flows)
 
     def coefficients(self, t: Numeric, y: Values, p: Values) -> PyTree:
         """All that the model's author wrote, for questions about its form."""
@@ -243,7 +322,13 @@ class Equations:
         """The drift that gives this model's solution when read in the given calculus."""
         written = self.rates(t, y, p)
         rates = {name: written[name] for name in (*self.compartments, *self.totals)}
-        rates |= _like(y, {name: 0.0 for name in self.hidden if name in y})
+        return self.drift_beside(rates, t, y, p, calculus)
+
+    def drift_beside(
+        self, rates: Values, t: Numeric, y: Values, p: Values, calculus: Calculus = "ito"
+    ) -> Values:
+        """These rates, with those of the hidden states and what a change of calculus adds."""
+        rates = rates | self.like(y, {name: 0.0 for name in self.hidden if name in y})
         for rate in self.reverting:
             if rate.reversion and rate.state in y:
                 rates[rate.state] -= rate.reversion(t, *self.namespaces(t, y, p)) * y[rate.state]
@@ -251,14 +336,18 @@ class Equations:
         for noise in self.noises:
             if calculus != ("ito" if noise in self._demographic_noises else self.calculus):
                 for name, slope in self.diffusion_slope(t, y, p, noise, along=noise).items():
-                    rates[name] = rates[name] + half * slope
+                    rates[name] = rates[name] + half * slope if name in rates else half * slope
         return rates
 
     def jump_means(self, t: Numeric, y: Values, p: Values) -> list[Values]:
         """For each kind of jump, the mean rate at which it changes the compartments."""
         named = (t, *self.namespaces(t, y, p)) if self.jumps else ()
+
+        def rate(jump: Jump, name: str) -> Numeric:
+            return self.layout.expanded(jump.rate(*named), jump.over, self.layout.over(name))
+
         return [
-            _like(y, {name: jump.rate(*named) * each(*named) for name, each in jump.change})
+            self.like(y, {name: rate(jump, name) * each(*named) for name, each in jump.change})
             for jump in self.jumps
         ]
 
@@ -274,21 +363,58 @@ class Equations:
     ) -> Values:
         """The drift that a solver integrates. Whole people move by events alone."""
         still = (*self.compartments, *self.totals) * self.counts
-        return self.drift(t, y, p, calculus) | _like(y, dict.fromkeys(still, 0.0))
+        return self.drift(t, y, p, calculus) | self.like(y, dict.fromkeys(still, 0.0))
 
     def diffusion(self, t: Numeric, y: Values, p: Values) -> dict[str, Values]:
         """The diffusion, as noise -> compartment -> coefficient. What is absent is zero."""
         columns = {**self.own_diffusion(t, y, p), **self._parameter_diffusion(t, y, p)}
         for rate in self.reverting:
             size = rate.intensity(t, *self.namespaces(t, y, p))
-            columns[rate.name] = _like(y, {rate.state: size} if rate.state in y else {})
+            column = self.like(y, {rate.state: size} if rate.state in y else {})
+            columns[rate.name] = directed(self.layout, rate.name, column, p)
         if self.demographic != "diffusion":
             return columns
+        plain = {name: route for name, route in self.routes.items() if route.is_plain}
+        rates_at = functools.partial(self._mean_rates, t, p)
+        found = demography.langevin(plain, rates_at, y, self.totals, self.reservoir)
+        columns |= {noise: directed(self.layout, noise, x, p) for noise, x in found.items()}
+        for name, sizes in self.link_noises(t, y, p).items():
+            noise = demography.noise_of(name)
+            columns[noise] = self.carried(name, sizes * p.get(direction_of(noise), 1.0))
+        return {noise: columns[noise] for noise in self.noises}
 
-        def mean_rates(y: Values) -> Values:
-            return self.rates(t, y | _like(y, {rate.state: 1.0 for rate in self.gammas}), p)
+    def link_noises(self, t: Numeric, y: Values, p: Values) -> Values:
+        """For each flow that changes people's labels, the demographic noise on its links."""
+        routes = {name: route for name, route in self.routes.items() if not route.is_plain}
+        if self.demographic != "diffusion" or not routes:
+            return {}
+        rates, named = self._mean_rates(t, p, y), self.namespaces(t, y, p)[1]
+        return {k: demography.link_noise(x, rates[k], y, named) for k, x in routes.items()}
 
-        return columns | demography.langevin(self.flows, mean_rates, y, self.totals, self.reservoir)
+    def carried(self, flow: str, links: Numeric) -> Values:
+        """The change of state when these amounts pass along a flow's links."""
+        route = self.routes[flow]
+        return route.change(links) | ({flow: route.amounts(links)} if flow in self.totals else {})
+
+    def variance_of(
+        self, measure: Callable[[Values], Numeric], t: Numeric, y: Values, p: Values
+    ) -> Numeric:
+        """How fast the noise adds variance to a linear `measure` of the state's changes."""
+        keys = {noise: direction_of(noise) for noise in self.noises_by_label}
+        sizes = [measure(x) for noise, x in self.diffusion(t, y, p).items() if noise not in keys]
+        variance = sum(size * size for size in sizes)
+        if not keys:
+            return variance
+        ones = self.like(y, dict.fromkeys(keys.values(), 1.0))
+
+        def along(directions: Values) -> Numeric:
+            columns = self.diffusion(t, y, p | directions)
+            return jnp.asarray(sum(measure(columns[noise]) for noise in keys), float)
+
+        return variance + sum(jnp.square(x).sum() for x in jax.grad(along)(ones).values())
+
+    def _mean_rates(self, t: Numeric, p: Values, y: Values) -> Values:
+        return self.rates(t, y | self.like(y, {rate.state: 1.0 for rate in self.gammas}), p)
 
     def own_diffusion(
         self, t: Numeric, y: Values, p: Values, shifts: Values | None = None
@@ -296,7 +422,10 @@ class Equations:
         if self.user_diffusion is None:
             return {}
         columns = self.user_diffusion(t, *self.namespaces(t, y, p, shifts))
-        return {noise: _like(y, columns[noise]) for noise in self.own_noises}
+        columns = {noise: self.like(y, columns[noise]) for noise in self.own_noises}
+        if self.underlying:
+            return columns
+        return {noise: directed(self.layout, noise, x, p) for noise, x in columns.items()}
 
     def diffusion_slope(self, t: Numeric, y: Values, p: Values, noise: str, along: str) -> Values:
         """The derivative of one noise's coefficients in the direction of another's."""
@@ -306,7 +435,7 @@ class Equations:
             lambda part: self.diffusion(t, {**y, **part}, p)[noise], (moved,), (direction,)
         )
         # Where the noise is off, as sqrt(I) is at zero, an infinite derivative counts for nothing.
-        still = jnp.all(jnp.array([value == 0 for value in direction.values()]))
+        still = self.groups is not None or jnp.all(jnp.array([x == 0 for x in direction.values()]))
         return {name: jnp.where(still & jnp.isnan(s), 0, s) for name, s in slope.items()}
 
     def parameters_on(self, y: Values, p: Values) -> Values:
@@ -323,36 +452,47 @@ class Equations:
     ) -> tuple[Namespace, Namespace]:
         """The `y` and `p` of a user's function. `p` also holds covariates and defined names."""
         acting = self.random_rates if with_gamma else self.reverting
-        random = {rate.on: rate for rate in acting if rate.state in y}
+        random, layout = {rate.on: rate for rate in acting if rate.state in y}, self.layout
 
         def shift(name: str, value: Numeric) -> Numeric:
+            value = layout.shaken(name, value)
             if name in random:
-                value = random[name].applied(value, y[random[name].state])
+                own = random[name].state
+                own = layout.spread(y[own], layout.over(own), layout.over(name))
+                value = random[name].applied(value, own)
             return value + shifts[name] if shifts and name in shifts else value
 
         state = Namespace("compartment", {name: y[name] for name in self.compartments})
         given = self.parameters_on(y, p)
-        given |= self.regimes.values_in(y.get(REGIME), given) if self.regimes else {}
+        given |= self.regimes.values_in(y.get(REGIME), given, layout.given) if self.regimes else {}
         given |= self.covariates.at(t) if self.covariates else {}
         named = {name: shift(name, value) for name, value in given.items()}
         for name, quantity in self.definitions:
             if isinstance(quantity, Delay) and Hidden(name) in y:
                 named[name] = shift(name, y[Hidden(name)])
+            elif constant_of(name) in p:
+                named[name] = shift(name, p[constant_of(name)])
             else:
                 named[name] = shift(name, quantity(t, state, Namespace("parameter", named)))
         return state, Namespace("parameter", named)
+
+    def like(self, y: Values, values: Mapping[str, Numeric]) -> Values:
+        """The values in the precision of `y`, each in its name's shape."""
+        dtype, layout = jnp.result_type(next(iter(y.values()))), self.layout
+        return {name: layout.fitted(name, jnp.asarray(x, dtype)) for name, x in values.items()}
 
     def _parameter_diffusion(self, t: Numeric, y: Values, p: Values) -> dict[str, Values]:
         """A column for each noisy parameter: the intensity times the drift's slope in it."""
         if not self.parameter_noises:
             return {}
-        zeros = _like(y, {noise.on: 0.0 for noise in self.parameter_noises})
+        zeros = self.like(y, {noise.on: 0.0 for noise in self.parameter_noises})
         graph = Graph(lambda shifts: self.rates(t, y, p, shifts), zeros)
         arguments = (t, *self.namespaces(t, y, p))
 
         def column(noise: ParameterNoise) -> Values:
             moved = noise.moves.intersection(self.states)
-            intensity = _like(y, {noise.on: noise.intensity(*arguments)})
+            intensity = self.like(y, {noise.on: noise.intensity(*arguments)})
+            intensity = directed(self.layout, noise.name, intensity, p)
             _, slopes = jax.jvp(
                 lambda shift: graph.part(moved.__contains__, zeros | shift),
                 ({noise.on: zeros[noise.on]},),
@@ -367,6 +507,6 @@ def own_value(name: str) -> str:
     return Hidden("own", name)
 
 
-def _like(y: Values, values: Mapping[str, Numeric]) -> Values:
-    dtype = jnp.result_type(next(iter(y.values())))
-    return {name: jnp.asarray(value, dtype) for name, value in values.items()}
+def constant_of(name: str) -> str:
+    """The parameter that holds a definition's value, once that is worked out for a whole run."""
+    return Hidden("constant", name)

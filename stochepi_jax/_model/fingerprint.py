@@ -9,17 +9,19 @@ import dataclasses
 import hashlib
 import inspect
 import secrets
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 
 import jax
 import numpy as np
 
 from .._base.graphs import Graph, OpaqueError, convert_arrays_afresh, describe_array
+from .._base.labels import Labels
 from .._base.namespace import Namespace
 from .._base.types import Json, Numeric, PyTree
 from .components.covariates import Covariates
 from .components.laws import WEEKDAY, Law
 from .equations import Equations
+from .groups.layout import Layout
 from .model import Model, changed
 from .quantities import Quantity
 
@@ -109,6 +111,8 @@ def parts_of(thing: object) -> dict[PyTree, PyTree] | None:
         return dict(enumerate(sorted(thing)))
     if isinstance(thing, Covariates):
         return vars(thing)
+    if isinstance(thing, Labels):
+        return {"labels": repr(thing)}
     if not dataclasses.is_dataclass(thing) or _package_of(type(thing)) not in (*_OWN, *_SOLVERS):
         return None
     found = {}
@@ -166,12 +170,16 @@ def _of_quantity(
         given |= dict(zip(equations.parameters, p, strict=True))
         return function(Namespace("parameter", given))
 
-    zero = np.float64(0)
+    zero, layout = np.float64(0), equations.layout
+
+    def zeros(layout: Layout, names: Iterable[str]) -> list[Numeric]:
+        return [layout.fitted(name, zero) for name in names]
+
     try:
         if _takes(function, 3):
-            given = zero, [zero] * len(states), [zero] * len(equations.named)
+            given = zero, zeros(layout, states), zeros(layout, equations.named)
             return fingerprint_of_function(of_state, *given)
-        return fingerprint_of_function(of_parameters, [zero] * len(equations.parameters))
+        return fingerprint_of_function(of_parameters, zeros(layout.given, equations.parameters))
     except OpaqueError:
         raise
     except Exception as error:

@@ -1,12 +1,14 @@
 """A drift given as flows between compartments."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
 from .._base.errors import InputError
 from .._base.namespace import Namespace
 from .._base.types import Numeric
+from .groups.layout import NO_GROUPS, Layout
+from .groups.routes import Along, Route, ToNext, net_change
 from .quantities import Quantity, Values
 
 
@@ -15,7 +17,8 @@ class Flow(NamedTuple):
 
     Args:
         source, target: compartments. None is outside the population.
-        rate: `rate(t, y, p)` gives the number who move in a unit of time.
+        rate: `rate(t, y, p)` gives the number who move in a unit of time. With groups they keep
+            their labels, unless the rate is wrapped in `ToNext` or `Along`.
     """
 
     source: str | None
@@ -37,21 +40,15 @@ class Flows:
         for name, flow in flows.items():
             if not (isinstance(flow, tuple) and len(flow) == 3 and callable(flow[2])):
                 raise InputError(f"flow '{name}' needs a source, a target and a rate: {example}")
-            if flow[0] == flow[1]:
+            if flow[0] == flow[1] and not isinstance(flow[2], ToNext | Along):
                 raise InputError(f"flow '{name}' moves no one; give it two different ends")
         return Flows(tuple((name, Flow(*flow)) for name, flow in flows.items()))
 
     def rates(self, t: Numeric, y: Namespace, p: Namespace) -> Values:
         return {name: flow.rate(t, y, p) for name, flow in self.named}
 
-    def net(self, rates: Values, compartments: Iterable[str]) -> Values:
-        net: Values = {}
-        for name, (source, target, _) in self.named:
-            if source is not None:
-                net[source] = net[source] - rates[name] if source in net else -rates[name]
-            if target is not None:
-                net[target] = net[target] + rates[name] if target in net else rates[name]
-        return {name: net.get(name, 0.0) for name in compartments}
+    def routes(self, layout: Layout) -> dict[str, Route]:
+        return {name: Route.of(layout, *flow) for name, flow in self.named}
 
     def __call__(self, t: Numeric, y: Namespace, p: Namespace) -> Values:
-        return self.net(self.rates(t, y, p), y)
+        return dict.fromkeys(y, 0.0) | net_change(self.routes(NO_GROUPS), self.rates(t, y, p), p)

@@ -7,7 +7,6 @@ import jax.numpy as jnp
 from .._base.errors import InputError
 from .._base.types import Numeric
 from .equations import Calculus, Equations, Values
-from .quantities import vector
 
 
 def plain_terms(
@@ -17,7 +16,8 @@ def plain_terms(
     brownian: diffrax.AbstractPath | None,
     calculus: Calculus,
 ) -> tuple[diffrax.AbstractTerm, jax.Array]:
-    names, noises = equations.compartments, equations.noises
+    names, noises, layout = equations.compartments, equations.noises, equations.layout
+    vector = layout.vector
     if calculus not in ("ito", "stratonovich"):
         raise InputError(f"calculus must be 'ito' or 'stratonovich', not {calculus!r}")
     if equations.hidden or equations.jumps or equations.counts:
@@ -25,12 +25,17 @@ def plain_terms(
             f"diffrax terms cannot hold {', '.join(equations.features)}; "
             "pass a diffrax solver to simulate instead"
         )
+    if equations.noises_by_label:
+        raise InputError(
+            f"diffrax terms would need a column for each label of {equations.noises_by_label[0]}; "
+            "pass a diffrax solver to simulate instead"
+        )
 
     def drift(t: Numeric, y: jax.Array, args: object) -> jax.Array:
-        return vector(equations.drift(t, dict(zip(names, y, strict=True)), p, calculus), names)
+        return vector(equations.drift(t, layout.split(y, names), p, calculus), names)
 
     def diffusion(t: Numeric, y: jax.Array, args: object) -> jax.Array:
-        columns = equations.diffusion(t, dict(zip(names, y, strict=True)), p)
+        columns = equations.diffusion(t, layout.split(y, names), p)
         return jnp.stack([vector(columns[noise], names) for noise in noises], axis=1)
 
     if not noises:

@@ -9,21 +9,25 @@ from .._base.errors import InputError, suggest
 from .._base.namespace import Namespace, UnknownNameError
 from .._base.types import Numeric, PyTree
 from .equations import Diffusion, Drift
+from .groups.given import check_shape
+from .groups.layout import NO_GROUPS, Layout, Over
 
 
-def check_drift(drift: Drift, compartments: Sequence[str], parameters: Sequence[str]) -> None:
-    rates = trial(drift, "the drift", compartments, parameters)
-    _check_entries(rates, "the drift", compartments)
+def check_drift(
+    drift: Drift, compartments: Sequence[str], parameters: Sequence[str], layout: Layout
+) -> None:
+    rates = trial(drift, "the drift", compartments, parameters, layout)
+    _check_entries(rates, "the drift", compartments, layout)
     for name in compartments:
         if name not in rates:
             raise InputError(f"the drift returns no rate for '{name}'; add one, even if it is 0")
 
 
 def noises_of(
-    diffusion: Diffusion, compartments: Sequence[str], parameters: Sequence[str]
-) -> list[str]:
-    """The names of the noises, in the order that the function returns them."""
-    columns = trial(diffusion, "the diffusion", compartments, parameters)
+    diffusion: Diffusion, compartments: Sequence[str], parameters: Sequence[str], layout: Layout
+) -> dict[str, list[str]]:
+    """The noises, in the order that the function returns them, with the compartments they move."""
+    columns = trial(diffusion, "the diffusion", compartments, parameters, layout)
     if not isinstance(columns, Mapping) or not all(
         isinstance(noise, str) and isinstance(column, Mapping) for noise, column in columns.items()
     ):
@@ -32,8 +36,8 @@ def noises_of(
             "such as {'B': {'I': p.sigma * y.I}}"
         )
     for noise, column in columns.items():
-        _check_entries(column, f"noise '{noise}' of the diffusion", compartments)
-    return [noise for noise, column in columns.items() if column]
+        _check_entries(column, f"noise '{noise}' of the diffusion", compartments, layout)
+    return {noise: list(column) for noise, column in columns.items() if column}
 
 
 def trial(
@@ -41,13 +45,14 @@ def trial(
     what: str,
     compartments: Sequence[str],
     parameters: Sequence[str],
+    layout: Layout = NO_GROUPS,
 ) -> PyTree:
     """What `function(t, y, p)` returns for symbolic arguments. Only names and shapes are of use."""
     returned = []
 
     def call(x: jax.Array) -> None:
-        y = Namespace("compartment", dict.fromkeys(compartments, x))
-        returned.append(function(x, y, Namespace("parameter", dict.fromkeys(parameters, x))))
+        y = Namespace("compartment", layout.filled(compartments, x))
+        returned.append(function(x, y, Namespace("parameter", layout.filled(parameters, x))))
 
     try:
         jax.eval_shape(call, 0.0)
@@ -71,7 +76,21 @@ def check_scalar(value: Numeric, what: str) -> None:
         raise InputError(f"{what} must be one real number, not {value!r:.60}")
 
 
-def _check_entries(values: object, what: str, compartments: Sequence[str]) -> None:
+def shape_of(value: Numeric, what: str) -> tuple[int, ...]:
+    if not (isinstance(value, int | float) or hasattr(value, "dtype")) or jnp.iscomplexobj(value):
+        raise InputError(f"{what} must be real numbers, not {value!r:.60}")
+    return getattr(value, "shape", ())
+
+
+def check_value(value: Numeric, what: str, layout: Layout, over: Over) -> None:
+    """Refuse all but one number, or an array over these groups."""
+    if layout:
+        check_shape(layout, over, shape_of(value, what), what)
+    else:
+        check_scalar(value, what)
+
+
+def _check_entries(values: object, what: str, compartments: Sequence[str], layout: Layout) -> None:
     if not isinstance(values, Mapping):
         raise InputError(
             f"{what} must return a dict keyed by compartment ({', '.join(compartments)}), "
@@ -83,4 +102,4 @@ def _check_entries(values: object, what: str, compartments: Sequence[str]) -> No
                 f"{what} returns '{name}', which has no initial value; "
                 + suggest(name, compartments)
             )
-        check_scalar(value, f"'{name}' in {what}")
+        check_value(value, f"'{name}' in {what}", layout, layout.over(name))

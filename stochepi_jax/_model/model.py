@@ -13,7 +13,7 @@ from .._base.calendar import Calendar
 from .._base.errors import InputError, known
 from .._base.graphs import is_traced
 from .._base.namespace import Namespace, UnknownNameError
-from .._base.numbers import finite, finite_or_traced, is_whole
+from .._base.numbers import array_module, finite, is_whole
 from .._base.types import Json, Numeric, PyTree
 from .about import About, RunDefaults
 from .assembly import GivenNoise, assemble, checked_new_infections
@@ -21,9 +21,19 @@ from .claim import Claim, checked_claims
 from .components.covariates import Covariates
 from .components.jumps import Jump
 from .components.laws import GivenLaw, Law, as_law
-from .components.regimes import Regimes
+from .components.regimes import REGIME, Regimes
 from .equations import Bound, Calculus, Diffusion, Drift, Equations, NewInfections
 from .flows import Flow, Flows
+from .groups.given import (
+    GivenGroups,
+    GivenOver,
+    array_of,
+    checked_over,
+    declared,
+    with_cell,
+    with_cells,
+)
+from .groups.layout import Layout, Over, name_and_labels, total
 from .quantities import Formula, Hidden, Quantity, Values
 from .run_dates import calendar_of, run_defaults
 from .syntax.latex import latex_of
@@ -38,6 +48,22 @@ class _Derived(eqx.Module):
     formula: Formula = eqx.field(static=True)
 
 
+@dataclasses.dataclass(frozen=True)
+class _ButForCell:
+    """A formula for a compartment's cells, with a number in place of one of them."""
+
+    formula: Formula
+    shape: tuple[int, ...]
+    index: tuple[int, ...]
+    value: float
+
+    def __call__(self, p: Namespace) -> Numeric:
+        cells = self.formula(p)
+        return with_cell(
+            array_module(cells).broadcast_to(cells, self.shape), self.index, self.value
+        )
+
+
 class Model(eqx.Module):
     """A stochastic differential equation, as an immutable pytree whose leaves are its numbers.
 
@@ -49,6 +75,11 @@ class Model(eqx.Module):
         parameters: `{name: value}`.
         initial: `{compartment: value}`, in the order for display. A value may be a function of `p`,
             which also holds the covariates at the start.
+        groups: `{group: labels, or a count}`, such as `{"age": ["young", "old"]}`. Each compartment
+            is then an array with an axis for each group, in this order, and a parameter may be
+            one. A dict, a Series or a DataFrame is joined on its labels.
+        over: `{name: groups}`, for a compartment with fewer groups, a noise of the diffusion that
+            is drawn for each label, and a parameter or a definition whose shape leaves a doubt.
         infected: the compartments that carry the infection.
         signed: the compartments that may go below zero.
         ceilings: `{compartment: function of p}`, for one that the equation keeps below a level.
@@ -91,6 +122,8 @@ class Model(eqx.Module):
         parameters: Mapping[str, Numeric] | None = None,
         initial: Mapping[str, Numeric] | None = None,
         *,
+        groups: GivenGroups | None = None,
+        over: Mapping[str, GivenOver] | None = None,
         infected: Iterable[str] = (),
         signed: Iterable[str] = (),
         ceilings: Mapping[str, Formula] | None = None,
@@ -126,14 +159,19 @@ class Model(eqx.Module):
         self.run = run_defaults(run)
         if isinstance(covariates, Covariates) and self.calendar:
             covariates = covariates.on(self.calendar)
-        self._parameters = _parameter_values(parameters)
-        self._initial = _initial_values(initial)
+        over = over or {}
+        layout, parameters, initial = declared(groups or {}, over, parameters, initial)
+        if regimes:
+            layout = layout.with_name(REGIME, checked_over(layout, regimes.over, "the regime"))
+        self._parameters = with_cells(layout, {}, parameters, "parameter")
+        self._initial = _with_initial_values(layout, {}, initial)
         self._bounds = tuple(_check_bounds(bounds or {}, self._parameters).items())
         domain = [Bound(name) for name in compartments if name not in signed]
         domain += [Bound(name, ceiling) for name, ceiling in ceilings.items()]
         bare = Equations(drift, diffusion, compartments, tuple(parameters), tuple(domain), calculus)
+        bare = dataclasses.replace(bare, groups=layout or None)
         self.equations = assemble(
-            bare, define or {}, covariates, noise or {}, demographic, chain, jumps
+            bare, define or {}, covariates, noise or {}, demographic, chain, jumps, over
         )
         self.equations = dataclasses.replace(
             self.equations,
@@ -166,6 +204,17 @@ class Model(eqx.Module):
     def compartments(self) -> tuple[str, ...]:
         """The names of the compartments, in the order for display."""
         return self.equations.compartments
+
+    @property
+    def groups(self) -> dict[str, tuple[str, ...]]:
+        """`{group: its labels}`, in the order of a compartment's axes."""
+        return {each.group: each.labels for each in self.equations.layout.groups}
+
+    @property
+    def over(self) -> dict[str, Over]:
+        """For each parameter and compartment that is an array, the group of each axis."""
+        names, layout = (*self.equations.parameters, *self.compartments), self.equations.layout
+        return {name: layout.given.over(name) for name in names if layout.given.over(name)}
 
     @property
     def noises(self) -> tuple[str, ...]:
@@ -204,7 +253,7 @@ class Model(eqx.Module):
         values = {name: self._initial[name] for name in self.compartments}
         for name, value in values.items():
             if isinstance(value, _Derived):
-                value = self._follow(value.formula, f"the initial value of {name}")
+                value = self._follow(value.formula, f"the initial value of {name}", name)
             values[name] = _plain(value)
         return Namespace("compartment", values)
 
@@ -214,11 +263,13 @@ class Model(eqx.Module):
         """A copy with other parameter values. No code is compiled again for it.
 
         Args:
-            values, named: the new values, as a mapping or as keywords.
+            values, named: the new values, as a mapping or as keywords. A key such as
+                "share[north]" names one entry of an array.
         """
         changes = {**(values or {}), **named}
-        known(changes, self.equations.parameters, "parameter", self.name)
-        return changed(self, _parameters=self._parameters | _parameter_values(changes))
+        known(_names_in(changes), self.equations.parameters, "parameter", self.name)
+        layout = self.equations.layout.given
+        return changed(self, _parameters=with_cells(layout, self._parameters, changes, "parameter"))
 
     def with_initial(
         self, values: Mapping[str, Numeric] | None = None, /, **named: Numeric
@@ -226,11 +277,13 @@ class Model(eqx.Module):
         """A copy with other initial values.
 
         Args:
-            values, named: numbers or functions of `p`, as a mapping or as keywords.
+            values, named: numbers or functions of `p`, as a mapping or as keywords. With groups, a
+                number goes into each cell, and a key such as "I[0-4,north]" names one cell.
         """
         changes = {**(values or {}), **named}
-        known(changes, self.compartments, "compartment", self.name)
-        moved = changed(self, _initial=self._initial | _initial_values(changes))
+        known(_names_in(changes), self.compartments, "compartment", self.name)
+        initial = _with_initial_values(self.equations.layout, self._initial, changes)
+        moved = changed(self, _initial=initial)
         moved._check_start(moved._initial, only_given=True)
         return moved
 
@@ -268,21 +321,26 @@ class Model(eqx.Module):
         return plain_terms(self.equations, dict(self.parameters), self.start(), brownian, calculus)
 
     def __repr__(self) -> str:
-        p, y = (", ".join(f"{k}={x[k]}" for k in x) for x in (self.parameters, self.initial))
+        over = {name: f"[{','.join(map(str, x))}]" for name, x in self.over.items()}
+        p, y = (
+            ", ".join(k + (over.get(k) or f"={x[k]}") for k in x)
+            for x in (self.parameters, self.initial)
+        )
         return f"<Model {self.name}: {p}; from {y}>"
 
     def _repr_latex_(self) -> str | None:
         return latex_of(self.about.equations)
 
-    def _follow(self, formula: Formula, what: str) -> Numeric:
-        tables = self.equations.covariates
+    def _follow(self, formula: Formula, what: str, compartment: str = "") -> Numeric:
+        """A formula's value at the start: one number, or one for each cell of a compartment."""
+        tables, layout = self.equations.covariates, self.equations.layout
         at_start = tables.known_at(self.run.t_start) if tables else {}
         p = Namespace("parameter", self._parameters | at_start)
         if is_traced(self._parameters):
-            return formula(p)
+            return layout.fitted(compartment, formula(p))
         try:
             with jax.ensure_compile_time_eval(), jax.enable_x64(), np.errstate(all="ignore"):
-                return finite_or_traced(formula(p), what)
+                return array_of(layout, layout.over(compartment), formula(p), what)
         except UnknownNameError as error:
             raise InputError(f"in {what}: {error}") from error
 
@@ -296,7 +354,8 @@ class Model(eqx.Module):
             if not is_traced(value) and value < 0:
                 raise InputError(f"{what} in {self.name} is {value:g}; make it 0 or more")
         for name, value in start.items() if equations.counts else ():
-            if not is_traced(value) and not is_whole(value):
+            if not is_traced(value) and not np.all(whole := is_whole(value)):
+                name, value = self._first_cell(name, value, np.logical_not(whole))
                 raise InputError(
                     f"the initial value of {name} in {self.name} is {value:.10g}, and counts are "
                     "whole people; make it a whole number, as with round(...)"
@@ -308,18 +367,25 @@ class Model(eqx.Module):
             name, value = bound.compartment, start[bound.compartment]
             if isinstance(value, _Derived) or is_traced(value):
                 continue
-            if bound.ceiling is None and value < 0:
+            if bound.ceiling is None and np.any(value < 0):
+                cell, value = self._first_cell(name, value, value < 0)
                 raise InputError(
-                    f"the initial value of {name} in {self.name} is {value:g}; make it 0 or more, "
+                    f"the initial value of {cell} in {self.name} is {value:g}; make it 0 or more, "
                     f"or list {name} as signed if it may be negative"
                 )
             if bound.ceiling is not None and not only_given:
-                ceiling = self._follow(bound.ceiling, f"the ceiling of {name}")
-                if not is_traced(ceiling) and value > ceiling:
+                ceiling = self._follow(bound.ceiling, f"the ceiling of {name}", name)
+                if not is_traced(ceiling) and np.any(above := value > ceiling):
+                    ceiling = self._first_cell(name, ceiling, above)[1]
+                    name, value = self._first_cell(name, value, above)
                     raise InputError(
                         f"the initial value of {name} in {self.name} is {value:g}; "
                         f"make it no more than its ceiling, {ceiling:g}"
                     )
+
+    def _first_cell(self, name: str, value: Numeric, wrong: Numeric) -> tuple[str, float]:
+        place = int(np.argmax(wrong))
+        return self.equations.layout.name_at(name, place), np.ravel(value)[place]
 
 
 def changed(model: Model, **fields: object) -> Model:
@@ -345,10 +411,31 @@ def initial_of(compartment: str) -> str:
 
 
 def with_numbers(model: Model, numbers: Values) -> Model:
-    """Replace some of `numbers_of(model)`, with no checks, as a JAX transformation needs."""
+    """Replace some of `numbers_of(model)`, with no checks, as a JAX transformation needs.
+
+    A key may also name one entry, as share[north] does.
+    """
+    for key in [key for key in numbers if name_and_labels(key)[1] is not None]:
+        name, index = _entry(model, key)
+        whole = numbers[name] if name in numbers else numbers_of(model)[name]
+        numbers = {**numbers, name: with_cell(whole, index, numbers[key])}
     parameters = {name: numbers.get(name, x) for name, x in model._parameters.items()}
     initial = {name: numbers.get(initial_of(name), x) for name, x in model._initial.items()}
     return changed(model, _parameters=parameters, _initial=initial)
+
+
+def number_at(model: Model, key: str) -> Numeric:
+    """One of `numbers_of(model)`, or an entry of one."""
+    if name_and_labels(key)[1] is None:
+        return numbers_of(model)[key]
+    name, index = _entry(model, key)
+    return numbers_of(model)[name][index]
+
+
+def _entry(model: Model, key: str) -> tuple[str, tuple[int, ...]]:
+    name, labels = name_and_labels(key)
+    owner = {initial_of(x): x for x in model.compartments}.get(name, name)
+    return name, model.equations.layout.given.cell(owner, labels or "")
 
 
 def with_constants(model: Model, values: Mapping[str, Numeric]) -> Model:
@@ -359,8 +446,8 @@ def with_constants(model: Model, values: Mapping[str, Numeric]) -> Model:
     return changed(model, equations=equations, _parameters=merged)
 
 
-def _parameter_values(values: Mapping[str, Numeric]) -> Values:
-    return {name: finite_or_traced(value, f"parameter {name}") for name, value in values.items()}
+def _names_in(changes: Mapping[str, Numeric]) -> list[str]:
+    return [name_and_labels(str(key))[0] for key in changes]
 
 
 def _check_bounds(
@@ -372,26 +459,33 @@ def _check_bounds(
             open_end if end in (None, open_end) else finite(end, f"a bound of {name}")
             for end, open_end in zip(bounds[name], (-np.inf, np.inf), strict=True)
         )
-        if low >= high or not (is_traced(values[name]) or low <= values[name] <= high):
+        cells = () if is_traced(values[name]) else np.ravel(values[name])
+        outside = np.extract(np.less(cells, low) | np.greater(cells, high), cells)
+        if low >= high or outside.size:
             raise InputError(
-                f"{name} is {values[name]}, with bounds from {low:g} to {high:g}; "
-                "put the lower bound first, and the value between them"
+                f"{name} is {(*outside[:1], values[name])[0]}, with bounds from {low:g} to "
+                f"{high:g}; put the lower bound first, and the value between them"
             )
         checked[name] = (low, high)
     return checked
 
 
-def _initial_values(values: Mapping[str, Numeric]) -> Values:
-    return {
-        name: _Derived(value)
-        if callable(value)
-        else finite_or_traced(value, f"the initial value of {name}")
-        for name, value in values.items()
-    }
+def _with_initial_values(layout: Layout, values: Values, changes: Mapping[str, Numeric]) -> Values:
+    for key in sorted(changes, key=lambda key: name_and_labels(key)[1] is not None):
+        (name, labels), given = name_and_labels(key), changes[key]
+        if labels is None and callable(given):
+            values = values | {name: _Derived(given)}
+        elif labels is not None and isinstance(values[name], _Derived):
+            cell = layout.cell(name, labels), finite(given, f"the initial value of {key}")
+            formula = _ButForCell(values[name].formula, layout.shape(name), *cell)
+            values = values | {name: _Derived(formula)}
+        else:
+            values = with_cells(layout, values, {key: given}, "the initial value of")
+    return values
 
 
 def _fullest(start: Mapping[str, Numeric]) -> str:
-    return max(start, key=lambda name: np.inf if is_traced(start[name]) else start[name])
+    return max(start, key=lambda name: np.inf if is_traced(start[name]) else total([start[name]]))
 
 
 def _plain(value: Numeric) -> Numeric:

@@ -3,19 +3,23 @@
 import functools
 from collections.abc import Callable
 
+import jax.numpy as jnp
+
+from .._base.cellwise import mixes_cells
 from .._base.errors import InputError
 from .._base.graphs import Graph, Marks, Operation, is_float, union
-from .._base.types import PyTree
+from .._base.types import Numeric, PyTree
 from .components import covariates
-from .equations import Bound, Equations
+from .equations import Bound, Equations, constant_of
+from .groups.directions import direction_of
+from .quantities import Values
 
 _STEPPED = ("lt", "le", "gt", "ge", "eq", "ne", "floor", "ceil", "round", "sign", "min", "max")
 _SHARP = (*_STEPPED, "clamp", "tanh", "logistic", "custom_jvp_call")
 
 
 def _graph_of(function: Callable[..., PyTree], equations: Equations) -> Graph:
-    y, p = dict.fromkeys(equations.states, 0.0), dict.fromkeys(equations.parameters, 0.0)
-    return Graph.flat(function, 0.0, y, p)
+    return Graph.flat(function, 0.0, *equations.blank())
 
 
 def _states_in(function: Callable[..., PyTree], equations: Equations) -> dict[str, Marks]:
@@ -57,6 +61,52 @@ def capped_bounds(equations: Equations) -> tuple[Bound, ...]:
 
     found = graph.dependence(*labels, rule=rule).by_output
     return tuple(x for x in equations.domain if ("sharp", x.compartment) in found[x.compartment,])
+
+
+@functools.lru_cache(maxsize=64)
+def local_noises(equations: Equations) -> tuple[str, ...]:
+    """The noises drawn for each label, of which each cell feels that of its own labels alone."""
+    layout, keys = equations.layout, {direction_of(x): x for x in equations.noises_by_label}
+    if not keys:
+        return ()
+
+    def columns(directions: Values, t: Numeric, y: Values, p: Values) -> PyTree:
+        return equations.diffusion(t, y, p | directions)
+
+    def rule(operation: Operation, operands: list[Marks]) -> Marks:
+        marks = union(operation, operands)
+        return marks | {"mixed"} if marks and mixes_cells(operation) else marks
+
+    graph = Graph.flat(columns, layout.filled(keys), 0.0, *equations.blank())
+    spoilt = {
+        noise
+        for (noise, name), marks in graph.dependence("own", "", "", "", rule=rule).by_output.items()
+        if "mixed" in marks or not set(layout.over(direction_of(noise))) <= set(layout.over(name))
+    }
+    return tuple(noise for noise in keys.values() if noise not in spoilt)
+
+
+def with_constants_worked_out(equations: Equations, p: Values) -> Values:
+    """The parameters, with the definitions that stay as they are for a whole run.
+
+    XLA would work out a matrix's spectral radius, say, afresh at every step.
+    """
+    own = equations.underlying or equations
+    if not (names := _constant_definitions(own) if own.groups else ()):
+        return p
+    zero = jnp.zeros((), jnp.result_type(*p.values(), 0.0))
+    named = own.namespaces(zero, own.blank(zero)[0], p)[1]
+    return p | {constant_of(name): named[name] for name in names}
+
+
+@functools.lru_cache(maxsize=64)
+def _constant_definitions(equations: Equations) -> tuple[str, ...]:
+    def named(shifts: Values, t: Numeric, y: Values, p: Values) -> Values:
+        return dict(equations.namespaces(t, y, p, shifts, with_gamma=True)[1])
+
+    shifts = equations.layout.filled(noise.on for noise in equations.parameter_noises)
+    found = Graph(named, shifts, 0.0, *equations.blank()).dependence("y", "y", "y", "").by_output
+    return tuple(name for name, _ in equations.definitions if not found[name,])
 
 
 @functools.lru_cache(maxsize=64)

@@ -2,11 +2,13 @@
 
 import contextlib
 import dataclasses
+import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
 import jax
 import numpy as np
+import psutil
 
 from .._base.errors import InputError
 from .._base.numbers import array_module, finite, whole
@@ -26,6 +28,9 @@ _STATE_VALUES_IN_A_BATCH = 32_768
 _SAVED_VALUES_IN_A_BATCH = 2**23
 # On an accelerator a path may take this many bytes a row, with temporaries, in half of the memory.
 _BYTES_A_ROW = 200
+# With groups, an array of a batch holds about so many values.
+_VALUES_IN_AN_ARRAY, _FEWEST_IN_A_BATCH = 16_384, 8
+_BYTES_A_CELL, _MOST_BYTES_IN_A_BATCH = 100, 2**28
 # A large model takes longer to compile for float32 than a modest run takes in the pilot's float64.
 _LARGE_MODEL = 30
 _WORTH_A_SECOND_KERNEL = 2e10
@@ -60,6 +65,7 @@ class Plan(Settings):
         grid_of = Grid.discrete if model.equations.discrete else Grid.of
         grid = grid_of(chosen["t_start"], chosen["t_end"], chosen["dt"], saves)
         equations = model.equations.tracking(chosen.get("track", ()), model.name)
+        equations = equations.split_by(chosen.get("by", ()))
         if equations.covariates:
             equations.covariates.check_covers(grid.t_start, grid.t_end)
         paths, settings = (
@@ -69,7 +75,8 @@ class Plan(Settings):
         settings = settings.but(float64=given.get("float64", jax.enable_x64.value or None))
         # A slot of the past takes a small part of the room that a row does.
         rows = len(equations.rows) + len(equations.delays) * settings.scheme.history_slots // 32
-        size = chosen.get("tile", _batch_size_for(paths, rows, grid, settings.runner.devices))
+        size = _batch_size_for(paths, rows, grid, settings.runner.devices)
+        size = chosen.get("tile", min(size, most_paths_at_once(equations, settings)))
         plan = Plan(
             **vars(settings),
             equations=equations,
@@ -111,12 +118,15 @@ class Plan(Settings):
     def point_count(self) -> int:
         return len(next(iter(self.points.values()))) if self.points else 1
 
-    def widened(self, usual: int) -> int:
-        """The batch size of an estimate. Many paths let an accelerator have wider batches."""
-        if not self.accelerated or "paths" not in self.given:
-            return usual
-        widest = min(self.paths // 64, self.scheme.tuning.most_paths // self.point_count)
-        return max(usual, _power_of_two_above(widest + 1) // 2)
+    def widened(self, usual: int, least: int = 1) -> int:
+        """The batch size of an estimate. Many paths let an accelerator have wider batches.
+
+        Many cells make it narrower, down to the `least` that the estimate needs.
+        """
+        if self.accelerated and "paths" in self.given:
+            widest = min(self.paths // 64, self.scheme.tuning.most_paths // self.point_count)
+            usual = max(usual, _power_of_two_above(widest + 1) // 2)
+        return min(usual, max(most_paths_at_once(self.equations, self), least))
 
     def inputs(self) -> Inputs:
         return self.inputs_of(self.model).astype(self.dtype)
@@ -156,7 +166,8 @@ def resumable(path: Place, plan: Plan, **more: Json) -> Iterator[Plan]:
         **plan.grid._asdict(),
         **{name: getattr(plan, name) for name in ("paths", "seed", "float64", "tolerance")},
         "solver": plan.scheme.name,
-        "track": plan.equations.rows[len(plan.model.compartments) :],
+        "track": plan.equations.recorded.quantities[len(plan.model.compartments) :],
+        **({"by": plan.equations.by} if plan.equations.by else {}),
         "choice of settings": sorted(plan.given.keys() & {"paths", "t_end"}),
     }
     with checkpoint_for(path, plan.model, settings, unlisted(plan.given, settings)) as checkpoint:
@@ -168,7 +179,7 @@ def start_of(equations: Equations, model: Model) -> Values:
     start = model.start()
     if equations.counts:
         start = {name: array_module(value).round(value) for name, value in start.items()}
-    return start | dict.fromkeys(equations.totals, 0.0) | equations.hidden
+    return start | equations.layout.filled(equations.totals) | equations.hidden
 
 
 def checked_tolerance(tolerance: Numeric, clashes: bool = False) -> float | None:
@@ -179,6 +190,34 @@ def checked_tolerance(tolerance: Numeric, clashes: bool = False) -> float | None
     if clashes:
         raise InputError("tolerance picks the number of paths; give one or the other")
     return float(tolerance)
+
+
+def most_paths_at_once(equations: Equations, settings: Settings) -> int:
+    """The widest batch that suits a model's cells, as a power of two. Refuses one too large."""
+    if not equations.groups:
+        return 2**31
+    device, needed = settings.runner.devices[0], bytes_a_path(equations, settings)
+    free = free_memory(device) or psutil.virtual_memory().available // len(settings.runner.devices)
+    if needed * _FEWEST_IN_A_BATCH > free:
+        raise InputError(
+            f"the smallest batch of this model's {equations.cells:,} cells needs about "
+            f"{needed * _FEWEST_IN_A_BATCH / 1e9:,.1f} GB of memory, and a device has "
+            f"{free / 1e9:,.1f} GB free; merge some labels, or use fewer devices"
+        )
+    if settings.scheme.tuning.unroll:
+        # Each process must choose alike.
+        fitting = min(hosts.gather(free, "memory")) // 2 // needed
+    else:
+        fitting = min(_VALUES_IN_AN_ARRAY // equations.cells, _MOST_BYTES_IN_A_BATCH // needed)
+    return _power_of_two_above(max(fitting, _FEWEST_IN_A_BATCH) + 1) // 2
+
+
+def bytes_a_path(equations: Equations, settings: Settings) -> int:
+    """About how much memory one path takes in float64, with a step's temporaries."""
+    layout, routes = equations.layout, equations.routes.values()
+    links = sum(math.prod(layout.lengths(x.links_over)) for x in routes if equations.demographic)
+    past = layout.size(equations.delays) * settings.scheme.history_slots
+    return _BYTES_A_CELL * (layout.size(equations.states) + links) + 24 * past
 
 
 def _batch_size_for(paths: int, rows: int, grid: Grid, devices: tuple[Device, ...]) -> int:

@@ -55,12 +55,14 @@ class Options(SharedOptions, total=False):
         t_end: when the run ends, as a number or a date. The default is the model's own.
         paths: how many paths to run.
         track: flows whose running totals, and defined names whose values, to summarise too.
+        by: groups by whose labels to split each total too, as "age" adds rows such as I[0-4].
         tile: how many paths run at once on a device. It changes the speed alone.
     """
 
     t_end: Time | None
     paths: float | None
     track: Sequence[str]
+    by: str | Sequence[str]
     tile: int | None
 
 

@@ -2,13 +2,18 @@
 
 import inspect
 
-from .._base.types import Record
+import numpy as np
+
+from .._base.types import Json, Numeric, Record
+from .._model.equations import Equations
 from .._model.model import Model
 from .._version import __version__
 
 
 def record_of(model: Model, **settings: object) -> Record:
     """Describe a model and a run's settings as plain data, fit for JSON."""
+    if isinstance(notes := settings.get("notes"), list):
+        settings["notes"] = [*model.about.notes, *notes]
     return {
         "model": model.name,
         "equations": model.about.equations or python_source(model),
@@ -18,11 +23,33 @@ def record_of(model: Model, **settings: object) -> Record:
         "infected": list(model.infected),
         "time_unit": model.run.time_unit,
         "calendar": model.calendar and model.calendar.to_dict(),
-        "parameters": dict(model.parameters),
-        "initial": dict(model.initial),
+        "parameters": {name: _listed(x) for name, x in model.parameters.items()},
+        "initial": {name: float(np.sum(x)) for name, x in model.initial.items()},
+        **_of_groups(model),
         **settings,
         "stochepi_version": __version__,
     }
+
+
+def record_of_rows(equations: Equations) -> Record:
+    """The groups that a run's totals are split `by`, and those that each of the `parts` has."""
+    parts = {name: list(over) for name, over in equations.recorded.parts.items()}
+    return {"by": list(equations.by), "parts": parts} if parts else {}
+
+
+def _of_groups(model: Model) -> Record:
+    if not model.groups:
+        return {}
+    return {
+        "groups": {group: list(labels) for group, labels in model.groups.items()},
+        "over": {name: list(over) for name, over in model.over.items()},
+        "initial_cells": {name: _listed(x) for name, x in model.initial.items()},
+        "tables": dict(model.about.tables),
+    }
+
+
+def _listed(value: Numeric) -> Json:
+    return value.tolist() if np.ndim(value) else value
 
 
 def python_source(model: Model) -> str:

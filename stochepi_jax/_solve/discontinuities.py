@@ -52,7 +52,7 @@ def _discontinuities(
         return equations.coefficients(t, y, p), steps
 
     zero = np.zeros((), dtype)
-    y, p = dict.fromkeys(equations.states, zero), dict.fromkeys(equations.parameters, zero)
+    y, p = equations.blank(zero)
     graph = Graph.flat(coefficients, zero, y, p)
     marks = graph.dependence("t", "y", "").of
     found = [

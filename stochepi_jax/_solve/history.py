@@ -39,7 +39,8 @@ class Delayed:
 
     def sources(self, t: Numeric, y: Values, p: Values) -> Values:
         named = self.equations.namespaces(t, y, p)
-        return {k: x.of(t, *named) + 0 * t for k, x in self.equations.delays.items()}
+        fitted = self.equations.layout.fitted
+        return {k: fitted(k, x.of(t, *named) + 0 * t) for k, x in self.equations.delays.items()}
 
     def decays(self, p: Values) -> Values:
         return {}
@@ -57,10 +58,12 @@ def with_history_times(p: Values, segments: Segments, share: Numeric = 1) -> Val
 
 
 class History:
-    """A `past` maps each hidden state to an array of (slots, paths)."""
+    """A `past` maps each hidden state to an array of (slots, any groups, paths)."""
 
-    def __init__(self, memory: Memory, p: Values, slots: int, halved: Numeric) -> None:
-        self.memory, self.p, self.slots = memory, p, slots
+    def __init__(
+        self, equations: Equations, memory: Memory, p: Values, slots: int, halved: Numeric
+    ) -> None:
+        self.equations, self.memory, self.p, self.slots = equations, memory, p, slots
         self.lags = {k: jnp.asarray(x, p[_STEP].dtype) for k, x in memory.lags(p).items()}
         # A ring that is too short for every step is still twice as fine when they are halved,
         # so the step error covers the interpolation.
@@ -117,10 +120,10 @@ class History:
         ages = place - (newest - (newest - jnp.arange(self.slots)) % self.slots).astype(place.dtype)
         shares = below(self.lags[name] / spacing - ages) - below(-ages)
         fading = jnp.exp(-decay * spacing * jnp.where(shares > 0, ages, 0))
-        return jnp.matmul(spacing * shares * fading, ring, precision="highest")
+        return jnp.tensordot(spacing * shares * fading, ring, 1, precision="highest")
 
     def _sources(self, t: Array, y: Values) -> Values:
-        return jax.vmap(lambda y: self.memory.sources(t, y, self.p))(y)
+        return self.equations.over_paths(lambda y: self.memory.sources(t, y, self.p))(y)
 
     def _row(self, ring: Array, slot: Array) -> Array:
         return lax.dynamic_index_in_dim(ring, slot % self.slots, 0, keepdims=False)

@@ -14,6 +14,8 @@ from jax.typing import DTypeLike
 from .._base.types import Numeric, PyTree
 from .._base.xla import either, fuse, least
 from .._model.equations import Equations, Values
+from .._model.groups.directions import direction_of
+from .._model.structure import with_constants_worked_out
 from . import underflow
 from .extras import extras_of
 from .grid import Segments
@@ -58,33 +60,39 @@ class FixedStepLoop:
         renormalize: Renormalize | None = None,
         axis: str | None = None,
     ) -> None:
-        self.equations, self.scheme, self.p, self.statistics = equations, scheme, p, statistics
+        self.equations, self.scheme, self.statistics = equations, scheme, statistics
+        self.p = p = with_constants_worked_out(equations, p)
         self.paths, self.renormalize, self.axis = paths, renormalize, axis
-        channels = len(equations.noises) * scheme.increments
-        self.unroll = scheme.tuning.unroll_for(channels) * (len(equations.states) <= _MOST_UNROLLED)
+        self.directions = list(map(direction_of, equations.noises))
+        self.channels = channels = equations.layout.size(self.directions) * scheme.increments
+        is_few = len(equations.states) <= _MOST_UNROLLED and not equations.groups
+        self.unroll = scheme.tuning.unroll_for(channels) * is_few
         self.normals = Normals.of(stream, channels, paths)._replace(antithetic=scheme.antithetic)
         self.events, memory = extras_of(equations)
-        self.history = History(memory, p, scheme.history_slots, stream.halved) if memory else None
+        ring = scheme.history_slots, stream.halved
+        self.history = History(equations, memory, p, *ring) if memory else None
         if self.events:
             channels = sum(event.channels for event in self.events)
             self.event_keys = Normals.of(stream, channels, paths, FIRST_CHANNEL)[:2]
 
     def start(self, y0: Values, t: Array, dt: Array) -> Batch:
-        y = fuse({name: jnp.broadcast_to(value, self.paths) for name, value in y0.items()})
+        """The batch at its start. A value may have a last axis for the paths."""
+        y = fuse({name: self._on_each_path(name, value) for name, value in y0.items()})
         past = self.history and self.history.start(y)
         y = self._with_delayed(y, past, t, t)
-        no_noise = jnp.zeros(len(self.equations.noises) * self.scheme.increments, dt.dtype)
-        terms = self._terms(Clock(t, dt), no_noise)
+        terms, _ = self._terms(Clock(t, dt), jnp.zeros(self.channels, dt.dtype))
 
         def one_path(y: Values) -> tuple[Numeric, Numeric]:
             state = self.scheme.solver.init(terms, jnp.zeros_like(dt), dt, y, self.p)
             return state, tuple(each.init(t, y, self.p) for each in self.statistics)
 
-        state, statistics = jax.vmap(one_path)(y)
+        state, statistics = self.equations.over_paths(one_path)(y)
         self.scheme.check_forgets(state)
         zeros = jnp.zeros(self.paths, dt.dtype)
         lost = zeros if self.events else None
-        return Batch(y, state, zeros, jnp.zeros(self.paths, jnp.int32), statistics, lost, past)
+        cells = self.equations.layout.lengths(self.equations.cells_over)
+        distance = jnp.broadcast_to(zeros, (*cells, self.paths))
+        return Batch(y, state, distance, jnp.zeros(self.paths, jnp.int32), statistics, lost, past)
 
     def advance(self, batch: Batch, segment: Segments) -> Batch:
         """Take the steps of one segment."""
@@ -96,7 +104,7 @@ class FixedStepLoop:
         def chunk(loop: FixedStepLoop, index: Array, before: Batch) -> Batch:
             start = first + index * pairs
             after = loop._chunk(before, segment, start, jnp.minimum(start + pairs, end))
-            y, marks = underflow.mark(self.equations.domain, before.y, after.y, after.underflow)
+            y, marks = underflow.mark(self.equations, before.y, after.y, after.underflow)
             return self._renormalized(after._replace(y=y, underflow=marks))
 
         def chunks(halved: Numeric) -> Batch:
@@ -136,22 +144,31 @@ class FixedStepLoop:
 
     def is_safe(self, trial: Batch) -> Array:
         """Whether no guard would have acted on the steps that the fast path took."""
+        clear = self._by_path(trial.solver_state >= 0, "all")
         unsafe = jnp.where(
-            (trial.solver_state >= 0) & finite_paths(trial.y), np.float32(0), 1
+            clear & finite_paths(self.equations.layout, trial.y), np.float32(0), 1
         ).sum()
         return (lax.psum(unsafe, self.axis) if self.axis else unsafe) == 0
 
     def health(self, batch: Batch) -> PathHealth:
-        guarded = self.scheme.fast_path is not None
+        guarded = self.scheme.is_guarded
         lost = batch.solver_state if guarded else jnp.zeros_like(batch.least_distance)
-        failed = ~finite_paths(batch.y)
+        lost, failed = self._by_path(lost, "max"), ~finite_paths(self.equations.layout, batch.y)
         return PathHealth(
             failed=failed | partners(failed) if self.scheme.antithetic else failed,
-            left_domain=batch.least_distance < 0,
+            left_domain=self._by_path(batch.least_distance < 0, "any"),
             lost_time=lost + batch.lost if self.events else lost,
             underflowed=batch.underflow >= underflow.SUNK,
             rebounded=batch.underflow == underflow.REBOUNDED,
         )
+
+    def _by_path(self, cells: Array, how: str) -> Array:
+        return self.equations.layout.by_path(cells, self.equations.cells_over, how)
+
+    def _on_each_path(self, name: str, value: Numeric) -> Array:
+        shape = self.equations.layout.shape(name)
+        is_shared = shape and jnp.ndim(value) == len(shape)
+        return jnp.broadcast_to(value[..., None] if is_shared else value, (*shape, self.paths))
 
     def _with_delayed(self, y: Values, past: PyTree, t: Array, latest: Array) -> Values:
         return y | self.history.recall(past, t, latest) if self.history else y
@@ -159,7 +176,7 @@ class FixedStepLoop:
     def _renormalized(self, batch: Batch) -> Batch:
         if self.renormalize is None:
             return batch
-        y, past = jax.vmap(self.renormalize, in_axes=-1, out_axes=-1)(batch.y, batch.past or {})
+        y, past = self.equations.over_paths(self.renormalize)(batch.y, batch.past or {})
         return batch._replace(y=y, past=past or None)
 
     def _chunk(self, batch: Batch, segment: Segments, start: Array, end: Array) -> Batch:
@@ -186,7 +203,7 @@ class FixedStepLoop:
         )
 
     def _pair(self, solver: Solver, segment: Segments, index: Array, batch: Batch) -> Batch:
-        both = self.draw_normals(index, segment.dt.dtype)
+        both, over_paths = self.draw_normals(index, segment.dt.dtype), self.equations.over_paths
 
         def take(half: Numeric, batch: Batch, normals: Array | None) -> Batch:
             step = 2 * index + half - segment.first_step
@@ -199,9 +216,9 @@ class FixedStepLoop:
             )
             if self.events:
                 happen = functools.partial(self._happen, clock, 2 * index + half)
-                now = jax.vmap(happen)(now, self.normals.paths)
+                now = over_paths(happen)(now, self.normals.paths)
             one_path = functools.partial(self._step, solver, clock)
-            after = _select(before, jax.vmap(one_path, in_axes=(0, -1))(now, normals), taken)
+            after = _select(before, over_paths(one_path)(now, normals), taken)
             if self.history and past:
                 past = self.history.write(past, clock, now.y, after.y, taken)
             return after._replace(past=past)
@@ -230,29 +247,36 @@ class FixedStepLoop:
         return path
 
     def _step(self, solver: Solver, clock: Clock, path: Batch, normals: Array | None) -> Batch:
-        terms, t0 = self._terms(clock, normals), jnp.zeros_like(clock.dt)
+        (terms, p), t0 = self._terms(clock, normals), jnp.zeros_like(clock.dt)
         # The path may have been moved since the last step, so its last slope is of no use.
         y, _, _, state, result = solver.step(
-            terms, t0, clock.dt, path.y, self.p, path.solver_state, made_jump=True
+            terms, t0, clock.dt, path.y, p, path.solver_state, made_jump=True
         )
         if isinstance(solver, diffrax.AbstractImplicitSolver):
             solved = result == diffrax.RESULTS.successful
             y = {name: jnp.where(solved, value, jnp.nan) for name, value in y.items()}
         least_distance = path.least_distance
         if solver is not self.scheme.fast_path:
-            distances = (bound.distance(y, self.p) for bound in self.equations.domain)
+            domain, in_each_cell = self.equations.domain, self.equations.in_each_cell
+            distances = (in_each_cell(x.distance(y, self.p), x.compartment) for x in domain)
             least_distance = least(*distances, least_distance)
         pairs = zip(self.statistics, path.statistics, strict=True)
         statistics = tuple(each.update(x, clock, path.y, y, self.p) for each, x in pairs)
         return Batch(y, state, least_distance, path.underflow, statistics, path.lost, path.past)
 
-    def _terms(self, clock: Clock, normals: PyTree) -> diffrax.AbstractTerm:
-        count = len(self.equations.noises)
+    def _terms(self, clock: Clock, normals: PyTree) -> tuple[diffrax.AbstractTerm, Values]:
+        """A step's terms, and the parameters with the directions of any noise by label."""
+        count, layout, directions = len(self.equations.noises), self.equations.layout, {}
+        if self.equations.noises_by_label:
+            drawn = layout.split(normals, self.directions)
+            directions = {name: z for name, z in drawn.items() if layout.over(name)}
+            normals = [1.0 if name in directions else z for name, z in drawn.items()]
         increments = tuple(
             tuple(normals[kind * count + k] * jnp.sqrt(variance * clock.dt) for k in range(count))
             for kind, variance in enumerate(_VARIANCES[: self.scheme.increments])
         )
-        return terms_of(self.equations, self.scheme.calculus, clock, increments)
+        terms = terms_of(self.equations, self.scheme.calculus, clock, increments)
+        return terms, self.p | directions
 
 
 def _clock(segment: Segments, step: Array) -> Clock:
@@ -267,5 +291,5 @@ def _select(old: Batch, new: Batch, where: Array) -> Batch:
         for index, after in enumerate(jax.tree.leaves(new))
         if after is not leaves[index]
     }
-    changed |= fuse({i: x for i, x in changed.items() if x.ndim == 1 and x.dtype.kind == "f"})
+    changed |= fuse({i: x for i, x in changed.items() if x.dtype.kind == "f"})
     return jax.tree.unflatten(structure, [changed.get(i, leaf) for i, leaf in enumerate(leaves)])

@@ -10,7 +10,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._base.types import Numeric, PyTree
-from .._model.equations import Values
+from .._model.equations import Equations, Values
+from .._model.groups.layout import Layout
 from .grid import NOT_SAVED, Segments
 from .terms import Clock
 
@@ -35,7 +36,8 @@ class Batch(NamedTuple):
     """Paths in flight. Each array has one entry a path, along its last axis.
 
     Attributes:
-        least_distance: the least distance to a bound so far, if that was negative.
+        least_distance: the least distance to a bound so far, if that was negative. With groups
+            it is kept for each cell.
         statistics: the state of each path statistic.
         lost, past: the time that events lost, and the history of delays, where there are any.
     """
@@ -109,15 +111,17 @@ def propagate(
 
 
 def finalize(
-    statistics: tuple[PathStatistic, ...], batch: Batch, t: Array, p: Values
+    equations: Equations, statistics: tuple[PathStatistic, ...], batch: Batch, t: Array, p: Values
 ) -> list[Array]:
     """Each statistic's values, with the paths along the first axis."""
 
     def of_path(states: tuple[PyTree, ...], y: Values) -> list[Array]:
         return [each.finalize(x, t, y, p) for each, x in zip(statistics, states, strict=True)]
 
-    return jax.vmap(of_path)(batch.statistics, batch.y)
+    found = equations.over_paths(of_path)(batch.statistics, batch.y)
+    return [jnp.moveaxis(values, -1, 0) for values in found]
 
 
-def finite_paths(y: Values) -> Array:
-    return functools.reduce(jnp.logical_and, map(jnp.isfinite, y.values()))
+def finite_paths(layout: Layout, y: Values) -> Array:
+    found = (layout.by_path(jnp.isfinite(x), layout.over(name), "all") for name, x in y.items())
+    return functools.reduce(jnp.logical_and, found)

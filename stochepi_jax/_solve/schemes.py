@@ -15,6 +15,7 @@ from .._model.equations import Bound, Calculus, Equations
 from .._model.model import Model
 from .._model.structure import capped_bounds
 from .history import Delayed, slots_for
+from .solvers.cell_splitting import CellSplitting, GuardedCellSplitting
 from .solvers.platen import Platen
 from .solvers.splitting import GuardedSplitting, Splitting
 from .tuning import CPU, Tuning, tuning_for
@@ -63,6 +64,10 @@ class Scheme:
             )
 
     @property
+    def is_guarded(self) -> bool:
+        return isinstance(self.solver, GuardedSplitting)
+
+    @property
     def assumes_commuting_noise(self) -> bool:
         return isinstance(self.solver, diffrax.ItoMilstein | diffrax.StratonovichMilstein)
 
@@ -73,7 +78,18 @@ def scheme_for(
     lags = list(Delayed(model.equations).lags(dict(model.parameters)).values())
     steps = _STEPS_IN_A_TRACED_LAG if is_traced(lags) else float(max(lags, default=0)) / dt
     slots = slots_for(steps) * bool(lags)
-    return replace(_named(solver, model), tuning=tuning_for(device), history_slots=slots)
+    scheme = _named(solver, model)
+    _check_takes_directions(scheme, model.equations)
+    return replace(scheme, tuning=tuning_for(device), history_slots=slots)
+
+
+def _check_takes_directions(scheme: Scheme, equations: Equations) -> None:
+    needs_columns = scheme.increments > 1 or scheme.assumes_commuting_noise
+    if needs_columns and equations.noises_by_label:
+        raise InputError(
+            f"{scheme.name} needs the slope of each label's noise along every other's, and "
+            f"{equations.noises_by_label[0]} is drawn for each label; use the solver auto or euler"
+        )
 
 
 def _named(solver: str | diffrax.AbstractSolver, model: Model) -> Scheme:
@@ -101,8 +117,12 @@ def _guarded(equations: Equations, capped: tuple[Bound, ...], milstein: bool) ->
     domain = equations.domain
     if equations.counts:
         return {"solver": Splitting(()), "fast_path": None}
-    solver = GuardedSplitting(domain, milstein, tuple(x for x in capped if x in domain))
-    return {"solver": solver, "fast_path": Splitting(domain, milstein)}
+    own = domain, milstein, tuple(x for x in capped if x in domain)
+    if not equations.groups:
+        return {"solver": GuardedSplitting(*own), "fast_path": Splitting(*own[:2])}
+    # Among many cells with demographic noise, some guard nearly always acts.
+    plain = None if equations.demographic else CellSplitting(*own[:2], equations=equations)
+    return {"solver": GuardedCellSplitting(*own, equations=equations), "fast_path": plain}
 
 
 def _adopted(solver: Solver, model: Model) -> Scheme:
@@ -135,6 +155,6 @@ def _adopted(solver: Solver, model: Model) -> Scheme:
 
 def _additive(model: Model) -> bool:
     """Whether the noise is free of the state, by the test that diffrax itself applies."""
-    y, p = dict.fromkeys(model.equations.states, jnp.ones(())), dict(model.parameters)
+    y, p = model.equations.blank(jnp.ones(()))[0], dict(model.parameters)
     _, slopes = eqx.filter_jvp(lambda y: model.equations.diffusion(0.0, y, p), (y,), (y,))
     return not jax.tree.leaves(slopes)

@@ -52,15 +52,23 @@ class NoiseTerm(diffrax.AbstractTerm):
                 move = coefficient * increment
                 change[name] = change[name] + move if name in change else move
         zero = jnp.zeros_like(self.clock.dt)
-        return {name: change.get(name, zero) for name in self.equations.states}
+        zeros = self.equations.layout.filled(self.equations.states, zero)
+        return {name: change.get(name, zero) for name, zero in zeros.items()}
+
+
+class _Drift(eqx.Module):
+    equations: Equations = eqx.field(static=True)
+    calculus: Calculus = eqx.field(static=True)
+    clock: Clock
+
+    def __call__(self, t: Numeric, y: Values, p: Values) -> Values:
+        return self.equations.drift_between_events(self.clock(t), y, p, self.calculus)
 
 
 def terms_of(
     equations: Equations, calculus: Calculus, clock: Clock, increments: Increments
 ) -> diffrax.AbstractTerm:
-    drift = diffrax.ODETerm(
-        lambda t, y, p: equations.drift_between_events(clock(t), y, p, calculus)
-    )
+    drift = diffrax.ODETerm(_Drift(equations, calculus, clock))
     if not equations.noises:
         return drift
     return diffrax.MultiTerm(drift, NoiseTerm(equations, clock, increments))

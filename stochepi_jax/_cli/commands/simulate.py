@@ -12,6 +12,7 @@ def simulate(
     antithetic: bool = False,
     growth: bool = False,
     track: list[str] | None = None,
+    by: list[str] | None = None,
     tolerance: Number = None,
     checkpoint: str | None = None,
     job: Analysis = ANALYSIS,
@@ -26,6 +27,7 @@ def simulate(
         antithetic: Run pairs of paths with opposite noise, which often gives far surer means.
         growth: Have --plot draw ln I(t)/t, in place of the fan chart.
         track: Also summarise these flows' running totals, or defined names: `a,b`. Repeatable.
+        by: Also split each total by the labels of these groups: `age` or `age,place`.
         tolerance: Choose --dt and --paths so that each mean is this sure, as a share such as 0.001.
         checkpoint: A file that keeps the work so far. The same command resumes from it.
     """
@@ -34,4 +36,5 @@ def simulate(
 
     own = {"saves": saves, "keep": keep, "per_path": per_path, "antithetic": antithetic or None}
     own |= {"track": split_names(track), "tolerance": tolerance, "checkpoint": checkpoint}
+    own |= {"by": split_names(by) or None}
     job.deliver("Simulating", simulate, loaded, figure="plot_growth" if growth else "plot", **own)

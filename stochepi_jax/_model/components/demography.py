@@ -4,34 +4,35 @@ from collections.abc import Callable, Mapping
 
 import jax.numpy as jnp
 
+from ..._base.cellwise import cell_by_cell
 from ..._base.graphs import Graph
 from ..._base.types import Numeric
-from ..flows import Flow
+from ..groups.routes import Route
 from ..quantities import Values
 
 KINDS = ("diffusion", "counts")
 
 
-def possible(flows: Mapping[str, Flow], rates: Values, y: Values) -> Values:
+def possible(routes: Mapping[str, Route], rates: Values, y: Values) -> Values:
     """The rates, with none out of an empty compartment, where S*I/N may well be 0/0."""
 
-    def of(flow: Flow, rate: Numeric) -> Numeric:
-        if flow.source is None:
-            return jnp.where((rate >= 0) | (y[flow.target or ""] > 0), rate, 0)
+    def of(route: Route, rate: Numeric) -> Numeric:
+        if route.source is None:
+            return jnp.where((rate >= 0) | (y[route.target or ""] > 0), rate, 0)
         # A rate that is zero already keeps its slope.
-        return jnp.where((rate == 0) | (y[flow.source] > 0), rate, 0)
+        return jnp.where((rate == 0) | (route.at_source(y[route.source]) > 0), rate, 0)
 
-    return {name: of(flow, rates[name]) for name, flow in flows.items()}
+    return {name: of(route, rates[name]) for name, route in routes.items()}
 
 
 def langevin(
-    flows: Mapping[str, Flow],
+    routes: Mapping[str, Route],
     rates_at: Callable[[Values], Values],
     y: Values,
     totals: tuple[str, ...],
     reservoir: str | None,
 ) -> dict[str, Values]:
-    """For each flow, a noise whose variance is its rate.
+    """For each flow that keeps people's labels, a noise whose variance is its rate.
 
     A noise runs backwards half of the time, and would draw out of its target what is not there. So
     the part that does not vanish with the target fades while that holds less than one person. The
@@ -39,12 +40,14 @@ def langevin(
     """
     graph, columns = Graph(rates_at, y), {}
     rates = graph.part(lambda name: True, y)
-    for name, (source, target, _) in flows.items():
+    for name, route in routes.items():
+        source, target = route.source, route.target
         variance, spills = rates[name,], None not in (source, target, reservoir)
         spills &= reservoir not in (source, target)
+        spills &= route.layout.over(reservoir or "") == route.over
         if target is not None:
             emptied = {**y, target: jnp.zeros_like(y[target])}
-            inflow = jnp.minimum(graph.part(name.__eq__, emptied)[name,], variance)
+            inflow = jnp.minimum(cell_by_cell(graph, name.__eq__, y, emptied)[name,], variance)
             # Where nothing is lost by it, fade fast enough that no guard bends the shared noise.
             filled = jnp.minimum(y[target], 1) ** (2 if spills else 1)
             variance -= (1 - filled) * inflow
@@ -56,6 +59,11 @@ def langevin(
             column |= {source: -size - rest, reservoir: rest}
         columns[noise_of(name)] = {end: x for end, x in column.items() if end is not None}
     return columns
+
+
+def link_noise(route: Route, rate: Numeric, y: Values, p: Mapping[str, Numeric]) -> Numeric:
+    """The size of the noise on each link of any other flow. It fades as its target empties."""
+    return _root(route.links(rate, p) * jnp.clip(route.at_target(y[route.target or ""]), 0, 1))
 
 
 def _root(variance: Numeric) -> Numeric:

@@ -23,10 +23,10 @@ def with_parameter_noise(equations: Equations, white: Mapping[str, Quantity]) ->
         return equations
 
     def coefficients(shifts: Values, x: Array) -> dict[str, Values]:
-        y, p = dict.fromkeys(equations.states, x), dict.fromkeys(equations.parameters, x)
+        y, p = equations.blank(x)
         return {"dt": equations.rates(x, y, p, shifts), **equations.own_diffusion(x, y, p, shifts)}
 
-    graph = Graph.flat(coefficients, dict.fromkeys(intensities, 0.0), 0.0)
+    graph = Graph.flat(coefficients, equations.layout.filled(intensities), 0.0)
     found = graph.dependence({name: name for name in intensities}, "", rule=linearity).by_output
     # A flow says more about where to look than the compartments that it joins.
     for term, name in sorted(found, key=lambda keys: keys[1] not in equations.flows):

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 
 from ..._base.errors import InputError, known
 from ..._base.types import Numeric
+from ..groups.given import GivenOver, names_of
 from ..quantities import Hidden, Quantity, Setting
 
 KINDS = ("white", "ou", "log-ou", "gamma")
@@ -20,13 +21,16 @@ class Noise:
             where dG is positive, with mean dt and variance sigma² dt. With "ou" beta becomes
             beta + X, and with "log-ou" beta exp(X), where dX = -reversion X dt + sigma dB from 0.
         sigma, reversion: each a name, a number or a function of (t, y, p).
+        over: groups whose labels each have a noise of their own. By default they share one.
     """
 
     kind: str = "white"
     sigma: Setting = None
     reversion: Setting = None
+    over: GivenOver = ()
 
     def __post_init__(self) -> None:
+        vars(self).update(over=names_of(self.over))
         known(str(self.kind), KINDS, "kind", "the kinds of noise")
         if self.sigma is None:
             raise InputError('it has no intensity; add one, as in sigma = "s"')

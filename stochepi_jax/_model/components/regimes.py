@@ -12,6 +12,8 @@ from ..._base.errors import InputError
 from ..._base.namespace import Namespace
 from ..._base.numbers import finite
 from ..._base.types import Numeric
+from ..groups.given import GivenOver
+from ..groups.layout import NO_GROUPS, Layout
 from ..quantities import Formula, Hidden, Setting, Values, function_of
 
 MOST_REGIMES = 20
@@ -26,10 +28,12 @@ class Regimes:
         switching: row i, column j holds the rate from regime i to regime j.
         parameters: `{name: its value in each regime}`. Numbers become the parameters `name_1`,
             `name_2` and so on. In both, an entry is a number, a name or a function of `p`.
+        over: groups whose labels each follow a chain of their own. By default they share one.
     """
 
     switching: Sequence[Sequence[Setting]]
     parameters: Mapping[str, Sequence[Setting]]
+    over: GivenOver = ()
 
     def __post_init__(self) -> None:
         size = _length(self.switching)
@@ -104,17 +108,20 @@ class Chain:
         fastest = lax.stop_gradient(abs(generator).max()) + 1e-15
         return lax.fori_loop(0, 40, square, jnp.eye(len(generator)) + generator / fastest / 2)[0]
 
-    def values_in(self, regime: Numeric, p: Values) -> Values:
+    def values_in(self, regime: Numeric, p: Values, layout: Layout = NO_GROUPS) -> Values:
         """The switching parameters' values in a regime, or for None their means over time."""
         named = Namespace("parameter", p)
-        rows = {name: [each(named) for each in values] for name, values in self.values}
+        rows = {k: [layout.fitted(k, each(named)) for each in row] for k, row in self.values}
         if regime is None:
             shares = self.shares(p)
-            return {name: shares @ jnp.array(row, float) for name, row in rows.items()}
+            return {
+                name: jnp.tensordot(shares, jnp.array(row, float), 1) for name, row in rows.items()
+            }
 
-        def choose(earlier: Numeric, entry: tuple[int, Numeric]) -> Numeric:
-            return jnp.where(regime == entry[0], entry[1], earlier)
+        def chosen(name: str, row: list[Numeric]) -> Numeric:
+            now = layout.spread(regime, layout.over(REGIME), layout.over(name))
+            return functools.reduce(
+                lambda earlier, x: jnp.where(now == x[0], x[1], earlier), enumerate(row), row[0]
+            )
 
-        return {
-            name: functools.reduce(choose, enumerate(row), row[0]) for name, row in rows.items()
-        }
+        return {name: chosen(name, row) for name, row in rows.items()}

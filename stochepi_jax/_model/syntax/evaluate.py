@@ -9,11 +9,13 @@ from types import ModuleType
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from ..._base.errors import InputError
+from ..._base.graphs import is_traced
 from ..._base.types import Numeric, PyTree
 from .text import text_of
-from .tree import Call, Name, Node, Number, Product, Sum, children
+from .tree import Arranged, Call, Name, Node, Number, Product, Sum, children
 
 _ARITHMETIC = {"+": operator.add, "-": operator.sub, "*": operator.mul, "/": operator.truediv}
 _TESTS = {
@@ -21,7 +23,7 @@ _TESTS = {
     **{"==": operator.eq, "!=": operator.ne},
 }
 _FOLDS = {"min": "minimum", "max": "maximum"}
-_LARGEST_WHOLE_POWER = 64
+_LARGEST_WHOLE_POWER, _SQUARINGS = 64, 40
 
 
 def evaluate(node: Node, value_of: Callable[[str], Numeric], xp: ModuleType = jnp) -> Numeric:
@@ -32,6 +34,8 @@ def evaluate(node: Node, value_of: Callable[[str], Numeric], xp: ModuleType = jn
         case Name(name):
             return value_of(name)
     values = [evaluate(child, value_of, xp) for child in children(node)]
+    if isinstance(node, Arranged):
+        return _arranged(node, values, xp)
     constant = all(isinstance(value, float) for value in values)
     with np.errstate(all="ignore"):
         if not constant:
@@ -40,6 +44,34 @@ def evaluate(node: Node, value_of: Callable[[str], Numeric], xp: ModuleType = jn
     if not math.isfinite(result):
         raise InputError(f"{text_of(node)[:80]} is {result}; make it a finite number")
     return result
+
+
+def _arranged(node: Arranged, values: list[Numeric], xp: ModuleType) -> Numeric:
+    settings: PyTree = node.settings
+    match node.operation:
+        case "places":
+            return xp.arange(*settings)
+        case "pick":
+            return values[0][tuple(slice(None) if x is None else x for x in settings)]
+        case "product":
+            exact = {} if xp is np else {"precision": "highest"}
+            return xp.moveaxis(xp.tensordot(*values, (1, *settings), **exact), 0, *settings)
+        case "spectral_radius":
+            return abs(np.linalg.eigvals(values[0])).max() if xp is np else _radius(values[0])
+    return getattr(xp, node.operation)(values[0], settings)
+
+
+def _radius(matrix: Numeric) -> Numeric:
+    """By Gelfand's formula, which has a derivative where eigenvalues coincide, and suits a GPU."""
+
+    def square(power: Numeric, _: None) -> tuple[Numeric, Numeric]:
+        size = abs(power).max()
+        power /= jnp.where(size > 0, size, 1)
+        return jnp.matmul(power, power, precision="highest"), size
+
+    sizes = lax.scan(square, jnp.asarray(matrix), length=_SQUARINGS)[1]
+    logs = jnp.log(jnp.where(sizes > 0, sizes, 1)) * 0.5 ** jnp.arange(_SQUARINGS)
+    return jnp.where((sizes == 0).any(), 0, jnp.exp(logs.sum())) + 0 * sizes[0]
 
 
 def _combine(node: Node, values: list[Numeric], xp: ModuleType) -> Numeric:
@@ -90,6 +122,11 @@ class Expressions:
         object.__setattr__(self, "key", repr(self.nodes))
 
     def __call__(self, t: Numeric, y: Mapping[str, Numeric], p: Mapping[str, Numeric]) -> PyTree:
+        return self.using(jnp, t, y, p)
+
+    def using(
+        self, xp: ModuleType, t: Numeric, y: Mapping[str, Numeric], p: Mapping[str, Numeric]
+    ) -> PyTree:
         def value_of(name: str) -> Numeric:
             if name in y or name in p:
                 return y[name] if name in y else p[name]
@@ -98,7 +135,7 @@ class Expressions:
         def values(nodes: PyTree) -> PyTree:
             if isinstance(nodes, dict):
                 return {name: values(node) for name, node in nodes.items()}
-            return evaluate(nodes, value_of)
+            return evaluate(nodes, value_of, xp)
 
         return values(self.nodes)
 
@@ -112,6 +149,8 @@ class OfParameters:
 
     def __call__(self, p: Mapping[str, Numeric]) -> Numeric:
         named = dict(p)
+        # JAX would compile each operation on known arrays.
+        xp = np if any(map(np.ndim, named.values())) and not is_traced(named) else jnp
         for name, definition in self.definitions:
-            named[name] = definition(None, {}, named)
-        return self.expression(None, {}, named)
+            named[name] = definition.using(xp, None, {}, named)
+        return self.expression.using(xp, None, {}, named)

@@ -7,7 +7,7 @@ from .parser import parse
 from .scope import GREEK, Scope
 from .text import ATOM, COMPARISON, LOGIC, POWER, PRODUCT, SUM, binding
 from .tokens import is_name
-from .tree import Call, Differential, Name, Node, Number, Product, Sum
+from .tree import FUNCTIONS, Call, Differential, Label, Name, Node, Number, Product, Sum
 
 _OPERATORS = {
     **{"<": r"\lt", ">": r"\gt", "<=": r"\le", ">=": r"\ge", "==": "=", "!=": r"\ne"},
@@ -28,7 +28,7 @@ def latex_sides(equations: str) -> list[tuple[str, str]]:
         if not is_name(left.removesuffix("(t)")):
             return []
         try:
-            node = parse(right, Scope())
+            node = parse(right, Scope(None, FUNCTIONS | {"previous": (2, 2)}))
         except InputError:
             return []
         is_change = left.startswith("d") and re.search(r"\bd(t|[BW]\w*)\b|^0$", right)
@@ -72,8 +72,11 @@ def _bare(node: Node) -> str:
             return rf"{{{digits} \times 10^{{{int(exponent)}}}}}" if exponent else digits
         case Name(name):
             return _symbol(name)
+        case Label(text):
+            return rf"\text{{{re.sub(r'[^-+<>=.,/ A-Za-z0-9]', '?', text)}}}"
         case Differential(of):
-            return rf"\mathrm{{d}}{_symbol(of)}"
+            name, bracket, groups = of.partition("[")
+            return rf"\mathrm{{d}}{_symbol(name)}" + f"[{_word(groups[:-1])}]" * bool(bracket)
         case Sum(terms):
             return " ".join(f"{s} {_write(x, PRODUCT)}" for s, x in terms).removeprefix("+ ")
         case Product(factors):
@@ -86,6 +89,7 @@ def _bare(node: Node) -> str:
             return r"\,".join([fraction, *map(_bare, after)])
         case Call():
             return _call(node)
+    return _bare(node.arguments[0])
 
 
 def _call(node: Call) -> str:
@@ -93,6 +97,10 @@ def _call(node: Call) -> str:
     match node.function:
         case "^":
             return f"{{{_write(first, POWER + 1)}}}^{{{_write(rest[0])}}}"
+        case "@":
+            return rf"\left({_write(first, POWER)} \cdot {_write(rest[0], POWER)}\right)"
+        case "[]":
+            return rf"{_write(first, ATOM)}\left[{', '.join(map(_write, rest))}\right]"
         case "sqrt":
             return rf"\sqrt{{{_write(first)}}}"
         case "abs":
@@ -110,4 +118,4 @@ def _call(node: Call) -> str:
             return f" {_OPERATORS[function]} ".join(_write(x, least) for x in node.arguments)
         case function:
             listed = ", ".join(map(_write, node.arguments))
-            return rf"\operatorname{{{function}}}\left({listed}\right)"
+            return rf"\operatorname{{{function.replace('_', '~')}}}\left({listed}\right)"

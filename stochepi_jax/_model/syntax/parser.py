@@ -11,10 +11,12 @@ from .text import text_of
 from .tokens import Token, tokens_of
 from .tree import (
     COMPARISONS,
+    GROUP_FUNCTIONS,
     WORDS,
     YIELDING,
     Call,
     Differential,
+    Label,
     Node,
     Number,
     Product,
@@ -27,7 +29,7 @@ _CLOSERS = {"(": ")", "[": "]", "{": "}"}
 
 
 def parse(text: str, scope: Scope) -> Node:
-    parser = _Parser(tokens_of(text), scope)
+    parser = _Parser(tokens_of(text, scope.has_groups), scope)
     if parser.next.kind == "end":
         raise InputError("it is empty; write an expression, or 0")
     node = parser.expression()
@@ -40,6 +42,7 @@ class _Parser:
     def __init__(self, tokens: list[Token], scope: Scope) -> None:
         self.tokens, self.scope = tokens, scope
         self.place = self.depth = 0
+        self.functions = {**scope.functions, **(GROUP_FUNCTIONS if scope.has_groups else {})}
 
     @property
     def next(self) -> Token:
@@ -138,17 +141,52 @@ class _Parser:
         if sign := self.take("+", "-"):
             with self._deeper():
                 return sum_of([(sign, self._read_signed())])
-        return self._power()
+        left = self._power()
+        if not self.take("@"):
+            return left
+        with self._deeper():
+            return Call("@", (left, self._read_signed()))
 
     def _power(self) -> Node:
         base = self._atom()
+        while self._starts_labels(base):
+            base = self._read_labels(base)
         if not self.take("^"):
             return base
         with self._deeper():
             return Call("^", (base, self._read_signed()))
 
+    def _starts_labels(self, base: Node | None = None) -> bool:
+        """Whether labels in square brackets follow, or the groups of a Brownian motion do."""
+        if self.next.text != "[" or not self.scope.has_groups:
+            return False
+        inner, closer = [*self.tokens[self.place + 1 : self.place + 3], self.next][:2]
+        is_count = inner.text.isdigit() and closer.text in ("]", ",") and not self.next.spaced
+        is_group = self.scope.kinds is None or self.scope.kind(inner.text) == "group"
+        of_noise = isinstance(base, Differential) and is_group and not self.next.spaced
+        return inner.kind == "label" or is_count or of_noise
+
+    def _read_labels(self, base: Node) -> Node:
+        texts = []
+        while self.take("," if texts else "["):
+            kind, text, _ = self.next
+            if kind not in (("name",) if isinstance(base, Differential) else ("label", "number")):
+                raise InputError(
+                    "write labels in quotes, as in I['0-4'], or a group, as in dB[age]"
+                )
+            texts.append(text[1:-1] if kind == "label" else text)
+            self.place += 1
+        if not self.take("]"):
+            raise InputError("a '[' is never closed; add its ']'")
+        if isinstance(base, Differential):
+            return Differential(f"{base.of}[{','.join(texts)}]")
+        return Call("[]", (base, *map(Label, texts)))
+
     def _atom(self) -> Node:
         kind, text, _ = self.next
+        if kind == "label":
+            self.place += 1
+            return Label(text[1:-1])
         if text in _CLOSERS:
             return self._read_brackets(several=False)[0]
         if not self._starts_operand():
@@ -174,14 +212,14 @@ class _Parser:
 
     def _read_name(self, name: str) -> Node:
         kind = self.scope.kind(name)
-        if self.next.text not in _CLOSERS:
+        if self.next.text not in _CLOSERS or self._starts_labels(differential(name)):
             return self.scope.resolve(name)
-        if name in self.scope.functions and not (kind and (self.next.spaced or name in YIELDING)):
+        if name in self.functions and not (kind and (self.next.spaced or name in YIELDING)):
             return self._call(name)
         if self.scope.kinds is not None and not (kind or differential(name) or self.next.spaced):
             fix = self.scope.unknown(name)
             if "write" not in fix:
-                fix = f"unknown function '{name}'; {suggest(name, self.scope.functions)}"
+                fix = f"unknown function '{name}'; {suggest(name, self.functions)}"
             if name not in ("t", "pi", "π"):
                 raise InputError(fix)
         node = self.scope.resolve(name)
@@ -197,6 +235,8 @@ class _Parser:
         could_be_function = kind in ("defined name", "covariate") or (
             kind == "compartment" and self.tokens[start + 1].text == "t"
         )
+        if self.next.text == "[" and self.scope.has_groups and not spaced:
+            raise InputError(f"write a label in quotes, as in {name}['0-4'], or {name}*[...]")
         if could_be_function or not spaced:
             raise InputError(
                 f"'{name}(...)' is ambiguous; write {name}*(...) for a product, "
@@ -205,7 +245,7 @@ class _Parser:
         return node
 
     def _call(self, function: str) -> Node:
-        arguments, (least, most) = self._read_brackets(several=True), self.scope.functions[function]
+        arguments, (least, most) = self._read_brackets(several=True), self.functions[function]
         if not least <= len(arguments) <= most:
             wanted = f"{least} argument{'s' * (least > 1)}" + f", or up to {most}" * (most > least)
             raise InputError(f"{function} takes {wanted}, not {len(arguments)}; check the commas")

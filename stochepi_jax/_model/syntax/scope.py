@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 from ..._base.errors import InputError, suggest
-from .tree import FUNCTIONS, Differential, Name, Node
+from .tree import FUNCTIONS, GROUP_FUNCTIONS, Differential, Name, Node
 
 _BROWNIAN = re.compile(r"d([BW])(?:_?(\d+)|_(?!t$)(\w+?))?(?:_t)?")
 _GREEK = "αβγδεζηθικλμνξπρστυφχψωΓΔΘΛΞΠΣΦΨΩ"
@@ -34,6 +34,10 @@ class Scope:
     kinds: Mapping[str, str] | None = None
     functions: Mapping[str, tuple[int, int]] = field(default_factory=FUNCTIONS.copy)
 
+    @property
+    def has_groups(self) -> bool:
+        return self.kinds is None or "group" in self.kinds.values()
+
     def kind(self, name: str) -> str | None:
         return None if self.kinds is None else self.kinds.get(name)
 
@@ -52,6 +56,8 @@ class Scope:
         names = list(self.kinds or ())
         if name in self.functions:
             return f"{name} is a function; write {name}(...)"
+        if name in GROUP_FUNCTIONS:
+            return f"{name} is a function for a model with [groups]; write {name}(...) there"
         if name in _ELSEWHERE:
             return f"unknown name '{name}'; write {_ELSEWHERE[name]}"
         for other in names:

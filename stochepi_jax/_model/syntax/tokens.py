@@ -25,7 +25,8 @@ _TOKEN = re.compile(
     r"(?P<space>(?:\s|#[^\n]*)*)(?:"
     r"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)"
     r"|(?P<name>[^\W\d_]\w*)"
-    r"|(?P<symbol>\*\*|[<>=!]=|[-+*/^<>,()\[\]{}])"
+    r"""|(?P<label>'[^'\n]*'|"[^"\n]*"|‘[^’\n]*’|“[^”\n]*”)"""
+    r"|(?P<symbol>\*\*|[<>=!]=|[-+*/^<>,()\[\]{}@])"
     r"|(?P<end>\Z)|(?P<other>.))",
     re.DOTALL,
 )
@@ -41,7 +42,7 @@ _ADVICE = {
 
 
 class Token(NamedTuple):
-    """A "number", "name", "symbol" or "end". `spaced` says that a space comes before it."""
+    """A "number", "name", "label", "symbol" or "end". `spaced` says that a space is before it."""
 
     kind: str
     text: str
@@ -61,7 +62,7 @@ def is_name(text: str) -> bool:
     return bool(re.fullmatch(r"[^\W\d_]\w*", text))
 
 
-def tokens_of(text: str) -> list[Token]:
+def tokens_of(text: str, has_groups: bool = False) -> list[Token]:
     if len(text) > MOST_CHARACTERS:
         raise InputError(
             f"it has {len(text):,} characters, and the limit is {MOST_CHARACTERS:,}; "
@@ -70,6 +71,11 @@ def tokens_of(text: str) -> list[Token]:
     tokens = []
     for found in _TOKEN.finditer(plain(text)):
         kind = found.lastgroup or "end"
+        if not has_groups and (kind == "label" or found[kind] == "@"):
+            raise InputError(
+                f"cannot read {found[kind][0]!r}; use names, numbers, + - * / ^ and parentheses, "
+                "or add [groups] for labels and matrices"
+            )
         if kind == "other":
             advice = _ADVICE.get(found[kind], "use names, numbers, + - * / ^ and parentheses")
             raise InputError(f"cannot read {found[kind]!r}; {advice}")

@@ -12,8 +12,10 @@ FUNCTIONS = {
     "delay": (2, 2),
     "where": (3, 3),
 }
+# A model with groups has these too.
+GROUP_FUNCTIONS = {"sum": (1, 7), "spectral_radius": (1, 1), "transpose": (1, 1)}
 # Older models may use these as names of their own, and then keep that meaning.
-YIELDING = ("round",)
+YIELDING = ("round", *GROUP_FUNCTIONS)
 COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
 WORDS = ("and", "or", "not")
 
@@ -26,6 +28,11 @@ class Number:
 @dataclass(frozen=True)
 class Name:
     name: str
+
+
+@dataclass(frozen=True)
+class Label:
+    text: str
 
 
 @dataclass(frozen=True)
@@ -51,13 +58,22 @@ class Product:
 
 @dataclass(frozen=True)
 class Call:
-    """A function, a comparison, a logical word or "^"."""
+    """A function, a comparison, a logical word, "^", "@", or "[]" for a value and its labels."""
 
     function: str
     arguments: tuple["Node", ...]
 
 
-Node = Number | Name | Differential | Sum | Product | Call
+@dataclass(frozen=True)
+class Arranged:
+    """What alignment puts in: an operation on axes, with their places or lengths as `settings`."""
+
+    operation: str
+    arguments: tuple["Node", ...]
+    settings: tuple[int | None, ...]
+
+
+Node = Number | Name | Label | Differential | Sum | Product | Call | Arranged
 ONE = Number(1.0)
 
 
@@ -65,7 +81,7 @@ def children(node: Node) -> tuple[Node, ...]:
     match node:
         case Sum(parts) | Product(parts):
             return tuple(part for _, part in parts)
-        case Call(_, arguments):
+        case Call(_, arguments) | Arranged(_, arguments):
             return arguments
     return ()
 

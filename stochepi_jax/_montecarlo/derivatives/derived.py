@@ -1,6 +1,6 @@
 """Equations that are built from a model's own, and run through the same engine."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -8,11 +8,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.flatten_util import ravel_pytree
 
 from ..._base.graphs import Graph, Marks, Operation, eagerly, union
 from ..._base.namespace import Namespace
 from ..._base.types import Numeric, PyTree
 from ..._model.equations import Bound, Equations, Values
+from ..._model.groups.layout import Layout, Over
 from ..._model.model import Model
 from ..._solve.extras import Extras, extras_of
 
@@ -43,17 +45,23 @@ def equations_of(
     states: Iterable[str],
     domain: Iterable[Bound],
     extras: Extras | None = None,
+    over: Mapping[str, Over] | None = None,
 ) -> Equations:
     """Noises that reach none of the states are left out, and cost nothing.
 
-    The events and delays are those of `base`, unless there are other `extras`.
+    The events and delays are those of `base`, unless there are other `extras`. A state has the
+    groups of its name in `base`, unless `over` gives it others.
     """
     states = tuple(states)
-    y, p = dict.fromkeys(states, 0.0), dict.fromkeys(base.parameters, 0.0)
-    columns = jax.eval_shape(system.diffusion, 0.0, y, p)
+    layout = Layout(
+        base.layout.groups, tuple({**dict(base.layout.given.names), **(over or {})}.items())
+    )
+    columns = jax.eval_shape(system.diffusion, 0.0, layout.filled(states), base.blank()[1])
     noises = tuple(noise for noise in base.noises if columns.get(noise))
     drift, diffusion = _Part(system, "drift"), _Part(system, "diffusion")
     own = {"own_noises": noises, "extras": extras or extras_of(base)}
+    if base.groups:
+        own |= {"groups": layout, "underlying": base.underlying or base}
     return Equations(drift, diffusion, states, base.parameters, tuple(domain), **own)
 
 
@@ -109,8 +117,9 @@ def safe_to_differentiate(equations: Equations, known: Model) -> Equations:
 @jax.jit(static_argnums=0)
 def _is_singular(equations: Equations, states: Numeric, p: Values) -> PyTree:
     def fields(state: Array) -> PyTree:
-        y, t = dict(zip(equations.states, state, strict=True)), jnp.zeros((), state.dtype)
-        return jnp.stack(jax.tree.leaves([equations.drift(t, y, p), equations.diffusion(t, y, p)]))
+        y = {k: equations.layout.fitted(k, x) for k, x in zip(equations.states, state, strict=True)}
+        t = jnp.zeros((), state.dtype)
+        return ravel_pytree([equations.drift(t, y, p), equations.diffusion(t, y, p)])[0]
 
     values, slopes = jax.vmap(lambda state: jax.jvp(fields, (state,), (0 * state,)))(states)
     return jnp.any(jnp.isfinite(values) & ~jnp.isfinite(slopes))
@@ -118,8 +127,7 @@ def _is_singular(equations: Equations, states: Numeric, p: Values) -> PyTree:
 
 def jumps_with_state(function: Callable[..., PyTree], equations: Equations) -> bool:
     """Whether a function of (t, y, p) tests or rounds the state, and so may jump."""
-    y, p = dict.fromkeys(equations.states, 0.0), dict.fromkeys(equations.parameters, 0.0)
-    graph = Graph.flat(function, 0.0, y, p)
+    graph = Graph.flat(function, 0.0, *equations.blank())
 
     def rule(operation: Operation, operands: list[Marks]) -> Marks:
         marks = union(operation, operands)

@@ -37,6 +37,6 @@ def _what_times_events(equations: Equations) -> frozenset[str]:
         jumps = [jump.rate(t, *equations.namespaces(t, y, p)) for jump in equations.jumps]
         return jumps, equations.regimes and equations.regimes.rates(p)
 
-    y, p = dict.fromkeys(equations.states, 0.0), dict.fromkeys(equations.parameters, 0.0)
+    y, p = equations.blank()
     graph = Graph(rates, 0.0, y, p)
     return frozenset(map(str, graph.dependence("", _STATE, {name: name for name in p}).overall))

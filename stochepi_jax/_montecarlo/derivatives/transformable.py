@@ -93,5 +93,7 @@ def _refuse(primals: PyTree, tangents: PyTree) -> PyTree:
 def stand_in(model: Model) -> Model:
     """The model with ordinary numbers for any that are traced, to answer questions of form."""
     leaves, structure = jax.tree.flatten(model)
-    known = [0.37 + 0.011 * i if is_traced(leaf) else leaf for i, leaf in enumerate(leaves)]
+    known = [
+        np.full(x.shape, 0.37 + 0.011 * i) if is_traced(x) else x for i, x in enumerate(leaves)
+    ]
     return jax.tree.unflatten(structure, list(map(np.float64, known)))

@@ -108,8 +108,11 @@ def _at_order_two(
     equations, paths = plan.equations, _paths_needed(plan, pilot, plan.scheme.antithetic)
     smooth = not (equations.features or capped_bounds(equations) or equations.fixed_outflows)
     suits = smooth and 0 < len(equations.noises) <= _MOST_NOISES_AT_ORDER_TWO
+    suits &= not equations.noises_by_label
     is_open = plan.may_refine and not plan.given.keys() & {"solver", "paths"}
-    if not (suits and is_open and paths * plan.grid.steps > _WORTH_ANOTHER_KERNEL):
+    if not (
+        suits and is_open and paths * plan.grid.steps * equations.cells > _WORTH_ANOTHER_KERNEL
+    ):
         return None
     scheme = scheme_for("weak2", plan.model, plan.grid.dt, plan.runner.devices[0])
     own = plan.but(scheme=dataclasses.replace(scheme, antithetic=plan.scheme.antithetic))

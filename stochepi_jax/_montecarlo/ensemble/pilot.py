@@ -11,13 +11,13 @@ import jax
 import numpy as np
 
 from ..._base.types import Numeric
-from ..._model.equations import Equations
+from ..._model.equations import Equations, Values
 from ..._runtime.workers import map_in_order
 from ..._solve.random.normals import Stream
 from ..controller import GROSS_ERROR, LARGEST_IN_FLOAT32, refine_step
 from ..diagnostics import CERTAIN
 from ..measurement import Diagnostics, Health, StepError
-from ..plan import Plan
+from ..plan import Plan, most_paths_at_once
 from ..reducers.moments import Moments
 from .gaps import Gaps, sizes_and_stderrs
 from .trajectories import Program, Trajectories, trajectories
@@ -26,6 +26,7 @@ from .trajectories import Program, Trajectories, trajectories
 Measure = Callable[[Trajectories], Numeric]
 
 MOST_PILOT_PATHS = 256
+_ENDS_KEPT = 4
 _MOST_HALVINGS = 10
 # A chaotic model never gets accurate, so the search for accuracy stops sooner.
 _MOST_HALVINGS_FOR_ACCURACY = 5
@@ -42,7 +43,7 @@ class Pilot(NamedTuple):
     """`values` and `states` hold the paths numbered `paths`, which are those that did not fail.
 
     `gaps` come from so many `twins`, which ran in batches of `size`. It `is_sound` if no path
-    failed or left the domain.
+    failed or left the domain. `ends` holds the last states of a few, with the paths first.
     """
 
     paths: np.ndarray
@@ -54,6 +55,7 @@ class Pilot(NamedTuple):
     measure: Measure
     needs_float64: bool
     is_sound: bool
+    ends: Values
 
     def precision_for(self, plan: Plan) -> bool | None:
         """The user's choice of float64 or, without one, True if float32 is sure to fail."""
@@ -109,7 +111,7 @@ class Trial(NamedTuple):
         if self.plan.discrete or self.is_gross(CERTAIN) or not self.is_gross(_POSSIBLE):
             return 0
         work = _WORK_IF_LIKELY if self.is_gross(_LIKELY) else _WORK_IF_POSSIBLE
-        return min(work // self.plan.grid.steps, _MOST_TO_DECIDE)
+        return min(work // self.plan.grid.steps // self.plan.equations.cells, _MOST_TO_DECIDE)
 
     def is_too_coarse(self) -> bool:
         """Whether the step is plainly wrong, and may be halved."""
@@ -160,6 +162,7 @@ def run_pilot(plan: Plan, measure: Measure = saved_values) -> tuple[Plan, Pilot]
         measure,
         bool(large or trial.coarse.health.underflowed.any()),
         bool(alive.all() and not trial.coarse.health.left_domain.any()),
+        {name: values[alive][:_ENDS_KEPT] for name, values in trial.coarse.final.items()},
     )
 
 
@@ -195,4 +198,5 @@ def _size(plan: Plan) -> int:
     """256 paths, or fewer where each is long, so that a run of one long path stays quick."""
     saved = plan.grid.saves * len(plan.equations.rows)
     affordable = min(2**25 // plan.grid.steps, 2**23 // saved)
-    return MOST_PILOT_PATHS if affordable >= MOST_PILOT_PATHS else 64 if affordable >= 64 else 8
+    size = MOST_PILOT_PATHS if affordable >= MOST_PILOT_PATHS else 64 if affordable >= 64 else 8
+    return min(size, most_paths_at_once(plan.equations, plan))

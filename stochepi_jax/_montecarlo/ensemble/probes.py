@@ -12,25 +12,26 @@ from ..._model.model import Model
 from ..._solve.solvers.at_bounds import at_bounds
 
 
-def leaks(model: Model, times: np.ndarray, states: np.ndarray) -> dict[str, str]:
+def leaks(model: Model, times: np.ndarray, y: Values) -> dict[str, str]:
     """The compartments that the equation itself can take out of the domain, each with the reason.
 
-    `states` has shape (times, compartments), and should lie where the paths go.
+    `y` holds each compartment with the times along a first axis, and should lie where paths go.
     """
     equations = model.equations
-    y = dict(zip(model.compartments, states.T, strict=True))
     with jax.enable_x64():
         pushes = jax.device_get(_pushes(equations, times, y, dict(model.parameters)))
     inside = np.ones(len(times), bool)
     for bound in equations.domain:
-        inside &= bound.ceiling is not None or y[bound.compartment] >= 0
+        inside &= bound.ceiling is not None or (y[bound.compartment] >= 0).reshape(
+            len(times), -1
+        ).all(1)
     reasons = {}
     for bound, (drift, noise) in zip(equations.domain, pushes, strict=True):
         name = bound.compartment
         where = f"{name} = 0" if bound.ceiling is None else "its ceiling"
         if np.any(noise[inside] > 0):
             reasons[name] = f"its noise does not vanish at {where}"
-        elif np.any(drift[inside] < -1e-12 * abs(states).max()):
+        elif np.any(drift[inside] < -1e-12 * max(abs(x).max() for x in y.values())):
             reasons[name] = f"its drift points outwards at {where}"
     return reasons
 
@@ -39,18 +40,18 @@ def leaks(model: Model, times: np.ndarray, states: np.ndarray) -> dict[str, str]
 def _pushes(equations: Equations, times: Numeric, states: Values, p: Values) -> Numeric:
     def at(t: Numeric, y: Values) -> Numeric:
         drift = at_bounds(lambda y: {0: equations.drift(t, y, p)}, equations.domain, y, p)
-        noise = at_bounds(lambda y: equations.diffusion(t, y, p), equations.domain, y, p)
-        return [(f[0], sum(map(abs, g.values()), 0.0)) for f, g in zip(drift, noise, strict=True)]
+        noise = at_bounds(lambda y: equations.diffusion(t, y, p), equations.domain, y, p, True)
+        sizes = (sum(map(abs, columns.values()), 0.0) for columns in noise)
+        return [(jnp.min(f[0]), jnp.max(g)) for f, g in zip(drift, sizes, strict=True)]
 
     return jax.vmap(at)(times, states)
 
 
-def clashing_noises(model: Model, times: np.ndarray, states: np.ndarray) -> tuple[str, str] | None:
+def clashing_noises(model: Model, times: np.ndarray, y: Values) -> tuple[str, str] | None:
     """Two noises that do not commute, if there are any."""
     pairs = list(itertools.combinations(model.noises, 2))
     if not pairs:
         return None
-    y = dict(zip(model.compartments, states.T, strict=True))
     with jax.enable_x64():
         clashes = np.asarray(_clashes(model.equations, times, y, dict(model.parameters))).any(0)
     return pairs[clashes.argmax()] if clashes.any() else None
@@ -60,11 +61,11 @@ def clashing_noises(model: Model, times: np.ndarray, states: np.ndarray) -> tupl
 def _clashes(equations: Equations, times: Numeric, states: Values, p: Values) -> Numeric:
     def matrix(t: Numeric, y: Values) -> Numeric:
         columns = equations.diffusion(t, y, p).values()
-        return jnp.array([[g.get(name, 0.0) for name in equations.compartments] for g in columns])
+        return jnp.stack([equations.layout.vector(g, equations.compartments) for g in columns])
 
     def at(t: Numeric, y: Values) -> Numeric:
         def slope(column: Numeric) -> Numeric:
-            direction = dict(zip(equations.compartments, column, strict=True))
+            direction = equations.layout.split(column, equations.compartments)
             return jax.jvp(lambda y: matrix(t, y), (y,), (direction,))[1]
 
         slopes = jax.vmap(slope)(matrix(t, y))

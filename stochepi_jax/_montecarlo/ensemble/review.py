@@ -6,6 +6,7 @@ import numpy as np
 
 from ..._base.estimate import Z95
 from ..._base.types import Numeric, PyTree
+from ..._model.equations import Values
 from ..._solve.underflow import FLOAT64_FLOOR
 from ..controller import GROSS_ERROR
 from ..diagnostics import (
@@ -91,14 +92,18 @@ def ensemble_notes(run: Finished[PyTree], asked: Plan) -> Iterator[str]:
         yield f"the equation can take {name} out of its domain, since {why}; no path left it here"
 
 
-def _visited(run: Finished[PyTree]) -> tuple[np.ndarray, np.ndarray]:
-    """Times and states from the pilot, each from another path."""
-    plan = run.task.plan
-    states = run.task.pilot.states[:, : len(plan.model.compartments)]
+def _visited(run: Finished[PyTree]) -> tuple[np.ndarray, Values]:
+    """Times and states from the pilot, each from another path. Of cells it keeps only the ends."""
+    plan, pilot = run.task.plan, run.task.pilot
+    start = {name: np.asarray(x)[None] for name, x in plan.model.start().items()}
+    if plan.equations.groups:
+        y = {name: np.r_[x, pilot.ends[name]] for name, x in start.items()}
+        return plan.grid.times[[0] + [-1] * (len(y[plan.model.compartments[0]]) - 1)], y
     slots = np.linspace(0, plan.grid.saves - 1, 64).round().astype(int)
-    if not states.size:
-        return plan.grid.times[slots], np.tile(list(plan.model.start().values()), (len(slots), 1))
-    return plan.grid.times[slots], states[slots, :, np.arange(len(slots)) % states.shape[-1]]
+    if not pilot.states.size:
+        return plan.grid.times[slots], {name: x.repeat(len(slots)) for name, x in start.items()}
+    states = pilot.states[slots, :, np.arange(len(slots)) % pilot.states.shape[-1]]
+    return plan.grid.times[slots], dict(zip(start, states.T, strict=False))
 
 
 def _leaks(run: Finished[PyTree]) -> dict[str, str]:

@@ -10,7 +10,7 @@ from ..._base.errors import InputError
 from ..._base.types import Numeric
 from ..._runtime import hosts
 from ..._solve.random.normals import Stream
-from ..plan import Plan
+from ..plan import Plan, bytes_a_path
 from ..reducers.histograms import Counting, Histograms, by_path, moments_from, summarise_saved
 from ..reducers.moments import Moments
 from ..reducers.sketch import BINS, Bins, levels_for, sample_quantiles
@@ -86,15 +86,14 @@ class TimeSeries(EnsembleTask):
         levels = levels_for(moments.samples)
         if self._histograms is not None:
             values = self._histograms.quantiles(arrays["counts"], moments, levels)
-            values[:, : self._whole_rows] = values[:, : self._whole_rows].round()
+            values[:, self._whole_rows] = values[:, self._whole_rows].round()
             return levels, values
         by_time = (np.compress(arrays["alive"], rows, axis=-1) for rows in arrays["samples"])
         return levels, np.stack([sample_quantiles(rows, levels) for rows in by_time])
 
     def in_whole_people(self, quantiles: Interval, corrected: bool) -> Interval:
         """A count's quantile is whole, so its interval reaches to whole numbers."""
-        rows = slice(self._whole_rows)
-        if not self._whole_rows:
+        if not (rows := self._whole_rows).any():
             return quantiles
         if corrected:
             quantiles.value[:, rows] = quantiles.value[:, rows].round()
@@ -106,9 +105,10 @@ class TimeSeries(EnsembleTask):
         )
 
     @property
-    def _whole_rows(self) -> int:
+    def _whole_rows(self) -> np.ndarray:
         equations = self.plan.equations
-        return (len(equations.rows) - len(equations.reported)) * equations.counts
+        counted = len(equations.compartments) + len(equations.totals)
+        return (equations.recorded.owners < counted) & equations.counts
 
     def _counting(self, counted: np.ndarray, already: Numeric) -> Numeric:
         masks = (by_path(x, self.plan.mesh) for x in (counted, counted.astype(np.int32) - already))
@@ -158,11 +158,13 @@ def check_memory(plan: Plan, keep: int, per_path: bool) -> None:
     rows, workers = len(plan.equations.rows), len(plan.runner.devices)
     cells, exact = plan.grid.saves * rows, plan.paths <= MOST_EXACT_PATHS
     summaries = (plan.paths if exact else BINS * workers // 2) + 12 * len(levels_for(plan.paths))
+    cells_in_flight = bytes_a_path(plan.equations, plan) // 8
     needs = {
         "keep fewer paths": keep * cells,
         "ask for per-path values of fewer paths": per_path * 3 * rows * plan.paths,
-        "use fewer saves": cells * (summaries + 3 * _retained(plan, keep) * workers),
-        "use a smaller tile": 40 * rows * plan.batch_size * workers,
+        "use fewer saves" + ", or split by fewer groups" * bool(plan.equations.by): cells
+        * (summaries + 3 * _retained(plan, keep) * workers),
+        "use a smaller tile": max(40 * rows, cells_in_flight) * plan.batch_size * workers,
     }
     needed, free = 8 * sum(needs.values()), psutil.virtual_memory().available
     if needed > free:

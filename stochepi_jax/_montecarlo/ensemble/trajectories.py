@@ -62,7 +62,7 @@ class Program:
 class Trajectories(NamedTuple):
     """`saved` has shape (saves, rows, retained), and `sums` (batches, saves, rows, 5).
 
-    `final` holds each row at the end, and `statistics` have the paths along their first axis.
+    `final` holds each quantity at the end. It and the `statistics` have the paths first.
     """
 
     saved: PyTree
@@ -110,13 +110,11 @@ def _one_batch(
     p = with_history_times(inputs.p, segments)
     stream = stream._replace(halved=program.halvable and stream.halved)
     loop = FixedStepLoop(equations, scheme, p, stream, program.paths, program.statistics)
-    row_values = jax.vmap(equations.row_values, in_axes=(None, 0, None))
 
     def at_end(batch: Batch, records: PyTree, segment: Segments) -> tuple[Batch, PyTree, None]:
         def save(records: PyTree) -> PyTree:
             saved, sums, counts = records
-            values = row_values(segment.t_end, batch.y, inputs.p)
-            rows = jnp.stack([values[name] for name in names])
+            rows = equations.rows_of_paths(segment.t_end, batch.y, loop.p)
             saved = saved.at[segment.slot].set(rows[:, : program.retained])
             if counting is not None:
                 first, at_once = segment.slot * len(rows), scheme.tuning.rows_at_once
@@ -132,5 +130,7 @@ def _one_batch(
     records = jnp.zeros((*shape, program.retained), dtype), jnp.zeros((*shape, 5), dtype), counts
     batch = loop.start(inputs.y0, segments.t_start[0], segments.dt[0])
     batch, (saved, sums, counts), _ = propagate(loop, batch, segments, at_end, records)
-    final, found = row_values(end, batch.y, inputs.p), finalize(program.statistics, batch, end, p)
+    final = equations.over_paths(lambda y: equations.row_values(end, y, loop.p))(batch.y)
+    final = jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), final)
+    found = finalize(equations, program.statistics, batch, end, p)
     return Trajectories(saved, final, loop.health(batch), found, sums[None], counts)

@@ -121,7 +121,9 @@ class Independent:
     ) -> tuple[Array, PathHealth]:
         levels, end = CoupledLevels(kernel, inputs, request, self.statistics), inputs.segments.t_end
         batch = propagate(levels, levels.first(), inputs.segments)[0]
-        rows = jax.vmap(lambda x: finalize(self.statistics, x, end[-1], inputs.p))(batch)
+        rows = jax.vmap(
+            lambda x: finalize(kernel.equations, self.statistics, x, end[-1], inputs.p)
+        )(batch)
         return jnp.stack(rows, axis=1).astype(end.dtype), levels.health(batch)
 
 

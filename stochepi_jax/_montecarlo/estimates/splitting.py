@@ -57,7 +57,7 @@ class Reaching:
         def resample(batch: Batch, weight: Array, step: Array) -> tuple[Batch, Array]:
             # The half-step partner is copied along, so that the two stay coupled.
             alive = living(batch) & ~broken(batch)
-            totals = lax.stop_gradient(passage.total(batch.y))
+            totals = lax.stop_gradient(passage.totals(batch.y))
             height = jnp.log(jnp.where(alive[0], totals[0], totals[1]))
             uniform = shared_uniform(request.stream, step, weight.dtype)
             chosen, weight = spread_evenly(height, weight * alive.any(axis=0), uniform)

@@ -72,7 +72,6 @@ def follow_survivors(
     equations, segments = passage.equations, inputs.segments
     p, stream = with_history_times(inputs.p, segments), stream._replace(halved=False)
     loop = FixedStepLoop(equations, scheme, p, stream, paths, (_TimeAlive(passage),))
-    row_values = jax.vmap(equations.row_values, in_axes=(None, 0, None))
 
     def at_end(batch: Batch, carried: PyTree, segment: Segments) -> tuple[Batch, PyTree, Survivors]:
         (weight, failures), ((chance, *_), lived) = carried, batch.statistics[0]
@@ -80,8 +79,7 @@ def follow_survivors(
         hazard = -jnp.log1p(-jnp.minimum(weight @ (1 - chance), 1))
         left = jnp.where(failed, 0, weight * chance)
         left /= jnp.maximum(left.sum(), jnp.finfo(left.dtype).tiny)
-        values = row_values(segment.t_end, batch.y, inputs.p)
-        rows = jnp.where(left > 0, jnp.stack([values[name] for name in equations.rows]), 0)
+        rows = jnp.where(left > 0, equations.rows_of_paths(segment.t_end, batch.y, loop.p), 0)
         mean = (rows * left).sum(-1)
         variance = (jnp.square(rows - mean[:, None]) * left).sum(-1)
         first, second = (shared_uniform(stream, 2 * segment.slot + k, left.dtype) for k in (0, 1))
@@ -90,7 +88,7 @@ def follow_survivors(
         found = Survivors(
             hazard, weight @ lived, mean, variance, rows[:, ancestors(left, first)[places]]
         )
-        chosen, weight = spread_evenly(jnp.log(passage.total(batch.y)), left, second)
+        chosen, weight = spread_evenly(jnp.log(passage.totals(batch.y)), left, second)
         batch = jax.tree.map(lambda x: x[..., chosen], batch)
         afresh = batch.statistics[0][0]._replace(sharp=jnp.ones_like(chance)), jnp.zeros_like(lived)
         batch = batch._replace(statistics=(afresh,))

@@ -26,7 +26,7 @@ class FinalValue:
     key: str = field(init=False)
 
     def __post_init__(self) -> None:
-        rows = dict.fromkeys(self.equations.rows, np.float64(0))
+        rows = self.equations.layout.filled(self.equations.recorded.quantities, np.float64(0))
         with jax.enable_x64():
             if is_traced(Graph(self.of_rows, rows).constants):
                 raise InputError(
@@ -36,8 +36,8 @@ class FinalValue:
         object.__setattr__(self, "key", key)
 
     def of_rows(self, rows: Values) -> Array:
-        ordered = {name: rows[name] for name in self.equations.rows}
-        dtype = rows[self.equations.rows[0]].dtype
+        ordered = {name: rows[name] for name in self.equations.recorded.quantities}
+        dtype = rows[self.equations.compartments[0]].dtype
         return jnp.asarray(self.function(Namespace("compartment", ordered)), dtype)
 
     def init(self, t: Array, y: Values, p: Values) -> None:

@@ -8,6 +8,7 @@ from jax import Array, lax
 
 from ..._base.types import Numeric
 from ..._model.equations import Equations, Values
+from ..._model.groups.layout import total
 from ..._model.quantities import Hidden
 from ..._solve.terms import Clock
 
@@ -39,7 +40,12 @@ class FirstPassage:
     blurred: bool
 
     def total(self, y: Values) -> Numeric:
-        return sum(y[name] for name in self.infected)
+        """Of one path. What is absent is zero."""
+        return total(y[name] for name in self.infected if name in y)
+
+    def totals(self, y: Values) -> Numeric:
+        """Of each path of a batch."""
+        return self.equations.layout.total(y, self.infected)
 
     def init(self, t: Array, y: Values, p: Values) -> Chances:
         chance = jnp.where(self.total(y) > p[LEVEL], jnp.ones_like(t), 0)
@@ -51,9 +57,9 @@ class FirstPassage:
         # The noise is taken between the path and the level, where a crossing would pass.
         scale = (2 * level + before + after) / (4 * jnp.where(before > 0, before, 1))
         between = {**y0, **{name: y0[name] * scale for name in self.infected}}
-        columns = self.equations.diffusion(clock(clock.dt / 2), between, p).values()
-        sizes = [sum(g[name] for name in self.infected if name in g) for g in columns]
-        variance = clock.dt * sum(size * size for size in sizes)
+        variance = clock.dt * self.equations.variance_of(
+            self.total, clock(clock.dt / 2), between, p
+        )
         # An event may have taken the path there before the step began.
         missed = ~((before <= level) | (after <= level))
         if state.total is not None:
@@ -70,8 +76,8 @@ class FirstPassage:
         blur, blurred = (_BLUR * level) ** 2, state.blurred
         if blurred is not None:
             blurred = survived(blurred, jnp.where(variance < 1e-4 * blur, blur, variance))
-        total = None if state.total is None else after
-        return Chances(survived(state.sharp, variance), blurred, total)
+        last = None if state.total is None else after
+        return Chances(survived(state.sharp, variance), blurred, last)
 
     def finalize(self, state: Chances, t: Array, y: Values, p: Values) -> Array:
         return self.survival(state)

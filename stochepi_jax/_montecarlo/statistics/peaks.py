@@ -18,12 +18,12 @@ class Peaks:
     equations: Equations
 
     def init(self, t: Array, y: Values, p: Values) -> State:
-        y = self.equations.row_values(t, y, p)
-        return y, dict.fromkeys(y, t)
+        y = self._rows(t, y, p)
+        return y, {name: jnp.full_like(value, t) for name, value in y.items()}
 
     def update(self, state: State, clock: Clock, y0: Values, y1: Values, p: Values) -> State:
         peak, when = state
-        y1 = self.equations.row_values(clock.t + clock.dt, y1, p)
+        y1 = self._rows(clock.t + clock.dt, y1, p)
         higher = {name: y1[name] > peak[name] for name in y1}
         return (
             {name: jnp.where(higher[name], y1[name], peak[name]) for name in y1},
@@ -31,5 +31,11 @@ class Peaks:
         )
 
     def finalize(self, state: State, t: Array, y: Values, p: Values) -> Array:
-        parts = self.equations.row_values(t, y, p), *state
-        return jnp.array([[part[name] for name in self.equations.rows] for part in parts])
+        parts = self._rows(t, y, p), *state
+        return jnp.stack([jnp.hstack([part[name] for name in parts[0]]) for part in parts])
+
+    def _rows(self, t: Array, y: Values, p: Values) -> Values:
+        values, recorded = self.equations.row_values(t, y, p), self.equations.recorded
+        if self.equations.groups:
+            return {"rows": recorded.of(values)}
+        return {name: values[name] for name in recorded.quantities}

@@ -32,6 +32,7 @@ class GammaFactor:
     def __call__(self, clock: Clock, y: Values, p: Values, rng: EventRNG) -> Effect:
         equations, state, t = self.equations, self.rate.state, clock(clock.dt / 2)
         variance = self.rate.intensity(t, *equations.namespaces(t, y, p)) ** 2 / clock.dt
+        variance, rng = equations.layout.fitted(state, variance), rng.over(y[state].shape)
         noisy = variance > 1 / _LARGEST_SHAPE
         factor = jnp.where(noisy, rng.gamma(1 / jnp.where(noisy, variance, 1)), 1)
         if equations.counts:
@@ -40,6 +41,6 @@ class GammaFactor:
         _, slopes = jax.jvp(lambda x: equations.rates(t, y | {state: x}, p), (y[state],), (excess,))
         # A hair short of the bound, so that rounding cannot cross it.
         change = {name: slopes[name] * (1 + 1e-6) for name in slopes if name in y}
-        change = affordable(equations.domain, y, p, change)
+        change = affordable(equations, y, p, change)
         moved = {name: y[name] + value / (1 + 1e-6) for name, value in change.items()}
         return Effect(y | moved | {state: jnp.minimum(factor, 1)})

@@ -27,21 +27,31 @@ class Jumping:
     def __call__(self, clock: Clock, y: Values, p: Values, rng: EventRNG) -> Effect:
         equations, t = self.equations, clock(clock.dt / 2)
         rate = lax.stop_gradient(self.jump.rate(t, *equations.namespaces(t, y, p)))
+        layout, over = equations.layout, self.jump.over
         mean = jnp.maximum(rate, 0) * clock.dt
-        u, *more = rng.uniforms(2 * self.channels)
+        shapes = {name: y[name].shape for name, _ in self.jump.change}
+        own = layout.lengths(over)
+        drawn = {
+            x: rng.over(x).uniforms(2 * self.channels)
+            for x in dict.fromkeys([own, *shapes.values()])
+        }
         term, beyond = jnp.exp(-mean), -jnp.expm1(-mean)
         for count in range(1, _MOST_IN_A_STEP + 1):
             named = equations.namespaces(t, y, p)
-            change = {name: each(t, *named) for name, each in self.jump.change}
+            change = {name: layout.fitted(name, each(t, *named)) for name, each in self.jump.change}
             if equations.counts:
-                change = _whole(affordable(equations.domain, y, p, change), y, more[count])
-            y = y | {
-                name: jnp.where(u < beyond, y[name] + x, y[name]) for name, x in change.items()
-            }
+                change = affordable(equations, y, p, change)
+                for shape in dict.fromkeys(shapes.values()):
+                    alike = {name: x for name, x in change.items() if shapes[name] == shape}
+                    change |= _whole(alike, y, drawn[shape][count + 1])
+            comes = {k: layout.spread(drawn[own][0] < beyond, over, layout.over(k)) for k in change}
+            y = y | {k: jnp.where(comes[k], y[k] + x, y[k]) for k, x in change.items()}
             term *= mean / count
             beyond -= term
         # About this share of the jumps comes after the last that a step can hold.
-        return Effect(y, lost=jnp.minimum(mean**_MOST_IN_A_STEP / 120, 1), least=rate)
+        return Effect(
+            y, lost=jnp.minimum(mean.max() ** _MOST_IN_A_STEP / 120, 1), least=jnp.min(rate)
+        )
 
 
 def _whole(change: Values, y: Values, u: Array) -> Values:

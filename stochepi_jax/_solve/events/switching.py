@@ -40,7 +40,7 @@ class Switching:
                 for j in regimes
             ]
             chances = [a + b for a, b in zip(chances, term, strict=True)]
-        (u,), regime = rng.uniforms(1), y[REGIME]
+        (u,), regime = rng.over(y[REGIME].shape).uniforms(1), y[REGIME]
         for k, chance in enumerate(chances):
             chance = jnp.where(y[REGIME] == k, 0, chance)
             regime, u = jnp.where((u >= 0) & (u < chance), k, regime), u - chance

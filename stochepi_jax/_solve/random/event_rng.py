@@ -1,5 +1,6 @@
 """The uniforms of one path's events in one step."""
 
+import math
 from typing import NamedTuple
 
 import jax
@@ -18,13 +19,25 @@ GAMMA_CHANNELS = 2
 
 
 class EventRNG(NamedTuple):
-    """With `halved`, two steps share the events that one step has without it."""
+    """With `halved`, two steps share the events that one step has without it.
+
+    The number of each of the `cells` is added to the key, so each has uniforms of its own.
+    """
 
     keys: Array
     bridge_keys: Array
     path: Array
     step: Array
     halved: Numeric
+    cells: Numeric = None
+
+    def over(self, shape: tuple[int, ...], block: Numeric = 0) -> "EventRNG":
+        """One that draws arrays of this shape. Each `block` of them is independent."""
+        if not shape and isinstance(block, int):
+            return self
+        first = jnp.asarray(block).astype(jnp.uint32) * np.uint32(math.prod(shape))
+        cells = first + lax.iota(jnp.uint32, math.prod(shape)).reshape(shape)
+        return self._replace(cells=cells)
 
     def after(self, channels: int) -> "EventRNG":
         return self._replace(
@@ -72,10 +85,11 @@ class EventRNG(NamedTuple):
         def uniform(word: Array) -> Array:
             return _below_one(((word >> 1).astype(jnp.int32).astype(jnp.float32) + 0.5) * 2.0**-31)
 
-        words = (
-            threefry((keys[0, k, 0], keys[1, k, 0]), (self.path, step))
-            for k in range((count + 1) // 2)
-        )
+        def key(k: int) -> tuple[Array, Array]:
+            first = keys[0, k, 0]
+            return first if self.cells is None else first + self.cells, keys[1, k, 0]
+
+        words = (threefry(key(k), (self.path, step)) for k in range((count + 1) // 2))
         return [lax.complex(uniform(a), uniform(b)) for a, b in words]
 
 

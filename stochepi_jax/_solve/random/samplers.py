@@ -70,7 +70,7 @@ def _count(u: Array, mean: Array, p: Numeric, log_first: Array, ratio: Array, fa
     small = mean < _SUMMED_BELOW
     start = jnp.zeros_like(u), jnp.where(small, -jnp.expm1(log_first) - u, -1), jnp.exp(log_first)
     state = add_terms(start, _FIRST_TERMS, 0), jnp.asarray(_FIRST_TERMS, u.dtype)
-    (count, _, _), _ = lax.while_loop(lambda carry: carry[0][1] > 0, more, state)
+    (count, _, _), _ = lax.while_loop(lambda carry: jnp.any(carry[0][1] > 0), more, state)
     shift = _cornish_fisher(upper_normal(u), mean.astype(u.dtype), p)
     large = jnp.maximum(jnp.floor(mean + shift.astype(mean.dtype)), 0)
     return jnp.where(small, count.astype(mean.dtype), large)

@@ -7,6 +7,7 @@ from jax import Array
 from numpy.polynomial import Chebyshev, Polynomial
 
 from ..._base.types import Numeric
+from ..._model.equations import Bound, Values
 
 # A step's spread is its noise's standard deviation, as a share of the room to a bound. Up to this
 # spread even the largest normal cannot use half of the room, and the increment is left as it is.
@@ -16,7 +17,14 @@ SAFE_SPREAD = 0.07
 ABSORBING_SPREAD = 100.0
 # The least share of the room that a step leaves; less would be lost to rounding in float32.
 LEAST_SHARE = 1e-5
-_MOST_USED = 0.9
+MOST_USED = 0.9
+
+
+def spread_towards(bound: Bound, column: Values, y: Values, p: Values, root: Array) -> Array:
+    """The step's standard deviation, signed inwards, as a share of the room."""
+    size, distance = bound.inward(column) * root, bound.distance(y, p)
+    limit = jnp.maximum(distance, abs(size) * 1e-12)
+    return jnp.where(limit > 0, size, 0) / jnp.where(limit > 0, limit, 1)
 
 
 def bounded_normal(z: Array, below: Array, above: Array, strength: Array) -> Array:
@@ -34,7 +42,7 @@ def bounded_normal(z: Array, below: Array, above: Array, strength: Array) -> Arr
     # Single precision is enough for this part, and XLA vectorises its logarithm alone.
     rough = (x.astype(jnp.float32) for x in (z, jnp.maximum(near, SAFE_SPREAD / 2), ratio))
     lognormal = _capped_lognormal(*rough).astype(z.dtype)
-    clipped = jnp.clip(z, -_MOST_USED / near, _MOST_USED / near)
+    clipped = jnp.clip(z, -MOST_USED / near, MOST_USED / near)
     mixed = clipped + strength * (1 - ratio) * (lognormal - clipped)
     return jnp.where(flipped, -mixed, mixed)
 
@@ -42,7 +50,7 @@ def bounded_normal(z: Array, below: Array, above: Array, strength: Array) -> Arr
 def _capped_lognormal(z: Array, spread: Array, ratio: Numeric) -> Array:
     """(L - 1)/spread, where L is lognormal with mean 1, capped short of the farther bound."""
     s = jnp.minimum(spread, ABSORBING_SPREAD)
-    headroom = _MOST_USED / jnp.maximum(ratio, 1e-15)
+    headroom = MOST_USED / jnp.maximum(ratio, 1e-15)
     growth = jnp.minimum(jnp.exp(s * z - s * s / 2) - 1, headroom)
     # What the cap takes from the mean is the price of a call option; hand it back to every path.
     # Past a spread of 4 that would stall a solution that is about to be absorbed.

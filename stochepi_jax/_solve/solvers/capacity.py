@@ -16,7 +16,7 @@ from ..._base.types import Numeric
 from ..._model.equations import Bound, Values
 
 Placing = Callable[[Values], Values]
-_NEAR, _TRACE, _ROUNDING = 0.01, 1e-3, 1e-5
+_NEAR, TRACE, _ROUNDING = 0.01, 1e-3, 1e-5
 
 
 class Rationed(NamedTuple):
@@ -70,7 +70,7 @@ def ration(
     mixed = {
         k: jnp.where(share < 1, x + share * (change[k] - x), change[k]) for k, x in without.items()
     }
-    trace = _TRACE * sum(map(abs, y.values()))
+    trace = TRACE * sum(map(abs, y.values()))
     matters = {bound: binds[bound] & (bound.distance(y, p) > trace) for bound in floors}
     return Rationed(mixed, share, binds, matters)
 

@@ -19,9 +19,16 @@ from jax import Array
 from ..._base.types import Numeric, PyTree
 from ..._base.xla import fuse, least
 from ..._model.equations import Bound, Values
+from ..._model.groups.directions import direction_of
 from .at_bounds import at_bounds
 from .base import AbstractScheme, StepResult, moved, split, stepped
-from .bounded_noise import ABSORBING_SPREAD, LEAST_SHARE, SAFE_SPREAD, bounded_normal
+from .bounded_noise import (
+    ABSORBING_SPREAD,
+    LEAST_SHARE,
+    SAFE_SPREAD,
+    bounded_normal,
+    spread_towards,
+)
 from .capacity import emptied, ration, steady_outflows
 
 # The share of the room to a bound that the drift must leave.
@@ -57,20 +64,30 @@ class Splitting(_AbstractSplitting):
         if noise is None:
             columns, y3 = (), moved(y0, rate, dt)
         else:
-            columns = noise.vf(middle, y1, args)
-            shock = noise.prod(columns, noise.contr(t0, t1))
+            columns = self.coefficients(noise, middle, y1, args)
+            own = noise.vf(middle, y1, args) if noise.equations.noises_by_label else columns
+            shock = noise.prod(own, noise.contr(t0, t1))
             rates = moved(rate, drift.vf(middle, moved(y1, shock), args))
             y3 = moved(y0, moved(shock, rates, dt / 2))
             if self.milstein:
-                y3 = moved(y3, _milstein_term(noise, t0, t1, y1, args))
+                y3 = moved(y3, milstein_term(noise, t0, t1, y1, args))
         margins = [solver_state]
         for bound in self.domain:
             before, halfway, after = (bound.distance(y, args) for y in (y0, y1, y3))
-            margins.append(least(halfway, after) - _KEPT * before)
+            margins.append(self.placed(bound, least(halfway, after) - _KEPT * before))
             sizes = [abs(g[bound.compartment]) for g in columns if bound.compartment in g]
             if sizes:
-                margins.append(halfway - sum(sizes[1:], sizes[0]) * (jnp.sqrt(dt) / SAFE_SPREAD))
+                reach = sum(sizes[1:], sizes[0]) * (jnp.sqrt(dt) / SAFE_SPREAD)
+                margins.append(self.placed(bound, halfway - reach))
         return stepped(y0, y3, least(*margins))
+
+    def coefficients(self, noise: PyTree, t: Numeric, y: Values, p: Values) -> tuple[Values, ...]:
+        """The size of each noise, as the guards would judge it."""
+        return noise.vf(t, y, p)
+
+    def placed(self, bound: Bound, margin: Array) -> Array:
+        """A bound's margin, in the shape of the solver's state."""
+        return margin
 
 
 class GuardedSplitting(_AbstractSplitting):
@@ -124,9 +141,7 @@ class GuardedSplitting(_AbstractSplitting):
         if len(self.domain) <= _MANY_BOUNDS:
             pushes = at_bounds(lambda y: {"dt": rates(y)}, self.domain, y2, args)
             holds = [hold & ~(push["dt"] < 0) for hold, push in zip(holds, pushes, strict=True)]
-        skew = (
-            _milstein_term(noise, t0, t1, y1, args) if self.milstein and noise is not None else {}
-        )
+        skew = milstein_term(noise, t0, t1, y1, args) if self.milstein and noise is not None else {}
 
         def second_half(rate1: Values, rate2: Values) -> Values:
             correction = moved(_scaled(rate1, dt / 2), first.change, -first_share)
@@ -182,7 +197,7 @@ class GuardedSplitting(_AbstractSplitting):
         share, _ = self._settled((share, total))
         y = moved(y, change, share)
         for bound, floor in floors.items():
-            y = _raised(y, bound, bound.distance(y, p) < floor, floor, p)
+            y = bound.raised(y, p, bound.distance(y, p) < floor, floor)
         return y, share
 
     def _noise(
@@ -193,7 +208,7 @@ class GuardedSplitting(_AbstractSplitting):
         columns, increments = noise.vf(middle, y1, p), noise.contr(t0, t1)
         at_bound = at_bounds(lambda y: dict(enumerate(noise.vf(middle, y, p))), self.domain, y1, p)
         total_spread = [
-            sum(abs(_spread(bound, columns[k], y1, p, root)) for k in leaks)
+            sum(abs(spread_towards(bound, columns[k], y1, p, root)) for k in leaks)
             for bound, leaks in zip(self.domain, at_bound, strict=True)
         ]
         y, zero = y1, jnp.zeros_like(root)
@@ -204,7 +219,7 @@ class GuardedSplitting(_AbstractSplitting):
             for bound, leaks, total in zip(self.domain, at_bound, total_spread, strict=True):
                 if k in leaks:
                     holds = ~(abs(leaks[k]) > 0) & (bound.distance(y, p) >= 0)
-                    spread = jnp.where(holds, _spread(bound, column, y, p, root), 0)
+                    spread = jnp.where(holds, spread_towards(bound, column, y, p, root), 0)
                     below, above = jnp.maximum(below, spread), jnp.maximum(above, -spread)
                     widest = jnp.maximum(widest, jnp.where(holds, total, 0))
                     guarded.append((bound, holds, spread, bound.distance(y, p)))
@@ -217,16 +232,18 @@ class GuardedSplitting(_AbstractSplitting):
             for bound, holds, spread, before in guarded:
                 after = bound.distance(y, p)
                 absorbed = (abs(spread) > ABSORBING_SPREAD) & (after < 2 * LEAST_SHARE * before)
-                y = _raised(y, bound, holds & (absorbed | (after < 0)), 0.0, p)
+                y = bound.raised(y, p, holds & (absorbed | (after < 0)), 0.0)
         return y, strongest
 
 
-def _milstein_term(noise: PyTree, t0: Numeric, t1: Numeric, y: Values, p: Values) -> Values:
+def milstein_term(noise: PyTree, t0: Numeric, t1: Numeric, y: Values, p: Values) -> Values:
     """½ Σ g_j' g_k (dW_j dW_k - δ_jk dt): Milstein's term without the Lévy areas."""
     middle, dt, increments = (t0 + t1) / 2, t1 - t0, noise.contr(t0, t1)
     equations, t = noise.equations, noise.clock(middle)
-    slopes = [equations.diffusion_slope(t, y, p, each, along=each) for each in equations.noises]
-    if len(slopes) == 1:
+    # Along the signs of its normals, a noise of many labels has the sum of their slopes on average.
+    signs = p | {k: jnp.sign(p[k]) for k in map(direction_of, equations.noises_by_label)}
+    slopes = [equations.diffusion_slope(t, y, signs, x, along=x) for x in equations.noises]
+    if len(slopes) == 1 and not equations.noises_by_label:
         skew = _scaled(slopes[0], (increments[0] ** 2 - dt) / 2)
     else:
 
@@ -241,15 +258,3 @@ def _milstein_term(noise: PyTree, t0: Numeric, t1: Numeric, y: Values, p: Values
 
 def _scaled(values: Values, factor: Numeric) -> Values:
     return {name: factor * value for name, value in values.items()}
-
-
-def _spread(bound: Bound, column: Values, y: Values, p: Values, root: Array) -> Array:
-    """The step's standard deviation, signed inwards, as a share of the room."""
-    size, distance = bound.inward(column) * root, bound.distance(y, p)
-    limit = jnp.maximum(distance, abs(size) * 1e-12)
-    return jnp.where(limit > 0, size, 0) / jnp.where(limit > 0, limit, 1)
-
-
-def _raised(y: Values, bound: Bound, where: Array, distance: Numeric, p: Values) -> Values:
-    name = bound.compartment
-    return {**y, name: jnp.where(where, bound.placed(y, p, distance)[name], y[name])}
