@@ -14,15 +14,16 @@ from jax.flatten_util import ravel_pytree
 from .._base.types import Numeric
 from .._base.xla import compiled_quickly
 from .._model.equations import Values
+from .._model.groups.layout import total
 from .._model.model import Model
-from .._model.quantities import vector
 from .._solve.history import Delayed
 from .conservation import conserved_directions
 from .delayed_stability import delayed_eigenvalues
 from .disease_free import DiseaseFree
 from .flow import DEEPEST, Course, follow, in_forward_mode, is_at_rest, top_growth
-from .roots import find_root
+from .roots import find_root, root_of_many
 from .seasons import Season, time_dependence
+from .sizes import has_many_cells
 
 _RELAXATION_STEPS, _MORE_SAMPLES = 150, 48
 _ROUNDS, _PERIODS_IN_A_ROUND = 4, 12
@@ -97,7 +98,11 @@ class Host(eqx.Module):
         return dataclasses.replace(self, absent=absent, barred=absent & always)
 
     def root(self, near: Array) -> Array:
-        x = self.cleared(find_root(self.mean, near, _RELAXATION_STEPS, follow_flow=True))
+        if has_many_cells(self.free.equations):
+            x = root_of_many(self.mean, lax.stop_gradient(self).mean, near, _RELAXATION_STEPS)
+        else:
+            x = find_root(self.mean, near, _RELAXATION_STEPS, follow_flow=True)
+        x = self.cleared(x)
         return x - lax.stop_gradient(jnp.where(abs(x) < 1e-13 * abs(x).max(), x, 0))
 
     def around(self, start: Array, edges: Array, floor: Array | None = None) -> tuple[Array, Array]:
@@ -124,26 +129,46 @@ def is_forced(free: DiseaseFree) -> bool:
 @compiled_quickly(static_argnums=0)
 def uninfected_start(free: DiseaseFree, season: Season, p: Values, start: Values) -> Array:
     """The others' start. In a closed population the infected go back to those they came from."""
-    others, infected = (vector(start, names, float) for names in (free.others, free.infected))
+    equations, layout = free.equations, free.layout
+    others, infected = (layout.vector(start, x, float) for x in (free.others, free.infected))
     fixed, p, y, season = lax.stop_gradient((others, p, start, season))
-    size = sum(map(abs, y.values()))
+    size, pooled = total(map(abs, y.values())) / equations.cells, has_many_cells(equations)
     trace = jnp.full_like(infected, 1e-3 * size)
     drawn = jax.jvp(
         lambda v: free.mean_rates(season, fixed + 1e-6 * size, p, v), (trace,), (trace,)
     )
-    rows = conserved_directions(free.equations, _MORE_SAMPLES, season.times, p, y)
-    least = 1e-10 if others.dtype == jnp.float64 else 1e-5
+    rows = conserved_directions(equations, _MORE_SAMPLES, pooled, season.times, p, y)
+    shares, sides = jnp.nan_to_num(jnp.maximum(-drawn[1], 0)), (free.others, free.infected)
+    if not pooled:
+        return others + _returned(rows, *map(free.places, sides), shares, infected)
+
+    # Each cell is taken as a population of its own, which keeps the totals of any set of cells.
+    def by_cell(values: Array, names: tuple[str, ...]) -> Array:
+        parts = layout.split(values, names).items()
+        each = [equations.in_each_cell(x * (jnp.size(x) / equations.cells), k) for k, x in parts]
+        return jnp.stack(list(map(jnp.ravel, each)), axis=1)
+
+    places = [np.array(list(map(equations.compartments.index, x))) for x in sides]
+    given = by_cell(shares, free.others), by_cell(infected, free.infected)
+    back = lax.map(lambda x: _returned(rows, places[0], places[1], *x), given)
+    over = equations.cells_over
+    parts = zip(free.others, back.T.reshape(-1, *layout.lengths(over)), strict=True)
+    gathered = {name: layout.gathered(x, over, layout.over(name)) for name, x in parts}
+    return others + layout.vector(gathered, free.others)
+
+
+def _returned(
+    rows: Array, others: np.ndarray, sick: np.ndarray, shares: Array, infected: Array
+) -> Array:
+    """What the others gain, by the `shares` that infection draws, to keep the totals in `rows`."""
+    least = 1e-10 if infected.dtype == jnp.float64 else 1e-5
     totals = jnp.where(abs(rows.T @ rows) > least, rows.T @ rows, 0)
-    own, owed = (
-        totals[:, free.places(free.others)],
-        totals[:, free.places(free.infected)] @ infected,
-    )
-    shares = jnp.nan_to_num(jnp.maximum(-drawn[1], 0))
-    shares = jnp.nan_to_num(shares / (abs(own[free.places(free.others)]) @ shares), posinf=0)
+    own, owed = totals[:, others], totals[:, sick] @ infected
+    shares = jnp.nan_to_num(shares / (abs(own[others]) @ shares), posinf=0)
     back = shares * (own.T @ (jnp.linalg.pinv(own * shares @ own.T, least) @ owed))
     # A total that the infection does not draw on shares them evenly.
     rest = jnp.linalg.pinv(own, least) @ (owed - own @ back)
-    return others + back + jnp.where(abs(rest) > least * abs(infected).sum(), rest, 0)
+    return back + jnp.where(abs(rest) > least * abs(infected).sum(), rest, 0)
 
 
 @compiled_quickly(static_argnums=0)
@@ -157,7 +182,7 @@ def _attractor(free: DiseaseFree, season: Season, p: Values, start: Values) -> A
         found = _of_linear(host, first)
     else:
         host = host.starting_from(lax.stop_gradient(first))
-        found = _by_following(host, first)
+        found = (_by_root if has_many_cells(free.equations) else _by_following)(host, first)
     if free.form.remembers:
         found = _with_past(free, p, first, found)
     elif is_forced(free):
@@ -183,9 +208,28 @@ def _of_linear(host: Host, first: Array) -> Attractor:
     return Attractor(root, root, root, jnp.where(grows, Kind.GROWING, 0), 0 * size, season)
 
 
+def _by_root(host: Host, first: Array) -> Attractor:
+    """Implicit steps that lengthen lead to a root. Unless that is stable, the hosts wander."""
+    root, start = host.root(first), lax.stop_gradient(first)
+    fixed, still = lax.stop_gradient((root, host))
+    rests = is_at_rest(still.mean, fixed, jnp.maximum(abs(fixed), abs(start)), 1e-3)
+    signed = host.free.layout.mask(host.free.others, host.free.equations.signed)
+    rests &= (signed | (fixed >= -1e-6 * abs(fixed).max())).all()
+    grows = ~rests & (abs(fixed).sum() > 1e6 * abs(start).sum())
+    kind = jnp.select([rests, grows], [Kind.POINT, Kind.GROWING], Kind.WANDERING)
+    state = jnp.where(rests | grows, root, start)
+    turn = 2 * jnp.pi / abs(jax.jacfwd(still.mean)(start)).max()
+    return Attractor(
+        state, state, 1.1 * start, kind, _TURNS * _PERIODS_IN_A_ROUND * turn, host.season
+    )
+
+
 def _by_following(host: Host, first: Array) -> Attractor:
     numbers, unravel = ravel_pytree((first, host.p))
-    signed, season = np.isin(host.free.others, host.free.equations.signed), host.season
+    signed, season = (
+        host.free.layout.mask(host.free.others, host.free.equations.signed),
+        host.season,
+    )
 
     def course_of(numbers: Array, fixed: Host) -> Course:
         first, p = unravel(numbers)
@@ -206,7 +250,7 @@ def _by_following(host: Host, first: Array) -> Attractor:
 def _with_past(free: DiseaseFree, p: Values, first: Array, found: Attractor) -> Attractor:
     """Delays were at rest so far. Where that hides a cycle, only the model's own steps find it."""
     p, mean, season = lax.stop_gradient((p, found.mean, found.season))
-    directions = np.eye(len(free.equations.compartments))[:, free.places(free.others)]
+    directions = np.eye(free.layout.size(free.equations.compartments))[:, free.places(free.others)]
     directions = directions * ((mean != 0) | (first != 0))
     rates = delayed_eigenvalues(free.equations, season, free.whole(mean), p, directions)
     top = rates[rates.real.argmax()]
@@ -254,7 +298,7 @@ def _with_seasons(host: Host, first: Array, found: Attractor) -> Attractor:
         )
         return found._replace(state=state, kind=kind)
 
-    signed = np.isin(free.others, free.equations.signed)
+    signed = free.layout.mask(free.others, free.equations.signed)
     start, edges, fixed = lax.stop_gradient((first, season.edges[0], host))
 
     def onward(x: Array, _: None) -> tuple[Array, Array]:

@@ -8,8 +8,8 @@ from jax.scipy.linalg import block_diag
 
 from .._base.xla import compiled_quickly
 from .._model.equations import Equations, Values
-from .._model.quantities import vector
 from .._solve.history import Delayed
+from .linear import lags_by_cell
 from .seasons import Season
 
 _NODES = 40
@@ -25,15 +25,16 @@ def delayed_eigenvalues(
     `directions` holds, as orthonormal columns, the changes of the compartments that are allowed.
     """
     memory, names = Delayed(equations), (*equations.compartments, *equations.delays)
+    layout, vector = equations.layout, equations.layout.vector
 
     def slopes_at(t: Array) -> Array:
         def fields(values: Array) -> Array:
-            y = dict(zip(names, values, strict=True))
+            y = layout.split(values, names)
             return vector(equations.mean_drift(t, y, p) | memory.sources(t, y, p), names)
 
         return jax.jacfwd(fields)(vector(state | memory.sources(t, state, p), names))
 
-    lags, size = list(memory.lags(p).values()), directions.shape[1]
+    lags, size = lags_by_cell(equations, p), directions.shape[1]
     basis = block_diag(directions, jnp.eye(len(lags)))
     slopes = basis.T @ jnp.nan_to_num(season.mean(jax.vmap(slopes_at)(season.times))) @ basis
     nodes = np.cos(np.pi * np.arange(_NODES + 1) / _NODES)
@@ -44,9 +45,9 @@ def delayed_eigenvalues(
     seen = np.r_[:size, size - 1 + _NODES * np.arange(1, len(lags) + 1)]
     matrix = jnp.zeros((seen[-1] + 1,) * 2).at[:size, seen].set(slopes[:size])
     shortest = 1e-4 / jnp.maximum(abs(slopes).max(), 1e-9)
-    for k, lag in enumerate(lags):
-        rows = slice(size + k * _NODES, size + (k + 1) * _NODES)
-        scaled = 2 * derivative[1:] / jnp.maximum(lag, shortest)
-        matrix = matrix.at[rows, rows].add(scaled[:, 1:])
-        matrix = matrix.at[rows, seen].add(jnp.outer(scaled[:, 0], slopes[size + k]))
+    scaled = 2 * derivative[1:] / jnp.maximum(lags, shortest)[:, None, None]
+    own = jnp.einsum("kij,kl->kilj", scaled[..., 1:], jnp.eye(len(lags)))
+    matrix = matrix.at[size:, size:].add(own.reshape(len(lags) * _NODES, -1))
+    taken = scaled[..., :1] * slopes[size:, None]
+    matrix = matrix.at[size:, seen].add(taken.reshape(-1, len(seen)))
     return jnp.linalg.eigvals(matrix)

@@ -26,14 +26,17 @@ from .._base.graphs import (
 from .._base.types import Numeric, PyTree
 from .._base.xla import compiled_quickly
 from .._model.equations import Equations, Values
+from .._model.groups.layout import Layout
 from .._model.model import Model
-from .._model.quantities import vector
 from .._montecarlo.derivatives.transformable import stand_in
 from .._solve.history import Delayed
 from .seasons import FEWEST_CELLS, Season, enough_cells, season_of
+from .sizes import check_size
 
 TRACE = "'"
 _KINKS = ("max", "min", "abs", "clamp", "sign", "lt", "le", "gt", "ge", "eq", "ne")
+# With groups, these pick or move cells, and so keep a zero.
+_PICKING = ("slice", "squeeze", "gather", "dynamic_slice", "rev", "cumsum", "unstack", "split")
 Result = TypeVar("Result")
 
 
@@ -62,6 +65,8 @@ class Form(NamedTuple):
 class DiseaseFree:
     """A model's equations, split into those of the `infected` and those of the others.
 
+    A vector of either holds all the cells of its compartments, as `Layout.vector` orders them.
+
     Attributes:
         cells: for a period of its rates.
         smaller: the split that this one grew from, when compartments that the infection returns
@@ -80,6 +85,7 @@ class DiseaseFree:
     def of(model: Model, t_start: float, absent: tuple[str, ...] = ()) -> "DiseaseFree":
         """Split a model. With traced numbers it is the largest split that they may need."""
         known, equations = stand_in(model), model.equations.without_demography()
+        check_size(equations, infected_of(model), model.name)
         with eagerly():
             p = dict(known.parameters)
             cells = enough_cells(equations, t_start, p, dict(known.initial))
@@ -122,21 +128,43 @@ class DiseaseFree:
     def form(self) -> Form:
         return _form(self.equations, self.infected)
 
+    @property
+    def layout(self) -> Layout:
+        return self.equations.layout
+
+    @property
+    def size(self) -> int:
+        """How many cells the infected have."""
+        return self.layout.size(self.infected)
+
+    @property
+    def traced(self) -> tuple[str, ...]:
+        """What a trace of infection is in: the infected, and then the delayed values."""
+        return (*self.infected, *self.equations.delays)
+
     def places(self, names: tuple[str, ...]) -> np.ndarray:
-        return np.array([self.equations.compartments.index(name) for name in names], int)
+        """Those of these compartments' cells, in a vector of all compartments."""
+        every = self.equations.compartments
+        found = [np.flatnonzero(self.layout.mask(every, [name])) for name in names]
+        return np.concatenate([np.zeros(0, int), *found])
+
+    def with_any(self, cells: Numeric) -> tuple[str, ...]:
+        """The infected compartments of which a known mask holds any cell."""
+        parts = self.layout.split(np.asarray(cells), self.infected)
+        return tuple(name for name, part in parts.items() if part.any())
 
     def season(self, model: Model) -> Season:
         own = self.cells, self.t_start, dict(model.parameters), dict(model.initial)
         return season_of(self.equations, *own)
 
     def whole(self, others: Array, infected: Array | None = None) -> Values:
-        infected = jnp.zeros(len(self.infected), others.dtype) if infected is None else infected
-        return dict(zip(self.others + self.infected, [*others, *infected], strict=True))
+        infected = jnp.zeros(self.size, others.dtype) if infected is None else infected
+        return self.layout.split(others, self.others) | self.layout.split(infected, self.infected)
 
     def rates(self, t: Numeric, others: Array, p: Values, infected: Array | None = None) -> Array:
         """The mean drift of the others."""
         drift = self.equations.mean_drift(t, self.whole(others, infected), p)
-        return vector(drift, self.others, others.dtype)
+        return self.layout.vector(drift, self.others, others.dtype)
 
     def mean_rates(
         self, season: Season, others: Array, p: Values, infected: Array | None = None
@@ -176,11 +204,12 @@ class DiseaseFree:
 
         Delayed values that `y` lacks are at rest.
         """
-        names = (*self.infected, *self.equations.delays)
         faint = self.faint(jnp.result_type(*y.values()))
         base = Delayed(self.equations).sources(t, y, p) | y
         base |= {name: base[name] + faint for name in (*self.infected, *self.form.vanishing)}
-        return lambda trace: base | {k: base[k] + x for k, x in zip(names, trace, strict=True)}
+        return lambda trace: (
+            base | {k: base[k] + x for k, x in self.layout.split(trace, self.traced).items()}
+        )
 
     def check_smooth(self, name: str, others: Array, p: Values) -> None:
         if not _is_smooth(self, p, others):
@@ -202,19 +231,20 @@ def infected_of(model: Model) -> tuple[str, ...]:
 @functools.lru_cache(maxsize=64)
 def _form(equations: Equations, infected: tuple[str, ...]) -> Form:
     kinks: list[Operation] = []
-    p, zero = dict.fromkeys(equations.parameters, 0.0), frozenset(["zero"])
+    p, zero = equations.blank()[1], frozenset(["zero"])
 
     def rule(operation: Operation, operands: list[Marks]) -> Marks:
         zeros = [x == zero for x in operands]
         if operation.name in _KINKS and any(zeros):
             kinks.append(operation)
-        if vanishes(operation, zeros):
+        picks = operation.name in _PICKING or (operation.name == "concatenate" and all(zeros))
+        if vanishes(operation, zeros) or (equations.groups and picks and zeros[0]):
             return zero
         state = [x - {"zero", "t", "random"} for x in operands]
         return linearity(operation, state) | (frozenset().union(*operands) & {"t", "random"})
 
     def marks_of(function: Callable[..., PyTree], labels: dict[str, str]) -> dict[PyTree, Marks]:
-        graph = Graph.flat(function, 0.0, dict.fromkeys(labels, 0.0), p)
+        graph = Graph.flat(function, 0.0, equations.layout.filled(labels), p)
         return graph.dependence("t", labels, "", rule=rule).by_output
 
     labels = {name: "zero" if name in infected else "y" for name in equations.compartments}
@@ -243,8 +273,9 @@ def _form(equations: Equations, infected: tuple[str, ...]) -> Form:
 @compiled_quickly(static_argnums=0)
 def _sources(free: DiseaseFree, p: Values) -> tuple[Array, Array]:
     """Whether infection arises from nothing, and which of the others it could come from."""
-    some, few = 0.3 + 0.01 * jnp.arange(len(free.others)), jnp.full(len(free.infected), 0.1)
-    some *= ~np.isin(free.others, free.absent)
+    layout, owners = free.layout, free.layout.owners(free.others)
+    some, few = 0.3 + 0.01 * jnp.asarray(owners), jnp.full(free.size, 0.1)
+    some *= ~layout.mask(free.others, free.absent)
     times, p = free.t_start + jnp.array([0, 0.37, 11.3, 1e3]), jax.lax.stop_gradient(p)
 
     def arising(others: Array) -> Array:
@@ -255,25 +286,31 @@ def _sources(free: DiseaseFree, p: Values) -> tuple[Array, Array]:
             # A jump that needs the infected in order to happen still brings in a fixed number.
             busy = free.equations.namespaces(t, free.whole(others, few), p)
             for jump in free.equations.jumps:
-                happens = jump.rate(t, *busy) != 0
+                happens = jnp.any(jump.rate(t, *busy) != 0)
                 fields.append({name: happens * each(t, *named) for name, each in jump.change})
-            return abs(jnp.stack([vector(field, free.infected, float) for field in fields])).sum()
+            return abs(jnp.stack([layout.vector(x, free.infected, float) for x in fields])).sum()
 
         return jax.vmap(at)(times).sum()
 
+    def totals(cells: Array) -> Array:
+        return jax.ops.segment_sum(cells, owners, len(free.others)) if layout else cells
+
     def inflow(size: Array, infected: Array) -> Array:
-        return jax.vmap(lambda t: free.rates(t, size * some, p, infected * few))(times).mean(axis=0)
+        rates = jax.vmap(lambda t: free.rates(t, size * some, p, infected * few))(times)
+        return totals(rates.mean(axis=0))
 
     sizes, present = jnp.array([1e-9, 1e-9, 1e9, 1e9]), jnp.array([1.0, 0, 1, 0])
     empty, unfed, full, spared = jax.vmap(inflow)(sizes, present)
     # A stage of the infection fills from the infected alone, where S is born or left empty.
     is_stage = empty > 1e3 * abs(unfed)
-    return arising(some) > 0, (jax.grad(arising)(some) != 0) & is_stage & ~(full < spared)
+    return arising(some) > 0, (totals(abs(jax.grad(arising)(some))) != 0) & is_stage & ~(
+        full < spared
+    )
 
 
 @compiled_quickly(static_argnums=0)
 def _is_smooth(free: DiseaseFree, p: Values, others: Array) -> Array:
-    y, t = free.whole(others, jnp.ones(len(free.infected))), jnp.asarray(free.t_start, float)
+    y, t = free.whole(others, jnp.ones(free.size)), jnp.asarray(free.t_start, float)
     fields = free.equations.drift, free.equations.diffusion
     found = free.along(lambda x: [each(t, x, p) for each in fields], y, at_zero=True)
-    return jnp.isfinite(jnp.stack(jax.tree.leaves(found))).all()
+    return jnp.isfinite(jnp.concatenate(list(map(jnp.ravel, jax.tree.leaves(found))))).all()

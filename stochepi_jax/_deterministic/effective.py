@@ -7,7 +7,6 @@ from jax import Array, lax
 
 from .._base.types import Numeric
 from .._model.equations import NewInfections, Values
-from .._model.quantities import vector
 from .disease_free import DiseaseFree
 from .linear import slopes
 from .new_infections import gains
@@ -24,12 +23,12 @@ def next_generation_now(
     The slopes without infection say who infects whom. They are then scaled to the rates that each
     case has now, which a saturating incidence or a total that counts the infected would change.
     """
-    equations, infected = free.equations, free.infected
+    equations, infected, layout = free.equations, free.infected, free.layout
     # Gamma noise lasts for one step, and so is no part of the state.
     y = y | {rate.state: jnp.ones_like(y[rate.state]) for rate in equations.gammas}
-    clear = y | dict.fromkeys(infected, jnp.asarray(_TRACE, float))
+    clear = y | layout.filled(infected, jnp.asarray(_TRACE, float))
     new = gains(free, stated, t, clear, p)
-    losses, cases = new - slopes(free, t, clear, p), vector(y, infected, float)
+    losses, cases = new - slopes(free, t, clear, p), layout.vector(y, infected, float)
     both = jax.tree.map(lambda *x: jnp.stack(x), y, clear)
 
     def caused(values: Values) -> Values:
@@ -37,21 +36,21 @@ def next_generation_now(
 
     if equations.flows:
         rates = caused(jax.vmap(lambda y: equations.rates(t, y, p))(both))
-        flows = equations.flows.items()
-        leaving = [sum(rates[k] for k, x in flows if x.source == name) for name in infected]
-        at_rest = jax.jacfwd(lambda x: _leaving(free, t, clear, p, x))(0 * cases)
-        losses *= _ratio(jnp.array(leaving, float), at_rest @ cases)
+        state = free.with_trace(t, clear, p)
+        at_rest = jax.jacfwd(lambda x: _leaving(free, equations.rates(t, state(x), p)))(0 * cases)
+        losses *= _ratio(_leaving(free, rates), at_rest @ cases)
     net = caused(jax.vmap(lambda y: equations.mean_drift(t, y, p))(both))
-    arriving = vector(net, infected, float) + losses @ cases
+    arriving = layout.vector(net, infected, float) + losses @ cases
     return _ratio(arriving, new @ cases)[:, None] * new @ _inverse(losses)
 
 
-def _leaving(free: DiseaseFree, t: Numeric, y: Values, p: Values, trace: Array) -> Array:
-    rates = free.equations.rates(t, free.with_trace(t, y, p)(trace), p)
-    flows = free.equations.flows.items()
-    return jnp.array(
-        [sum(rates[k] for k, x in flows if x.source == name) for name in free.infected], float
-    )
+def _leaving(free: DiseaseFree, rates: Values) -> Array:
+    routes = free.equations.routes.items()
+    each = {
+        name: sum(x.leaving(rates[k]) for k, x in routes if x.source == name)
+        for name in free.infected
+    }
+    return free.layout.vector(each, free.infected, float)
 
 
 def _inverse(losses: Array) -> Array:

@@ -18,17 +18,17 @@ from .._base.types import Numeric
 from .._base.xla import compiled_quickly
 from .._model.components.regimes import REGIME
 from .._model.equations import Equations, NewInfections, Values
-from .._model.quantities import vector
 from .._solve.history import Delayed
 from .disease_free import DiseaseFree
 from .new_infections import gains
 
 # A survival factor that was typed with four digits still makes a fixed stay.
 _SLACK = 1e-3
+_MOST_WRITTEN_OUT = 8
 
 
 class Stays(NamedTuple):
-    """For each infected compartment, whether it `holds` people for a fixed `length` of time.
+    """For each infected cell, whether it `holds` people for a fixed `length` of time.
 
     Attributes:
         loss: the rate at which they are lost meanwhile, as by death.
@@ -52,13 +52,13 @@ def slopes(free: DiseaseFree, t: Numeric, y: Values, p: Values) -> Array:
     """At a state without infection, the Jacobian of the infected's mean drift and of what the
     delays take in, in the infected and in the delayed values."""
     equations, state = free.equations, free.with_trace(t, y, p)
-    names = (*free.infected, *equations.delays)
 
     def fields(trace: Array) -> Array:
         y = state(trace)
-        return vector(equations.mean_drift(t, y, p) | Delayed(equations).sources(t, y, p), names)
+        found = equations.mean_drift(t, y, p) | Delayed(equations).sources(t, y, p)
+        return free.layout.vector(found, free.traced)
 
-    return jax.jacfwd(fields)(jnp.zeros(len(names)))
+    return jax.jacfwd(fields)(jnp.zeros(free.layout.size(free.traced)))
 
 
 def passed_on(whole: Array, new: Array, stays: Stays) -> Array:
@@ -80,9 +80,12 @@ def passed_on(whole: Array, new: Array, stays: Stays) -> Array:
         total = inflow @ typical
         return jnp.where(total > 0, new @ typical / jnp.where(total > 0, total, 1), 0)[:, None]
 
-    for _ in range(min(size, len(whole) - size)):
+    def pass_on(_: int, new: Array) -> Array:
         passed = (share(new) * leaving).max(axis=0) * arriving
-        new = jnp.where(passed > new, jnp.where(arriving > 0, passed, new), new)
+        return jnp.where(passed > new, jnp.where(arriving > 0, passed, new), new)
+
+    longest_chain = min(size, len(whole) - size)
+    new = lax.fori_loop(0, longest_chain, pass_on, new, unroll=longest_chain <= _MOST_WRITTEN_OUT)
     return jnp.where(leaving, share(new) * rows, new)
 
 
@@ -112,6 +115,11 @@ def lags_of(equations: Equations, p: Values) -> Array:
     return jnp.array(list(Delayed(equations).lags(p).values()), float)
 
 
+def lags_by_cell(equations: Equations, p: Values) -> Array:
+    lags = lags_of(equations, p)
+    return lags[equations.layout.owners(equations.delays)] if equations.groups else lags
+
+
 @compiled_quickly(static_argnums=(0, 1))
 def fixed_stays(
     free: DiseaseFree, stated: NewInfections, p: Values, others: Array, moves: Array
@@ -121,7 +129,7 @@ def fixed_stays(
     Args:
         moves: whether the others, or random rates, change with time.
     """
-    size, lags = len(free.infected), lags_of(free.equations, p)
+    size, lags = free.size, lags_of(free.equations, p)
     if not lags.size:
         no = jnp.zeros(size, bool)
         return Stays(no, 1.0 * no, 1.0 * no, jnp.zeros((size, 0), bool), no)
@@ -137,7 +145,7 @@ def fixed_stays(
         y, change = jax.jvp(state, (0 * t,), (1 + 0 * t,))
         whole = slopes(free, t, y, p)
         loss = jnp.diag(gains(free, stated, t, y, p) - whole[:size])
-        return whole, loss, vector(change, (*free.infected, *free.equations.delays))
+        return whole, loss, free.layout.vector(change, free.traced)
 
     times = late - jnp.r_[0, lengths][:, None]
     each = jax.vmap(jax.vmap(jax.vmap(terms, (0, None)), (0, None)), (None, 0))
@@ -149,11 +157,11 @@ def fixed_stays(
     expected = jnp.exp(-loss * lengths[:, None, None]) * into[:, 1:]
     repeats = (abs(out[:, :1] - expected) <= _SLACK * out[:, :1]).all(axis=2)
     repeats = repeats[0] & (repeats[1] | ~moves) & (lengths[:, None] > 0)
-    passive = ~((whole[0, 0, :, :, :size] != 0) & ~np.eye(size + lags.size, size, dtype=bool)).any(
-        axis=(0, 1)
-    )
+    apart = ~np.eye(whole.shape[-1], size, dtype=bool)
+    passive = ~((whole[0, 0, :, :, :size] != 0) & apart).any(axis=(0, 1))
     found = repeats.any(axis=0)
-    length = jnp.where(found, lengths[repeats.argmax(axis=0)], (outflow * lags).max(axis=1))
+    longest = (outflow * lags_by_cell(free.equations, p)).max(axis=1)
+    length = jnp.where(found, lengths[repeats.argmax(axis=0)], longest)
     holds = outflow.any(axis=1) & (found | passive) & (length > 0)
     return Stays(holds, jnp.where(holds, length, 0), jnp.where(holds, loss, 0), outflow, passive)
 
@@ -169,12 +177,18 @@ def _made_up(
     delays: tuple[str, ...],
 ) -> Values:
     """A state at time t on a path of no special form, with the exact values of some `delays`."""
-    equations = free.equations
-    waves = iter(jnp.sin((1 + 0.37 * k) * pace * t + k) for k in range(len(equations.states)))
-    y = {name: size * (2 + next(waves)) + free.faint(t.dtype) for name in free.infected}
-    y |= {k: x * (1 + 0.1 * wobble * next(waves)) for k, x in zip(free.others, others, strict=True)}
-    y |= {rate.state: 0.1 * wobble * next(waves) for rate in equations.reverting}
-    y |= {REGIME: 1.0 * (wobble * next(waves) > 0)} if equations.regimes else {}
+    equations, layout = free.equations, free.layout
+    numbers = iter(range(len(equations.states)))
+
+    def wave(name: str) -> Array:
+        k, shape = next(numbers), layout.shape(name)
+        phases = 0.61 * np.arange(layout.size([name])).reshape(shape) if shape else 0
+        return jnp.sin((1 + 0.37 * k) * pace * t + (k + phases))
+
+    y = {name: size * (2 + wave(name)) + free.faint(t.dtype) for name in free.infected}
+    y |= {k: x * (1 + 0.1 * wobble * wave(k)) for k, x in layout.split(others, free.others).items()}
+    y |= {rate.state: 0.1 * wobble * wave(rate.state) for rate in equations.reverting}
+    y |= {REGIME: 1.0 * (wobble * wave(REGIME) > 0)} if equations.regimes else {}
     memory, past = Delayed(equations), {}
     for name in delays:
         then = t - memory.lags(p)[name]
@@ -186,7 +200,7 @@ def _made_up(
 @functools.lru_cache(maxsize=64)
 def _inner(equations: Equations) -> dict[str, tuple[str, ...]]:
     """For each delayed value, those that it is made of."""
-    y, p = dict.fromkeys(equations.states, 0.0), dict.fromkeys(equations.parameters, 0.0)
+    y, p = equations.blank()
     graph = Graph(Delayed(equations).sources, 0.0, y, p)
     marks = graph.dependence("", {name: name for name in y}, "").by_output
     return {k: tuple(x for x in equations.delays if x in marks[k,]) for k in equations.delays}

@@ -5,17 +5,19 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import expm
 
 from .._base.types import Numeric
 from .._base.xla import compiled_quickly
 from .._model.equations import NewInfections, Values
+from .._model.groups.layout import total
 from .._model.model import Model
-from .._model.quantities import vector
 from .attractor import Attractor, Host, Kind, attractor_of, is_forced
 from .disease_free import DiseaseFree
-from .linear import Stays, at_rate, fixed_stays, lags_of, passed_on, slopes
+from .leading import leading_vectors, top_eigenvalue
+from .linear import Stays, at_rate, fixed_stays, lags_by_cell, passed_on, slopes
 from .new_infections import gains
 from .roots import find_root
 from .seasons import Season, time_dependence
@@ -23,6 +25,9 @@ from .seasons import Season, time_dependence
 _HOW_TO_STATE = "state the new infections, with new_infections in the model or --new-infections"
 # The most that R0 may change with cells twice as long.
 _ROUGH = 3e-3
+# With groups and more infected cells, paths are quicker than a matrix exponential in each cell.
+_MOST_EXPONENTIATED = 40
+_MOST_BATCHED = 8
 
 
 class Reason(IntEnum):
@@ -43,6 +48,20 @@ REASONS = (
 )
 
 
+class Pattern(NamedTuple):
+    """Over the infected cells, in a typical generation at the mean rates.
+
+    Attributes:
+        new: each one's share of the new infections.
+        elasticity: the slope of ln R0 in the logarithm of its new infections. These sum to 1.
+        present: the time that the generation spends in it.
+    """
+
+    new: Numeric
+    elasticity: Numeric
+    present: Numeric
+
+
 class NextGeneration(NamedTuple):
     """R0, with the mean of the matrix F, the growth rate and what they were found at.
 
@@ -50,6 +69,7 @@ class NextGeneration(NamedTuple):
         r0: NaN where it cannot be told, for a `reason`.
         guess: R0 at the mean rates and the mean state.
         error: of an R0 that was found along paths.
+        pattern: only with groups.
     """
 
     r0: Numeric
@@ -60,6 +80,7 @@ class NextGeneration(NamedTuple):
     attractor: Attractor
     stays: Stays
     error: Numeric = 0.0
+    pattern: Pattern | None = None
 
 
 def next_generation(free: DiseaseFree, stated: NewInfections, model: Model) -> NextGeneration:
@@ -80,7 +101,7 @@ def _next_generation(
     free: DiseaseFree, stated: NewInfections, p: Values, attractor: Attractor, stays: Stays
 ) -> NextGeneration:
     equations, season, others = free.equations, attractor.season, attractor.mean
-    periodic, lags = time_dependence(equations) == "periodic", lags_of(equations, p)
+    periodic, lags = time_dependence(equations) == "periodic", lags_by_cell(equations, p)
 
     def matrices(t: Array, others: Array) -> tuple[Array, Array]:
         y = free.whole(others)
@@ -96,12 +117,17 @@ def _next_generation(
     (new, later), (losses, _) = jax.vmap(at_rate, (0, 0, None, None))(
         whole, every_gain, stays, lags
     )
-    guess = value = _top_eigenvalue(new @ jnp.linalg.inv(losses))
-    growth = _top_eigenvalue(new - losses)
+    times_spent, pattern = jnp.linalg.inv(losses), None
+    guess = value = top_eigenvalue(matrix := new @ times_spent)
+    if equations.groups:
+        right, left = leading_vectors(matrix, guess)
+        pattern = Pattern(right, left * right / (left @ right), times_spent @ right)
+    growth = top_eigenvalue(new - losses)
     if equations.delays:
         growth = _delayed_growth(*lax.stop_gradient((whole[0], every_gain[0], stays, lags, growth)))
-    needs_paths = (attractor.kind == Kind.WANDERING) | (periodic and bool(equations.delays))
-    if periodic and not equations.delays:
+    no_matrix = bool(equations.delays or (equations.groups and free.size > _MOST_EXPONENTIATED))
+    needs_paths = (attractor.kind == Kind.WANDERING) | (periodic and no_matrix)
+    if periodic and not no_matrix:
 
         def over(edges: Array) -> tuple[Array, Array]:
             times, lengths = (edges[1:] + edges[:-1]) / 2, jnp.diff(edges)
@@ -117,7 +143,7 @@ def _next_generation(
         needs_paths |= (season.cells_needed > free.cells) | ~jnp.isfinite(value)
 
     rounding = 100 * jnp.finfo(new.dtype).eps * (abs(new).max() + abs(losses).max())
-    leaving, apart = -_top_eigenvalue(-losses), 1 - jnp.eye(len(new))
+    leaving, apart = -top_eigenvalue(-losses), 1 - jnp.eye(len(new))
     faults = {
         Reason.NO_SLOPE: ~jnp.isfinite(new + losses).all(),
         Reason.NOT_GAINS: (new < -rounding).any(),
@@ -128,7 +154,7 @@ def _next_generation(
     }
     reason = jnp.select(list(faults.values()), list(map(int, faults)), 0)
     value, growth = jnp.where(reason > 0, jnp.nan, value), jnp.where(needs_paths, jnp.nan, growth)
-    return NextGeneration(value, reason, new, growth, guess, attractor, stays)
+    return NextGeneration(value, reason, new, growth, guess, attractor, stays, pattern=pattern)
 
 
 @compiled_quickly(static_argnums=(0, 1))
@@ -136,8 +162,8 @@ def links(
     free: DiseaseFree, stated: NewInfections, season: Season, p: Values, start: Values
 ) -> tuple[Array, Array]:
     """Entry (i, j): whether infected j acts on i, and infects it, where no others are empty."""
-    others = vector(start, free.others, float)
-    y, size = free.whole(others + 0.01 * sum(map(abs, start.values()))), len(free.infected)
+    others, size = free.layout.vector(start, free.others, float), free.size
+    y = free.whole(others + 0.01 * total(map(abs, start.values())) / free.equations.cells)
     each = jax.vmap(lambda t: (slopes(free, t, y, p), gains(free, stated, t, y, p)))(season.times)
     whole, new = (1.0 * (abs(x) > 0).any(axis=0) for x in each)
     columns = jnp.r_[jnp.eye(size), jnp.zeros((len(whole) - size, size))]
@@ -145,7 +171,9 @@ def links(
         columns = columns.at[size:].set(whole[size:] @ columns)
     # What arrives after a delay was a new infection before it.
     new = jnp.maximum(new, whole[:size].at[:, :size].set(0))
-    return whole[:size] @ columns > 0, new @ columns > 0
+    members = 1.0 * (free.layout.owners(free.infected)[:, None] == np.arange(len(free.infected)))
+    columns @= members
+    return members.T @ whole[:size] @ columns > 0, members.T @ new @ columns > 0
 
 
 def _could_gain(free: DiseaseFree, others: Array, p: Values) -> Array:
@@ -164,7 +192,7 @@ def _delayed_growth(whole: Array, new: Array, stays: Stays, lags: Array, at_rest
     def halve(_: int, ends: tuple[Array, Array]) -> tuple[Array, Array]:
         middle = (ends[0] + ends[1]) / 2
         net = jnp.subtract(*at_rate(whole, new, stays, lags, middle))
-        above = ~jnp.isfinite(net).all() | (_top_eigenvalue(net) > middle)
+        above = ~jnp.isfinite(net).all() | (top_eigenvalue(net) > middle)
         return jnp.where(above, middle, ends[0]), jnp.where(above, ends[1], middle)
 
     reach = (
@@ -172,26 +200,6 @@ def _delayed_growth(whole: Array, new: Array, stays: Stays, lags: Array, at_rest
         + 50 * stays.holds.any() / jnp.where(stays.holds, stays.length, jnp.inf).min()
     )
     return lax.fori_loop(0, 64, halve, (-reach, reach))[0]
-
-
-def _top_eigenvalue(matrix: Array) -> Array:
-    """The greatest real part of an eigenvalue, if no entry off the diagonal is negative.
-
-    The derivative comes from the projection on that eigenvector, which repeated squaring gives
-    even where other eigenvalues coincide.
-    """
-    if len(matrix) == 1:
-        return matrix[0, 0]
-    fixed = lax.stop_gradient(matrix)
-    value = jnp.linalg.eigvals(jnp.nan_to_num(fixed)).real.max() + 0 * fixed.sum()
-    shift = 2 * abs(jnp.diag(fixed)).max() + abs(value) + jnp.finfo(fixed.dtype).tiny
-
-    def square(_: int, power: Array) -> Array:
-        power /= abs(power).max()
-        return power @ power
-
-    projection = lax.fori_loop(0, 24, square, fixed + shift * jnp.eye(len(matrix)))
-    return value + jnp.trace((matrix - fixed) @ jnp.nan_to_num(projection / jnp.trace(projection)))
 
 
 def _floquet(matrices: Array, lengths: Array) -> Array:
@@ -204,9 +212,11 @@ def _floquet(matrices: Array, lengths: Array) -> Array:
         size = lax.stop_gradient(abs(product).max())
         return product / size, jnp.log(size)
 
-    steps = jax.vmap(expm)(matrices * lengths[:, None, None])
+    # LAPACK's large batches deadlock between threads.
+    scaled = matrices * lengths[:, None, None]
+    steps = lax.map(expm, scaled) if matrices.shape[-1] > _MOST_BATCHED else jax.vmap(expm)(scaled)
     product, logs = lax.scan(cell, jnp.eye(matrices.shape[-1]), steps)
-    return (logs.sum() + jnp.log(_top_eigenvalue(product))) / lengths.sum()
+    return (logs.sum() + jnp.log(top_eigenvalue(product))) / lengths.sum()
 
 
 def _periodic_r0(new: Array, losses: Array, lengths: Array, guess: Array) -> Array:

@@ -12,6 +12,7 @@ from .._base.graphs import Graph, Marks, Nonlinear, Operation, linearity
 from .._base.types import Numeric
 from .._base.xla import compiled_quickly
 from .._model.equations import Equations, Values
+from .._model.groups.layout import total
 from .._solve.discontinuities import discontinuity_times
 
 TimeDependence = Literal["none", "periodic", "other"]
@@ -64,7 +65,7 @@ class _Form(NamedTuple):
 
 def _trace(equations: Equations, zero: Numeric) -> _Form:
     """The graph, the marks on its outputs, and the operations that turn time into a cycle."""
-    y, p = dict.fromkeys(equations.states, zero), dict.fromkeys(equations.parameters, zero)
+    y, p = equations.blank(zero)
     graph, cycles, peaks = Graph.flat(equations.coefficients, zero, y, p), [], []
 
     def rule(operation: Operation, operands: list[Marks]) -> Marks:
@@ -96,7 +97,7 @@ def period(equations: Equations, p: Values) -> Array:
 def _frequencies(equations: Equations, p: Values) -> Array:
     zero = jnp.zeros(())
     graph, _, cycles, _ = _trace(equations, zero)
-    y = dict.fromkeys(equations.states, zero)
+    y = equations.layout.filled(equations.states, zero)
     p = {name: jnp.asarray(p[name], zero.dtype) for name in equations.parameters}
 
     def turns(t: Array) -> Array:
@@ -175,11 +176,12 @@ def _season(equations: Equations, cells: int, t_start: float, p: Values, y: Valu
 
 def _variation(equations: Equations, points: Array, p: Values, y: Values) -> tuple[Array, Array]:
     """Each interval's share of the rates' smooth change, and the steepest slope over its range."""
-    size, widths = sum(map(abs, y.values())), jnp.diff(points)
+    size, widths = total(map(abs, y.values())), jnp.diff(points)
     y = {name: jnp.asarray(x + 0.01 * size, points.dtype) for name, x in y.items()}
 
     def at(t: Array) -> Array:
-        return jnp.array(jax.tree.leaves(equations.coefficients(t, y, p)), points.dtype)
+        leaves = jax.tree.leaves(equations.coefficients(t, y, p))
+        return jnp.concatenate(list(map(jnp.ravel, leaves)), dtype=points.dtype)
 
     early, late = jax.vmap(jax.vmap(at))(points[:-1] + np.array([[0.25], [0.75]]) * widths)
     ranges, usable = jnp.ptp(early, axis=0), widths > 1e-3 * widths.max()
