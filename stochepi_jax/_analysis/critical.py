@@ -9,6 +9,7 @@ from .._base.errors import InputError, known
 from .._base.estimate import Estimate
 from .._base.numbers import finite
 from .._base.types import Json, Record
+from .._model.groups.layout import name_and_labels
 from .._model.model import Model
 from .sweep import at_points
 
@@ -27,7 +28,7 @@ class Critical(NamedTuple):
 
 def critical_value(model: Model, name: str, ends: tuple[float, float], options: Record) -> Critical:
     """Scan the range, close in on the first change of sign, and measure there in earnest."""
-    known(name, model.parameters, "parameter", model.name)
+    known(name_and_labels(name)[0], model.parameters, "parameter", model.name)
     low, high = (finite(end, f"the range of {name}") for end in ends)
     if low >= high:
         raise InputError(f"the range of {name} runs from {low:g} to {high:g}; put the lower first")

@@ -13,8 +13,13 @@ from .._base.graphs import eagerly, is_traced
 from .._base.numbers import finite
 from .._base.types import Numeric
 from .._deterministic.disease_free import DiseaseFree
-from .._deterministic.reproduction import REASONS, NextGeneration, Reason, next_generation
-from .._deterministic.seasons import time_dependence
+from .._deterministic.reproduction import (
+    REASONS,
+    NextGeneration,
+    Reason,
+    next_generation,
+    seasons_need_paths,
+)
 from .._model.assembly import checked_new_infections
 from .._model.equations import Drift, NewInfections
 from .._model.model import Model
@@ -36,7 +41,8 @@ def r0(
     It is the spectral radius of F V⁻¹ (van den Driessche and Watmough 2002). With periodic rates,
     or hosts that cycle, it is the number by which new infections must be divided for a trace of
     infection not to grow (Wang and Zhao 2008). Rates that change in any other way are taken at
-    `t_start`. Beside a resident strain it is the invasion number.
+    `t_start`. Beside a resident strain it is the invasion number. With groups the matrices are
+    over the infected cells, and ageing and migration belong to V.
 
     Args:
         model: under `jax.jit`, `jax.vmap` or `jax.grad`, R0 is an array, NaN if it cannot be told.
@@ -45,10 +51,9 @@ def r0(
     """
     question = Reproduction.of(model, new_infections, t_start)
     if is_traced(question.model):
-        equations = question.free.equations
-        if equations.delays and time_dependence(equations) == "periodic":
+        if what := seasons_need_paths(question.free):
             raise InputError(
-                "with both seasons and a delay, r0 does not run under jit, vmap or grad; call it "
+                f"with both seasons and {what}, r0 does not run under jit, vmap or grad; call it "
                 "plainly, or use sweep or lyapunov"
             )
         return question.traced(question.model)[0]

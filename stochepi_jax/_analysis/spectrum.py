@@ -33,19 +33,20 @@ def spectrum(
     """Estimate the rates at which nearby paths part or converge. A conserved total gives a zero.
 
     Args:
-        model: one of up to ten compartments, with smooth paths.
+        model: one of up to ten compartments or cells, with smooth paths.
         tolerance: the half-width of each 95% interval to aim for, in place of a number of paths.
 
     Returns:
-        One exponent a compartment, from the greatest down.
+        One exponent a compartment, or with groups one a cell, from the greatest down.
     """
     model, options = prepare(model, options)
     plan = Plan.of(model, options, 2, tolerance)
     plan.require_known("spectrum")
-    base, size = model.equations, len(model.compartments)
+    base, layout = model.equations, model.equations.layout
+    size, kind = layout.size(model.compartments), "cells" if layout else "compartments"
     if size > MOST_COMPARTMENTS:
         raise InputError(
-            f"the spectrum takes up to {MOST_COMPARTMENTS} compartments, and {model.name} has "
+            f"the spectrum takes up to {MOST_COMPARTMENTS} {kind}, and {model.name} has "
             f"{size}; the exponent of the infection has no such limit"
         )
     if base.demographic or base.jumps or base.delays or base.gammas:
@@ -56,11 +57,14 @@ def spectrum(
     frame = _Frame(base)
     # A frame along the axes could stay in a subspace, and give the exponents out of order.
     tilted = np.linalg.qr(np.random.default_rng(0).normal(size=(size, size)))[0]
-    entries = [name for column in frame.columns for name in column.values()]
-    start = {**dict(zip(entries, tilted.ravel(), strict=True)), **dict.fromkeys(frame.logs, 0.0)}
+    start, over = {}, {}
+    for column, cells in zip(frame.columns, tilted, strict=True):
+        start |= {column[k]: x for k, x in layout.split(cells, column).items()}
+        over |= {entry: layout.over(name) for name, entry in column.items()}
+    start |= dict.fromkeys(frame.logs, 0.0)
     span = plan.grid.span
     task = LongRun(
-        equations_of(frame, base, (*base.states, *start), base.domain),
+        equations_of(frame, base, (*base.states, *start), base.domain, over=over),
         Growth(frame.logs, frame),
         lambda model, segments: Inputs(
             dict(model.parameters), {**model.start(), **base.hidden, **start}, segments
@@ -91,7 +95,9 @@ def spectrum(
 @jax.jit(static_argnums=0)
 def _typical_rate(equations: Equations, t: Numeric, y: Values, p: Values) -> Numeric:
     slopes = jax.jacfwd(lambda y: equations.drift(t, y, p))(y)
-    return jnp.nanmax(abs(jnp.array([1e-3, *jax.tree.leaves(slopes)])))
+    return jnp.nanmax(
+        abs(jnp.concatenate([jnp.ravel(x) for x in (1e-3, *jax.tree.leaves(slopes))]))
+    )
 
 
 @dataclass(frozen=True)
@@ -103,11 +109,11 @@ class _Frame:
     @property
     def columns(self) -> list[dict[str, str]]:
         names = self.base.compartments
-        return [{name: Hidden(k, name) for name in names} for k in range(len(names))]
+        return [{name: Hidden(k, name) for name in names} for k in range(len(self.logs))]
 
     @property
     def logs(self) -> tuple[str, ...]:
-        return tuple(Hidden("log", k) for k in range(len(self.base.compartments)))
+        return tuple(Hidden("log", k) for k in range(self.base.layout.size(self.base.compartments)))
 
     def _along_each(self, field: Numeric, y: Values) -> tuple[Numeric, list[Numeric]]:
         value, slope = jax.linearize(
@@ -131,13 +137,13 @@ class _Frame:
         """Renormalize the frame by Gram-Schmidt (Benettin et al. 1980)."""
         y, done = dict(y), []
         for column, log in zip(self.columns, self.logs, strict=True):
-            vector = jnp.stack([y[entry] for entry in column.values()])
+            vector = self.base.layout.vector({k: y[entry] for k, entry in column.items()}, column)
             for earlier in done:
                 vector -= (vector * earlier).sum() * earlier
             length = jnp.sqrt((vector * vector).sum())
             done.append(vector / length)
             y |= {
-                **dict(zip(column.values(), done[-1], strict=True)),
+                **{column[k]: x for k, x in self.base.layout.split(done[-1], column).items()},
                 log: y[log] + jnp.log(length),
             }
         return y, past

@@ -33,10 +33,13 @@ from .._runtime.workers import batches
 from .._solve.grid import Grid
 from .._solve.random.normals import Stream
 from .long_run.law import law_given_survival, law_of
+from .long_run.schedule import effort
 from .long_run.settling import SAMPLES, STATUS_MESSAGES, PathAverages, status_of
 
 _BATCH_SIZE, _LARGEST_BATCH = 1024, 2**15
 _MOST_DOUBLINGS = 7
+# With many cells the batches are narrow, and fewer paths could not tell whether a law has settled.
+_FEWEST_PATHS = 128
 _MOST_KEPT_VALUES = 2**23
 _TOLERANCE = 2e-3
 # As a share of the paths, and a standard error as a share of its variance.
@@ -81,6 +84,7 @@ def stationary(
         given_survival: give the quasi-stationary law, that of the paths on which the infection has
             not died out, with the rate at which it does. `tolerance` is then for that rate.
         level: what counts as died out then. The default is that of `extinction_probability`.
+        by: groups whose labels each get a law of their own, beside the totals.
         t_end: the end of the run. By default the model's is doubled until the law has settled.
 
     Returns:
@@ -101,7 +105,9 @@ def stationary(
 def _settle(plan: Plan) -> tuple[_Run, str]:
     """Double the span until the law has settled, or no more can be afforded."""
     adjustable = "t_end" not in plan.given and not plan.equations.covariates
-    first = min(2 * plan.batch_size, plan.paths) if "paths" in plan.given else 2 * plan.batch_size
+    first = max(2 * plan.batch_size, _FEWEST_PATHS * bool(plan.equations.groups))
+    first = min(first, plan.paths) if "paths" in plan.given else first
+    tests = len(plan.equations.rows) / len(plan.equations.recorded.quantities)
     seasonal = time_dependence(plan.equations) == "periodic" and adjustable
     span, halvings = plan.grid.span, 0
 
@@ -112,14 +118,18 @@ def _settle(plan: Plan) -> tuple[_Run, str]:
         allowed = range(halvings, MOST_HALVINGS * plan.may_refine + 1)
         halvings, run = refine_step(attempt, lambda run: run.diagnostics.overdraws(), allowed)
         can_double = adjustable and span < plan.grid.span * 2**_MOST_DOUBLINGS
-        can_double = can_double and 2 * run.plan.grid.steps * first <= BUDGET
-        status = status_of(run.averages, seasonal)
+        can_double = can_double and 2 * run.plan.grid.steps * first <= _budget(plan)
+        status = status_of(run.averages, seasonal, tests)
         if (status != "not settled" or not can_double) and (paths := _paths(run, status)) > first:
             run = run.merge(_run(run.plan, first, paths))
-            status = status_of(run.averages, seasonal)
+            status = status_of(run.averages, seasonal, tests)
         if status != "not settled" or not can_double:
             return run, status
         span *= 2
+
+
+def _budget(plan: Plan) -> float:
+    return BUDGET / effort(plan.equations)
 
 
 def _grid(plan: Plan, span: float, dt: float) -> Grid:
@@ -141,7 +151,7 @@ def _paths(run: _Run, status: str) -> int:
         return plan.paths * ("paths" in plan.given)
     size = np.maximum(abs(means.mean), 0.1 * run.samples.std(-1))
     excess = half_width(means.stderr, means.samples) / size / (plan.tolerance or _TOLERANCE)
-    most = 1e8 if plan.tolerance else min(BUDGET / plan.grid.steps, 1e6)
+    most = 1e8 if plan.tolerance else min(_budget(plan) / plan.grid.steps, 1e6)
     return int(paths_for_tolerance(run.health.paths, excess, most, plan.batch_size))
 
 
@@ -207,7 +217,7 @@ def _with_twins(plan: Plan) -> tuple[_Run, str, tuple[Moments, Moments]]:
         limits = (size + sd / 10) / 2 + 1e-9 * size.max(), 2 * sd**2 + (1e-5 * size.max()) ** 2
         pairs = zip(map(StepError.of, gaps), limits, strict=True)
         gross = any((error.least(CERTAIN) > GROSS_ERROR * limit).any() for error, limit in pairs)
-        affordable = 2 * run.plan.grid.steps * plan.batch_size * 2 <= BUDGET
+        affordable = 2 * run.plan.grid.steps * plan.batch_size * 2 <= _budget(plan)
         return plan.may_refine and status == "converged" and gross and affordable
 
     return refine_step(attempt, is_too_coarse)[1]

@@ -12,6 +12,7 @@ from .._base.types import Record
 from .._deterministic.attractor import uninfected_start
 from .._deterministic.disease_free import DiseaseFree
 from .._deterministic.reproduction import links
+from .._model.groups.layout import total
 from .._model.model import Model
 from .._montecarlo.plan import Plan
 from .lyapunov import Exponent, measure_exponent
@@ -34,14 +35,15 @@ def invasions(plan: Plan, question: Reproduction) -> tuple[list[Record], list[st
         others = (
             np.asarray(uninfected_start(free, free.season(model), p, start)) if free.others else []
         )
-    none = dict(zip(free.others, map(float, others), strict=True)) | dict.fromkeys(
-        free.infected, 0.0
+    layout = free.layout
+    none = layout.split(np.asarray(others, float), free.others) | layout.filled(free.infected)
+    size = total(map(abs, start.values())) / model.equations.cells
+    unseen = [names for names in strains if not any(np.any(start[name]) for name in names)]
+    seeded = start | layout.filled(
+        itertools.chain(*unseen), 1 if model.equations.counts else _SEED * size
     )
-    seed = 1 if model.equations.counts else _SEED * sum(map(abs, start.values()))
-    unseen = [names for names in strains if not any(start[name] for name in names)]
-    seeded = start | dict.fromkeys(itertools.chain(*unseen), seed)
     if model.equations.counts:
-        none = {name: round(x) for name, x in none.items()}
+        none = {name: np.round(x) for name, x in none.items()}
     if not (plan.tolerance or "paths" in plan.given):
         plan = plan.but(paths=_PATHS, given={**plan.given, "paths": _PATHS})
     entries, notes = [], []

@@ -9,6 +9,7 @@ from .._base.errors import AccuracyWarning, InputError, warn
 from .._base.estimate import Estimate
 from .._base.types import Record
 from .._deterministic.attractor import Kind
+from .._deterministic.drivers import drivers_of, rates_of_infection
 from .._model.equations import Drift
 from .._model.model import Model
 from .._montecarlo.plan import Plan
@@ -45,6 +46,7 @@ def threshold(
     """Find R0, the Lyapunov exponent of the infection with its verdict, and the equilibria.
 
     The verdict is checked against a few of the model's own paths, and R0 against the growth rate.
+    With groups, the result's `drivers` says how much each label matters to R0.
 
     Args:
         model: one that says which compartments are infected.
@@ -88,7 +90,11 @@ def threshold(
     for message in messages:
         warn(message)
 
-    attractor, rows = generation.attractor, generation.gains.tolist()
+    attractor = generation.attractor
+    settled = free.layout.split(attractor.mean, free.others)
+    if model.groups:
+        found["drivers"] = drivers_of(free, generation)
+        found["disease_free_cells"] = {name: x.tolist() for name, x in settled.items()}
     record = record_of(
         model,
         infected=list(free.infected),
@@ -100,12 +106,8 @@ def threshold(
         growth_rate_without_noise=evidence.growth_without_noise,
         growth_rate_of_paths=evidence.own.rate,
         disease_free_kind=_KINDS[Kind(attractor.kind)],
-        disease_free_state=dict(zip(free.others, attractor.mean.tolist(), strict=True)),
-        new_infections={
-            into: {source: rate for source, rate in zip(free.infected, row, strict=True) if rate}
-            for into, row in zip(free.infected, rows, strict=True)
-            if any(row)
-        },
+        disease_free_state={name: float(x.sum()) for name, x in settled.items()},
+        new_infections=rates_of_infection(free, generation),
         equilibria=[each._asdict() for each in evidence.equilibria],
         **found,
         paths=measured.diagnostics.paths,

@@ -10,9 +10,12 @@ from .._base.graphs import eagerly
 from .._deterministic.attractor import Host, Kind, attracts
 from .._deterministic.delayed_stability import delayed_eigenvalues
 from .._deterministic.disease_free import DiseaseFree
-from .._deterministic.equilibria import Equilibrium, equilibria
+from .._deterministic.drivers import by_label
+from .._deterministic.equilibria import Equilibrium, equilibria, why_not_listed
 from .._deterministic.reproduction import REASONS, NextGeneration
 from .._deterministic.seasons import time_dependence
+from .._model.equations import Values
+from .._model.groups.layout import Layout
 from .._montecarlo.plan import Plan
 from .long_run.invasion import scales_of
 from .long_run.own_paths import OwnGrowth, own_growth
@@ -20,6 +23,13 @@ from .lyapunov import Exponent
 
 # As shares of a typical rate, and of R0: what is too near a threshold to lie on a side of it.
 _NEAR = 2e-3
+# The share of people that must be at other labels than at the start, for a note to say so.
+_RESETTLED = 0.05
+
+
+def _shares_by(layout: Layout, group: str | int, y: Values) -> np.ndarray:
+    people = by_label(layout, group, y)
+    return people / people.sum() if people.any() else np.full(len(people), np.nan)
 
 
 class Evidence(NamedTuple):
@@ -36,14 +46,17 @@ class Evidence(NamedTuple):
     @staticmethod
     def gathered(plan: Plan, free: DiseaseFree, generation: NextGeneration) -> "Evidence":
         p, attractor, stays = dict(plan.model.parameters), generation.attractor, generation.stays
-        growth, states = generation.growth_rate, equilibria(plan.model, t_start=free.t_start)
+        growth, states = generation.growth_rate, []
+        if not why_not_listed(free.equations):
+            states = equilibria(plan.model, t_start=free.t_start)
         with eagerly(), np.errstate(all="ignore"):
             scales = jax.device_get(scales_of(free, p, attractor))
             own = own_growth(plan, free, generation, scales)
             loses_late = (stays.outflow.any(axis=1) & ~stays.holds).any()
             if loses_late and time_dependence(free.equations) != "periodic":
                 # The leading root need not be real.
-                infected = np.eye(len(free.equations.compartments))[:, free.places(free.infected)]
+                infected = np.eye(free.layout.size(free.equations.compartments))
+                infected = infected[:, free.places(free.infected)]
                 given = attractor.season, free.whole(attractor.mean), p, infected
                 growth = delayed_eigenvalues(free.equations, *given).real.max()
         return Evidence(plan, free, generation, states, float(growth), own, float(scales.size))
@@ -89,6 +102,7 @@ class Evidence(NamedTuple):
                 "one of them is off; try a smaller dt and a later t_end"
             )
         endemic = any(not each.disease_free for each in self.equilibria)
+        endemic |= bool(why_not_listed(self.free.equations))
         if r0 > 1 + _NEAR and self.generation.guess > 1 and not endemic:
             yield (
                 "R0 is above 1, but no endemic equilibrium was found: an outbreak may burn out for "
@@ -117,9 +131,11 @@ class Evidence(NamedTuple):
                 )
         if equations.discrete:
             yield "R0 and the exponent are those of the differential equation, and not of its steps"
-        for name, holds, length in zip(free.infected, *generation.stays[:2], strict=True):
-            if holds:
-                yield f"{name} is a fixed stay of {length:.6g}: it holds those who came in since"
+        for name, length in free.layout.split(generation.stays.length, free.infected).items():
+            if length.any():
+                stay = length.max()
+                yield f"{name} is a fixed stay of {stay:.6g}: it holds those who came in since"
+        yield from self._notes_on_groups()
         if generation.reason:
             yield f"R0 cannot be told: {REASONS[generation.reason]}"
         if self.is_bistable:
@@ -135,11 +151,30 @@ class Evidence(NamedTuple):
         if np.isnan(self.own.rate):
             yield "the model's own paths could not be followed, so the verdict is unchecked"
 
+    def _notes_on_groups(self) -> Iterator[str]:
+        free, attractor, layout = self.free, self.generation.attractor, self.free.layout
+        if reason := why_not_listed(free.equations):
+            yield f"{reason}, so none is listed, and a backward bifurcation would go unseen"
+        if layout and (
+            attractor.kind != Kind.POINT or time_dependence(free.equations) == "periodic"
+        ):
+            yield "the labels' shares and elasticities are for the mean rates and the mean state"
+        start, settled = self.plan.model.start(), layout.split(attractor.mean, free.others)
+        for group in layout.whole:
+            shares = [_shares_by(layout, group, x) for x in (start, settled)]
+            if abs(shares[0] - shares[1]).sum() / 2 > _RESETTLED:
+                yield (
+                    f"without the infection people settle otherwise over {group} than they start; "
+                    "R0 and the exponent are for where they settle, and not for the first outbreak"
+                )
+
     def _other_attractors(self) -> Iterator[str]:
         free, attractor = self.free, self.generation.attractor
         p = dict(self.plan.model.parameters)
         for each in self.equilibria if not free.form.linear else ():
-            others = np.array([each.state[name] for name in free.others])
+            others = np.array(
+                [each.state[x] for k in free.others for x in free.layout.cell_names(k)]
+            )
             used = np.allclose(others, attractor.mean, 1e-3, 1e-6 * abs(attractor.mean).max())
             if not each.disease_free or (used and attractor.kind != Kind.WANDERING):
                 continue

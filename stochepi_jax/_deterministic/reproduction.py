@@ -89,6 +89,15 @@ def next_generation(free: DiseaseFree, stated: NewInfections, model: Model) -> N
     return _next_generation(free, stated, dict(model.parameters), attractor, stays)
 
 
+def seasons_need_paths(free: DiseaseFree) -> str | None:
+    """What it is that, beside seasons, leaves R0 to be found along paths, if anything does."""
+    if time_dependence(free.equations) != "periodic":
+        return None
+    if free.equations.groups and free.size > _MOST_EXPONENTIATED:
+        return f"over {_MOST_EXPONENTIATED} infected cells"
+    return "a delay" if free.equations.delays else None
+
+
 def stays_at(free: DiseaseFree, stated: NewInfections, model: Model, attractor: Attractor) -> Stays:
     equations = free.equations
     random = bool(equations.noises or equations.jumps or equations.regimes or equations.gammas)
@@ -125,8 +134,8 @@ def _next_generation(
     growth = top_eigenvalue(new - losses)
     if equations.delays:
         growth = _delayed_growth(*lax.stop_gradient((whole[0], every_gain[0], stays, lags, growth)))
-    no_matrix = bool(equations.delays or (equations.groups and free.size > _MOST_EXPONENTIATED))
-    needs_paths = (attractor.kind == Kind.WANDERING) | (periodic and no_matrix)
+    no_matrix = bool(seasons_need_paths(free))
+    needs_paths = (attractor.kind == Kind.WANDERING) | no_matrix
     if periodic and not no_matrix:
 
         def over(edges: Array) -> tuple[Array, Array]:

@@ -15,12 +15,24 @@ from .text import table
 if TYPE_CHECKING:
     import pandas
 
+_MOST_LABELS = 5
 _WITHOUT = {
     "equilibrium": "the start settles at",
     "seasonal cycle": "the start settles into a cycle with the seasons, about",
     "cycle or chaos": "the start settles into a cycle or chaos, about",
     "growth": "the population grows without bound, and was taken at",
 }
+
+
+def _table_of_drivers(group: str, labels: Record) -> str:
+    """The labels that R0 hangs on most, and the rest together."""
+    ranked = sorted(labels.items(), key=lambda x: -round(x[1]["elasticity"], 9))
+    if len(ranked) > _MOST_LABELS + 1:
+        rest = [x for _, x in ranked[_MOST_LABELS:]]
+        together = {key: sum(x[key] for x in rest) for key in rest[0]}
+        ranked = [*ranked[:_MOST_LABELS], (f"the other {len(rest):,}", together)]
+    rows = [[label, f"{x['share']:.1%}", f"{x['elasticity']:.1%}"] for label, x in ranked]
+    return table([[group, "share of new infections", "part of R0 (elasticity)"], *rows], left=1)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -33,7 +45,9 @@ class Threshold(Stored):
         equilibria: dictionaries with `state` and `stable`.
         strains: where several are named, each one's `infected`, its exponents `alone` and
             `against_others`, and `r0_alone` and `r0_against_others`. Else empty.
-        new_infections: `{into: {from: rate}}`, the matrix F behind R0.
+        new_infections: `{into: {from: rate}}`, the matrix F behind R0. With groups a rate is the
+            total, for one case who is spread over the labels as a typical generation's are.
+        drivers: `{group: {label: {"share": x, "elasticity": y}}}`. Empty without groups.
         spectrum, critical: None unless asked for. `critical` is also None if nothing flips.
         scan: the exponent over the range that was searched for `critical`.
     """
@@ -56,6 +70,11 @@ class Threshold(Stored):
         keys = ("alone", "against_others")
         found = self.record.get("strains", [])
         return [x | {key: x[key] and Estimate.among(x[key]) for key in keys} for x in found]
+
+    @property
+    def drivers(self) -> dict[str, Record]:
+        """Each label's `share` of new infections, and the `elasticity` of R0 to them."""
+        return self.record.get("drivers", {})
 
     def contents(self) -> tuple[Mapping[str, Json], Arrays]:
         return self.record, {f"scan_{name}": (("scan",), x) for name, x in self.scan.items()}
@@ -128,6 +147,7 @@ class Threshold(Stored):
         parts = [
             f"{record['model']}: t {start:.4g} to {end:.4g}, {listed_settings(record)}",
             table(rows, left=3),
+            *(_table_of_drivers(*each) for each in self.drivers.items()),
             f"Without {' and '.join(record['infected'])}, {used} {free}" if used and free else "",
             table([["equilibria without noise", "", *names], *states], left=2) if states else "",
             f"New infections, per unit of time: {'; '.join(gains[:12]) or 'none'}"
@@ -148,7 +168,12 @@ class Threshold(Stored):
         if self.verdict == "dies out" and self.record.get("bistable"):
             text = text.replace("The infection", "A small outbreak")
             return f"{text}. A large one may persist, at a stable endemic state."
-        if self.verdict == "persists" and all(each["disease_free"] for each in self.equilibria):
+        sought = self.equilibria or "groups" not in self.record
+        if (
+            sought
+            and self.verdict == "persists"
+            and all(x["disease_free"] for x in self.equilibria)
+        ):
             text += " (no endemic equilibrium was found, so an outbreak may still burn out)"
         against = self.r0 is not None and self.verdict == ("persists", "dies out")[self.r0 > 1]
         return text + (f", although R0 is {self.r0:.4g}." if against else ".") + self._rivalry()

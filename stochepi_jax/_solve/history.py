@@ -119,6 +119,10 @@ class History:
         newest = jnp.floor(place).astype(jnp.int32) + 2
         ages = place - (newest - (newest - jnp.arange(self.slots)) % self.slots).astype(place.dtype)
         shares = below(self.lags[name] / spacing - ages) - below(-ages)
+        if jnp.ndim(decay):
+            # Each cell fades at its own rate.
+            fading = jnp.exp(-jnp.tensordot(spacing * jnp.where(shares > 0, ages, 0), decay, 0))
+            return jnp.tensordot(spacing * shares, fading[..., None] * ring, 1, precision="highest")
         fading = jnp.exp(-decay * spacing * jnp.where(shares > 0, ages, 0))
         return jnp.tensordot(spacing * shares * fading, ring, 1, precision="highest")
 

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 
 from ..._base.types import Numeric
 from ..._model.equations import Equations, Values
+from ..._model.groups.layout import total
 from ..._model.model import Model
 from ..._model.quantities import Hidden
 from ..._montecarlo.derivatives.derived import equations_of
@@ -27,7 +28,7 @@ class Total:
     names: tuple[str, ...]
 
     def __call__(self, t: Numeric, y: Values, p: Values) -> Numeric:
-        return sum(y[name] for name in self.names)
+        return total(y[name] for name in self.names)
 
 
 def along_paths(
@@ -93,7 +94,7 @@ class _Logarithms:
         return [Hidden("last", k) for k in range(len(self.totals))]
 
     def of(self, y: Values) -> Values:
-        logs = (jnp.log(abs(total(None, y, {}))) for total in self.totals)
+        logs = (jnp.log(abs(each(None, y, {}))) for each in self.totals)
         return dict(zip(self.last, logs, strict=True))
 
     def __call__(self, y: Values, past: Values) -> tuple[Values, Values]:

@@ -1,7 +1,6 @@
 """The long run whose growth is the Lyapunov exponent of the infection."""
 
 import functools
-import itertools
 
 import jax
 import jax.numpy as jnp
@@ -14,13 +13,15 @@ from ..._base.types import Numeric
 from ..._base.xla import compiled_quickly
 from ..._deterministic.attractor import Attractor, Kind, attractor_of
 from ..._deterministic.disease_free import DiseaseFree
-from ..._deterministic.linear import lags_of, slopes
+from ..._deterministic.leading import leading_vectors, top_eigenvalue
+from ..._deterministic.linear import Stays, lags_of, slopes
 from ..._deterministic.reproduction import stays_at
 from ..._deterministic.seasons import time_dependence
+from ..._deterministic.sizes import has_many_cells
 from ..._model.components.regimes import REGIME
 from ..._model.equations import Equations, NewInfections, Values
+from ..._model.groups.layout import total
 from ..._model.model import Model
-from ..._model.quantities import vector
 from ..._montecarlo.derivatives.transformable import stand_in
 from ..._montecarlo.plan import Plan
 from ..._solve.discontinuities import has_discontinuities
@@ -57,9 +58,10 @@ def invasion(plan: Plan, known: Model, free: DiseaseFree | None = None) -> LongR
         free.check_smooth(known.name, attractor.state, dict(known.parameters))
         stays = jax.device_get(stays_at(free, known.new_infections, known, attractor))
     staying = stays.outflow.any(axis=1) & (stays.passive | ~_shaken(free))
+    _check_stays(free, stays)
     is_fixed = plan.may_refine and not (plan.points or is_traced(plan.model))
     kind = Kind(int(attractor.kind)) if is_fixed else None
-    trace = Trace(free, tuple(itertools.compress(free.infected, staying)), kind)
+    trace = Trace(free, free.with_any(staying), kind)
     return long_run_of(plan, trace, known.new_infections)
 
 
@@ -69,7 +71,13 @@ def long_run_of(plan: Plan, trace: Trace, stated: NewInfections) -> LongRun:
     def inputs(model: Model, segments: Segments) -> Inputs:
         p, attractor = dict(model.parameters), attractor_of(free, model)
         stays = stays_at(free, stated, model, attractor)
-        return trace.inputs(p, attractor, stays, with_pulses(plan, free, p, attractor, segments))
+        segments = with_pulses(plan, free, p, attractor, segments)
+        # Among many cells the slowest mode may outlast any burn-in that can be afforded.
+        steady = alike and time_dependence(free.equations) == "none" and not free.equations.delays
+        if steady and has_many_cells(free.equations) and not trace.may_wander:
+            leading = _leading_direction(free, *lax.stop_gradient((p, attractor.state)))
+            return trace.inputs(p, attractor, stays, segments, leading)
+        return trace.inputs(p, attractor, stays, segments)
 
     def scales(model: Model) -> Scales:
         given = dict(model.parameters), attractor_of(free, model)
@@ -81,6 +89,23 @@ def long_run_of(plan: Plan, trace: Trace, stated: NewInfections) -> LongRun:
     plain = free.form.linear and not (free.form.forced or free.form.kinked or free.equations.delays)
     own = {"paths_are_alike": alike, "refines": True, "label": "" if plain else ", attractor"}
     return LongRun(equations, trace.growth, inputs, scales, **own)
+
+
+@compiled_quickly(static_argnums=0)
+def _leading_direction(free: DiseaseFree, p: Values, others: Array) -> Array:
+    growth = slopes(free, jnp.asarray(free.t_start, float), free.whole(others), p)
+    return jnp.nan_to_num(leading_vectors(growth, top_eigenvalue(growth))[0], nan=1)
+
+
+def _check_stays(free: DiseaseFree, stays: Stays) -> None:
+    """A compartment's past is kept for one length of time."""
+    for name, lengths in free.layout.split(stays.length, free.infected).items():
+        held = np.extract(lengths > 0, lengths)
+        if held.size and np.ptp(held) > 1e-6 * held.max():
+            raise InputError(
+                f"{name} is a fixed stay whose length differs among its labels, which gives no "
+                "exponent here; write a compartment for each length"
+            )
 
 
 def with_pulses(
@@ -114,24 +139,25 @@ def stay_warnings(plan: Plan, absent: tuple[str, ...] = ()) -> list[str]:
         f"{name} has {reason}, so it can go negative or strand people, and the exponent may be the "
         "rate of that; to be safe, write the stay as a chain of compartments"
         for mask, reason in reasons
-        for name in itertools.compress(free.infected, mask)
+        for name in free.with_any(mask)
     ]
 
 
 def _shaken(free: DiseaseFree) -> np.ndarray:
-    """For each of the infected, whether white noise or a jump acts on it."""
+    """For each infected cell, whether white noise or a jump acts on it."""
     equations = free.equations
-    y, p = dict.fromkeys(equations.states, 0.0), dict.fromkeys(equations.parameters, 0.0)
+    y, p = equations.blank()
     columns = jax.eval_shape(equations.diffusion, 0.0, y, p).values()
     moved = [*columns, *(dict(jump.change) for jump in equations.jumps)]
-    return np.array([any(k in x for x in moved) or bool(equations.gammas) for k in free.infected])
+    shaken = [k for k in free.infected if any(k in x for x in moved) or equations.gammas]
+    return free.layout.mask(free.infected, shaken)
 
 
 def _check_large_limit(equations: Equations, infected: tuple[str, ...]) -> None:
     """A large step of gamma noise cannot take the same person twice, so its limit is not Itô's."""
     if not (equations.counts and equations.gammas):
         return
-    y, p = dict.fromkeys(equations.states, 0.0), dict.fromkeys(equations.parameters, 0.0)
+    y, p = equations.blank()
     graph, noisy = Graph(equations.rates, 0.0, y, p), [x.state for x in equations.gammas]
     marks = graph.dependence("", {name: "gamma" * (name in noisy) for name in y}, "").by_output
     for name, flow in equations.flows.items():
@@ -142,9 +168,14 @@ def _check_large_limit(equations: Equations, infected: tuple[str, ...]) -> None:
             )
 
 
-def _largest_rate(matrix: Array) -> Array:
-    """Of a compartment, or of a pair that act on each other. Their units do not change it."""
-    return jnp.sqrt(abs(jnp.nan_to_num(matrix * matrix.T))).max(initial=0)
+def _largest_rate(free: DiseaseFree, matrix: Array) -> Array:
+    """Of a compartment, or of a pair that act on each other. Their units do not change it.
+
+    With groups a rate is spread over many pairs, so a cell's are added up.
+    """
+    pairs = jnp.sqrt(abs(jnp.nan_to_num(matrix * matrix.T)))
+    own = jnp.diag(pairs)
+    return (jnp.maximum(own, pairs.sum(axis=1) - own) if free.layout else pairs).max(initial=0)
 
 
 def _rates_at(
@@ -155,22 +186,25 @@ def _rates_at(
 
     def column(v: Array) -> tuple[Array, Array]:
         (_, columns), (growth, shocks) = free.linearised(t, free.whole(others, v), p)
-        rows = [vector(g, free.infected, float) for g in (growth, *shocks.values())]
-        noise = sum(abs(g.get(n, 0.0)) for g in columns.values() for n in free.others)
+        rows = [free.layout.vector(g, free.infected, float) for g in (growth, *shocks.values())]
+        noise = total(abs(g.get(n, 0.0)) for g in columns.values() for n in free.others)
         return jnp.array(rows), jnp.asarray(noise, float)
 
-    size = len(free.infected)
+    size = free.size
     both, noise = jax.vmap(column, out_axes=(2, 0))(jnp.eye(size))
     parting = (jnp.ptp(jnp.diagonal(both[1:], axis1=1, axis2=2), axis=1) ** 2).sum()
+    if free.equations.noises_by_label:
+        # Labels with noises of their own part however alike those are.
+        parting += 2 * (jnp.diagonal(both[1:], axis1=1, axis2=2) ** 2).sum(axis=0).max()
     squares = jnp.einsum("kij,kjl->il", both[1:], both[1:])
-    own = _largest_rate(both[0] - squares / 2)
+    own = _largest_rate(free, both[0] - squares / 2)
     if free.equations.delays:
         whole = abs(slopes(free, t, free.whole(others), p))
-        own = _largest_rate(whole[:size, :size] + whole[:size, size:] @ whole[size:, :size])
-    fastest = jnp.maximum(own, _largest_rate(squares))
+        own = _largest_rate(free, whole[:size, :size] + whole[:size, size:] @ whole[size:, :size])
+    fastest = jnp.maximum(own, _largest_rate(free, squares))
     if free.others:
         slope = jax.jacfwd(lambda x: free.rates(t, x, p))(others)
-        fastest = jnp.maximum(fastest, _largest_rate(slope))
+        fastest = jnp.maximum(fastest, _largest_rate(free, slope))
     return fastest, own, both[0] - squares / 2, parting, noise.max()
 
 
@@ -179,7 +213,8 @@ def scales_of(free: DiseaseFree, p: Values, attractor: Attractor) -> Scales:
     """From the eigenvalues at the mean rates. Pulses get steps of their own, and do not count."""
     equations, season, others = free.equations, attractor.season, attractor.mean
     at = jax.vmap(jax.vmap(functools.partial(_rates_at, free, p), (None, 0)), (0, None))
-    fastest, own, growth, parting, noise = at(season.times, jnp.stack([others, attractor.state]))
+    states = [others] if has_many_cells(equations) else [others, attractor.state]
+    fastest, own, growth, parting, noise = at(season.times, jnp.stack(states))
     rates = jnp.linalg.eigvals(jnp.nan_to_num(season.mean(growth[:, 0])))
     size = jnp.maximum(season.mean(own[:, 0]), abs(rates).max())
     rates, parting = jnp.sort(rates.real), season.mean(parting[:, 0])
@@ -213,16 +248,21 @@ def _random_rates(free: DiseaseFree, p: Values, others: Array) -> list[Numeric]:
     """Those of jumps, switches and reversions, and the growth that each may bring for a while."""
     equations, t, y = free.equations, jnp.asarray(free.t_start, float), free.whole(others)
     named = equations.namespaces(t, y, p)
-    found, states = [jump.rate(t, *named) for jump in equations.jumps], []
+    found, states = [jnp.max(jump.rate(t, *named)) for jump in equations.jumps], []
     for rate in equations.reverting:
         pace = abs(rate.reversion(t, *named)) if rate.reversion else 0.0
         spread = jnp.nan_to_num(rate.intensity(t, *named) / jnp.sqrt(2 * pace), posinf=0, neginf=0)
-        found, states = [*found, pace], [*states, {rate.state: 2 * abs(spread)}]
+        found, states = (
+            [*found, jnp.max(pace)],
+            [*states, equations.like(y, {rate.state: 2 * abs(spread)})],
+        )
     if equations.regimes:
         found.append(abs(equations.regimes.generator(p)).max())
-        states += [{REGIME: k + 0 * t} for k in range(len(equations.regimes.switching))]
-    size = len(free.infected)
-    found += [_largest_rate(slopes(free, t, y | x, p)[:size, :size]) for x in states]
+        states += [
+            free.layout.filled([REGIME], k + 0 * t) for k in range(len(equations.regimes.switching))
+        ]
+    size = free.size
+    found += [_largest_rate(free, slopes(free, t, y | x, p)[:size, :size]) for x in states]
     # Events are first order in the step, so it must be shorter for them.
     return [2 * jnp.nan_to_num(x) for x in found]
 
@@ -232,7 +272,9 @@ def _hidden_memory(free: DiseaseFree, p: Values, others: Array) -> Numeric:
     named = equations.namespaces(free.t_start, free.whole(others), p)
     times = [0.0, *lags_of(equations, p)]
     times += [
-        0.5 / jnp.abs(x.reversion(free.t_start, *named)) for x in equations.reverting if x.reversion
+        0.5 / jnp.abs(x.reversion(free.t_start, *named)).min()
+        for x in equations.reverting
+        if x.reversion
     ]
     if equations.regimes:
         decay = abs(jnp.linalg.eigvals(equations.regimes.generator(p)).real)

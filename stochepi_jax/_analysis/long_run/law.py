@@ -8,11 +8,12 @@ from ..._base.errors import InputError, warn
 from ..._base.estimate import FIELDS, Estimate
 from ..._base.types import Record
 from ..._deterministic.disease_free import infected_of
+from ..._model.groups.layout import total
 from ..._montecarlo.measurement import Diagnostics
 from ..._montecarlo.plan import Plan
 from ..._montecarlo.reducers.sketch import levels_for, sample_quantiles
 from ..._montecarlo.statistics.first_passage import FirstPassage
-from ..._results.record import record_of
+from ..._results.record import record_of, record_of_rows
 from ..._results.stationary import Stationary
 from ..level import checked_level
 from .settling import STATUS_MESSAGES
@@ -25,7 +26,7 @@ def law_given_survival(plan: Plan, level: float | None) -> Stationary:
     """The quasi-stationary law, with the rate of extinction."""
     model = plan.model
     level, infected = checked_level(level, plan, model), infected_of(model)
-    if sum(model.initial[name] for name in infected) <= level:
+    if total(model.initial[name] for name in infected) <= level:
         raise InputError(
             f"the infection starts at or below the level of {level:g}, so none survives"
         )
@@ -71,6 +72,7 @@ def law_of(
         warn(message)
     record = record_of(
         plan.model,
+        **record_of_rows(plan.equations),
         mean=by_name(mean),
         variance=by_name(dataclasses.replace(variance, low=np.maximum(variance.low, 0))),
         converged=status == "converged",
@@ -85,7 +87,9 @@ def law_of(
         warnings=warnings,
     )
     levels = levels_for(1201)
-    whole = [plan.equations.counts and name not in plan.equations.reported for name in names]
+    recorded = plan.equations.recorded
+    whole = plan.equations.counts & ~np.isin(recorded.quantities, plan.equations.reported)
+    whole = whole[recorded.owners].tolist()
     edges, density = zip(*map(_density, samples, whole), strict=True)
     arrays = {
         "level": levels,

@@ -22,7 +22,7 @@ from ..._montecarlo.plan import Plan
 from ..._montecarlo.reducers.moments import Moments, half_width
 from ..._montecarlo.runner import Outcome
 from ..._solve.grid import Inputs, Segments
-from .schedule import Scales, schedule
+from .schedule import Scales, effort, schedule
 
 _BATCH_SIZE, _SWEEP_BATCH_SIZE = 256, 16
 _MOST_DOUBLINGS = 4
@@ -112,7 +112,7 @@ def measure(
     # A step of a few paths costs as much as one of many, and more with a past to copy.
     cost = (
         plan.point_count
-        * max(first, 512 * (not plan.points))
+        * max(first * effort(plan.equations), 512 * (not plan.points))
         * (1 + plan.scheme.history_slots / 32)
     )
     while xp is np and 2 * cost * estimator.steps <= SWEEP_BUDGET:
@@ -147,8 +147,10 @@ def measure(
 def _batch_size(plan: Plan, task: LongRun) -> int:
     """A large sweep can afford few paths a point, and a small one needs more to fill a batch."""
     if task.paths_are_alike and not (plan.points or "paths" in plan.given):
-        return _SWEEP_BATCH_SIZE
+        return min(_SWEEP_BATCH_SIZE, plan.widened(_SWEEP_BATCH_SIZE))
     batch_size = min(1 << (4096 // plan.point_count).bit_length(), _BATCH_SIZE)
+    # Many cells average much of the noise away themselves.
+    batch_size >>= max(int(effort(plan.equations)).bit_length() - 3, 0)
     if plan.point_count > 32 and "paths" in plan.given:
         batch_size = min(batch_size, 1 << (plan.paths - 1).bit_length())
     return plan.widened(max(_SWEEP_BATCH_SIZE, batch_size))

@@ -5,7 +5,6 @@ Nothing is linearised. The infection is only scaled back every few steps, so tha
 
 import dataclasses
 from dataclasses import dataclass
-from itertools import compress
 from typing import NamedTuple
 
 import jax
@@ -17,6 +16,7 @@ from ..._deterministic.disease_free import DiseaseFree
 from ..._deterministic.reproduction import NextGeneration
 from ..._deterministic.seasons import time_dependence
 from ..._model.equations import Values
+from ..._model.groups.layout import total
 from ..._model.quantities import Hidden
 from ..._montecarlo.derivatives.derived import equations_of
 from ..._montecarlo.estimates.growth import Growth, growth_of_each
@@ -51,7 +51,7 @@ def own_growth(plan: Plan, free: DiseaseFree, found: NextGeneration, scales: Sca
         Integrating(base, (), (_GAIN, _TINY)), base, (*base.states, _GAIN, _TINY), ()
     )
     attractor, idle = found.attractor, found.stays.holds & found.stays.passive
-    kept = _KeptTiny(free.infected, free.form.vanishing, tuple(compress(free.infected, idle)))
+    kept = _KeptTiny(free.infected, free.form.vanishing, _all_of(free, idle))
     growth = Growth((_GAIN,), kept)
     start, dt = plan.grid.t_start, min(_TURNOVER / scales.size, MOST_TURNOVER / scales.fastest)
     whole = "t_end" in plan.given or time_dependence(base) == "other" or base.covariates
@@ -66,9 +66,9 @@ def own_growth(plan: Plan, free: DiseaseFree, found: NextGeneration, scales: Sca
     others = np.asarray(attractor.state)
     if free.others:
         others = others + _DISTURBANCE * (uninfected_start(free, attractor.season, p, y) - others)
-    tiny = min(1e-9 * (max(sum(map(abs, y.values())), abs(others).sum()) or 1), 1e-6)
-    y0 = dict(zip(free.others, np.asarray(others), strict=True)) | base.hidden
-    y0 |= {**dict.fromkeys(free.infected, tiny), _GAIN: 0.0, _TINY: tiny}
+    tiny = min(1e-9 * (max(total(map(abs, y.values())), abs(others).sum()) or 1), 1e-6)
+    y0 = free.layout.split(np.asarray(others), free.others) | base.hidden
+    y0 |= {**free.layout.filled(free.infected, tiny), _GAIN: 0.0, _TINY: tiny}
     inputs = jax.device_get(Inputs(p, y0, segments)).astype(np.float64)
 
     def rates_at(refinement: int) -> Moments:
@@ -85,6 +85,10 @@ def own_growth(plan: Plan, free: DiseaseFree, found: NextGeneration, scales: Sca
     return OwnGrowth(float(fine.mean[0]), float(5 * fine.stderr[0] + abs(fine.mean[1]) + by_step))
 
 
+def _all_of(free: DiseaseFree, cells: np.ndarray) -> tuple[str, ...]:
+    return tuple(name for name in free.infected if name not in free.with_any(~cells))
+
+
 @dataclass(frozen=True)
 class _KeptTiny:
     """Fixed stays that act on nothing are `idle`, and are not counted."""
@@ -97,7 +101,7 @@ class _KeptTiny:
         # A delayed outflow may rightly take the equation below zero.
         own = {k: y[k] if self.delayed else jnp.maximum(y[k], 0) for k in self.infected}
         own |= {k: 0 * y[k] for k in self.idle}
-        size = sum(map(abs, own.values())) / (len(own) * y[_TINY])
+        size = total(map(abs, own.values())) / (sum(map(jnp.size, own.values())) * y[_TINY])
         ended = size < _ENDED
         size = jnp.where(ended, _ENDED, size)
         scaled = {k: jnp.where(ended, y[_TINY], x / size) for k, x in own.items()}

@@ -1,11 +1,10 @@
-"""R0 where no matrix holds it: with both seasons and delays, or beside a cycle or chaos.
+"""R0 where no matrix holds it: with seasons and delays or many cells, or beside a cycle or chaos.
 
 It is the number by which new infections must be divided for a trace not to grow. Each path of one
 batch tries another, on the equations without noise.
 """
 
 import dataclasses
-import itertools
 
 import jax
 import numpy as np
@@ -41,7 +40,7 @@ def r0_along_paths(
     own = starting_at(model, free.t_start, model.calendar)
     own = changed(own, equations=dataclasses.replace(free.equations, discrete=False))
     plan = Plan.of(own, {"solver": "auto"}, 2)
-    staying = tuple(itertools.compress(free.infected, found.stays.holds))
+    staying = free.with_any(found.stays.holds)
     trace = Trace(free, staying, Kind(found.attractor.kind), True, stated)
     task, p = long_run_of(plan, trace, stated), dict(model.parameters)
     scales = jax.device_get(task.scales(model))

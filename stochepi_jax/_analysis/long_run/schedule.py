@@ -10,7 +10,7 @@ from jax import Array
 from ..._base.numbers import array_module
 from ..._base.types import Numeric
 from ..._deterministic.seasons import period, time_dependence
-from ..._model.equations import Values
+from ..._model.equations import Equations, Values
 from ..._montecarlo.controller import SWEEP_BUDGET
 from ..._montecarlo.estimates.estimator import over_points
 from ..._montecarlo.plan import Plan
@@ -20,6 +20,8 @@ from ..._solve.grid import Segments
 _MOST_BURN_IN_STEPS, _USUAL_STEPS = 100_000, 60_000
 # A step's turnover is its length times the fastest rate. A brief piece can afford a far lower one.
 MOST_TURNOVER, _PULSE_TURNOVER, _MOST_PULSE_STEPS = 0.3, 0.02, 128
+# So many of a matrix product's multiplications take as long as the rest of a cell's step.
+_PRODUCTS_IN_A_STEP = 100
 
 
 class Scales(NamedTuple):
@@ -29,6 +31,19 @@ class Scales(NamedTuple):
     memory: Numeric
     size: Numeric
     fastest: Numeric = 0.0
+
+
+def effort(equations: Equations) -> float:
+    """About how many times the work of a model without groups a step of one path takes."""
+    if not equations.groups:
+        return 1
+    layout = equations.layout
+    matrices = [
+        layout.shape(name)
+        for name in equations.named
+        if len(set(layout.over(name))) < len(layout.over(name))
+    ]
+    return equations.cells * max(1, sum(shape[-1] for shape in matrices) / _PRODUCTS_IN_A_STEP)
 
 
 @np.errstate(all="ignore")
@@ -43,7 +58,8 @@ def schedule(
     """
     grid, dependence = plan.grid, time_dependence(plan.equations)
     xp, span = array_module(scales), plan.grid.span
-    most_steps = min(_MOST_BURN_IN_STEPS, SWEEP_BUDGET / (plan.point_count * paths * 6))
+    work = plan.point_count * paths * effort(plan.equations)
+    most_steps = min(_MOST_BURN_IN_STEPS, SWEEP_BUDGET / (6 * work))
     memory = xp.nan_to_num(scales.memory, nan=0.0, posinf=np.inf).max()
     whole = xp.maximum(3 * xp.where(memory < np.inf, memory, 0), span * ("t_end" not in plan.given))
     dt = _step(plan, scales, whole / min(3 * most_steps, _USUAL_STEPS))

@@ -79,16 +79,18 @@ class PathAverages(NamedTuple):
         return (self.products + centred @ centred.T) / count
 
 
-def status_of(averages: PathAverages, seasonal: bool) -> str:
+def status_of(averages: PathAverages, seasonal: bool, tests: float = 1) -> str:
     """One of "converged" and the keys of `STATUS_MESSAGES`.
 
     With `seasonal` rates each quarter is a whole number of periods, so they must agree closely.
+    Where the rows are so many times as many `tests` as usual, chance may move one further.
     """
     count = len(averages.paths)
     if count < 2:
         return "not settled"
     sd = np.sqrt(np.diag(averages.covariance()))
     mean = averages.means.mean(axis=-1)
+    errors = np.sqrt(16 + 2 * np.log(tests))
     # What moves by less than this is as good as constant.
     slight = 1e-3 * sd + 1e-5 * abs(mean) + 1e-12 * abs(mean).max()
 
@@ -96,7 +98,7 @@ def status_of(averages: PathAverages, seasonal: bool) -> str:
         # If even the quarter before the window agrees, little of the start is left within it.
         change = quarters[-1] - quarters[:-1]
         return np.any(
-            abs(change.mean(axis=-1)) > 4 * change.std(axis=-1) / count**0.5 + slight
+            abs(change.mean(axis=-1)) > errors * change.std(axis=-1) / count**0.5 + slight
         ).item()
 
     logs = averages.quarters[:, -1]

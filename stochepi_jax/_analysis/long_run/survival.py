@@ -22,8 +22,11 @@ from ..._montecarlo.runner import Outcome
 from ..._montecarlo.statistics.first_passage import LEVEL, FirstPassage
 from ..._solve.grid import Grid
 from ..._solve.random.normals import Stream
+from .schedule import effort
 
 _SEGMENTS, _GROUP, _FIRST_GROUPS, _FEWEST_GROUPS = 256, 2048, 8, 12
+# Of a model with many cells. The bias falls as one over this.
+_SMALLEST_GROUP = 512
 # The step error is measured against a run at so many times the step.
 _LONGER = 4
 _MOST_DOUBLINGS, _TOLERANCE, _GROSS = 7, 0.02, 0.1
@@ -176,15 +179,20 @@ def measure_survival(
             "survival; `extinction` gives the probability by each time"
         )
     scheme = plan.scheme.on(plan.equations, milstein=True)
+    size, budget = (
+        min(_GROUP, plan.widened(_GROUP, _SMALLEST_GROUP)),
+        BUDGET / effort(plan.equations),
+    )
+    size = max(size, _SMALLEST_GROUP // 4)
 
     def run(grid: Grid, groups: range) -> Groups:
         inputs = plan.but(grid=grid, float64=True).inputs()
         inputs = inputs._replace(p={**inputs.p, LEVEL: np.float64(level)})
 
         def work(group: int) -> Outcome[Survivors]:
-            stream = Stream.of(plan.seed, grid.steps % 2**20 * _APART + group * _GROUP)
+            stream = Stream.of(plan.seed, grid.steps % 2**20 * _APART + group * size)
             with jax.enable_x64():
-                return jax.device_get(follow_survivors(passage, scheme, _GROUP, inputs, stream))
+                return jax.device_get(follow_survivors(passage, scheme, size, inputs, stream))
 
         courses, health = plan.runner.collect(work, groups)
         return Groups(grid, jax.tree.map(lambda *each: np.stack(each), *courses), health)
@@ -204,7 +212,7 @@ def measure_survival(
             lambda k, grid=grid: run(grid.halved(k), range(_FIRST_GROUPS)), is_too_coarse
         )
         dt /= 2**halvings
-        affordable = 2 * longer * coarse.grid.steps * _GROUP * _FEWEST_GROUPS <= 4 * BUDGET
+        affordable = 2 * longer * coarse.grid.steps * size * _FEWEST_GROUPS <= 4 * budget
         fixed = "t_end" in plan.given or not affordable or doublings == _MOST_DOUBLINGS
         if fixed or coarse.has_settled(names):
             break
@@ -216,7 +224,7 @@ def measure_survival(
         ours, theirs = (x.figures()[names[0]] for x in (fine, coarse))
         noise = np.hypot(ours.stderr / ours.mean, theirs.stderr / theirs.mean)
         error = StepError(np.log(theirs.mean / ours.mean), noise)
-        affordable = 4 * fine.grid.steps * _GROUP * _FEWEST_GROUPS <= 4 * BUDGET
+        affordable = 4 * fine.grid.steps * size * _FEWEST_GROUPS <= 4 * budget
         gross = error.least(CERTAIN) > (_LONGER - 1) * _MOST_DOUBT / _doubt(plan)
         if attempt == 2 or not (gross and affordable and plan.may_refine):
             break
@@ -227,9 +235,9 @@ def measure_survival(
     left = _doubt(plan) * abs(np.log(coarse.figures()[names[0]].mean / first.mean)) / (_LONGER - 1)
     wanted = plan.tolerance or np.fmax(_TOLERANCE, left)
     excess = 1.4 * half_width(first.stderr, count) / first.mean / wanted
-    most = 1e8 if plan.tolerance else BUDGET / fine.grid.steps
-    paths = paths_for_tolerance(count * _GROUP, np.asarray(excess), most, _GROUP)
-    groups = -(-plan.paths // _GROUP) if "paths" in plan.given else int(paths) // _GROUP
+    most = 1e8 if plan.tolerance else budget / fine.grid.steps
+    paths = paths_for_tolerance(count * size, np.asarray(excess), most, size)
+    groups = -(-plan.paths // size) if "paths" in plan.given else int(paths) // size
 
     def completed(found: Groups) -> Groups:
         more = range(len(found.courses.hazard), groups)

@@ -11,10 +11,12 @@ from ..._base.types import Numeric
 from ..._deterministic.attractor import Attractor, Kind
 from ..._deterministic.disease_free import TRACE, DiseaseFree
 from ..._deterministic.linear import Stays, passed_on, slopes
-from ..._deterministic.new_infections import gains
+from ..._deterministic.new_infections import gains, gains_along
 from ..._deterministic.seasons import time_dependence
 from ..._model.equations import Equations, NewInfections, Values
-from ..._model.quantities import Hidden, vector
+from ..._model.groups.directions import direction_of
+from ..._model.groups.layout import Over, total
+from ..._model.quantities import Hidden
 from ..._montecarlo.derivatives.derived import equations_of
 from ..._montecarlo.estimates.growth import Growth, scatter_of
 from ..._solve.events.base import Effect, Event
@@ -52,15 +54,22 @@ class Trace:
 
     @property
     def direction(self) -> tuple[str, ...]:
-        has_shape = len(self.free.infected) > 1 or self.free.equations.delays
+        has_shape = self.free.size > 1 or self.free.equations.delays or self.free.layout
         return self.free.infected if has_shape else ()
 
     @property
     def hidden(self) -> Values:
         equations = self.free.equations
-        own = {**dict.fromkeys(equations.delays, 0.0), SHARE: 1.0}
-        traces = [*(name + TRACE for name in equations.delays), *map(_held_in, self.staying)]
-        return (own if self.scaled else equations.hidden) | dict.fromkeys(traces, 0.0)
+        own, layout = {**equations.layout.filled(equations.delays), SHARE: 1.0}, equations.layout
+        traces = {name: layout.spread(0.0, (), over) for name, over in self._traces.items()}
+        return (own if self.scaled else equations.hidden) | traces
+
+    @property
+    def _traces(self) -> dict[str, Over]:
+        """Those of the delayed values and of the fixed stays, with their groups."""
+        over = self.free.layout.over
+        delayed = {name + TRACE: over(name) for name in self.free.equations.delays}
+        return delayed | {_held_in(name): over(name) for name in self.staying}
 
     @property
     def may_wander(self) -> bool:
@@ -83,21 +92,34 @@ class Trace:
         extras = Extras(tuple(events), _WithTrace(self) if base.delays else None)
         domain = [bound for bound in base.domain if bound.compartment in self.free.others]
         states = (*self.free.others, *self.hidden, *self.direction, LOG_SIZE)
-        return equations_of(self, base, states, domain * self._needs_guards, extras)
+        return equations_of(self, base, states, domain * self._needs_guards, extras, self._traces)
 
     @property
     def growth(self) -> Growth:
         renormalize = _Normalised(self.direction) if self.direction else None
         return Growth((LOG_SIZE,), renormalize, self.free.others * self.may_wander)
 
-    def inputs(self, p: Values, attractor: Attractor, stays: Stays, segments: Segments) -> Inputs:
-        others = dict(zip(self.free.others, attractor.state, strict=True))
-        start = {**others, **self.hidden, **dict.fromkeys(self.direction, 1.0), LOG_SIZE: 0.0}
+    def inputs(
+        self,
+        p: Values,
+        attractor: Attractor,
+        stays: Stays,
+        segments: Segments,
+        direction: Array | None = None,
+    ) -> Inputs:
+        """The trace starts along the `direction`, or else evenly."""
+        layout = self.free.layout
+        others, trace = (
+            layout.split(attractor.state, self.free.others),
+            layout.filled(self.direction, 1.0),
+        )
+        trace = trace if direction is None else layout.split(direction, self.direction)
+        start = {**others, **self.hidden, **trace, LOG_SIZE: 0.0}
         if self.free.equations.delays:
             p = p | dict(zip(_STAYS, stays, strict=True))
         if self.may_wander:
             gaps = _SCATTER * lax.stop_gradient(attractor.nearby - attractor.state)
-            p = p | dict(zip(map(scatter_of, others), gaps, strict=True))
+            p = p | {scatter_of(k): x for k, x in layout.split(gaps, others).items()}
             opens, middle = (jnp.where(segments.slot == k, segments.t_end, 0).sum() for k in (1, 2))
             p |= {_TAPER: attractor.kind == Kind.WANDERING, _OPENS: opens, _HALF: middle - opens}
         return Inputs(p, start, segments)
@@ -118,15 +140,18 @@ class Trace:
         if not self.scaled:
             return v, *free.linearised(t, {**y, **v}, p)
         state = y | jax.tree.map(jnp.zeros_like, v)
-        whole, new = slopes(free, t, state, p), gains(free, self.stated, t, state, p)
-        new = passed_on(whole, new, _stays_in(p)) if free.equations.delays else new
-        trace = vector(y | v, [*v, *(name + TRACE for name in free.equations.delays)])
-        growth = ((whole[: len(v)] + (y[SHARE] - 1) * new) * trace).sum(axis=1)
-        return (
-            v,
-            (free.equations.mean_drift(t, state, p), {}),
-            (dict(zip(v, growth, strict=True)), {}),
+        trace = free.layout.vector(
+            v | {k: y[k + TRACE] for k in free.equations.delays}, free.traced
         )
+        if free.layout and not free.equations.delays:
+            rates = free.along(lambda x: free.equations.mean_drift(t, x, p), y | v)[1]
+            new = gains_along(free, self.stated, t, state, p, trace)
+            growth = free.layout.vector(rates, v) + (y[SHARE] - 1) * new
+        else:
+            whole, new = slopes(free, t, state, p), gains(free, self.stated, t, state, p)
+            new = passed_on(whole, new, _stays_in(p)) if free.equations.delays else new
+            growth = ((whole[: free.size] + (y[SHARE] - 1) * new) * trace).sum(axis=1)
+        return v, (free.equations.mean_drift(t, state, p), {}), (free.layout.split(growth, v), {})
 
     def merged(self, own: Values, linear: Values) -> Values:
         chosen = dict.fromkeys((*self.free.others, *self.hidden), own)
@@ -134,10 +159,13 @@ class Trace:
         return {name: source[name] for name, source in chosen.items() if name in source}
 
     def drift(self, t: Numeric, y: Values, p: Values) -> Values:
+        # Along its normals' signs, a noise by label has squares of the same mean and less spread.
+        keys = map(direction_of, self.free.equations.noises_by_label)
+        p = p | {key: jnp.sign(p[key]) for key in keys if key in p}
         v, (drift, _), (growth, shocks) = self.fields(t, y, p)
 
         def dot(a: Values, b: Values) -> Numeric:
-            return sum(a[name] * b[name] for name in v if name in a and name in b)
+            return total(a[name] * b[name] for name in v if name in a and name in b)
 
         per_square = 1 / dot(v, v)
         rate = dot(v, growth) * per_square
@@ -161,7 +189,7 @@ class Trace:
     def jumped(self, clock: Clock, y: Values, p: Values, after: Values) -> Values:
         """The log size once the trace has moved at once."""
         v = self.trace(y)
-        ratio = sum(after[k] ** 2 for k in v) / sum(x**2 for x in v.values())
+        ratio = total(after[k] ** 2 for k in v) / total(x**2 for x in v.values())
         return {LOG_SIZE: y[LOG_SIZE] + self.weight(clock(0), p) * jnp.log(ratio) / 2}
 
 
@@ -199,7 +227,7 @@ class _Refill:
     channels: int = 0
 
     def __call__(self, clock: Clock, y: Values, p: Values, rng: EventRNG) -> Effect:
-        holds = dict(zip(self.system.free.infected, _stays_in(p).holds, strict=True))
+        holds = self.system.free.layout.split(_stays_in(p).holds, self.system.free.infected)
         after = y | {k: jnp.where(holds[k], y[_held_in(k)], y[k]) for k in self.system.staying}
         return Effect(after | self.system.jumped(clock, y, p, after))
 
@@ -211,12 +239,13 @@ class _WithTrace:
     system: Trace
 
     def _by_stay(self, values: Array) -> Values:
-        infected = self.system.free.infected
-        return {_held_in(name): values[infected.index(name)] for name in self.system.staying}
+        parts = self.system.free.layout.split(values, self.system.free.infected)
+        return {_held_in(name): parts[name] for name in self.system.staying}
 
     def lags(self, p: Values) -> Values:
         lags = Delayed(self.system.free.equations).lags(p)
-        return lags | {k + TRACE: x for k, x in lags.items()} | self._by_stay(_stays_in(p).length)
+        lengths = {k: x.max() for k, x in self._by_stay(_stays_in(p).length).items()}
+        return lags | {k + TRACE: x for k, x in lags.items()} | lengths
 
     def decays(self, p: Values) -> Values:
         return self._by_stay(_stays_in(p).loss)
@@ -226,12 +255,13 @@ class _WithTrace:
         own, linear = free.along(lambda x: Delayed(free.equations).sources(t, x, p), y)
         found = own | {name + TRACE: value for name, value in linear.items()}
         y = found | y
+        outflow, loss = (free.layout.split(x, free.infected) for x in (stays.outflow, stays.loss))
         for name in self.system.staying:
-            row = free.infected.index(name)
-            leaving = zip(free.equations.delays, stays.outflow[row], strict=True)
+            out = outflow[name].reshape(-1, stays.outflow.shape[1]).any(axis=0)
+            leaving = free.layout.split(out, free.equations.delays).items()
             arriving = y | {k + TRACE: jnp.where(out, 0, y[k + TRACE]) for k, out in leaving}
             growth = self.system.fields(t, arriving, p)[2][0]
-            found[_held_in(name)] = growth[name] + stays.loss[row] * y[name]
+            found[_held_in(name)] = growth[name] + loss[name] * y[name]
         return found
 
 
@@ -240,7 +270,7 @@ class _Normalised:
     names: tuple[str, ...]
 
     def __call__(self, y: Values, past: Values) -> tuple[Values, Values]:
-        factor = lax.rsqrt(sum(y[name] ** 2 for name in self.names) + 0 * y[LOG_SIZE])
+        factor = lax.rsqrt(total(y[name] ** 2 for name in self.names) + 0 * y[LOG_SIZE])
         # A strain that falls far behind for a season must not underflow, and be lost for good.
         least = jnp.finfo(factor.dtype).tiny ** 0.8
         scaled = {name: y[name] * factor for name in self.names}

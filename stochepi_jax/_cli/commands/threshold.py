@@ -14,6 +14,8 @@ def threshold(
 ) -> None:
     """Will it die out? R0, the Lyapunov exponent of the infection, and the equilibria.
 
+    With groups, it also shows the labels that drive R0.
+
     Args:
         model: A built-in name, a .toml file, or `file.py:name`.
         spectrum: Also give all the exponents, along the model's own paths.

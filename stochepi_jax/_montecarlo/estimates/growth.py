@@ -44,7 +44,8 @@ class Growth:
             normals = Normals.of(stream, 1, kernel.batch_size, FIRST_CHANNEL - 1)
             z = normals.pair(jnp.int32(0), inputs.segments.dt.dtype)[0][0]
             share, y0 = z * z / (1 + z * z), inputs.y0
-            moved = {k: y0[k] + share * inputs.p[scatter_of(k)] for k in self.scattered}
+            gaps = {k: jnp.asarray(inputs.p[scatter_of(k)])[..., None] for k in self.scattered}
+            moved = {k: jnp.asarray(y0[k])[..., None] + share * x for k, x in gaps.items()}
             inputs = inputs._replace(y0=y0 | moved)
         levels = CoupledLevels(kernel, inputs, request, renormalize=self.renormalize)
         return self.along(levels, inputs)
