@@ -1,7 +1,7 @@
 """Judge generated models: `python -m checks.generated 0:300`, or some seeds, such as `7 12`.
 
-With `--threshold` they are those for `threshold`. With `--show` it prints their files instead.
-It exits with 1 if any answer is silently wrong.
+With `--threshold` they are those for `threshold`, and with `--groups` those with groups. With
+`--show` it prints their files instead. It exits with 1 if any answer is silently wrong.
 """
 
 import collections
@@ -10,9 +10,10 @@ import time
 
 import jax
 
+from .groups import generate_grouped
 from .invasions import generate_invasion
-from .judge import OUTCOMES, judge
-from .models import generate, text_of
+from .judge import OUTCOMES, file_of, judge
+from .models import generate
 
 
 def seeds_in(words):
@@ -24,8 +25,9 @@ def seeds_in(words):
 def main(*words):
     seeds, counts = seeds_in(x for x in words if x[0] != "-"), collections.Counter()
     make = generate_invasion if "--threshold" in words else generate
+    make = generate_grouped if "--groups" in words else make
     if "--show" in words:
-        print(*(text_of(make(seed)) for seed in seeds), sep="\n")
+        print(*(file_of(make(seed)) for seed in seeds), sep="\n")
         return False
     for seed in seeds:
         started = time.perf_counter()

@@ -1,5 +1,6 @@
 """Put a generated model's question to the package, at default settings, and judge the answer."""
 
+import itertools
 import tempfile
 import warnings
 from pathlib import Path
@@ -9,6 +10,7 @@ import numpy as np
 
 import stochepi_jax as se
 
+from .groups import Grouped, suffix, text_of_twin, text_with_groups
 from .invasion_reference import solve_invasion
 from .models import text_of
 from .reference import SAVES, solve
@@ -47,11 +49,12 @@ def judge(spec):
     """One of `OUTCOMES`, and the reason."""
     ask = {"simulate": _simulate, "extinction": _extinction, "stationary": _stationary}
     ask["threshold"] = _threshold
-    with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(record=True) as caught:
+    if isinstance(spec, Grouped):
+        ask = dict.fromkeys(ask, _beside_twin)
+    with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", se.AccuracyWarning)
-        (file := Path(folder) / "generated.toml").write_text(text_of(spec))
         try:
-            figures = list(ask[spec.question](spec, se.load_model(file)))
+            figures = list(ask[spec.question](spec, _loaded(file_of(spec))))
         except se.InputError as error:
             return "refused", str(error)
     for each in caught:
@@ -63,6 +66,16 @@ def judge(spec):
             return "warned", f"wide: {figure}"
     wrong = [str(figure) for figure in figures if figure.is_wrong]
     return "silently wrong" if wrong else "right", "; ".join(wrong[:3])
+
+
+def file_of(spec):
+    return text_with_groups(spec) if isinstance(spec, Grouped) else text_of(spec)
+
+
+def _loaded(text):
+    with tempfile.TemporaryDirectory() as folder:
+        (file := Path(folder) / "generated.toml").write_text(text)
+        return se.load_model(file)
 
 
 def _simulate(spec, model):
@@ -128,3 +141,45 @@ def _threshold(spec, model):
     if abs(truth.exponent[0]) > _STDERRS * truth.exponent[1]:
         side = 1 if found.verdict == "persists" else -1
         yield Figure("the verdict", *[side] * 3, np.sign(truth.exponent[0]), 0, 1)
+
+
+def _beside_twin(spec, model):
+    """The reference for a model with groups is its twin without any, on other random numbers."""
+    twin, alike = _loaded(text_of_twin(spec)), "alike" in spec.traits
+
+    def figure(name, ours, theirs, scale):
+        return Figure(name, *ours, theirs[0], (theirs[2] - theirs[1]) / 4, scale)
+
+    def ends(estimate):
+        return estimate.value, estimate.low, estimate.high
+
+    if spec.question == "threshold":
+        yield figure("R0", [se.r0(model)] * 3, [se.r0(twin)] * 3, 1)
+        yield figure("the exponent", ends(se.lyapunov(model)), ends(se.lyapunov(twin, seed=1)), 1)
+    elif spec.question == "extinction":
+        with warnings.catch_warnings(action="ignore"):
+            run = se.simulate(model, per_path=True, paths=256, solver="euler")
+        level = 0.9 * min(np.median(sum(run.final[x] for x in spec.infected)), spec.first.sum())
+        found = (se.extinction_probability(x, level, seed=k) for k, x in enumerate((model, twin)))
+        yield figure(f"P({level:g})", *map(ends, found), 1)
+    else:
+        runs = se.simulate(model, by=list(spec.sizes)), se.simulate(twin, seed=1)
+        rows = [
+            (
+                f"{name}[{suffix(cell)[1:].replace('_', ',')}]",
+                name + suffix(spec.cells[0] if alike else cell),
+            )
+            for name, cell in itertools.product(spec.compartments, spec.cells)
+        ]
+        rows += [("D", "D")] * ("deaths" in spec.traits and not alike)
+        kinds = {"mean": ("mean", "low", "high"), "sd": ("sd", "sd_low", "sd_high")}
+        for names, at, kind in itertools.product(rows, (25, -1), kinds):
+            both = (
+                [getattr(x, k)[row][at] for k in kinds[kind]]
+                for x, row in zip(runs, names, strict=True)
+            )
+            yield figure(
+                f"the {kind} of {names[0]} at {runs[0].t[at]:g}",
+                *both,
+                5 * runs[1].max[names[1]].max(),
+            )

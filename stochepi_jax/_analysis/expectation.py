@@ -16,6 +16,7 @@ from .._model.equations import Values
 from .._model.inspection import check_scalar, trial
 from .._model.model import Model
 from .._montecarlo.derivatives.derived import jump_warnings, jumps_with_state, safe_to_differentiate
+from .._montecarlo.derivatives.reverse import FEWEST_BATCHES
 from .._montecarlo.derivatives.transformable import stand_in, transformable
 from .._montecarlo.diagnostics import estimate_warnings
 from .._montecarlo.ensemble.accuracy import run_accurately
@@ -24,7 +25,7 @@ from .._montecarlo.ensemble.pilot import MOST_PILOT_PATHS, Pilot, run_pilot
 from .._montecarlo.ensemble.review import ensemble_warnings
 from .._montecarlo.ensemble.run import EnsembleTask, survivors
 from .._montecarlo.ensemble.trajectories import Program, Trajectories, trajectories
-from .._montecarlo.estimates.estimator import Estimator, by_differences
+from .._montecarlo.estimates.estimator import Estimator, by_differences, in_reverse
 from .._montecarlo.estimates.sampling import Independent
 from .._montecarlo.measurement import Measurement
 from .._montecarlo.plan import Plan
@@ -90,6 +91,8 @@ def _transformed(plan: Plan, statistic: FinalValue) -> Estimate:
         along_paths = wrt and not by_differences(own.equations)
         equations = safe_to_differentiate(own.equations, known) if along_paths else own.equations
         size, sampler = min(own.batch_size, own.widened(_BATCH_SIZE)), Independent((statistic,))
+        if in_reverse(model, equations, wrt):
+            size = max(min(size // 4, own.paths // FEWEST_BATCHES) // 2 * 2, 2)
         estimator = Estimator.of(own, equations, sampler, size, wrt=wrt, milstein=False)
         paths = 4 * size if own.tolerance else own.paths
         if is_traced((model, seed)):

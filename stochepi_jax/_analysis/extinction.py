@@ -7,18 +7,19 @@ from typing import Literal, NamedTuple, Unpack
 import jax
 import numpy as np
 
-from .._base.errors import InputError, known, suggest, warn
+from .._base.errors import InputError, suggest, warn
 from .._base.estimate import Z95, Estimate
 from .._base.graphs import eagerly, is_traced
 from .._base.numbers import array_module
 from .._base.types import Numeric
 from .._deterministic.disease_free import infected_of
-from .._model.model import Model
+from .._model.model import Model, entries_of, parameters_named
 from .._montecarlo.controller import BUDGET, refine_step
 from .._montecarlo.derivatives.derived import jump_warnings, safe_to_differentiate
+from .._montecarlo.derivatives.reverse import FEWEST_BATCHES
 from .._montecarlo.derivatives.transformable import stand_in, transformable
 from .._montecarlo.diagnostics import estimate_warnings, tolerance_warnings
-from .._montecarlo.estimates.estimator import Estimator, by_differences
+from .._montecarlo.estimates.estimator import Estimator, by_differences, in_reverse
 from .._montecarlo.estimates.splitting import Reaching
 from .._montecarlo.few_people import few_people_warnings, is_a_handful
 from .._montecarlo.measurement import Measurement
@@ -37,6 +38,7 @@ from .long_run.survival import measure_survival
 Method = Literal["auto", "plain", "splitting"]
 _METHODS = ("auto", "plain", "splitting")
 _BATCH_SIZE, _SWEEP_BATCH_SIZE = 2048, 256
+_FEWEST_TO_SPLIT = 128
 _FIRST_BATCHES, _FIRST_GROUPS = 4, 12
 # Below this probability splitting gives the smaller error for the same work.
 _RARE = 0.02
@@ -67,7 +69,8 @@ def extinction_probability(
         model: the model to run.
         level: the default is a thousandth of the initial infected total, and 0 for a model
             with demographic noise or counts.
-        gradient: parameters in which to give the derivative too, with its error bar.
+        gradient: parameters in which to give the derivative too, with its error bar. An array
+            gives one for each entry, under a name such as "C[0-4,5-9]".
         tolerance: the half-width of the 95% interval to aim for, as a share of the probability.
             Without this or `paths`, the aim is 1.5%, within a limit on the work.
         method: "plain" sampling, or "splitting" for rare events. "auto" chooses.
@@ -82,7 +85,7 @@ def extinction_probability(
     for message in moved:
         warn(message)
     plan = Plan.of(model, options, None, tolerance)
-    names = known(gradient, model.parameters, "parameter", model.name)
+    names = parameters_named(model, gradient)
     if names:
         plan.require_known("gradient=")
     if mean_time:
@@ -110,9 +113,11 @@ def extinction_probability(
         solver=plan.scheme.name,
         dt=float(found.diagnostics.dt),
         **({"mean_time": waiting.to_dict()} if waiting else {}),
+        **({"notes": []} if model.about.notes else {}),
         warnings=list(dict.fromkeys([*question.warnings(found), *more_warnings, *moved])),
     )
-    derivatives = {name: Estimate.normal(*row) for name, row in zip(names, rows, strict=True)}
+    entries = zip(entries_of(model, names), rows, strict=True)
+    derivatives = {name: Estimate.normal(*row) for name, row in entries}
     return Extinction.of(numbers, question.times, derivatives, record)
 
 
@@ -190,7 +195,7 @@ class Question:
             if is_traced(found) or plan.points or not plan.may_refine:
                 return False
             run = found.diagnostics
-            affordable = run.paths * run.span / run.dt <= BUDGET / 8
+            affordable = run.paths * run.span / run.dt * plan.equations.cells <= BUDGET / 8
             allowed = max((found.high - found.low) / 2, _NEGLIGIBLE * found.value)
             return affordable and found.step_error.least(3) > allowed
 
@@ -208,16 +213,19 @@ class Question:
             safe_to_differentiate(plan.equations, self.known) if along_paths else plan.equations
         )
         passage = FirstPassage(equations, self.infected, blurred=along_paths)
-        size = plan.widened(_SWEEP_BATCH_SIZE if plan.points else _BATCH_SIZE)
+        size = plan.widened(_SWEEP_BATCH_SIZE if plan.points else _BATCH_SIZE, _FEWEST_TO_SPLIT)
+        batches = _FIRST_BATCHES
+        if in_reverse(plan.model, equations, wrt):
+            size, batches = min(size, _FEWEST_TO_SPLIT), FEWEST_BATCHES
         sampler = Reaching(passage, len(self.times), self.stride)
 
         def inputs_of(model: Model) -> Inputs:
             inputs = plan.inputs_of(model)
             return inputs._replace(p={**inputs.p, LEVEL: self.level})
 
-        paths = _FIRST_BATCHES * size
+        paths = batches * size
         paths = min(paths, plan.paths) if "paths" in plan.given else paths
-        estimator = Estimator.of(plan, equations, sampler, size, inputs_of, wrt)
+        estimator = Estimator.of(plan, equations, sampler, size, inputs_of, wrt, row=-1)
         estimator, outcome = estimator.first_look(paths, watched=-1)
         xp = array_module(outcome)
         rare = (~(outcome.summary.values.mean[..., 0, -1] >= _RARE)).any()
@@ -234,6 +242,10 @@ class Question:
             own = widths[..., 0] / (self.tolerance or _TOLERANCE)
             # A derivative is noisier, and a tolerance that the user gave is not meant for it.
             slopes = widths[..., 1:].max(axis=-1, initial=0) / (4 * _TOLERANCE)
+            if equations.groups and wrt:
+                # An array's small entries need only be sure beside its large ones.
+                largest = xp.maximum(abs(last.mean[1:]).max(), 1e-30)
+                slopes = (widths * scale)[1:].max() / largest / (4 * _TOLERANCE)
             return own if self.tolerance else xp.maximum(own, slopes)
 
         outcome = estimator.to_tolerance(outcome, excess)

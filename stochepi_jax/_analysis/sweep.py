@@ -9,14 +9,14 @@ import jax
 import numpy as np
 from jax import Array, lax
 
-from .._base.errors import InputError, known, suggest, warn
+from .._base.errors import InputError, suggest, warn
 from .._base.estimate import FIELDS, Estimate
 from .._base.graphs import eagerly, is_traced
 from .._base.types import Json, PyTree, Record
 from .._deterministic.disease_free import DiseaseFree, infected_of
 from .._deterministic.reproduction import REASONS, Reason
 from .._model.equations import Drift, Values
-from .._model.model import Model
+from .._model.model import Model, parameters_named
 from .._montecarlo.estimates.estimator import over_points
 from .._montecarlo.measurement import Measurement
 from .._montecarlo.plan import Plan, resumable
@@ -34,6 +34,8 @@ from .reproduction import Reproduction
 
 MOST_POINTS = 250_000
 _FEW_POINTS, _POINTS_AT_ONCE = 100, 1024
+# Each point has its own copy of the arrays, and of the Jacobian that gives R0.
+_MOST_VALUES, _VALUES_AT_ONCE = 10**8, 2**22
 QUANTITIES = ("lyapunov", "r0", "extinction", "stationary")
 Points = Mapping[str, np.ndarray]
 
@@ -79,7 +81,7 @@ def sweep(
         function: `lyapunov`, `r0`, `extinction_probability` or `stationary`, or its name. For
             `stationary` the estimate is the long-run mean of the infected total.
         model: the model, which gives the parameters that do not vary.
-        vary: `{parameter: values}`.
+        vary: `{parameter: values}`. A key may name one entry of an array, as "share[north]" does.
         checkpoint: a file that keeps the work so far, from which the same call resumes.
 
     Returns:
@@ -149,6 +151,10 @@ def _r0_at(plan: Plan, new_infections: Iterable[str] | Drift | None, one_by_one:
         return question.traced(question.model.with_parameters(point))
 
     size = min(_POINTS_AT_ONCE, plan.point_count)
+    if plan.equations.groups:
+        size = min(
+            size, max(_VALUES_AT_ONCE // plan.equations.layout.size(plan.equations.states) ** 2, 1)
+        )
     # Whole batches compile once, and a period's cells at every point would not fit in memory.
     padded = {k: np.resize(x, -(-len(x) // size) * size) for k, x in (points or {}).items()}
     found = jax.jit(lambda points: lax.map(at, points, batch_size=size))(padded)
@@ -204,8 +210,10 @@ def _axes(model: Model, vary: object) -> dict[str, np.ndarray]:
     if not isinstance(vary, Mapping) or not 1 <= len(vary) <= 2:
         raise InputError("a sweep varies one or two parameters, as in vary={'beta': [0.1, 0.2]}")
     axes = {}
-    for name in known(vary, model.parameters, "parameter", model.name):
-        values = np.asarray(vary[name])
+    names = parameters_named(model, vary)
+    if len(names) < len(vary):
+        raise InputError(f"both of these vary {names[0]}; vary two different numbers")
+    for name, values in zip(names, map(np.asarray, vary.values()), strict=True):
         if values.ndim != 1 or values.dtype.kind not in "iuf" or not values.size:
             raise InputError(f"the values of {name} must be a list of numbers")
         if not np.isfinite(values).all():
@@ -213,4 +221,7 @@ def _axes(model: Model, vary: object) -> dict[str, np.ndarray]:
         axes[name] = values.astype(float)
     if (count := math.prod(map(len, axes.values()))) > MOST_POINTS:
         raise InputError(f"that is {count:,} points, and the limit is {MOST_POINTS:,}; use fewer")
+    most = _MOST_VALUES // model.equations.layout.size([*model.parameters, *model.compartments])
+    if count > most and model.groups:
+        raise InputError(f"that is {count:,} points, and this model's arrays allow {most:,}")
     return axes

@@ -12,6 +12,7 @@ import numpy as np
 from .._base.calendar import Calendar
 from .._base.errors import InputError, known
 from .._base.graphs import is_traced
+from .._base.labels import cell_name
 from .._base.namespace import Namespace, UnknownNameError
 from .._base.numbers import array_module, finite, is_whole
 from .._base.types import Json, Numeric, PyTree
@@ -432,10 +433,35 @@ def number_at(model: Model, key: str) -> Numeric:
     return numbers_of(model)[name][index]
 
 
+def entries_of(model: Model, keys: Iterable[str]) -> tuple[str, ...]:
+    """Some of `numbers_of(model)` or entries of them, with a key for each single number."""
+    layout, found = model.equations.layout.given, []
+    for key in keys:
+        name, labels = name_and_labels(key)
+        over = layout.over(_owner(model, name))
+        if labels is None:
+            found += layout.cell_names(name, over)
+        else:
+            index = zip(over, _entry(model, key)[1], strict=True)
+            found.append(cell_name(name, (layout.labels_along(x)[k] for x, k in index)))
+    return tuple(found)
+
+
+def parameters_named(model: Model, keys: Iterable[str]) -> tuple[str, ...]:
+    """A user's names of parameters or of their entries, checked and without repeats."""
+    keys = (keys,) if isinstance(keys, str) else tuple(keys)
+    whole = known(_names_in(keys), model.equations.parameters, "parameter", model.name)
+    exact = (key if key in whole else entries_of(model, [key])[0] for key in keys)
+    return tuple(x for x in dict.fromkeys(exact) if x in whole or _names_in([x])[0] not in keys)
+
+
+def _owner(model: Model, name: str) -> str:
+    return {initial_of(x): x for x in model.compartments}.get(name, name)
+
+
 def _entry(model: Model, key: str) -> tuple[str, tuple[int, ...]]:
     name, labels = name_and_labels(key)
-    owner = {initial_of(x): x for x in model.compartments}.get(name, name)
-    return name, model.equations.layout.given.cell(owner, labels or "")
+    return name, model.equations.layout.given.cell(_owner(model, name), labels or "")
 
 
 def with_constants(model: Model, values: Mapping[str, Numeric]) -> Model:
@@ -446,7 +472,7 @@ def with_constants(model: Model, values: Mapping[str, Numeric]) -> Model:
     return changed(model, equations=equations, _parameters=merged)
 
 
-def _names_in(changes: Mapping[str, Numeric]) -> list[str]:
+def _names_in(changes: Iterable[str]) -> list[str]:
     return [name_and_labels(str(key))[0] for key in changes]
 
 

@@ -126,7 +126,7 @@ class Plan(Settings):
         if self.accelerated and "paths" in self.given:
             widest = min(self.paths // 64, self.scheme.tuning.most_paths // self.point_count)
             usual = max(usual, _power_of_two_above(widest + 1) // 2)
-        return min(usual, max(most_paths_at_once(self.equations, self), least))
+        return min(usual, most_paths_at_once(self.equations, self, least))
 
     def inputs(self) -> Inputs:
         return self.inputs_of(self.model).astype(self.dtype)
@@ -192,8 +192,11 @@ def checked_tolerance(tolerance: Numeric, clashes: bool = False) -> float | None
     return float(tolerance)
 
 
-def most_paths_at_once(equations: Equations, settings: Settings) -> int:
-    """The widest batch that suits a model's cells, as a power of two. Refuses one too large."""
+def most_paths_at_once(equations: Equations, settings: Settings, least: int = 1) -> int:
+    """The widest batch that suits a model's cells, as a power of two.
+
+    It has the `least` paths if memory allows. A model that fits no batch is refused.
+    """
     if not equations.groups:
         return 2**31
     device, needed = settings.runner.devices[0], bytes_a_path(equations, settings)
@@ -208,7 +211,9 @@ def most_paths_at_once(equations: Equations, settings: Settings) -> int:
         # Each process must choose alike.
         fitting = min(hosts.gather(free, "memory")) // 2 // needed
     else:
-        fitting = min(_VALUES_IN_AN_ARRAY // equations.cells, _MOST_BYTES_IN_A_BATCH // needed)
+        fitting = min(
+            max(_VALUES_IN_AN_ARRAY // equations.cells, least), _MOST_BYTES_IN_A_BATCH // needed
+        )
     return _power_of_two_above(max(fitting, _FEWEST_IN_A_BATCH) + 1) // 2
 
 

@@ -12,8 +12,8 @@ from .._base.graphs import is_traced
 from .._base.types import Json, Numeric, PyTree, Record
 from .._io.results import plain
 from .._plots.style import Drawn, OptionalAxes
-from .stored import USUAL_LEVELS, Arrays, Stored, dates_entry, time_text
-from .text import table
+from .stored import USUAL_LEVELS, Arrays, Stored, dates_entry, listed_notes, time_text
+from .text import gradient_rows, table
 
 if TYPE_CHECKING:
     import pandas
@@ -121,10 +121,7 @@ class Extinction(Estimate, Stored):
         if not record or is_traced(self) or np.ndim(self.value):
             return f"Extinction({self})"
         rows = [["probability", str(self), f"step error {self.step_error:+.1e}"]]
-        rows += [
-            [f"d/d {name}", str(slope), f"step error {slope.step_error:+.1e}"]
-            for name, slope in self.gradient.items()
-        ]
+        rows += gradient_rows(self.gradient)
         if self.value > 0:
             times = [f"{q:.0%} by t = {self.time_quantile(q, True):.4g}" for q in USUAL_LEVELS[::2]]
             rows.append(["of those that do", ", ".join(times), ""])
@@ -135,7 +132,7 @@ class Extinction(Estimate, Stored):
             f"{record['model']}: {' + '.join(record['infected'])} reaches {record['level']:g} by "
             f"{time_text(record, self.t[-1])}\n{record['paths']:,} paths by "
             f"{how[record['method']]}; solver {record['solver']}, dt {record['dt']:g}, "
-            f"seed {record['seed']}\n\n{table(rows, left=3)}"
+            f"seed {record['seed']}\n\n{table(rows, left=3)}" + listed_notes(record)
         )
 
     def conclusion(self) -> str:

@@ -1,11 +1,16 @@
 """Plain-text tables, and their cells."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
+import numpy as np
 from rich.cells import cell_len
 
-from .._base.types import Record
+from .._base.estimate import Estimate
+from .._base.labels import cell_name
+from .._base.types import Json, Record
+
+_MOST_LISTED = 6
 
 
 def step_error_text(error: float | None, stderr: float | None) -> str:
@@ -30,6 +35,33 @@ def worst_rows_text(worst: Sequence[Record]) -> str:
     return f"\n\n{table(rows, left=2)}\n" if worst else ""
 
 
+def labels_text(labels: Sequence[str]) -> str:
+    """A group's labels, or the first and last of many."""
+    return ", ".join(labels if len(labels) <= 20 else [*labels[:6], "...", *labels[-2:]])
+
+
+def values_text(value: Json, digits: int = 6) -> str:
+    """A number, the entries of a short list, or the range of any other array."""
+    array = np.asarray(value, float)
+    low, high = (f"{end:.{digits}g}" for end in (array.min(), array.max()))
+    if low == high:
+        return low + " in each" * bool(array.ndim)
+    if array.ndim == 1 and array.size <= _MOST_LISTED:
+        return ", ".join(f"{entry:.{digits}g}" for entry in array)
+    return f"{low} to {high}"
+
+
+def entries_text(name: str, matrix: Json, labels: Sequence[str]) -> str:
+    """The two entries that show best which way a matrix runs."""
+    matrix = np.asarray(matrix, float)
+    gaps = abs(matrix - matrix.T)
+    row, column = np.unravel_index(gaps.argmax(), gaps.shape) if gaps.any() else (0, -1)
+    pairs = dict.fromkeys([(labels[row], labels[column]), (labels[column], labels[row])])
+    values = matrix[row, column], matrix[column, row]
+    shown = (f"{cell_name(name, pair)} = {x:.6g}" for pair, x in zip(pairs, values, strict=False))
+    return " and ".join(shown) + " (it is symmetric)" * (not gaps.any())
+
+
 def table(rows: Sequence[Sequence[str]], left: int = 1) -> str:
     """Aligned columns: the first `left` of them to the left, and the rest to the right."""
     widths = [max(map(cell_len, column)) for column in zip(*rows, strict=True)]
@@ -39,3 +71,14 @@ def table(rows: Sequence[Sequence[str]], left: int = 1) -> str:
         return cell + gap if column < left else gap + cell
 
     return "\n".join("  ".join(pad(*cell) for cell in enumerate(row)).rstrip() for row in rows)
+
+
+def gradient_rows(gradient: Mapping[str, Estimate], most: int = 20) -> list[list[str]]:
+    """Each derivative with its step error. Of many, only the largest are shown."""
+    names = list(gradient)
+    if more := max(len(names) - most, 0):
+        names = sorted(names, key=lambda name: -abs(gradient[name].value))[:most]
+    rows = [
+        [f"d/d {k}", str(gradient[k]), f"step error {gradient[k].step_error:+.1e}"] for k in names
+    ]
+    return rows + [[f"and {more:,} smaller", "in --json and --out", ""]] * bool(more)

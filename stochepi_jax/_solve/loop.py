@@ -8,6 +8,7 @@ import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
+from equinox.internal import while_loop
 from jax import Array, lax
 from jax.typing import DTypeLike
 
@@ -32,6 +33,7 @@ from .terms import Clock, terms_of
 _PAIRS_IN_A_CHUNK = 10
 # Writing both steps of a pair out is faster to run, but twice as slow to compile.
 _MOST_UNROLLED = 12
+_CHECKPOINTS = 32
 # The variances of W and of the Lévy areas H and K, in units of dt.
 _VARIANCES = (1.0, 1 / 12, 1 / 720)
 
@@ -99,7 +101,7 @@ class FixedStepLoop:
         first = segment.first_step // 2
         end = (segment.first_step + segment.steps + 1) // 2
 
-        pairs = self.unroll or _PAIRS_IN_A_CHUNK
+        pairs = 1 if self.scheme.reversible else self.unroll or _PAIRS_IN_A_CHUNK
 
         def chunk(loop: FixedStepLoop, index: Array, before: Batch) -> Batch:
             start = first + index * pairs
@@ -110,9 +112,8 @@ class FixedStepLoop:
         def chunks(halved: Numeric) -> Batch:
             loop = copy.copy(self)
             loop.normals = self.normals._replace(halved=halved)
-            return lax.fori_loop(
-                0, -((first - end) // pairs), functools.partial(chunk, loop), batch
-            )
+            repeat = _reversible_loop if self.scheme.reversible else lax.fori_loop
+            return repeat(0, -((first - end) // pairs), functools.partial(chunk, loop), batch)
 
         if self.unroll:
             # A branch inside an unrolled block would cut its kernel in two.
@@ -182,6 +183,8 @@ class FixedStepLoop:
     def _chunk(self, batch: Batch, segment: Segments, start: Array, end: Array) -> Batch:
         def run(solver: Solver, batch: Batch) -> Batch:
             pair = functools.partial(self._pair, solver, segment)
+            if self.scheme.reversible:
+                return pair(start, batch)
             if not (self.unroll and self._is_small(solver)):
                 return lax.fori_loop(start, end, pair, batch)
             # Steps beyond the segment's end leave the batch as it is.
@@ -277,6 +280,23 @@ class FixedStepLoop:
         )
         terms = terms_of(self.equations, self.scheme.calculus, clock, increments)
         return terms, self.p | directions
+
+
+def _reversible_loop(
+    first: int, end: Array, body: Callable[[Array, Batch], Batch], batch: Batch
+) -> Batch:
+    """`lax.fori_loop` for reverse mode, which keeps a few states and works out the rest again."""
+
+    def loop(batch: Batch) -> Batch:
+        return while_loop(
+            lambda state: state[0] < end,
+            lambda state: (state[0] + 1, body(*state)),
+            (jnp.int32(first), batch),
+            kind="checkpointed",
+            checkpoints=_CHECKPOINTS,
+        )[1]
+
+    return jax.checkpoint(loop, prevent_cse=False)(batch)
 
 
 def _clock(segment: Segments, step: Array) -> Clock:

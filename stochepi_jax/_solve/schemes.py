@@ -26,7 +26,10 @@ _STEPS_IN_A_TRACED_LAG = 250
 
 @dataclass(frozen=True)
 class Scheme:
-    """A solver. `fast_path` is a cheaper one that agrees with it while its own state is >= 0."""
+    """A solver. `fast_path` is a cheaper one that agrees with it while its own state is >= 0.
+
+    With `reversible`, the loop is one that reverse mode can differentiate.
+    """
 
     name: str
     solver: Solver
@@ -35,6 +38,7 @@ class Scheme:
     tuning: Tuning = CPU
     history_slots: int = 0
     antithetic: bool = False
+    reversible: bool = False
 
     @property
     def increments(self) -> int:

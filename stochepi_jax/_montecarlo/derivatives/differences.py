@@ -16,11 +16,11 @@ from jax.typing import DTypeLike
 from ..._base.errors import InputError
 from ..._base.graphs import is_traced
 from ..._base.types import Numeric
-from ..._model.model import Model, numbers_of, with_numbers
+from ..._model.model import Model, entries_of, number_at, with_numbers
 from ..._solve.grid import Inputs
 from ..._solve.propagator import PathHealth
 
-_WIDTH = 0.02
+_WIDTH, _MOST_NUMBERS = 0.02, 32
 _OFFSETS = np.array([1, -1, 2, -2])
 
 
@@ -34,7 +34,13 @@ class Differences(NamedTuple):
     def of(
         inputs_of: Callable[[Model], Inputs], model: Model, wrt: tuple[str, ...]
     ) -> "Differences":
-        values = jnp.stack([jnp.asarray(numbers_of(model)[name], float) for name in wrt])
+        wrt = entries_of(model, wrt)
+        if len(wrt) > _MOST_NUMBERS and model.equations.groups:
+            raise InputError(
+                f"with demographic noise a gradient takes four more runs for each number, and "
+                f"{len(wrt):,} are beyond the limit of {_MOST_NUMBERS}; ask for fewer entries"
+            )
+        values = jnp.stack([jnp.asarray(number_at(model, name), float) for name in wrt])
         if not is_traced(values) and not values.all():
             raise InputError(
                 f"there is no gradient here: with demographic noise it is taken by changing "

@@ -6,6 +6,7 @@ from ..._base.errors import InputError
 from ..._base.graphs import Graph
 from ..._base.types import Numeric
 from ..._model.equations import Equations, Values
+from ..._model.groups.layout import name_and_labels
 from ..._model.model import Model
 from ..._model.quantities import Hidden
 
@@ -19,7 +20,7 @@ def obstacle(model: Model, wrt: tuple[str, ...]) -> str:
     timing = _what_times_events(model.equations)
     if _STATE in timing:
         return "the rate of a jump follows the state"
-    found = [name for name in wrt if name in timing]
+    found = [name for name in wrt if name_and_labels(name)[0] in timing]
     return f"{found[0]} sets how often jumps or switches come" if found else ""
 
 

@@ -46,7 +46,7 @@ def transformable(
             jax.debug.callback(report, found := at(seed, values))
             return found
         with eagerly(), np.errstate(all="ignore"):
-            known = with_numbers(model, jax.tree.map(np.float64, values))
+            known = with_numbers(model, jax.tree.map(lambda x: np.asarray(x, float)[()], values))
             found = measure(known, _whole(seed), wrt)
         report(found)
         return found
@@ -61,7 +61,7 @@ def transformable(
     def with_gradient(primals: PyTree, tangents: PyTree) -> tuple[PyTree, PyTree]:
         moving = {name: x for name, x in tangents[1].items() if type(x) is not SymbolicZero}
         found = _floats(run(tuple(moving), primals[0], jax.tree.map(_first_order_only, primals[1])))
-        change = sum(found.gradient.value[k] * x for k, x in enumerate(moving.values()))
+        change = (found.gradient.value * jnp.hstack(list(map(jnp.ravel, moving.values())))).sum()
         found, change = found._replace(gradient=None), jnp.asarray(change, found.value.dtype)
         still = jax.tree.map(jnp.zeros_like, found)
         return found, still._replace(value=change, low=change, high=change)

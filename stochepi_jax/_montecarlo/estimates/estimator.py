@@ -14,7 +14,7 @@ from ..._base.graphs import is_traced
 from ..._base.numbers import array_module
 from ..._base.types import Numeric, PyTree
 from ..._model.equations import Equations, Values
-from ..._model.model import Model, numbers_of, with_numbers
+from ..._model.model import Model, entries_of, number_at, with_numbers
 from ..._solve.discontinuities import has_discontinuities
 from ..._solve.grid import Inputs, Segments
 from ..._solve.propagator import PathStatistic
@@ -30,13 +30,22 @@ from ..controller import (
 )
 from ..derivatives.differences import Differences
 from ..derivatives.obstacles import check_differentiable
+from ..derivatives.reverse import MOST_FORWARD, Pullback
 from ..diagnostics import CERTAIN
 from ..measurement import Diagnostics, Gradient, Measurement, StepError
 from ..plan import Plan
 from ..reducers.moments import Moments, half_width
 from ..reducers.tails import largest_share
 from ..runner import Outcome, Task, run_traced
-from .sampling import Independent, Kernel, Request, Sampler, Samples, sample_batch
+from .sampling import (
+    Independent,
+    Kernel,
+    Request,
+    Sampler,
+    Samples,
+    sample_batch,
+    sample_in_reverse,
+)
 
 # At least one batch in so many also runs at half the step.
 _HALVED_EVERY = 8
@@ -75,23 +84,27 @@ class Estimator:
         inputs_of: Callable[[Model], Inputs] | None = None,
         wrt: tuple[str, ...] = (),
         milstein: bool = True,
+        row: int = 0,
     ) -> "Estimator":
         """Prepare to sample the plan's equations, or some that were derived from them.
 
         Args:
             inputs_of: gives a model's inputs, if they are not the plan's usual ones.
-            wrt: those of `numbers_of(model)` to take derivatives in.
+            wrt: those of `numbers_of(model)`, or entries of them, to take derivatives in.
             milstein: whether `auto` adds Milstein's term, which far tails and growth rates need.
+            row: the one whose gradient is wanted, where reverse mode gives only one.
         """
         scheme, inputs_of = plan.scheme.on(equations, milstein), inputs_of or plan.inputs_of
-        kernel = Kernel(equations, scheme, sampler, batch_size, plan.points is not None)
         if wrt:
             check_differentiable(plan.model, wrt)
             if by_differences(equations):
                 differences = Differences.of(inputs_of, plan.model, wrt)
                 given = differences.centre, differences
+            elif in_reverse(plan.model, equations, wrt):
+                scheme = dataclasses.replace(scheme, reversible=True)
+                given = Pullback.of(inputs_of, plan.model, wrt, row)
             else:
-                given = _differentiate(inputs_of, plan.model, wrt)
+                given = _differentiate(inputs_of, plan.model, entries_of(plan.model, wrt))
         else:
             # The points of a sweep share their steps, unless step changes fall at different times.
             own = 0 if has_discontinuities(plan.equations) else None
@@ -100,6 +113,7 @@ class Estimator:
         # Estimates are in float64 unless that is declined, or JAX is tracing without it.
         dtype = jax.dtypes.canonicalize_dtype(np.float32 if plan.float64 is False else np.float64)
         inputs, directions = (each and each.astype(dtype) for each in given)
+        kernel = Kernel(equations, scheme, sampler, batch_size, plan.points is not None)
         return Estimator(plan, kernel, inputs, directions)  # pyright: ignore[reportArgumentType]
 
     @property
@@ -152,13 +166,17 @@ class Estimator:
 
             def run(index: Numeric) -> Outcome[Samples]:
                 request = self.request(jnp.asarray(first + index * size, jnp.int32), end)
-                return sample_batch(self.kernel, self.inputs, self.directions, request)
+                return self.sample(self.inputs, request)
 
             return run_traced(run, -((first - end) // size))
         groups = self.plan.runner.run(_Sampling(self, range(int(first), int(end), size)))
         if not self.kernel.over_points:
             return jax.tree.map(np.asarray, groups[0])
         return jax.tree.map(lambda *each: np.concatenate(each)[: self.plan.point_count], *groups)
+
+    def sample(self, inputs: Inputs, request: Request) -> Outcome[Samples]:
+        sample = sample_in_reverse if self.kernel.scheme.reversible else sample_batch
+        return sample(self.kernel, inputs, self.directions, request)
 
     def request(self, start: Numeric, end: Numeric) -> Request:
         xp, size = (
@@ -187,7 +205,8 @@ class Estimator:
         else:
             budget = min(BUDGET * max(plan.point_count / 4, 1), SWEEP_BUDGET) / plan.point_count
             # Resampling and each derivative cost about as much again as the steps themselves.
-            budget /= (1 + self.interacting) * values.mean.shape[-2]
+            runs = MOST_FORWARD if self.kernel.scheme.reversible else values.mean.shape[-2]
+            budget /= (1 + self.interacting) * runs * plan.equations.cells
             budget /= 1 + plan.scheme.history_slots / 64
             most = 2**31 - 2 * size if plan.tolerance else budget / self.steps
             if plan.tolerance:
@@ -223,6 +242,10 @@ class Estimator:
         gradient = None
         if self.directions:
             gradient = Gradient(*(x[1:] for x in (*columns[:3], largest_share(values))))
+        if gradient and self.kernel.scheme.reversible:
+            # Each batch is one sample, so there are few, and their scatter is itself unsure.
+            stderrs = half_width(gradient.stderr, values.samples[1:]) / Z95
+            gradient = gradient._replace(stderr=stderrs, largest=0 * gradient.value)
         if gradient and isinstance(self.directions, Differences):
             count = len(self.directions.widths)
             gradient = Gradient._make([*(x[:count] for x in gradient[:4]), gradient.value[count:]])
@@ -234,6 +257,12 @@ class Estimator:
 def by_differences(equations: Equations) -> bool:
     """Whether their derivatives are taken by `Differences`, and not along each path."""
     return equations.demographic == "diffusion"
+
+
+def in_reverse(model: Model, equations: Equations, wrt: tuple[str, ...]) -> bool:
+    """Whether derivatives in these numbers are taken in reverse mode, a batch at a time."""
+    many = sum(np.size(number_at(model, key)) for key in wrt) > MOST_FORWARD
+    return many and bool(equations.groups) and not by_differences(equations)
 
 
 @np.errstate(all="ignore")
@@ -251,9 +280,13 @@ class _Sampling(Task[Samples]):
         self.estimator, self.starts = estimator, starts
         kernel, points = estimator.kernel, estimator.plan.point_count
         half = 1 << max((points - 1).bit_length() - 1, 0)
-        most = max(kernel.scheme.tuning.most_paths // kernel.batch_size, 1)
+        most = max(
+            kernel.scheme.tuning.most_paths // kernel.batch_size // kernel.equations.cells, 1
+        )
         # Small sweeps all have groups of four, so that they share their compiled code.
-        self.firsts = range(0, points, min(most, half) if points > 32 else 4)
+        self.firsts = range(
+            0, points, min(most, half) if points > 32 or most < 4 <= kernel.equations.cells else 4
+        )
         self.groups, self.end = len(self.firsts), len(self.firsts) * len(starts)
         splitting = bool(estimator.interacting)
         self.key = f"{starts}, {self.firsts}, {estimator.steps} steps, splitting {splitting}"
@@ -269,7 +302,7 @@ class _Sampling(Task[Samples]):
             p, y0 = jax.tree.map(lambda x: x[chosen], (p, y0))
         request = own.request(self.starts[place], self.starts.stop)
         with jax.enable_x64(segments.dt.dtype == np.float64):
-            found = sample_batch(own.kernel, Inputs(p, y0, segments), own.directions, request)
+            found = own.sample(Inputs(p, y0, segments), request)
         return jax.tree.map(lambda x: np.asarray(x, float), found)
 
     def empty(self) -> Samples:
@@ -301,7 +334,7 @@ def _differentiate(
     def inputs_at(values: tuple[Numeric, ...]) -> Inputs:
         return inputs_of(with_numbers(model, dict(zip(wrt, values, strict=True))))
 
-    values = tuple(jnp.asarray(numbers_of(model)[name], float) for name in wrt)
+    values = tuple(jnp.asarray(number_at(model, name), float) for name in wrt)
     # equinox leaves None for what does not move, where JAX would fill in zeros.
     along = eqx.filter_vmap(
         lambda unit: eqx.filter_jvp(inputs_at, (values,), (tuple(unit),)),

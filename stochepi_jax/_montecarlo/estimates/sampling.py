@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ..._base.numbers import array_module
 from ..._base.types import Numeric, PyTree
 from ..._base.xla import compiled
 from ..._model.equations import Equations, Values
@@ -19,6 +20,7 @@ from ..._solve.random.antithetic import pair_means, partners
 from ..._solve.random.normals import Stream
 from ..._solve.schemes import Scheme
 from ..derivatives.differences import Differences
+from ..derivatives.reverse import Pullback, floats_and_rest
 from ..measurement import Health
 from ..reducers.moments import Moments
 from ..runner import Outcome
@@ -138,6 +140,64 @@ def sample_batch(
             that do not change are None, so that no work goes into them.
     """
 
+    def at_one_point(inputs: Inputs) -> Outcome[Samples]:
+        values, health = _with_derivatives(kernel, inputs, directions, request)
+        return _summarised(kernel, request, values, health)[0]
+
+    if not kernel.over_points:
+        return at_one_point(inputs)
+    axes = Inputs._make((0, 0, Segments(*(0 if x.ndim == 2 else None for x in inputs.segments))))
+    return jax.vmap(at_one_point, in_axes=(axes,), axis_name=_POINTS)(inputs)
+
+
+def sample_in_reverse(
+    kernel: Kernel, inputs: Inputs, pullback: Pullback, request: Request
+) -> Outcome[Samples]:
+    """As `sample_batch`, with a derivative in each of the pullback's numbers, for its row alone."""
+    (own, health), by_inputs = _with_gradients(kernel, pullback.row, inputs, request)
+    value, gap = (pullback(jax.tree.map(lambda x, k=k: x[k], by_inputs)) for k in (0, 1))
+    xp = array_module(own, value)
+
+    def joined(moments: Moments, slopes: Numeric) -> Moments:
+        moments = jax.tree.map(xp.asarray, moments)
+        slopes = xp.asarray(slopes, moments.mean.dtype)[:, None]
+        rows = xp.arange(moments.mean.shape[1])
+        slopes = xp.where(rows == rows[pullback.row], slopes, 0)
+        count = xp.broadcast_to(xp.minimum(moments.samples, 1), slopes.shape)
+        more = Moments(count, slopes, xp.zeros_like(slopes), slopes, slopes)
+        return jax.tree.map(lambda *both: xp.concatenate(both), moments, more)
+
+    return Outcome(Samples(joined(own.values, value), joined(own.gaps, gap)), health)
+
+
+@compiled(static_argnums=(0, 1))
+def _with_gradients(
+    kernel: Kernel, row: int, inputs: Inputs, request: Request
+) -> tuple[Outcome[Samples], Inputs]:
+    """A batch's summary, and the gradients of a row's mean and of its gap, along a first axis."""
+    floats, rest = floats_and_rest(inputs)
+    values, back, health = jax.vjp(
+        lambda x: kernel.sampler(kernel, eqx.combine(x, rest), request), floats, has_aux=True
+    )
+    outcome, *masks = _summarised(kernel, request, values[None], health)
+    counted, compared = (x.astype(values.dtype) / jnp.maximum(x.sum(), 1) for x in masks)
+    weights = jnp.array([[counted, 0 * counted], [compared, -compared]])
+
+    def gradient(weights: Array) -> Inputs:
+        return lax.cond(
+            weights.any(),
+            lambda: back(jnp.zeros_like(values).at[:, row].set(weights))[0],
+            lambda: jax.tree.map(jnp.zeros_like, floats),
+        )
+
+    return outcome, lax.map(gradient, weights)
+
+
+def _summarised(
+    kernel: Kernel, request: Request, values: Array, health: PathHealth
+) -> tuple[Outcome[Samples], Array, Array]:
+    """A batch's summary, the paths that it counts, and those that it compares with their twins."""
+
     def summarise(values: Array, counted: Array) -> Moments:
         if kernel.scheme.antithetic:
             values, counted = pair_means(values), counted[::2]
@@ -148,26 +208,18 @@ def sample_batch(
         low, high = (jnp.where(request.interacting, found.mean, x) for x in (found.min, found.max))
         return Moments(jnp.broadcast_to(count, spread.shape), found.mean, spread, low, high)
 
-    def at_one_point(inputs: Inputs) -> Outcome[Samples]:
-        values, health = _with_derivatives(kernel, inputs, directions, request)
-        asked = jnp.arange(kernel.batch_size) < request.paths
-        failed = health.failed | ~jnp.isfinite(values[0]).all(axis=1)
-        # Leaving out a path that interacts with others would leave out theirs too.
-        failed = jnp.where(request.interacting, failed.any(axis=1, keepdims=True), failed)
-        if kernel.scheme.antithetic:
-            failed |= partners(failed)
-        counted = asked & ~failed[0]
-        compared = counted & ~failed[1] & request.with_half_step
-        gaps = summarise(values[:, 0] - values[:, 1], compared)
-        at_the_step = PathHealth(failed[0], *(each[0] for each in health[1:]))
-        return Outcome(
-            Samples(summarise(values[:, 0], counted), gaps), Health.of(at_the_step, asked)
-        )
-
-    if not kernel.over_points:
-        return at_one_point(inputs)
-    axes = Inputs._make((0, 0, Segments(*(0 if x.ndim == 2 else None for x in inputs.segments))))
-    return jax.vmap(at_one_point, in_axes=(axes,), axis_name=_POINTS)(inputs)
+    asked = jnp.arange(kernel.batch_size) < request.paths
+    failed = health.failed | ~jnp.isfinite(values[0]).all(axis=1)
+    # Leaving out a path that interacts with others would leave out theirs too.
+    failed = jnp.where(request.interacting, failed.any(axis=1, keepdims=True), failed)
+    if kernel.scheme.antithetic:
+        failed |= partners(failed)
+    counted = asked & ~failed[0]
+    compared = counted & ~failed[1] & request.with_half_step
+    gaps = summarise(values[:, 0] - values[:, 1], compared)
+    at_the_step = PathHealth(failed[0], *(each[0] for each in health[1:]))
+    samples = Samples(summarise(values[:, 0], counted), gaps)
+    return Outcome(samples, Health.of(at_the_step, asked)), counted, compared
 
 
 def _with_derivatives(

@@ -1,0 +1,75 @@
+"""Derivatives in many numbers at once, such as a whole matrix, in reverse mode.
+
+A batch gives the gradient of its mean and not that of each path, so each batch is one sample.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.flatten_util import ravel_pytree
+from jax.typing import DTypeLike
+
+from ..._base.types import Numeric
+from ..._model.model import Model, number_at, with_numbers
+from ..._solve.grid import Inputs
+
+# Forward mode costs a run for each number, and reverse mode about so many for all.
+MOST_FORWARD = 8
+# So many batches give an error bar.
+FEWEST_BATCHES = 16
+
+
+@dataclass(frozen=True)
+class Pullback:
+    """Turns a gradient in a run's inputs into one in the model's numbers, entry by entry.
+
+    Attributes:
+        row: the row of the samples whose mean is differentiated.
+        factor: how far the steps have been refined since.
+    """
+
+    pull: Callable[[Inputs], Array]
+    row: int
+    factor: Numeric = 1
+
+    @staticmethod
+    def of(
+        inputs_of: Callable[[Model], Inputs], model: Model, wrt: tuple[str, ...], row: int
+    ) -> tuple[Inputs, "Pullback"]:
+        def inputs_at(values: list[Array]) -> tuple[Inputs, Inputs]:
+            inputs = inputs_of(with_numbers(model, dict(zip(wrt, values, strict=True))))
+            return floats_and_rest(inputs)
+
+        values = [jnp.asarray(number_at(model, name), float) for name in wrt]
+        floats, back, rest = jax.jit(lambda x: jax.vjp(inputs_at, x, has_aux=True))(values)
+
+        @jax.jit
+        def pull(by_inputs: Inputs) -> Array:
+            alike = jax.tree.map(lambda x, like: x.astype(like.dtype), by_inputs, floats)
+            return ravel_pytree(back(alike))[0]
+
+        def in_own_precision(by_inputs: Inputs) -> Array:
+            with jax.enable_x64(values[0].dtype == np.float64):
+                return pull(by_inputs)
+
+        return eqx.combine(floats, rest), Pullback(in_own_precision, row)
+
+    def __call__(self, by_inputs: Inputs) -> Array:
+        segments = by_inputs.segments._replace(dt=by_inputs.segments.dt / self.factor)
+        return self.pull(by_inputs._replace(segments=segments))
+
+    def astype(self, dtype: DTypeLike) -> "Pullback":
+        return self
+
+    def refined(self, factor: Numeric) -> "Pullback":
+        return dataclasses.replace(self, factor=self.factor * factor)
+
+
+def floats_and_rest(inputs: Inputs) -> tuple[Inputs, Inputs]:
+    return eqx.partition(jax.tree.map(jnp.asarray, inputs), eqx.is_inexact_array)
