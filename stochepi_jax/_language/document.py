@@ -46,9 +46,19 @@ def tables_in(text: str) -> Record:
         fix = advice[0] if advice else 'write name = 0.5 or name = "text", one to a line'
         line = re.search(r"at line (\d+)", str(error))
         place = _line(text, int(line[1])) if line else "the last line"
+        if line and not advice:
+            fix = _advice_on_brackets(text.split("\n")[int(line[1]) - 1], reason) or fix
         raise InputError(f"{place} is not TOML ({reason[:80]}); {fix}") from None
     except (RecursionError, ValueError):
         raise InputError("a list nests too deep, or a number is too long; shorten it") from None
+
+
+def _advice_on_brackets(line: str, reason: str) -> str | None:
+    if line.count("{") > line.count("}") and reason.startswith(("Invalid initial", "Unclosed inl")):
+        return "close the { on this line; only a list in [ ] may run over several"
+    if re.search(r"=\s*[\[{]", line) and reason.startswith(("Invalid value", "Unclosed array")):
+        return 'put each label or name in quotes, with commas between, as in ["0-4", "5+"]'
+    return None
 
 
 def _line(text: str, number: int) -> str:

@@ -1,14 +1,15 @@
 """The groups of a model file, and the arrays that it gives over them."""
 
+import itertools
 from collections.abc import Mapping, Sequence
 from typing import Protocol
 
 import numpy as np
 
-from .._base.errors import InputError, within
+from .._base.errors import InputError, known, within
 from .._base.labels import Labels
 from .._base.types import Json, Numeric, Record
-from .._model.groups.given import array_of, checked_over, layout_of
+from .._model.groups.given import MOST_GROUPS, array_of, checked_over, layout_of
 from .._model.groups.layout import Layout, Over
 from .._model.syntax.scope import Scope
 from . import fields
@@ -38,36 +39,62 @@ class Arrays:
             with within(f"[groups] {name:.60}"):
                 groups[name] = self._labels(name, given)
         with within("[groups]"):
+            if len(groups) > MOST_GROUPS:
+                raise InputError(f"it has {len(groups)} groups, and the limit is {MOST_GROUPS}")
             self.layout: Layout = layout_of(groups)
 
     def over(self, given: Json, usual: Over = (), ordered: bool = True) -> Over:
         """The groups that an entry states with the key `over`, or else the `usual` ones."""
         if not (isinstance(given, dict) and "over" in given):
             return usual
-        return checked_over(self.layout, fields.names(given["over"]), "it", ordered)
+        names = fields.names(given["over"])
+        if self.layout:
+            known(filter(None, names), map(str, self.layout.whole), "group", "[groups]")
+        return checked_over(self.layout, names, "it", ordered)
+
+    def check_not_by_label(self, given: Record) -> None:
+        """Refuse an entry whose keys are labels, with the way to write it."""
+        for key, group in itertools.product(given, self.layout.groups):
+            if key not in ("over", "value", "min", "max") and group.find(key) is not None:
+                raise InputError(
+                    f'write {{ over = "{group.group}", value = {{ "{key:.40}" = ... }} }}, with a '
+                    "number for each label"
+                )
 
     def value(self, name: str, given: Record, over: Over, scope: Scope) -> Numeric:
-        """An entry's numbers, from its `value` or its `file`."""
+        """An entry's numbers, from its `value` or its `file`, with its axes in the order `over`."""
+        stated = self.over(given, over, ordered=False)
+        order = [stated.index(group) for group in over] if stated != over else None
         if "file" not in given:
-            return array_of(self.layout, over, self._numbers(given["value"], over, scope), "it")
+            found = array_of(
+                self.layout, stated, self._numbers(given["value"], stated, scope), "it"
+            )
+            return np.transpose(found, order) if order else found
         if "value" in given:
             raise InputError("it has both a value and a file; remove one")
         labels = [self.layout.labels[group] for group in over]
         own = {key: x for key, x in given.items() if key not in ("over", "min", "max")}
+        if order and "labels" in own and len(columns := fields.names(own["labels"])) == len(order):
+            own["labels"] = [columns[place] for place in order]
         found, self.read[name], notes = self.tables.values(name, labels, _settings(own))
         self.notes += [f"{name}: {note}" for note in notes]
         return array_of(self.layout, over, found, "it")
 
     def _numbers(self, given: Json, over: Over, scope: Scope) -> Json:
         if isinstance(given, list | dict) and not over:
-            group = (*self.layout.whole, "age")[0]
+            group = f'"{(*self.layout.whole, "age")[0]}"'
+            groups = f"[{group}, {group}]" if len(_shape(given)) > 1 else group
             raise InputError(
-                f'several values need a group; write {{ over = "{group}", value = [...] }}'
+                f"several values need a group; write {{ over = {groups}, value = [...] }}"
                 + ", and list its labels in [groups]" * (not self.layout)
             )
-        if isinstance(given, list) and _depth(given) != len(over):
-            shape = " by ".join(f"{len(self.layout.labels[x])} ({x})" for x in over)
-            raise InputError(f"it needs {shape} values, as a list{' of lists' * (len(over) - 1)}")
+        if isinstance(given, list) and _shape(given) != self.layout.lengths(over):
+            own = " by ".join(f"{length:,}" for length in _shape(given)[:_DEEPEST])
+            shape = " by ".join(f"{len(self.layout.labels[x]):,} ({x})" for x in over)
+            raise InputError(
+                f"it has {own} value{'s' * (own != '1')}, and needs {shape}; write a list"
+                f"{' of lists' * (len(over) - 1)} of that size, or one number for all"
+            )
         return _numbers(given, scope, _DEEPEST)
 
     def _labels(self, group: str, given: Json) -> int | Sequence[str]:
@@ -97,11 +124,13 @@ def _settings(given: Record) -> dict[str, str]:
     return {k: x if k == "file" and isinstance(x, str) else text(x) for k, x in given.items()}
 
 
-def _depth(given: Json) -> int:
-    depth = 0
+def _shape(given: Json) -> tuple[int, ...]:
+    """The lengths of nested lists, going by the first of each."""
+    lengths = []
     while isinstance(given, list):
-        given, depth = (*given[:1], None)[0], depth + 1
-    return depth
+        lengths.append(len(given))
+        given = (*given[:1], None)[0]
+    return tuple(lengths)
 
 
 def _numbers(given: Json, scope: Scope, depth: int) -> Json:

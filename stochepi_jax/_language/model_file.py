@@ -17,6 +17,7 @@ from .._model.equations import Calculus, Drift
 from .._model.flows import Flow, Flows
 from .._model.groups.given import names_of
 from .._model.groups.layout import Over, name_and_labels
+from .._model.groups.routes import Route
 from .._model.model import Model
 from .._model.syntax.evaluate import Expressions, OfParameters
 from .._model.syntax.scope import Scope
@@ -169,12 +170,28 @@ def _parameters(reading: Reading) -> tuple[dict[str, Numeric], _Bounds]:
             )
         if (low, high) != (None, None):
             bounds[name] = low, high
+    for flow in reading.routed:
+        with within(f"[flows] {flow}"):
+            _check_moves_forward(reading.route(flow), values)
     return values, bounds
+
+
+def _check_moves_forward(route: Route, parameters: dict[str, Numeric]) -> None:
+    """A matrix's diagonal moves no one within a compartment, and so may be that of a generator."""
+    if route.matrix in parameters:
+        matrix = parameters[route.matrix]
+        wrong = (matrix < 0) & ~(np.eye(len(matrix), dtype=bool) & (route.source == route.target))
+        if wrong.any():
+            entry = route.layout.name_at(route.matrix, place := int(wrong.argmax()))
+            raise InputError(
+                f"{entry} is {matrix.flat[place]:g}, and people move along it; make it 0 or more"
+            )
 
 
 def _check_entry(reading: Reading, given: Record, keys: tuple[str, ...], example: str) -> None:
     """The reader of a file checks that entry's other keys."""
     if "file" not in given:
+        reading.arrays.check_not_by_label(given)
         fields.check_keys(given, (*keys, "over", *["file"] * bool(reading.layout)))
         if "value" not in given:
             raise InputError(f"it has no value; write {example}")

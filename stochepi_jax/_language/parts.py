@@ -1,14 +1,17 @@
 """The parts of a model file that go beyond white noise, as the objects that Python takes."""
 
+import contextlib
 import dataclasses
+from collections.abc import Iterator
 
-from .._base.errors import within
+from .._base.errors import InputError, within
 from .._base.types import PyTree
 from .._model.components.delays import Delay
 from .._model.components.jumps import Jump
 from .._model.components.random_rates import Noise
 from .._model.components.regimes import Regimes
 from .._model.groups.layout import Over
+from .._model.syntax.align import SurplusGroupError
 from .._model.syntax.evaluate import Expressions
 from .._model.syntax.tree import Call, Node, names_in
 from . import fields
@@ -23,7 +26,7 @@ def read_noise(reading: Reading) -> dict[str, Noise]:
     noises = {}
     for on, noise in reading.noise.items():
         over = reading.layout.over(on) if noise.kind == "white" else tuple(noise.over)
-        with within(f"[noise] {on}"):
+        with within(f"[noise] {on}"), _advising('add over = "{}" to draw it for each label'):
             given = {key: getattr(noise, key) for key in ("sigma", "reversion")}
             fitted = {key: x and reading.function(x.nodes, over) for key, x in given.items()}
         noises[on] = dataclasses.replace(noise, **fitted)
@@ -35,8 +38,18 @@ def read_jumps(reading: Reading) -> list[Jump]:
     for number, (rate, change, over) in enumerate(reading.jumps, 1):
         with within(f"[[jump]] {number}"):
             changes = {k: reading.function(x, reading.layout.over(k)) for k, x in change.items()}
-            jumps.append(Jump(reading.function(rate, over), changes, over))
+            with _advising('add over = "{}" for jumps in each label'):
+                jumps.append(Jump(reading.function(rate, over), changes, over))
     return jumps
+
+
+@contextlib.contextmanager
+def _advising(fix: str) -> Iterator[None]:
+    """Give this `fix` for a value that has a group too many, whose name fills its braces."""
+    try:
+        yield
+    except SurplusGroupError as error:
+        raise InputError(f"{error.fault}; {fix.format(error.group)}") from None
 
 
 def _definition(name: str, node: Node, reading: Reading) -> Delay | Expressions:
@@ -59,5 +72,6 @@ def read_regimes(reading: Reading) -> Regimes:
 
     with within("[regimes]"):
         table, layout = reading.tables["regimes"], reading.layout.given
-        values = {name: entries(x, 1, layout.over(name)) for name, x in reading.switched.items()}
+        with _advising("let the regimes set a factor, and multiply by that in [define]"):
+            values = {k: entries(x, 1, layout.over(k)) for k, x in reading.switched.items()}
         return Regimes(entries(table.get("switching"), 2, ()), values, reading.arrays.over(table))

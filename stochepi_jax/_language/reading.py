@@ -10,8 +10,7 @@ from .._base.errors import InputError, known, suggest, within
 from .._base.types import Record
 from .._model.components.random_rates import KINDS as NOISE_KINDS
 from .._model.components.random_rates import Noise
-from .._model.groups.given import checked_over
-from .._model.groups.layout import NO_GROUPS, Layout, Over
+from .._model.groups.layout import NO_GROUPS, Layout, Over, name_and_labels
 from .._model.groups.routes import Along, Route, ToNext
 from .._model.syntax.align import Alignment
 from .._model.syntax.evaluate import Expressions, OfParameters
@@ -163,10 +162,20 @@ class Reading:
         return OfParameters(Expressions(self._fitted(layout, node, over)), tuple(steps))
 
     def check_compartment(self, name: str) -> None:
+        self._check_whole(name)
         if self.kinds.get(name) != "compartment":
             raise InputError(
                 f"{name} has no initial value; add it to [initial], or "
                 + suggest(name, self.compartments)
+            )
+
+    def _check_whole(self, name: str) -> None:
+        """Refuse one cell, such as I[0-4], where only a whole array can stand."""
+        if (layout := self.arrays.layout) and (whole := name_and_labels(name))[1] is not None:
+            group = layout.groups[0]
+            raise InputError(
+                f"{name:.60} cannot stand here; write {whole[0]:.60} for all its cells, and single "
+                f"one out with a factor such as ({group.group} == '{group.labels[0]:.40}')"
             )
 
     def _fitted(self, layout: Layout, node: Node, over: Over) -> Node:
@@ -247,6 +256,7 @@ class Reading:
         listed += [("regimes", name) for name in self.switched]
         for table, name in [*listed, *(("covariates", name) for name in covariates)]:
             with within(f"[{table}] {name:.60}"):
+                self._check_whole(name)
                 if not is_name(name):
                     raise InputError("a name is a letter, then letters, digits or _; rename it")
                 if name in ("t", *WORDS) or differential(name):
@@ -272,6 +282,7 @@ class Reading:
         equations = {}
         for key, value in self.tables["equations"].items():
             with within(f"[equations] {key:.60}"):
+                self._check_whole(key)
                 found = _CHANGE.fullmatch(key)
                 if not found:
                     fix = f"d{key}" if key in self.compartments else "dS, and formulas in [define]"
@@ -291,6 +302,8 @@ class Reading:
                 written = self._routed(name, written)
             found = _FLOW.fullmatch(plain(written)) if isinstance(written, str) else None
             ends = [found[1].strip(), found[2].strip()] if found else []
+            for end in ends:
+                self._check_whole(end)
             if not found or not all(is_name(end) or end in _OUTSIDE for end in ends):
                 raise InputError(
                     'write "SOURCE -> TARGET: RATE", such as "S -> I: beta*S*I"; '
@@ -314,10 +327,12 @@ class Reading:
         if "next" in given and "along" in given:
             raise InputError("it has both next and along; write two flows")
         if "next" in given:
-            groups = checked_over(self.arrays.layout, [plain(fields.text(given["next"]))], "next")
+            groups = self.arrays.over({"over": [given["next"]]})
             self.routed[name] = ToNext, str((*groups, "?")[0])
         if "along" in given:
-            (matrix,) = known(plain(fields.text(given["along"])), self.kinds, "matrix", "the model")
+            if not is_name(matrix := plain(fields.text(given["along"]))):
+                raise InputError("along takes the name of a matrix; name this one in [define]")
+            known(matrix, self.kinds, "matrix", "the model")
             self.routed[name] = Along, matrix
             self.used.add(matrix)
         return given.get("flow")

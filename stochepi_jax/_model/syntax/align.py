@@ -5,9 +5,19 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from ..._base.errors import InputError
+from ..._base.labels import Labels
 from ..groups.layout import Layout, Over
 from .text import text_of
+from .tokens import plain
 from .tree import COMPARISONS, Arranged, Call, Label, Name, Node, Number, Product, Sum
+
+
+class SurplusGroupError(InputError):
+    """A value is over a `group` that its place has no room for."""
+
+    def __init__(self, fault: str, group: str) -> None:
+        super().__init__(f"{fault}; add them up with sum(..., {group}), or pick one by its label")
+        self.fault, self.group = fault, group
 
 
 class Aligned(NamedTuple):
@@ -38,10 +48,8 @@ class Alignment:
             if _is_matrix(found.over):
                 raise InputError(f"'{text}' is a matrix; apply it to something, as in C @ I")
             room = f"one for each label of {_listed(over)}" if over else "one number"
-            raise InputError(
-                f"'{text}' has a value for each label of {group}, and this takes {room}; "
-                f"add them up with sum(..., {group}), or pick one by its label"
-            )
+            fault = f"'{text}' has a value for each label of {group}, and this takes {room}"
+            raise SurplusGroupError(fault, str(group))
         return self._spread(found, over)
 
     def __call__(self, node: Node) -> Aligned:
@@ -131,8 +139,14 @@ class Alignment:
         """Of a group with one of its labels, by their order."""
         for side in (1, -1):
             own, other = node.arguments[::side]
-            if (group := self._group_in(own)) and isinstance(other, Label):
-                place = Number(float(self.layout.labels[group].place(other.text)))
+            if not (group := self._group_in(own)):
+                continue
+            labels = self.layout.labels[group]
+            if isinstance(other, Number) and node.function in ("==", "!="):
+                # A test for a label that is not there, such as 0 in a count, would never be true.
+                other = Label(text_of(other))
+            if isinstance(other, Label):
+                place = Number(float(labels.place(_as_in(labels, other.text))))
                 return Aligned(Call(node.function, (self._places(group), place)[::side]), (group,))
         return None
 
@@ -183,16 +197,26 @@ class Alignment:
         index: list[int | None] = [None] * len(groups)
         for order, text in enumerate(texts):
             holders = [
-                k for k, x in enumerate(groups) if index[k] is None and x.find(text) is not None
+                k
+                for k, x in enumerate(groups)
+                if index[k] is None and x.find(_as_in(x, text)) is not None
             ]
             if len(holders) > 1 and len(texts) < len(groups) and not _is_matrix(part.over):
                 raise InputError(
                     f"'{text:.40}' is a label of {_listed(part.over)}; give one for each, in order"
                 )
             axis = holders[0] if holders else min(order, len(groups) - 1)
-            index[axis] = groups[axis].place(text)
+            index[axis] = groups[axis].place(_as_in(groups[axis], text))
         left = tuple(x for x, place in zip(part.over, index, strict=True) if place is None)
         return Aligned(Arranged("pick", (part.node,), tuple(index)), left)
+
+
+def _as_in(group: Labels, text: str) -> str:
+    """A label as its group has it, where reading the expression has made km² into km^(2)."""
+    if group.find(text) is not None:
+        return text
+    alike = [label for label in group.labels if not label.isascii() and plain(label) == text]
+    return alike[0] if len(alike) == 1 else text
 
 
 def _is_matrix(over: Over) -> bool:

@@ -5,7 +5,7 @@ import itertools
 import math
 from collections.abc import Callable, Iterator
 
-from ..._base.errors import InputError, suggest
+from ..._base.errors import InputError, known, suggest
 from .scope import Scope, differential
 from .text import text_of
 from .tokens import Token, tokens_of
@@ -17,9 +17,13 @@ from .tree import (
     Call,
     Differential,
     Label,
+    Name,
     Node,
     Number,
     Product,
+    Sum,
+    children,
+    names_in,
     sum_of,
     walk,
 )
@@ -42,6 +46,8 @@ class _Parser:
     def __init__(self, tokens: list[Token], scope: Scope) -> None:
         self.tokens, self.scope = tokens, scope
         self.place = self.depth = 0
+        # Where the last product with @ ended.
+        self.applied_until = -1
         self.functions = {**scope.functions, **(GROUP_FUNCTIONS if scope.has_groups else {})}
 
     @property
@@ -92,6 +98,7 @@ class _Parser:
         sides, tests = [self._sum()], []
         while test := self.take(*COMPARISONS):
             tests.append(test)
+            self._check_quoted(sides[-1])
             sides.append(self._sum())
         if not tests:
             return sides[0]
@@ -100,6 +107,14 @@ class _Parser:
             raise InputError("one chain of comparisons lies in another; move it to [define]")
         pairs = tuple(map(Call, tests, itertools.pairwise(sides)))
         return pairs[0] if len(pairs) == 1 else Call("and", pairs)
+
+    def _check_quoted(self, left: Node) -> None:
+        """Refuse an unknown name that is compared with a group."""
+        kind, text, _ = self.next
+        is_group = isinstance(left, Name) and self.scope.kind(left.name) == "group"
+        is_known = self.scope.kind(text) or text in ("t", *self.functions)
+        if is_group and kind == "name" and not is_known:
+            raise InputError(f"write a label in quotes, as in {text_of(left)} == '{text:.40}'")
 
     def _sum(self) -> Node:
         terms = [(self.take("+", "-") or "+", self._product())]
@@ -110,12 +125,35 @@ class _Parser:
     def _product(self) -> Node:
         factors = [("*", self._read_signed())]
         while True:
+            is_open = self.applied_until == self.place
             if operator := self.take("*", "/"):
                 factors.append((operator, self._read_signed()))
             elif self._starts_operand():
-                factors.append(("*", self._side_by_side(*factors[-1])))
+                factors.append(("*", self._applied(self._side_by_side(*factors[-1]))))
             else:
                 return factors[0][1] if len(factors) == 1 else Product(tuple(factors))
+            self._check_reach(factors[-2][1], *factors[-1], is_open)
+
+    def _check_reach(self, left: Node, operator: str, right: Node, is_open: bool) -> None:
+        """Refuse a factor that a reader could take to lie on either side of an unbracketed @."""
+        if is_open and not isinstance(right, Number | Differential):
+            matrix, value, factor = (_short(x) for x in (*children(_unsigned(left))[:2], right))
+            raise InputError(
+                f"'{matrix} @ {value}{operator}{factor}' is ambiguous; write "
+                f"{matrix} @ ({value}{operator}{factor}) or ({matrix} @ {value}){operator}{factor}"
+            )
+        if self.applied_until != self.place:
+            return
+        first, second = children(_unsigned(right))
+        # Before the matrix, a factor means the same either way: S*C @ I.
+        is_vector = any(self.scope.kind(name) == "compartment" for name in names_in(first))
+        is_vector |= isinstance(second, Name) and self.scope.kind(second.name) == "parameter"
+        if operator == "/" or (is_vector and not isinstance(left, Number)):
+            a, b, c = map(_short, (left, first, second))
+            raise InputError(
+                f"'{a}{operator}{b} @ {c}' is ambiguous; write ({a}{operator}{b}) @ {c} or "
+                f"{a}{operator}({b} @ {c})"
+            )
 
     def _starts_operand(self) -> bool:
         kind, text, _ = self.next
@@ -127,7 +165,7 @@ class _Parser:
         right = self._power()
         if isinstance(right, Differential):
             return right
-        a, b = (text_of(node, as_factor=True)[:60] for node in (left, right))
+        a, b = _short(left), _short(right)
         if token.kind == "number":
             raise InputError(f"'{a} {b}' is ambiguous; write {a}*{b}, {a}^{b} or one number")
         if operator == "/":
@@ -141,11 +179,15 @@ class _Parser:
         if sign := self.take("+", "-"):
             with self._deeper():
                 return sum_of([(sign, self._read_signed())])
-        left = self._power()
+        return self._applied(self._power())
+
+    def _applied(self, left: Node) -> Node:
         if not self.take("@"):
             return left
         with self._deeper():
-            return Call("@", (left, self._read_signed()))
+            node = Call("@", (left, self._read_signed()))
+        self.applied_until = self.place
+        return node
 
     def _power(self) -> Node:
         base = self._atom()
@@ -162,7 +204,7 @@ class _Parser:
             return False
         inner, closer = [*self.tokens[self.place + 1 : self.place + 3], self.next][:2]
         is_count = inner.text.isdigit() and closer.text in ("]", ",") and not self.next.spaced
-        is_group = self.scope.kinds is None or self.scope.kind(inner.text) == "group"
+        is_group = inner.kind == "name" and self.scope.kind(inner.text) in (None, "group")
         of_noise = isinstance(base, Differential) and is_group and not self.next.spaced
         return inner.kind == "label" or is_count or of_noise
 
@@ -170,6 +212,8 @@ class _Parser:
         texts = []
         while self.take("," if texts else "["):
             kind, text, _ = self.next
+            if isinstance(base, Differential) and kind == "name" and self.scope.kinds is not None:
+                known(text, self.scope.groups, "group", "[groups]")
             if kind not in (("name",) if isinstance(base, Differential) else ("label", "number")):
                 raise InputError(
                     "write labels in quotes, as in I['0-4'], or a group, as in dB[age]"
@@ -179,6 +223,8 @@ class _Parser:
         if not self.take("]"):
             raise InputError("a '[' is never closed; add its ']'")
         if isinstance(base, Differential):
+            # dB[place,age] and dB[age,place] are one motion.
+            texts = sorted(texts, key=self.scope.groups.index) if self.scope.kinds else texts
             return Differential(f"{base.of}[{','.join(texts)}]")
         return Call("[]", (base, *map(Label, texts)))
 
@@ -236,6 +282,12 @@ class _Parser:
             kind == "compartment" and self.tokens[start + 1].text == "t"
         )
         if self.next.text == "[" and self.scope.has_groups and not spaced:
+            inner = self.tokens[start + 1].text
+            if inner in ("i", "j", *self.scope.groups):
+                raise InputError(
+                    f"write {name} without [{inner}]: arithmetic goes cell by cell, and C @ x sums "
+                    "along a matrix's rows"
+                )
             raise InputError(f"write a label in quotes, as in {name}['0-4'], or {name}*[...]")
         if could_be_function or not spaced:
             raise InputError(
@@ -250,6 +302,14 @@ class _Parser:
             wanted = f"{least} argument{'s' * (least > 1)}" + f", or up to {most}" * (most > least)
             raise InputError(f"{function} takes {wanted}, not {len(arguments)}; check the commas")
         return Call(function, arguments)
+
+
+def _short(node: Node) -> str:
+    return text_of(node, as_factor=True)[:60]
+
+
+def _unsigned(node: Node) -> Node:
+    return node.terms[0][1] if isinstance(node, Sum) and len(node.terms) == 1 else node
 
 
 def _is_chain(node: Node) -> bool:

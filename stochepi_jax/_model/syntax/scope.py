@@ -38,6 +38,10 @@ class Scope:
     def has_groups(self) -> bool:
         return self.kinds is None or "group" in self.kinds.values()
 
+    @property
+    def groups(self) -> list[str]:
+        return [name for name, kind in (self.kinds or {}).items() if kind == "group"]
+
     def kind(self, name: str) -> str | None:
         return None if self.kinds is None else self.kinds.get(name)
 
@@ -54,7 +58,7 @@ class Scope:
 
     def unknown(self, name: str) -> str:
         names = list(self.kinds or ())
-        if name in self.functions:
+        if name in self.functions or (name in GROUP_FUNCTIONS and self.has_groups):
             return f"{name} is a function; write {name}(...)"
         if name in GROUP_FUNCTIONS:
             return f"{name} is a function for a model with [groups]; write {name}(...) there"
