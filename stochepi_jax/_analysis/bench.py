@@ -50,13 +50,15 @@ def bench(
         strong, weak = run.speed(paths, count), run.speed(share, count)
         scaling.append({"devices": count * hosts.count(), "strong": strong, "weak": weak})
         progress(done, len(runs) + len(counts))
-    record = {
+    record: Record = {
         "devices": described(chosen),
         "machine": platform.machine(),
         "jax_version": jax.__version__,
         "stochepi_version": __version__,
         "steps": _STEPS,
     }
+    if notes := [note for model in models for note in model.about.notes]:
+        record["notes"] = notes
     return Bench(record | {"throughput": throughput, "scaling": scaling})
 
 
@@ -67,7 +69,7 @@ class _Run:
         self.options: Record = {"solver": solver, "float64": float64, "t_end": end}
         # One batch size throughout means one compilation.
         self.options["tile"] = Plan.of(model, self.options | {"paths": 2**40}, None).batch_size
-        self.least = max(2 * MOST_EXACT_PATHS, self.options["tile"])
+        self.least = max(2 * MOST_EXACT_PATHS // model.equations.cells, self.options["tile"])
 
     def seconds(self, paths: int, devices: int) -> tuple[float, float]:
         """The time taken, which is the same in every process, and the path-steps done."""
@@ -88,6 +90,7 @@ class _Run:
         paths = size * max(round(seconds / again), 1)
         return {
             "model": self.model.name,
+            **({"cells": self.model.equations.cells} if self.model.groups else {}),
             "solver": self.options["solver"],
             "precision": "float64" if self.options["float64"] else "float32",
             "paths": paths,

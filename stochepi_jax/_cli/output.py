@@ -43,15 +43,21 @@ class OutputFlags:
         say_devices()
         # The numbers are printed even if a disk is full, and saved even if a pipe is closed.
         try:
-            print(
-                to_json(result.to_dict()) if self.json else f"{result!r}\n\n{result.conclusion()}"
-            )
+            print(to_json(result.to_dict()) if self.json else _in_words(result))
         finally:
             if self.out is not None:
                 result.save(self.out)
                 print(f"Saved {self.out}", file=sys.stderr)
             if self.plot is not None:
                 draw(getattr(result, figure), self.plot)
+
+
+def _in_words(result: "Stored") -> str:
+    """The table and the conclusion. What was assumed of a model's tables is never left out."""
+    text, record = repr(result), getattr(result, "record", {})
+    notes = record.get("notes", ()) if record.get("tables") else ()
+    text += "".join(f"\nnote: {note}" for note in notes if note not in text)
+    return f"{text}\n\n{result.conclusion()}"
 
 
 def reserve(path: str | None, flag: str, suffixes: Sequence[str] = ()) -> None:

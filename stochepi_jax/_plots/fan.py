@@ -1,21 +1,25 @@
 """The fan chart of an ensemble."""
 
+import functools
 from collections.abc import Callable, Mapping, Sequence
 from itertools import cycle
 from typing import NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
 from .._base.errors import InputError
 from .._base.namespace import Namespace
 from .._base.types import Json, Record
+from .groups import chosen_rows, heat_map, label_axis, rows_of_panels
 from .style import (
     COLOURS,
     MOST_PANELS,
     Drawn,
+    Split,
     figure_of,
     literal,
     one_panel,
@@ -43,28 +47,57 @@ class Fan(NamedTuple):
     quantile: Callable[[float], Namespace]
 
 
-def fan_chart(run: Fan, ax: Axes | None, compartments: Sequence[str] | None) -> Drawn:
-    names = [compartments] if isinstance(compartments, str) else list(compartments or run.mean)
+def fan_chart(
+    run: Fan,
+    ax: Axes | None,
+    compartments: Sequence[str] | None,
+    totals: Sequence[str],
+    splits: Mapping[str, Split],
+) -> Drawn:
+    names = [compartments] if isinstance(compartments, str) else list(compartments or totals)
+    run = run._replace(quantile=functools.cache(run.quantile))
     if ax is not None:
         medians = [_fan(ax, run, name, colour) for name, colour in zip(names, cycle(COLOURS))]
         ax.legend(medians, map(literal, names), frameon=False)
         return ax
+    if any(name in splits for name in names):
+        shown = names if compartments else chosen_rows(names, _foremost(run.record, names))
+        rest = f" ({len(shown)} of {len(names)} totals)" if shown != names else ""
+        return _titled(_by_group(run, shown, splits), run.record, rest)
     shown = names if compartments else names[:MOST_PANELS]
     axes = panels(len(shown))
     for panel, name, colour in zip(axes, shown, cycle(COLOURS)):
         _fan(panel, run, name, colour)
         panel.set_ylabel(literal(name) + ", running total" * (name in run.record.get("totals", ())))
+    rest = f" (first {len(shown)} of {len(names)} compartments)" if shown != names else ""
+    return _titled(figure_of(axes[0]), run.record, rest)
+
+
+def _foremost(record: Mapping[str, Json], names: Sequence[str]) -> list[str]:
+    """The infected, and what was tracked on purpose."""
+    return [x for x in names if x in record["infected"] or x not in record["initial"]]
+
+
+def _by_group(run: Fan, names: Sequence[str], splits: Mapping[str, Split]) -> Figure:
+    def many(ax: Axes, name: str, _: str) -> None:
+        means = np.array([run.mean[part] for part in splits[name].names])
+        label = f"mean of {name}" + ", running total" * (name in run.record["totals"])
+        heat_map(ax, time_axis(ax, run.record, run.t), means, label)
+        label_axis(ax.yaxis, splits[name].labels)
+
+    return rows_of_panels(names, splits, lambda ax, *given: _fan(ax, run, *given), many)
+
+
+def _titled(figure: Figure, record: Mapping[str, Json], rest: str) -> Figure:
     key: list[Line2D | Patch] = [
         Line2D([], [], color="0.2", label=k, **v) for k, v in _LINES.items()
     ]
     key += [Patch(color="0.2", alpha=alpha, linewidth=0, label=text) for *_, alpha, text in _BANDS]
-    figure = figure_of(axes[0])
     figure.legend(
         handles=key, loc="outside lower center", ncols=len(key), frameon=False, fontsize=9
     )
-    rest = f" (first {len(shown)} of {len(names)} compartments)" if shown != names else ""
-    count = run.record["paths"] - run.record["failed_paths"]
-    figure.suptitle(f"{literal(run.record['model'])}: {count:,} path{'s' * (count != 1)}{rest}")
+    count = record["paths"] - record["failed_paths"]
+    figure.suptitle(f"{literal(record['model'])}: {count:,} path{'s' * (count != 1)}{rest}")
     return figure
 
 

@@ -2,9 +2,9 @@
 
 import math
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, TypeAlias, cast
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias, cast
 
 import numpy as np
 
@@ -23,6 +23,13 @@ MOST_PANELS = 12
 PLOT_SUFFIXES = (".png", ".pdf", ".svg")
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+
+
+class Split(NamedTuple):
+    """The `names` of a total's parts, which run through the `labels` of some groups."""
+
+    names: Sequence[str]
+    labels: Mapping[str, Sequence[str]]
 
 
 def literal(text: str) -> str:

@@ -9,6 +9,7 @@ from importlib import resources
 import jax
 import jinja2
 import matplotlib
+import numpy as np
 from latex2mathml.converter import convert
 from matplotlib import pyplot
 from matplotlib.figure import Figure
@@ -17,8 +18,13 @@ from .._base.estimate import Estimate, rounded
 from .._model.model import Model
 from .._model.syntax.latex import latex_sides
 from .._results.check import evidence
+from .._results.ensemble import Ensemble
+from .._results.parts import Parts
+from .._results.stationary import Stationary
 from .._results.stored import listed_settings
+from .._results.text import values_text
 from .._version import __version__
+from . import groups
 
 
 def page(model: Model, **parts: object) -> str:
@@ -34,15 +40,26 @@ def page(model: Model, **parts: object) -> str:
         "picture": _picture,
         "evidence": evidence,
         "settings": listed_settings,
+        "values": values_text,
+        "printed": _printed,
     }
     template = (resources.files("stochepi_jax._report") / "page.html").read_text(encoding="utf-8")
     return environment.from_string(template).render(
         parts,
         model=model,
+        groups=groups,
         sides=latex_sides(model.about.equations),
         normal=Estimate.normal,
         versions=f"stochepi-jax {__version__} and JAX {jax.__version__}",
     )
+
+
+def _printed(result: Ensemble | Stationary) -> tuple[list[str], str]:
+    """The names for a result's table, and a sentence on any that are left out."""
+    sizes = [x.value if isinstance(x, Estimate) else x[-1] for x in result.mean.values()]
+    names = result.names
+    rows, rest = Parts.of(result.record, names).printed(np.array(sizes))
+    return [names[row] for row in rows], rest
 
 
 def _picture(plot: Callable[[], Figure]) -> str:

@@ -5,6 +5,8 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Unpack, cast
 
+import numpy as np
+
 from .._analysis.claims.check import check_claims
 from .._analysis.extinction import extinction_probability
 from .._analysis.simulate import simulate
@@ -13,13 +15,13 @@ from .._analysis.threshold import threshold
 from .._base.errors import InputError
 from .._base.files import replacing
 from .._base.numbers import finite
-from .._base.types import Record
+from .._base.types import Numeric, Record
 from .._model.model import Model
 from .._montecarlo.settings import Options, lists_options
 from .._results.stored import Stored
 
 SUFFIXES = (".html", ".htm")
-_MOST_LONG_PATHS = 1024
+_MOST_LONG_PATHS, _MOST_WRITTEN = 1024, 400
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -59,7 +61,8 @@ class Report:
 
     def __repr__(self) -> str:
         lines = [result.conclusion() for result in self.results.values()]
-        return "\n".join(lines + [f"No {name}: {why}." for name, why in self.omitted.items()])
+        lines += [f"No {name}: {why}." for name, why in self.omitted.items()]
+        return "\n".join(lines + [f"note: {note}" for note in self.model.about.notes])
 
 
 @lists_options
@@ -82,16 +85,18 @@ def report(
         raise InputError(f"level is {level:g}; make it 0 or more")
     ensemble, omitted = simulate(model, **options), {}
     results: dict[str, Stored] = {"simulate": ensemble}
-    short = cast(Options, {k: x for k, x in options.items() if x is not None and k != "track"})
+    given = {k: x for k, x in options.items() if x is not None and k != "track"}
+    short = cast(Options, {name: x for name, x in given.items() if name != "by"})
     long = cast(Options, {name: x for name, x in short.items() if name != "t_end"})
     if paths := long.get("paths"):
         long["paths"] = min(paths, _MOST_LONG_PATHS)
     if model.equations.covariates:
         long["t_end"] = ensemble.t[-1]
+    split = cast(Options, long | {name: x for name, x in given.items() if name == "by"})
     analyses: dict[str, Callable[[], Stored]] = {
         "threshold": lambda: threshold(model, **long),
         "extinction": lambda: extinction_probability(model, level, **short),
-        "stationary": lambda: stationary(model, **long),
+        "stationary": lambda: stationary(model, **split),
         "check": lambda: check_claims(model, **long),
     }
     for name, analysis in analyses.items():
@@ -99,13 +104,19 @@ def report(
             results[name] = analysis()
         except InputError as error:
             omitted[name] = str(error)
-    return Report(model, results, omitted, command or _as_python(model, {**short, "level": level}))
+    return Report(model, results, omitted, command or _as_python(model, {**given, "level": level}))
 
 
 def _as_python(model: Model, options: Mapping[str, object]) -> str:
     given = (f", {k}={x!r}" for k, x in options.items() if x is not None and k != "progress")
     return (
-        f"model = model.with_parameters({dict(model.parameters)})\n"
-        f"model = model.with_initial({dict(model.initial)})\n"
+        f"model = model.with_parameters{_as_argument(model.parameters)}\n"
+        f"model = model.with_initial{_as_argument(model.initial)}\n"
         f'stochepi_jax.report(model{"".join(given)}).save("report.html")'
     )
+
+
+def _as_argument(values: Mapping[str, Numeric]) -> str:
+    large = [name for name, x in values.items() if np.size(x) > _MOST_WRITTEN]
+    written = {name: np.asarray(x).tolist() for name, x in values.items() if name not in large}
+    return f"({written})" + f"  # too large to show: {', '.join(large)}" * bool(large)

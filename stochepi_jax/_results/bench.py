@@ -8,7 +8,7 @@ import numpy as np
 
 from .._base.types import Json, Record
 from .._plots.style import Drawn, OptionalAxes
-from .stored import Arrays, Stored
+from .stored import Arrays, Stored, listed_notes
 from .text import table
 
 if TYPE_CHECKING:
@@ -40,15 +40,18 @@ class Bench(Stored):
     def __repr__(self) -> str:
         speeds = [["model", "solver", "precision", "M path-steps/s", "first compile, s"]]
         for x in self.record["throughput"]:
-            speed, wait = f"{x['path_steps_per_second'] / 1e6:,.1f}", f"{x['compile_seconds']:.1f}"
-            speeds.append([x["model"], x["solver"], x["precision"], speed, wait])
+            millions, wait = x["path_steps_per_second"] / 1e6, f"{x['compile_seconds']:.1f}"
+            speed = f"{millions:,.1f}" if millions >= 1 else f"{millions:.2g}"
+            model = x["model"] + (f" ({x['cells']:,} cells)" if "cells" in x else "")
+            speeds.append([model, x["solver"], x["precision"], speed, wait])
         first, kinds = self.record["scaling"][0], ("strong", "weak")
         scaling = [["devices", "speed-up, same paths", "speed-up, same paths a device"]]
         scaling += [
             [str(x["devices"]), *(f"{x[kind] / first[kind]:.2f}" for kind in kinds)]
             for x in self.record["scaling"]
         ]
-        return f"{self.record['devices']}\n\n{table(speeds, left=3)}\n\n{table(scaling)}"
+        tables = f"{table(speeds, left=3)}\n\n{table(scaling)}"
+        return f"{self.record['devices']}\n\n{tables}{listed_notes(self.record)}"
 
     def conclusion(self) -> str:
         first = self.record["throughput"][0]

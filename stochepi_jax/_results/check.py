@@ -12,7 +12,7 @@ from .._base.estimate import Estimate
 from .._base.namespace import Namespace
 from .._base.types import Json, Record
 from .._plots.style import Drawn, OptionalAxes
-from .stored import Arrays, Recorded, Stored, listed_settings
+from .stored import Arrays, Recorded, Stored, listed_notes, listed_settings
 from .text import table
 
 if TYPE_CHECKING:
@@ -103,7 +103,8 @@ class Check(Stored):
     def __repr__(self) -> str:
         parts = [f"{self.record['model']}: {listed_settings(self.record)}"]
         parts += map(_describe, self.claims)
-        return "\n\n".join(parts + (self._search_text() if self.search else []))
+        parts += self._search_text() if self.search else []
+        return "\n\n".join(parts) + listed_notes(self.record)
 
     def _search_text(self) -> list[str]:
         region, keys = self.search["region"], ("applies", "true_but_silent", "undecided")
@@ -121,6 +122,8 @@ class Check(Stored):
         return parts
 
     def conclusion(self) -> str:
+        if "groups" in self.record:
+            return "A model with groups makes no claims, as their conditions are on single numbers."
         if not self.claims:
             return "This model makes no claims; add a [[claim]] to its file."
         counts = Counter(self.verdicts.values())

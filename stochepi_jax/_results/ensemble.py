@@ -11,6 +11,7 @@ from .._base.estimate import Estimate, rounded
 from .._base.namespace import Namespace
 from .._base.types import Json, Record
 from .._plots.style import Drawn, OptionalAxes
+from .parts import Parts
 from .stored import (
     USUAL_LEVELS,
     Arrays,
@@ -64,6 +65,8 @@ class _ByCompartment(Attribute):
 @dataclass(frozen=True, eq=False, repr=False)
 class Ensemble(Stored):
     """Summaries of many paths over time. Failed paths are in none of them.
+
+    With groups, a compartment's name is its total, and `by` adds names such as "I[0-4]".
 
     Attributes:
         t: the saved times.
@@ -132,14 +135,20 @@ class Ensemble(Stored):
     def contents(self) -> tuple[Mapping[str, Json], Arrays]:
         axes = {"time": self.t, "compartment": np.array(self.names, object), "level": self.levels}
         arrays = {name: (_DIMENSIONS[name], array) for name, array in self.arrays.items()}
-        return self.record, arrays | {name: ((name,), axis) for name, axis in axes.items()}
+        arrays |= {name: ((name,), axis) for name, axis in axes.items()}
+        return self.record, self._parts.with_dimensions(arrays)
 
     @classmethod
     def restored(cls, record: Record, arrays: dict[str, np.ndarray]) -> Self:
         arrays = _with_ends(arrays)
         wanted = (*_SUMMARIES, *_ENDS, *_QUANTILES, "kept", *(x for x in _PER_PATH if x in arrays))
-        names = tuple(map(str, arrays["compartment"]))
-        return cls(record, arrays["time"], names, arrays["level"], {k: arrays[k] for k in wanted})
+        parts = Parts.of(record, tuple(map(str, arrays["compartment"])))
+        whole = {name: parts.joined(arrays, name, -1) for name in wanted}
+        return cls(record, arrays["time"], parts.names, arrays["level"], whole)
+
+    @property
+    def _parts(self) -> Parts:
+        return Parts.of(self.record, self.names)
 
     def by_compartment(self, array: np.ndarray) -> Namespace:
         """Split `array` along its last axis, into `{compartment: array}`."""
@@ -176,7 +185,7 @@ class Ensemble(Stored):
         return self.by_compartment(quantile_at(level, self.levels, self.arrays[name]))
 
     def to_pandas(self) -> "pandas.DataFrame":
-        """A tidy table, with one row for each time and compartment."""
+        """A tidy table, with one row for each time and compartment, and any groups as columns."""
         import pandas
 
         columns = {name: self.arrays[name] for name in _SUMMARIES}
@@ -190,7 +199,8 @@ class Ensemble(Stored):
         for name, dates in dates_entry(self.record, self.t).items():
             columns[name] = np.repeat(dates, len(self.names))
         rows = pandas.MultiIndex.from_product([self.t, self.names], names=["t", "compartment"])
-        return pandas.DataFrame({k: v.ravel() for k, v in columns.items()}, rows).reset_index()
+        frame = pandas.DataFrame({k: v.ravel() for k, v in columns.items()}, rows).reset_index()
+        return self._parts.in_columns(frame)
 
     def to_dict(self) -> Record:
         return {
@@ -204,15 +214,17 @@ class Ensemble(Stored):
     def plot(self, ax: OptionalAxes = None, compartments: Sequence[str] | None = None) -> Drawn:
         """Draw a fan chart with a few sample paths.
 
+        On a new figure, a total's parts `by` group stand beside it: up to 6 as small multiples, and
+        more as a heat map of the means.
+
         Args:
             ax: the axes to draw on and return. By default a new figure has a panel a compartment.
             compartments: those to draw. By default all, or on a new figure the first 12.
         """
         from .._plots.fan import Fan, fan_chart
 
-        return fan_chart(
-            Fan(self.record, self.t, self.mean, self.kept, self.quantile), ax, compartments
-        )
+        run, parts = Fan(self.record, self.t, self.mean, self.kept, self.quantile), self._parts
+        return fan_chart(run, ax, compartments, parts.totals, parts.splits)
 
     def plot_growth(self, ax: OptionalAxes = None) -> Drawn:
         """Draw ln I(t)/t for each infected compartment, which tends to its rate of growth.
@@ -227,19 +239,23 @@ class Ensemble(Stored):
     def __repr__(self) -> str:
         rows = [["", "mean", "95% interval of the mean", "step error", "sd", "5%", "50%", "95%"]]
         quantiles = [self.quantile(level) for level in (0.05, 0.5, 0.95)]
-        for name in self.names:
-            mean, *ends = (values[name][-1] for values in (self.mean, self.low, self.high))
+        last = {name: self.arrays[name][-1] for name in _SUMMARIES + _ENDS}
+        shown, rest = self._parts.printed(last["mean"])
+        for row in shown:
+            name, (mean, *ends) = self.names[row], (last[k][row] for k in ("mean", "low", "high"))
             stderr = (ends[1] - ends[0]) / 4
             low, high = (rounded(end, stderr) for end in ends)
-            step = f"{self.step_error[name][-1]:.1e} ± {self.step_error_stderr[name][-1]:.0e}"
-            spread = [f"{values[name][-1]:.5g}" for values in (self.sd, *quantiles)]
+            step = f"{last['step_error'][row]:.1e} ± {last['step_error_stderr'][row]:.0e}"
+            spread = [f"{x:.5g}" for x in (last["sd"][row], *(q[name][-1] for q in quantiles))]
             interval = f"{low} to {high}" if np.isfinite(stderr) else "unknown"
             rows.append([name, rounded(mean, stderr), interval, step, *spread])
         failed = f" ({self.failed_paths:,} failed)" if self.failed_paths else ""
         return (
             f"{self.record['model']} at {time_text(self.record, self.t[-1])}: {self.paths:,} "
             f"path{'s' * (self.paths > 1)}{failed}, solver {self.solver}, dt {self.dt:g}, "
-            f"{self.precision}, seed {self.seed}\n\n{table(rows)}" + listed_notes(self.record)
+            f"{self.precision}, seed {self.seed}\n\n{table(rows)}"
+            + f"\n\n{rest}" * bool(rest)
+            + listed_notes(self.record)
         )
 
     def conclusion(self) -> str:

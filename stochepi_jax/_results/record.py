@@ -1,6 +1,8 @@
 """What a result remembers of the model and the run that made it."""
 
 import inspect
+from collections.abc import Iterable
+from typing import cast
 
 import numpy as np
 
@@ -12,8 +14,9 @@ from .._version import __version__
 
 def record_of(model: Model, **settings: object) -> Record:
     """Describe a model and a run's settings as plain data, fit for JSON."""
-    if isinstance(notes := settings.get("notes"), list):
-        settings["notes"] = [*model.about.notes, *notes]
+    if model.about.notes:
+        own = cast("Iterable[str]", settings.get("notes", ()))
+        settings["notes"] = list(dict.fromkeys([*model.about.notes, *own]))
     return {
         "model": model.name,
         "equations": model.about.equations or python_source(model),

@@ -10,6 +10,7 @@ from .._base.estimate import Estimate, rounded
 from .._base.namespace import Namespace
 from .._base.types import Json, Record
 from .._plots.style import Drawn, OptionalAxes
+from .parts import Parts
 from .stored import (
     USUAL_LEVELS,
     Arrays,
@@ -31,6 +32,8 @@ _DIMENSIONS = {
     "density_edges": ("compartment", "edge"),
     "density": ("compartment", "bin"),
 }
+_BY_ROW = ("quantile_values", "density_edges", "density")
+_OF_MEANS = {"value": "mean", **{key: key for key in ("stderr", "low", "high", "step_error")}}
 
 
 def _estimates(entries: Mapping[str, Json]) -> Namespace:
@@ -42,7 +45,8 @@ class Stationary(Stored):
     """The law of a model in the long run.
 
     Attributes:
-        mean, variance: `{compartment: Estimate}`.
+        mean, variance: `{compartment: Estimate}`. With groups, a compartment's name is its total,
+            and `by` adds names such as "I[0-4]".
         status: "converged", "dies out", "periodic", "mixed" or "not settled".
         extinction_rate: an `Estimate` for a law given survival, and else None.
     """
@@ -94,11 +98,31 @@ class Stationary(Stored):
     def contents(self) -> tuple[Mapping[str, Json], Arrays]:
         arrays = {name: (_DIMENSIONS[name], array) for name, array in self.arrays.items()}
         arrays["compartment"] = ("compartment",), np.array(self.names, object)
-        return self.record, arrays
+        if not (parts := self._parts):
+            return self.record, arrays
+        for key, name in _OF_MEANS.items():
+            means = [each[key] for each in self.record["mean"].values()]
+            arrays[name] = ("compartment",), np.array(means, float)
+        arrays["sd"] = ("compartment",), np.array(list(self.sd.values()))
+        count, (dimensions, covariance) = len(parts.totals), arrays.pop("covariance")
+        return self.record, {
+            **parts.with_dimensions(arrays),
+            "covariance": (dimensions, covariance[:count, :count]),
+            "covariance_with_parts": (("row", "other_row"), covariance),
+            "row": (("row",), np.array(self.names, object)),
+        }
 
     @classmethod
     def restored(cls, record: Record, arrays: dict[str, np.ndarray]) -> Self:
-        return cls(record, {name: arrays[name] for name in _DIMENSIONS})
+        parts, whole = Parts.of(record, tuple(record["mean"])), {k: arrays[k] for k in _DIMENSIONS}
+        if parts:
+            whole |= {name: parts.joined(arrays, name, 0) for name in _BY_ROW}
+            whole["covariance"] = arrays["covariance_with_parts"]
+        return cls(record, whole)
+
+    @property
+    def _parts(self) -> Parts:
+        return Parts.of(self.record, self.names)
 
     def to_dict(self) -> Record:
         return {
@@ -115,24 +139,32 @@ class Stationary(Stored):
         frame = pandas.DataFrame(self.record["mean"]).T.rename(columns={"value": "mean"})
         quantiles = {f"q{level}": dict(self.quantile(level)) for level in USUAL_LEVELS}
         frame = frame.assign(sd=dict(self.sd), **quantiles, status=self.status)
-        return frame.rename_axis("compartment").reset_index()
+        return self._parts.in_columns(frame.rename_axis("compartment").reset_index())
 
     def plot(self, ax: OptionalAxes = None) -> Drawn:
-        """Draw the densities.
+        """Draw the densities. On a new figure, a total's parts `by` group stand beside it.
 
         Args:
             ax: the axes to draw on and return. By default a new figure has a panel a compartment.
         """
-        from .._plots.estimates import densities
+        from .._plots.estimates import densities, densities_by_group
+        from .._plots.groups import chosen_rows
 
         status = "stationary law" if self.converged else f"law at the end ({self.status})"
         status = "law given survival" if self.converged and self.extinction_rate else status
-        return densities(f"{self.record['model']}: {status}", self.density, self.mean, ax)
+        title, parts, density = f"{self.record['model']}: {status}", self._parts, self.density
+        if parts and ax is None:
+            names = chosen_rows(parts.totals, self.record["infected"])
+            return densities_by_group(title, names, parts.splits, density, self.mean, self.quantile)
+        totals = Namespace("compartment", {name: density[name] for name in parts.totals})
+        return densities(title, totals, self.mean, ax)
 
     def __repr__(self) -> str:
         rows = [["", "mean", "95% interval of the mean", "step error", "sd", "5%", "50%", "95%"]]
         spreads = [self.sd, *(self.quantile(level) for level in (0.05, 0.5, 0.95))]
-        for name, mean in self.mean.items():
+        means = list(self.mean.items())
+        shown, rest = self._parts.printed(np.array([mean.value for _, mean in means]))
+        for name, mean in (means[row] for row in shown):
             error = (mean.high - mean.low) / 4
             value, low, high = (rounded(x, error) for x in (mean.value, mean.low, mean.high))
             spread = [f"{values[name]:.5g}" for values in spreads]
@@ -141,6 +173,7 @@ class Stationary(Stored):
         return (
             f"{self.record['model']}{' given survival' * bool(rate)}, {self.status}: "
             f"t {start:.4g} to {end:.4g}, {listed_settings(self.record)}\n\n{table(rows)}"
+            + f"\n\n{rest}" * bool(rest)
             + f"\n\nrate of extinction  {rate}" * bool(rate)
             + listed_notes(self.record)
         )

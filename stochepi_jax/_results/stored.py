@@ -13,13 +13,13 @@ from .._base.files import replacing
 from .._base.numbers import finite
 from .._base.types import Json, Record
 from .._io import results
+from .._io.record_arrays import Arrays, moved_back, moved_out
 
 if TYPE_CHECKING:
     import pandas
     import xarray
 
 USUAL_LEVELS = (0.05, 0.25, 0.5, 0.75, 0.95)
-Arrays = Mapping[str, tuple[tuple[str, ...], np.ndarray]]
 
 
 class Stored:
@@ -42,7 +42,9 @@ class Stored:
 
     def to_pandas(self) -> "pandas.DataFrame":
         """A tidy table."""
-        return self.to_xarray().to_dataframe().reset_index()
+        import xarray
+
+        return xarray.Dataset(dict(self.contents()[1])).to_dataframe().reset_index()
 
     def to_dict(self) -> Record:
         """What `--json` prints."""
@@ -50,17 +52,17 @@ class Stored:
         return {**record, **{name: array for name, (_, array) in arrays.items()}}
 
     def to_xarray(self) -> "xarray.Dataset":
-        """Everything, with the record as attributes."""
+        """Everything, with any groups as dimensions and the rest of the record as attributes."""
         import xarray
 
-        record, arrays = self.contents()
+        record, arrays = moved_out(*self.contents())
         return xarray.Dataset(dict(arrays), attrs=results.attributes(self.KIND, record))
 
     @classmethod
     def from_xarray(cls, dataset: "xarray.Dataset") -> Self:
         """Make the result again from the `dataset` that `to_xarray` gave."""
         arrays = {str(name): variable.values for name, variable in dataset.variables.items()}
-        return cls.restored(results.record_in(dataset), arrays)
+        return cls.restored(*moved_back(results.record_in(dataset), arrays))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the result to a file, whole or not at all.

@@ -2,8 +2,10 @@ import textwrap
 from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from ..._base.types import Record
-from ..._results.text import table
+from ..._results.text import table, values_text
 from ..flags import ModelFlags
 
 if TYPE_CHECKING:
@@ -13,7 +15,7 @@ if TYPE_CHECKING:
 def models(
     model: str | None = None, /, *, json: bool = False, changes: ModelFlags | None = None
 ) -> None:
-    """List the built-in models, or show one's equations, parameters and source.
+    """List the built-in models, or show one's equations, parameters, groups and source.
 
     Args:
         model: A built-in name, a .toml file, or `file.py:name`.
@@ -48,29 +50,62 @@ def _facts(model: "Model") -> Record:
         meanings=model.about.meanings,
         noises=model.noises,
         signed=model.signed,
-        flows={name: {"from": a, "to": b} for name, (a, b, _) in model.flows.items()},
+        flows={name: _flow(model, name) for name in model.flows},
         claims=[claim.name for claim in model.claims],
         run=vars(model.run),
+        **_group_facts(model),
     )
+
+
+def _flow(model: "Model", name: str) -> Record:
+    route = model.equations.routes[name]
+    leads = {"along": route.matrix} if route.matrix else {"next": route.group}
+    return {"from": route.source, "to": route.target, **(leads if route.group else {})}
+
+
+def _group_facts(model: "Model") -> Record:
+    if not model.groups:
+        return {}
+    from ..._report.groups import matrices
+
+    equations = model.equations
+    defined = {name: equations.layout.given.over(name) for name, _ in equations.definitions}
+    return {
+        "cells": equations.cells,
+        "defined_over": {name: over for name, over in defined.items() if over},
+        "matrices": matrices(model),
+        "noises_by_label": equations.noises_by_label,
+        "notes": list(model.about.notes),
+    }
 
 
 def _total(weights: dict[str, float], model: "Model") -> str:
     terms = [name if weight == 1 else f"{weight:.6g}*{name}" for name, weight in weights.items()]
-    value = sum(weight * model.initial[name] for name, weight in weights.items())
+    value = sum(weight * np.sum(model.initial[name]) for name, weight in weights.items())
     return f"{' + '.join(terms).replace('+ -', '- ').replace('- 1*', '- ')} = {value:.10g}"
 
 
 def _description(model: "Model", totals: list[dict[str, float]]) -> str:
-    about, run = model.about, model.run
+    from ..._report import groups
+    from ..._results.record import python_source
 
-    def tabulate(heading: str, values: Mapping[str, float]) -> str:
-        rows = [[name, f"{values[name]:g}", about.meanings.get(name, "")] for name in values]
-        return table([[heading, "value", "meaning" if about.meanings else ""], *rows], left=3)
+    about, run, own = model.about, model.run, _group_facts(model)
+
+    def tabulate(heading: str, values: Mapping[str, str]) -> str:
+        rows = [[heading, "over", "value", "meaning" if about.meanings else ""]]
+        rows += [
+            [name, groups.over_text(model, name), text, about.meanings.get(name, "")]
+            for name, text in values.items()
+        ]
+        return table(rows if own else [[row[0], *row[2:]] for row in rows], left=4)
 
     facts = {
         "Infected": ", ".join(model.infected),
         "May go below zero": ", ".join(model.signed),
-        "Noises": ", ".join(model.noises) or "none",
+        "Noises": ", ".join(groups.noise_text(model, noise) for noise in model.noises) or "none",
+        "Defined over groups": "; ".join(
+            f"{name} ({groups.over_text(model, name)})" for name in own.get("defined_over", ())
+        ),
         "Beyond these equations": ", ".join(model.equations.features),
         "Conserved": "; ".join(_total(weights, model) for weights in totals) or "no total",
         "Covariates": str(model.equations.covariates or ""),
@@ -80,13 +115,20 @@ def _description(model: "Model", totals: list[dict[str, float]]) -> str:
         "Claims": "; ".join(claim.name for claim in model.claims),
         "Source": about.source,
     }
-    flows = [[name, f"{a or ''} -> {b or ''}"] for name, (a, b, _) in model.flows.items()]
+    flows = [
+        [name, f"{a or ''} -> {b or ''}", groups.route_text(model, name)]
+        for name, (a, b, _) in model.flows.items()
+    ]
+    tables = [f"{name} was read from {how}" for name, how in about.tables]
     parts = [
         f"{model.name}: {about.title}" if about.title else model.name,
-        textwrap.indent(_facts(model)["equations"], "  "),
-        table([["flow", ""], *flows], left=2) if flows else "",
-        tabulate("parameter", model.parameters),
-        tabulate("starts at", model.initial),
+        textwrap.indent(about.equations or python_source(model), "  "),
+        table([["group", "size", "labels"], *groups.group_rows(model)], left=3) if own else "",
+        table([["flow", "", ""], *flows], left=3) if flows else "",
+        tabulate("parameter", {name: values_text(x) for name, x in model.parameters.items()}),
+        tabulate("starts at", {name: groups.start_text(model, name) for name in model.initial}),
+        "\n".join([*tables, *own.get("matrices", {}).values()]),
         "\n".join(f"{label}: {text}" for label, text in facts.items() if text),
+        "\n".join(f"note: {note}" for note in about.notes),
     ]
     return "\n\n".join(part for part in parts if part)

@@ -2,7 +2,7 @@ import shlex
 import sys
 
 from ..cluster import ClusterFlags, place, say_devices
-from ..flags import ModelFlags, Number, RunFlags
+from ..flags import ModelFlags, Number, RunFlags, split_names
 from ..output import progress_bar, reserve
 
 
@@ -12,6 +12,7 @@ def report(
     *,
     out: str = "report.html",
     level: Number = None,
+    by: list[str] | None = None,
     json: bool = False,
     changes: ModelFlags | None = None,
     run: RunFlags | None = None,
@@ -23,6 +24,7 @@ def report(
         model: A built-in name, a .toml file, a saved fit, or `file.py:name`.
         out: The page to write. Default: report.html.
         level: What counts as extinct, as in `extinction`.
+        by: Also split the paths and the stationary law by these groups: `age` or `age,place`.
         json: Print all the results as one JSON object, in place of the summary.
     """
     changes, run = changes or ModelFlags(), run or RunFlags()
@@ -34,9 +36,12 @@ def report(
     from ..._report.report import SUFFIXES, report
 
     reserve(out, "--out", SUFFIXES)
-    command = _command(model, {**vars(changes), **vars(run), "level": level})
+    command = _command(model, {**vars(changes), **vars(run), "level": level, "by": by})
     with progress_bar("Analysing") as progress:
-        result = report(loaded, level=level, command=command, **run.options(progress))
+        options = run.options(progress)
+        if groups := split_names(by):
+            options["by"] = groups
+        result = report(loaded, level=level, command=command, **options)
     if place()[0]:
         return
     say_devices()
