@@ -37,6 +37,7 @@ def read_data(
     values: str | Sequence[str] | None = None,
     *,
     by: By | None = None,
+    groups: Sequence[Labels] = (),
     where: Mapping[str, str] | None = None,
     since: Moment | None = None,
     until: Moment | None = None,
@@ -63,6 +64,7 @@ def read_data(
         by: the column, or columns, of the labels in a table of counts by group. Each value gives
             a series for each label, such as `cases[0-4]`. Or `{value: its groups}`, to join the
             rows on the labels of a model.
+        groups: all those of that model, so that rows by a group are not taken for totals.
         where: `{column: text}`, to keep only the rows that match.
         since, until: keep the rows between two dates or times, both included.
         dated_by: "start" or "end", if a date is the first or the last whole day of its count's
@@ -82,9 +84,9 @@ def read_data(
     check_choices(negative=negative, dated_by=dated_by, absent=absent)
     time, wanted, window = _as_list(time), _as_list(values), Window(since, until, cumulative)
     where = where or {}
-    by, groups = _columns_or_groups(by)
-    expected = [*time, *wanted, *where, *by, *groups]
-    expected += [each.group for over in groups.values() for each in over]
+    by, joined = _columns_or_groups(by)
+    expected = [*time, *wanted, *where, *by, *joined]
+    expected += [each.group for over in joined.values() for each in over]
     is_file = isinstance(source, str | os.PathLike)
     with within(os.fspath(source) if is_file else "the data"):
         if is_file:
@@ -94,17 +96,18 @@ def read_data(
             cells = _cells_of_frame(source)
         table = Table.among(cells, expected)
         notes, time, wanted = list(table.notes), table.names_in(time), table.names_in(wanted)
-        wanted += [name for name in groups if name not in wanted]
+        wanted += [name for name in joined if name not in wanted]
         if (sum_rows or by) and not wanted and dated_headings(table):
             wanted = [" ".join(map(str, where.values())) or "value"]
         table = filter_rows(table, where)
-        asked, is_split = Asked(time, wanted, spelling, window), bool(by or any(groups.values()))
+        asked = Asked(time, wanted, spelling, window, sum_rows)
+        is_split = bool(by or any(joined.values()) or (groups and wanted))
         if by:
             found, times = split_by_columns(table, table.names_in(by), asked, notes)
         elif is_split:
-            found, times = split_by_groups(table, groups, asked, notes)
+            found, times = split_by_groups(table, joined, groups, asked, notes)
         else:
-            found, times = series_in(table, *asked, notes)
+            found, times = series_in(table, time, wanted, spelling, window, notes)
         # The many series of one value would each give the same notes.
         own = {name: [] if is_split else notes for name in found}
         series = {name: one_a_time(x, sum_rows, name, own[name]) for name, x in found.items()}

@@ -1,4 +1,4 @@
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Annotated, Literal
 
@@ -12,6 +12,7 @@ from ..._results.text import table
 from ..output import draw, reserve
 
 if TYPE_CHECKING:
+    from ..._base.labels import Labels
     from ..._io.data import By
     from ..._io.observations import Data
 
@@ -59,7 +60,13 @@ class DataFlags:
     sheet: str | None = None
     "The sheet of an Excel file."
 
-    def read(self, file: str, wanted: list[str] | None = None, by: "By | None" = None) -> "Data":
+    def read(
+        self,
+        file: str,
+        wanted: list[str] | None = None,
+        by: "By | None" = None,
+        groups: "Sequence[Labels]" = (),
+    ) -> "Data":
         from ..._io.data import read_data
 
         options = {**vars(self), "where": {}}
@@ -71,7 +78,8 @@ class DataFlags:
         if self.value and isinstance(by, Mapping):
             chosen = {*self.value, *(x.strip() for text in self.value for x in text.split(","))}
             by = {name: over for name, over in by.items() if name in chosen}
-        return read_data(file, values=options.pop("value") or wanted, by=by, **options)
+        values = options.pop("value") or wanted
+        return read_data(file, values=values, by=by, groups=groups, **options)
 
 
 def data(

@@ -24,12 +24,12 @@ def headed_by_entry(table: Table, name: str, over: Sequence[Labels]) -> dict[Ent
         if not (bracket and heading.endswith("]") and folded(value) == folded(name)):
             continue
         with within(f"the heading '{heading:.80}'"):
-            if entry := _entry_in(inside, over):
+            if entry := entry_in(inside, over):
                 _add(found, entry, place)
     return found
 
 
-def _entry_in(text: str, over: Sequence[Labels]) -> Entry | None:
+def entry_in(text: str, over: Sequence[Labels]) -> Entry | None:
     """The labels that commas set apart, or None for a total. A label may hold a comma itself."""
     parts, entry = text.split(","), []
     for after, group in zip(reversed(range(len(over))), over, strict=True):

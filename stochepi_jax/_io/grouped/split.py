@@ -19,6 +19,8 @@ from ..tables.table import Table, skipped_note
 from ..tables.times import read_times
 from ..tables.window import Window
 from . import joins
+from .block import is_number
+from .joined_data import check_has_no_parts, nothing_for
 from .series_columns import Entry, check_unused, headed_by_entry, headed_by_label, series_in_columns
 
 Groups = Mapping[str, Sequence[Labels]]
@@ -32,6 +34,7 @@ class Asked(NamedTuple):
     values: Sequence[str]
     spelling: Spelling
     window: Window
+    sum_rows: bool = False
 
 
 def split_by_columns(
@@ -57,9 +60,13 @@ def split_by_columns(
 
 
 def split_by_groups(
-    table: Table, by: Groups, asked: Asked, notes: list[str]
+    table: Table, by: Groups, groups: Sequence[Labels], asked: Asked, notes: list[str]
 ) -> tuple[dict[str, Series], Times]:
-    """A series for each value and each combination of its groups' labels, in C order."""
+    """A series for each value and each combination of its groups' labels, in C order.
+
+    Args:
+        groups: a model's, whose labels the rows may have though a value is not split by them.
+    """
     for name, over in by.items():
         if np.prod([len(group) for group in over], dtype=float) > _MOST_SERIES:
             raise InputError(f"{name} has over {_MOST_SERIES:,} series; observe a sum(...) of it")
@@ -73,8 +80,10 @@ def split_by_groups(
     taken = [joins.named_as(table, name) for name in (*asked.time, *asked.values)]
     taken = [place for place in taken if place is not None]
     columns = _label_columns(table, long, taken, notes)
+    columns |= _other_columns(table, [x for x in groups if x not in columns], taken, columns)
     spread = [place for found in wide.values() for place in found.values()]
     plain = [name for name in asked.values if name not in wide]
+    _check_not_in_parts(table, [name for name in plain if name not in long])
     if wide:
         table, at, places, times = _timed(table, [*columns.values(), *spread], asked, notes)
         numeric = numeric_columns(table, {*places, *columns.values(), *spread})
@@ -87,20 +96,68 @@ def split_by_groups(
     series = {}
     for name in asked.values:
         over = by.get(name, ())
-        if name not in wide:
+        others = {x: place for x, place in columns.items() if x in groups and x not in over}
+        if name in wide:
+            for each in (cell_name(name, entry) for entry in wide[name]):
+                found[each] = _without_other_totals(found[each], name, over, columns, notes)
+        else:
             whole = _without_other_totals(found[name], name, over, columns, notes)
             if not over:
-                series[name] = whole
+                series[name] = _along_others(whole, name, others, asked.sum_rows, notes)
                 continue
             parts = _rows_by_label(whole.rows, [columns[x] for x in over], over, notes)
             found |= _parts_of(whole, name, parts, notes)
         nothing = Series(times.at[:0], np.empty(0), replace(table, rows=[]))
         names = [cell_name(name, x) for x in itertools.product(*(each.labels for each in over))]
         if lacking := [each for each in names if each not in found]:
-            more = f" and {len(lacking) - 1:,} more series" * (len(lacking) > 1)
-            notes.append(f"the data have nothing for {lacking[0]}{more}, so all of it is missing")
-        series |= {each: found.get(each, nothing) for each in names}
+            notes.append(nothing_for(lacking))
+        for each in names:
+            series[each] = _along_others(
+                found.get(each, nothing), name, others, asked.sum_rows, notes
+            )
+    notes[:] = dict.fromkeys(notes)
     return series, times
+
+
+def _check_not_in_parts(table: Table, names: Sequence[str]) -> None:
+    for name in names:
+        if joins.named_as(table, name) is None:
+            check_has_no_parts(table.header, name)
+
+
+def _along_others(
+    series: Series, name: str, others: Mapping[Labels, int], add_up: bool, notes: list[str]
+) -> Series:
+    """Rows for the labels of groups that a value is not split by are never taken for its total."""
+    if not others or not len(series.time):
+        return series
+    parts = _rows_by_entry(series.rows, list(others.values()), check=False)
+    groups = " and ".join(group.group for group in others)
+    if all(map(joins.is_total, next(iter(parts)))) and len(parts) == 1:
+        return series
+    filled = {k: x for k, x in parts.items() if not np.isnan(_only(series, x).values).all()}
+    if len(filled) == 1 and not (add_up and len(parts) > 1):
+        ((entry, rows),) = filled.items()
+        notes += [f"{name} is that of {groups} '{','.join(entry):.60}' alone"] * any(entry)
+        return _only(series, rows)
+    if not add_up and filled:
+        firsts = zip(others.values(), zip(*parts, strict=True), strict=True)
+        place, label = next((place, x[0]) for place, x in firsts if len({*x}) > 1)
+        raise InputError(
+            f"the rows of {name} are by {groups}, and its law is not; add them up with --sum, keep "
+            f'one label with --where "{series.rows.header[place]}={label:.40}", or give the law a '
+            "value for each label"
+        )
+    count = int(np.prod([len(group) for group in others]))
+    if len(parts) < count:
+        notes.append(f"{name} has rows for {len(parts)} labels of {groups}, and the model {count}")
+    present = np.concatenate([np.unique(_only(series, rows).time) for rows in parts.values()])
+    times, counts = np.unique(present, return_counts=True)
+    if (short := counts < len(parts)).any():
+        notes.append(f"{name} is missing where a label of {groups} has no row")
+    return series._replace(
+        values=np.where(np.isin(series.time, times[short]), np.nan, series.values)
+    )
 
 
 def _whole_series(
@@ -231,6 +288,21 @@ def _without_other_totals(
         whole = _only(whole, np.flatnonzero(totals != has_parts).tolist())
         notes.append(f"{name} was read {'without' if has_parts else 'from'} the rows of totals")
     return whole
+
+
+def _other_columns(
+    table: Table, groups: Sequence[Labels], taken: Sequence[int], found: Mapping[Labels, int]
+) -> dict[Labels, int]:
+    """Those that plainly hold the labels of these groups. Numbers may be labels by chance."""
+    free, columns = {*range(len(table.header))} - {*taken, *found.values()}, {}
+    for group in groups:
+        place = joins.named_as(table, group.group)
+        if place is None and not any(map(is_number, group.labels)):
+            place = next(iter(joins.columns_of_labels(table, group, sorted(free))), None)
+        if place in free:
+            columns[group] = place
+            free.remove(place)
+    return columns
 
 
 def _label_columns(
