@@ -1,5 +1,9 @@
-"""Are noise intensities recovered from simulated paths, without bias and with honest intervals?"""
+"""Are noise intensities and susceptibilities recovered without bias, and with honest intervals?
 
+`python -m benchmarks.recovery ages` runs the age groups alone.
+"""
+
+import sys
 import warnings
 from concurrent.futures import ThreadPoolExecutor
 
@@ -54,7 +58,40 @@ def bias_and_coverage():
         )
 
 
+def by_age(data_sets=60):
+    """Weekly counts of an SEIR in four age groups, with invented contacts."""
+    ages, truth = ["0-14", "15-39", "40-64", "65+"], np.array([0.6, 1.0, 1.2, 1.6])
+    people = np.array([18_000, 33_000, 31_000, 18_000])
+    contacts = np.array([[7, 3, 2, 0.5], [1.6, 6, 3, 0.6], [1.2, 3.2, 4, 1], [0.5, 1.1, 1.7, 2]])
+    flows = {
+        "infection": se.Flow(
+            "S", "E", lambda t, y, p: 0.045 * p.u * y.S * (contacts @ (y.I / people))
+        ),
+        "onset": se.Flow("E", "I", lambda t, y, p: 0.5 * y.E),
+        "recovery": se.Flow("I", None, lambda t, y, p: 0.25 * y.I),
+    }
+    start, law = {"S": people - 20, "E": 10, "I": 10}, {"cases": "negbin(0.3*onset, 50)"}
+    model = se.Model.from_flows(flows, {"u": truth}, start, groups={"age": ages}, observe=law)
+    run = se.simulate(model, t_end=98, saves=15, paths=1, dt=0.05, track=["onset"], by="age")
+    means = 0.3 * np.diff([run.mean[f"onset[{age}]"] for age in ages])
+    random, found = np.random.default_rng(1), []
+    for _ in range(data_sets):
+        counts = random.negative_binomial(50, 50 / (50 + means))
+        data = se.Data(run.t[1:], {f"cases[{k}]": x for k, x in zip(ages, counts, strict=True)})
+        fit = se.fit(model.with_parameters(u=1), data, ["u"], starts=1, dt=0.5)
+        found.append([(x.value, x.low, x.high) for x in fit.parameters.values()])
+    values, low, high = np.moveaxis(found, -1, 0) / truth
+    for age, shares, covered in zip(ages, values.T, ((low <= 1) & (high >= 1)).T, strict=True):
+        print(
+            f"u[{age}]: bias {shares.mean() - 1:+.1%} ± {shares.std() / data_sets**0.5:.1%}, "
+            f"sd {shares.std():.1%}, coverage {covered.mean():.1%}",
+            flush=True,
+        )
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore", se.AccuracyWarning)
-    each_paper()
-    bias_and_coverage()
+    if sys.argv[1:] != ["ages"]:
+        each_paper()
+        bias_and_coverage()
+    by_age()

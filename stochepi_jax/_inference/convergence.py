@@ -11,7 +11,7 @@ from .optimise.maximize import Optimum
 from .optimise.objective import Objective
 from .optimise.response_surface import Summit
 from .problem import TRANSITION
-from .review import MOST_SCATTER, Replicates, misfit
+from .review import MOST_SCATTER, Replicates, misfit, too_many_series
 
 # Where guards slow the paths for this share of the time, the surface is theirs.
 _SLOWED = 0.01
@@ -87,10 +87,11 @@ def _failure(optimum: Optimum, loglik: Measurement[Replicates]) -> Failure | Non
         )
     if not precise and optimum.objective.noisy:
         paths = problem.program.paths
+        fewer = ", or observe fewer series" * bool(too_many_series(problem, loglik))
         return Failure(
             "particles",
             f"the cause is the particles: with {paths:,}, single filters scatter by {scatter:.2g}, "
-            f"which hides the top; try --particles {4 * paths}",
+            f"which hides the top; try --particles {4 * paths}{fewer}",
         )
     if not optimum.agreed and np.isfinite(optimum.runner_up):
         reason = (

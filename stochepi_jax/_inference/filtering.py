@@ -13,7 +13,7 @@ from jax import Array, lax
 from .._base.types import Numeric, PyTree
 from .._base.xla import compiled
 from .._model.equations import Equations, Values
-from .._model.model import Model, numbers_of, with_numbers
+from .._model.model import Model, with_numbers
 from .._montecarlo.measurement import Health
 from .._montecarlo.plan import start_of
 from .._solve.adjoint import AdjointLoop
@@ -24,6 +24,7 @@ from .._solve.loop import FixedStepLoop
 from .._solve.propagator import AtSegmentEnd, Batch, propagate
 from .._solve.random.normals import Stream, shared_uniform
 from .._solve.schemes import Scheme
+from .entries import owners_of, vector_of, with_vector
 from .schedule import COUNTING_STARTS
 from .updates import BootstrapFilter, GaussianTransition, Observed, with_totals_cleared
 
@@ -64,7 +65,7 @@ class Program:
 class Genealogy(NamedTuple):
     """The paths at each row, before resampling, and those chosen to go on. The last row is spare.
 
-    Their shapes are (rows + 1, states, paths) and (rows + 1, paths).
+    Their shapes are (rows + 1, cells of the states, paths) and (rows + 1, paths).
     """
 
     states: Numeric
@@ -96,7 +97,8 @@ def run_filter(
     """Compute the log-likelihood of `values`, which has a row for each slot of the segments.
 
     Args:
-        wrt: those of `numbers_of(model)` to give the gradient in.
+        wrt: those of `numbers_of(model)`, or entries of them, to give the gradient in. It is a
+            vector, in which an array has all of its entries.
         memory: the share of its weight's derivative that a path keeps at each observation.
         varying: numbers that replace the model's. With a `width` above 1, these, the stream's
             first path and the result have an entry for each filter.
@@ -105,21 +107,22 @@ def run_filter(
     # Forward mode compiles several times faster, which decides where each run is cheap.
     cheap = program.paths == 1 or isinstance(program.update, GaussianTransition)
     # Reverse mode does not retrace the past of a delay.
-    forward = (cheap and len(wrt) <= _MOST_FORWARD) or bool(program.original.delays)
+    count = len(vector_of(model, wrt)) if wrt else 0
+    forward = (cheap and count <= _MOST_FORWARD) or bool(program.original.delays)
 
     def one(own: Values, first_path: Array) -> Pass:
         given = segments, values, stream._replace(first_path=first_path), memory, recording
+        here, adjoint_wrt = with_numbers(model, own), None if forward else owners_of(wrt)
 
-        def total(chosen: Values) -> tuple[Array, Pass]:
-            adjoint_wrt = None if forward else wrt
-            found = _one_pass(program, with_numbers(model, own | chosen), adjoint_wrt, *given)
+        def total(chosen: Array) -> tuple[Array, Pass]:
+            found = _one_pass(program, with_vector(here, wrt, chosen), adjoint_wrt, *given)
             return found.value, found
 
         if not wrt:
-            return total({})[1]
-        differentiate, numbers = jax.jacfwd if forward else jax.grad, numbers_of(model) | own
-        gradient, found = differentiate(total, has_aux=True)({k: numbers[k] for k in wrt})
-        return found._replace(gradient=jnp.stack([gradient[name] for name in wrt]))
+            return _one_pass(program, here, adjoint_wrt, *given)
+        differentiate = jax.jacfwd if forward else jax.grad
+        gradient, found = differentiate(total, has_aux=True)(vector_of(here, wrt))
+        return found._replace(gradient=gradient)
 
     each = jax.vmap(one, axis_name=_FILTERS) if program.width > 1 else one
     return each(varying, stream.first_path)
@@ -159,18 +162,19 @@ def _one_pass(
         after, weights, observed = at_end(batch, carry[0], segment)
         tree, row = carry[1], jnp.where(recording & (segment.slot >= 0), segment.slot, len(values))
         if tree is not None:
-            states = lax.stop_gradient(jnp.stack([batch.y[name] for name in original.states]))
+            states = lax.stop_gradient(_stacked(batch.y, original.states, program.paths))
             write = functools.partial(lax.dynamic_update_index_in_dim, index=row, axis=0)
             tree = Genealogy(write(tree.states, states), write(tree.chosen, observed.chosen))
         return after, (weights, tree), observed._replace(chosen=None)
 
     batch, tree = loop.start(y0, segments.t_start[0], segments.dt[0]), None
+    cells = original.layout.size(original.states)
     if program.keeps_paths and not adjoint_wrt:
         # Forward mode would take an empty array to differ for each tangent.
         blank = jnp.zeros if adjoint_wrt is None else lax.empty
-        states = blank((len(values) + 1, len(original.states), program.paths), program.dtype)
+        states = blank((len(values) + 1, cells, program.paths), program.dtype)
         tree = Genealogy(states, blank((len(values) + 1, program.paths), jnp.int32))
-    large = len(segments.slot) * program.paths * program.width * (len(y0) + 4) > _MOST_KEPT
+    large = len(segments.slot) * program.paths * program.width * (cells + 4) > _MOST_KEPT
     carry = jnp.zeros(program.paths), tree
     batch, (_, tree), observed = propagate(loop, batch, segments, record, carry, large)
     rows = jnp.nonzero(segments.slot >= 0, size=len(values))[0]
@@ -178,6 +182,10 @@ def _one_pass(
     terms = program.update.terms(observed.terms, values, program.paths)
     health = Health.of(lax.stop_gradient(loop.health(batch)), jnp.ones(program.paths, bool))
     return Pass(terms.sum(), jnp.zeros(0), observed._replace(terms=terms), health, tree)
+
+
+def _stacked(y: Values, names: tuple[str, ...], paths: int) -> Array:
+    return jnp.concatenate([y[name].reshape(-1, paths) for name in names])
 
 
 def at_observations(observe: AtSegmentEnd, equations: Equations) -> AtSegmentEnd:

@@ -12,7 +12,7 @@ from .._base.graphs import eagerly, is_traced
 from .._base.numbers import whole
 from .._io.data import Source
 from .._io.observations import Data
-from .._model.model import Model
+from .._model.model import Model, entries_of
 from .._montecarlo.derivatives.derived import jump_warnings
 from .._montecarlo.prepare import check_model
 from .._montecarlo.settings import lists_options
@@ -34,6 +34,8 @@ from .problem import EXACT, FILTER, TRANSITION, FilterOptions, Problem
 from .review import likelihood_warnings, worst_rows
 from .states.parameter_draws import states_of_fit
 
+_MOST_FREE_IN_A_FILTER = 40
+
 
 @lists_options
 def fit(
@@ -52,7 +54,8 @@ def fit(
         model: the model, whose values are the first start.
         data: from `read_data`, or a file's name, or a DataFrame.
         free: the parameters to fit, and the compartments whose initial values to fit. Each stays
-            within its bounds or, without any, keeps its sign.
+            within its bounds or, without any, keeps its sign. An array's name frees each entry,
+            and "share[north]" frees one.
         starts: climbs to make: one from the model's values, and the rest from the best of many
             points scattered about them. The default is 4 for a model without noise, and else 2.
             More are added if they disagree.
@@ -66,8 +69,15 @@ def fit(
     if is_traced(model):
         raise InputError("fit does not run under jit, vmap or grad; log_likelihood does")
     transform = Transform.of(model, free)
+    profile = entries_of(model, [profile] if isinstance(profile, str) else profile)
     profile = known(profile, transform.names, "free parameter", "this fit")
     problem = Problem.of(transform.model, data, settings, transform.names)
+    if model.groups and problem.kind == FILTER and len(transform.names) > _MOST_FREE_IN_A_FILTER:
+        raise InputError(
+            f"that frees {len(transform.names)} numbers, and with noise the limit is "
+            f"{_MOST_FREE_IN_A_FILTER}, since the filters that find a top grow with their square; "
+            "free fewer entries, or fit the model without noise"
+        )
     starts = whole(
         (4 if problem.kind == EXACT else 2) if starts is None else starts, "starts", 1, 1000
     )

@@ -22,7 +22,8 @@ from .._model.model import Model, changed
 from .._model.starting import starting_at, starting_on
 from .._plots.style import Drawn, OptionalAxes
 from .._results.forecast import Forecast
-from .._results.states import States, stored_states
+from .._results.likelihood import columns_text
+from .._results.states import States, stored_states, with_labels
 from .._results.stored import Arrays, Recorded, Stored, listed_notes, listed_settings
 from .._results.text import step_error_text, table, worst_rows_text
 from .optimise.objective import can_start
@@ -116,6 +117,8 @@ class Fit(Stored):
         }
         if "track" in stored:
             stored["track"] = record["track"]
+        if "by" in stored:
+            stored["by"] = list(problem.by)
         if is_dated(stored.get("t_start")):
             stored["t_start"] = str(stored["t_start"])
         arrays = {
@@ -182,12 +185,17 @@ class Fit(Stored):
         return self._marked(self._applied(model))
 
     def _applied(self, model: Model) -> Model:
-        model, start = (
-            self._placed(model.with_parameters(self.record["values"])),
-            self.record["initial"],
-        )
+        record = self.record
+        groups = {name: tuple(labels) for name, labels in record.get("groups", {}).items()}
+        if list(groups.items()) != list(model.groups.items()):
+            raise InputError(
+                f"the fit's groups ({', '.join(groups) or 'none'}) are not those of {model.name}; "
+                "give it the same labels, in the same order"
+            )
+        model = self._placed(model.with_parameters(record["values"]))
+        start, own = record.get("initial_cells", record["initial"]), model.initial
         # What still follows the parameters should go on doing so.
-        return model.with_initial({k: x for k, x in start.items() if x != model.initial[k]})
+        return model.with_initial({k: x for k, x in start.items() if not np.array_equal(x, own[k])})
 
     def _placed(self, model: Model) -> Model:
         t_start = self.record.get("t_start", self.record["settings"].get("t_start"))
@@ -271,18 +279,19 @@ class Fit(Stored):
         return {**self.record, **{name: x and x.to_dict() for name, x in parts.items()}}
 
     def to_pandas(self) -> "pandas.DataFrame":
-        """The quantiles of the states if any names were tracked, and of any forecast. With
-        neither, the estimates."""
+        """The quantiles of the states if any names were tracked or split, and of any forecast.
+        With neither, the estimates."""
         import pandas
 
         ahead = self.stored_forecast
-        if self.record.get("track") and (states := self.states):
+        if (self.record.get("track") or self.record.get("by")) and (states := self.states):
             frames = [
                 x.to_pandas().rename(columns={"column": "name"}) for x in (states, ahead) if x
             ]
-            return pandas.concat(frames, ignore_index=True).fillna({"kind": "forecast"})
+            frame = pandas.concat(frames, ignore_index=True).fillna({"kind": "forecast"})
+            return with_labels(frame, "name", self.record)
         if ahead:
-            return ahead.to_pandas()
+            return with_labels(ahead.to_pandas(), "column", self.record)
         frame = pandas.DataFrame(self.record["parameters"]).T
         return frame.astype(float).rename_axis("parameter").reset_index()
 
@@ -306,7 +315,7 @@ class Fit(Stored):
         ahead, loglik = self.stored_forecast, self.loglik
         step = step_error_text(loglik.step_error, record.get("step_error_stderr"))
         return (
-            f"{record['model']}: {record['method']} likelihood of {', '.join(record['columns'])}, "
+            f"{record['model']}: {record['method']} likelihood of {columns_text(record)}, "
             f"{first} to {last}; {listed_settings(record)}\n\n{table(rows, left=6)}\n\n"
             f"log-likelihood {loglik.value:.3f} ± {loglik.stderr:.2g}"
             + (step and f" (step error {step})")
@@ -338,5 +347,5 @@ class _StoredTables:
     def values(
         self, name: str, over: Sequence[Labels], settings: Mapping[str, str]
     ) -> tuple[np.ndarray, str, list[str]]:
-        stored = self.record["parameters"] | self.record["initial_cells"]
+        stored = self.record["values"] | self.record["initial_cells"]
         return np.array(stored[name], float), self.record["tables"][name], []

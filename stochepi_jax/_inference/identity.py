@@ -34,7 +34,8 @@ def checkpoint_of_fit(
         "laws": {k: law if isinstance(law, str) else law.kind for k, law in laws.items()},
         "bounds": model.bounds,
     }
-    objects = unlisted(given, {**settings, "observe": 0, "particles": 0, "t_start": 0, "track": 0})
+    elsewhere = dict.fromkeys(("observe", "particles", "t_start", "track", "by"), 0)
+    objects = unlisted(given, settings | elsewhere)
     objects |= {
         "data": (problem.columns, problem.values),
         "times of the data": (problem.segments.t_end, problem.segments.slot),

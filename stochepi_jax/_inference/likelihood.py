@@ -29,7 +29,7 @@ from .problem import FILTER, FilterOptions, Problem
 from .review import Replicates, likelihood_warnings, worst_rows
 from .states.sampling import draws_of, hidden_states, pool
 from .states.smoother import Draws
-from .states.summary import HiddenEpidemic
+from .states.summary import HiddenEpidemic, rows_of
 from .updates import Observed
 
 REPLICATES = 8
@@ -119,9 +119,13 @@ def estimate_of(found: Measurement[Replicates]) -> Estimate:
 
 def describe(problem: Problem) -> Record:
     """What a result records of how its likelihood was computed."""
+    series = {name: list(over) for name, over in problem.series.items()}
+    parts = {k: list(over) for rows in rows_of(problem) for k, over in rows.parts.items()}
+    of_groups = {"series": series, "by": list(problem.by), "parts": parts}
     return {
         "method": problem.kind,
         "columns": list(problem.columns),
+        **{key: value for key, value in of_groups.items() if value},
         "observations": int(np.isfinite(problem.values).sum()),
         "paths": problem.program.paths,
         "seed": problem.seed,

@@ -9,6 +9,7 @@ from .._base.errors import InputError
 from .._io.observations import Data
 from .._model.model import Model
 from .problem import FilterOptions, Problem
+from .updates import BootstrapFilter
 
 LEVELS = (0.025, 0.05, 0.25, 0.5, 0.75, 0.95, 0.975)
 _DRAWS_A_PATH = 4
@@ -30,11 +31,12 @@ def quantiles_of(problem: Problem, predicted: np.ndarray) -> np.ndarray:
 
 def draw_observations(problem: Problem, predicted: np.ndarray) -> np.ndarray:
     """Shape (times, columns, draws), from what some paths predict."""
-    if not problem.laws:
+    update = problem.program.update
+    if not isinstance(update, BootstrapFilter):
         return predicted[:, :, 0]
     random, repeated = np.random.default_rng(problem.seed), predicted.repeat(_DRAWS_A_PATH, -1)
-    laws = enumerate(problem.laws)
-    return np.stack([law.draw(random, *repeated[:, k].swapaxes(0, 1)) for k, law in laws], axis=1)
+    given, laws = np.moveaxis(repeated, 2, 0), zip(update.laws, update.places, strict=True)
+    return np.concatenate([law.draw(random, *given[:, :, place]) for law, place in laws], axis=1)
 
 
 def extended(model: Model, data: Data, count: int, settings: FilterOptions) -> Problem:

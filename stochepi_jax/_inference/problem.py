@@ -9,21 +9,24 @@ from typing import TypeVar
 
 import jax
 import numpy as np
+import psutil
 
 from .._base.errors import InputError
 from .._base.errors import known as known_names
 from .._base.graphs import eagerly, is_traced
 from .._base.numbers import array_module, finite, whole
 from .._base.types import Numeric, PyTree
-from .._io.data import Source, read_data
+from .._io.data import Source
 from .._io.observations import Data
 from .._model.components.laws import GivenLaw, Law
 from .._model.equations import Equations, Values
+from .._model.groups.layout import Over
 from .._model.model import Model, initial_of, numbers_of, with_numbers
 from .._montecarlo.controller import LARGEST_IN_FLOAT32
 from .._montecarlo.derivatives.derived import safe_to_differentiate
 from .._montecarlo.derivatives.obstacles import check_differentiable
 from .._montecarlo.derivatives.transformable import stand_in
+from .._montecarlo.plan import bytes_a_path
 from .._montecarlo.prepare import check_model, prepare
 from .._montecarlo.settings import Settings, SharedOptions, given_among
 from .._results.states import RT
@@ -31,8 +34,20 @@ from .._runtime import hosts
 from .._solve.discontinuities import has_discontinuities, split_at_discontinuities
 from .._solve.grid import Segments
 from .._solve.random.normals import Stream
+from .._solve.tuning import free_memory
+from .entries import owners_of
 from .filtering import Pass, Program, run_filter
-from .observing import check_values, column_of, laws_for, uses_of, weekdays_of, whole_states
+from .observing import (
+    check_values,
+    column_of,
+    data_for,
+    joined,
+    laws_for,
+    series_of,
+    uses_of,
+    weekdays_of,
+    whole_states,
+)
 from .randomness import has_random_parts, noisy_compartments
 from .schedule import Timeline
 from .updates import BootstrapFilter, GaussianTransition
@@ -43,6 +58,10 @@ _PATHS = {FILTER: 2000, TRANSITION: 256}
 _MOST_PATHS = 2**22
 # The most values in a genealogy.
 _MOST_KEPT = 2**25
+# What the predictions of one value take, in all of a likelihood's runs.
+_BYTES_A_VALUE = 8000
+# A wandering rate with more entries is among the states only if it is tracked.
+_MOST_UNASKED = 64
 
 
 class FilterOptions(SharedOptions, total=False):
@@ -51,12 +70,14 @@ class FilterOptions(SharedOptions, total=False):
     Attributes:
         observe: `{column: law}`, beside or in place of the model's own.
         track: flows, whose totals over each row, and other names to add to the hidden states.
+        by: groups by whose labels to split the hidden states too, as "age" adds I[0-4] and others.
         particles: paths in each run. The default is 2,000 for the filter, and 256 for transitions.
         t_start: a number or a date. The default is the model's own, or else the first row's start.
     """
 
     observe: Mapping[str, GivenLaw] | None
     track: Sequence[str] | None
+    by: str | Sequence[str] | None
     particles: float | None
 
 
@@ -67,7 +88,9 @@ class Problem(Settings):
     Attributes:
         values: a column for each of `columns`, and a row for each time of `data`.
         observed: the same, with any first row that `values` leaves out.
+        series: the groups of each law that has a column for each label.
         tracked: the names that the hidden states hold beside the compartments.
+        by: the groups that split the hidden states.
         varying: those of `numbers_of(model)` that a fit changes.
         always_wrt: where a run is cheap, a gradient that is not needed costs less than compiling
             a run without it.
@@ -86,6 +109,8 @@ class Problem(Settings):
     weekdays: np.ndarray | None
     tracked: tuple[str, ...]
     varying: tuple[str, ...]
+    series: Mapping[str, Over]
+    by: Over
     always_wrt: tuple[str, ...] = ()
     halved: bool = False
     recording: bool = False
@@ -107,9 +132,11 @@ class Problem(Settings):
         check_model(model)
         given = given_among(settings, FilterOptions.__annotations__)
         known, texts = stand_in(model), {**dict(model.observe), **given.get("observe", {})}
-        data = data if isinstance(data, Data) else read_data(data, values=list(texts))
+        data = data_for(known, texts, data)
         laws = laws_for(known, texts, data, given.get("observe", {}))
-        notes = []
+        by = model.equations.split_by(given.get("by", ())).by
+        layout, notes = model.equations.layout, []
+        data, series = joined(data, laws, layout), series_of(laws, layout)
         if not laws:
             data, notes = whole_states(data, model.compartments)
         data = data.extended(ahead) if ahead else data
@@ -120,9 +147,8 @@ class Problem(Settings):
             raise InputError(
                 "the data are the whole state, so nothing is hidden; leave out --track"
             )
-        counts = [
-            name for name in laws if counted[name] and np.isfinite(column_of(data, name)[:1]).any()
-        ]
+        totals = (each for name in laws if counted[name] for each in series[name])
+        counts = [each for each in totals if np.isfinite(column_of(data, each)[:1]).any()]
         timeline = Timeline.of(model, data, given.get("t_start"), not laws, bool(counts))
         notes += [timeline.in_words(data, not laws)]
         model, _ = prepare(timeline.applied_to(model), {}, laws)
@@ -141,7 +167,7 @@ class Problem(Settings):
             )
         kind = TRANSITION if not laws else FILTER if random else EXACT
         if laws:
-            columns = tuple(laws)
+            columns = tuple(itertools.chain(*series.values()))
             totalled = set().union(*counted.values(), set(tracked) & set(equations.flows))
             equations = equations.tracking(sorted(totalled), model.name)
             update = BootstrapFilter(equations, tuple(laws.values()))
@@ -152,7 +178,7 @@ class Problem(Settings):
         values = observed.copy()
         values[0, np.isin(columns, counts) & timeline.skips_first] = np.nan
         for name, law in laws.items():
-            check_values(data, name, law)
+            check_values(model.equations, data, name, law, series[name])
 
         if equations.covariates:
             equations.covariates.check_covers(timeline.start, timeline.times[-1])
@@ -165,9 +191,12 @@ class Problem(Settings):
                 split_at_discontinuities(equations, dict(known.parameters), segments).slot
             )
         paths = whole(given.get("particles", _PATHS.get(kind, 32)), "particles", 32, _MOST_PATHS)
-        small = max(map(abs, known.initial.values())) < LARGEST_IN_FLOAT32["filter"]
+        small = (
+            max(np.max(np.abs(x)) for x in known.initial.values()) < LARGEST_IN_FLOAT32["filter"]
+        )
         float64 = given.get("float64", None if kind == FILTER and small else True)
         common = Settings.checked(model, given, dt).but(float64=float64)
+        _check_memory(equations, common, paths if random else 1, len(segments.slot) * len(columns))
         smooth = safe_to_differentiate(equations, known)
         program = Program(
             equations,
@@ -185,8 +214,9 @@ class Problem(Settings):
         own = data, kind, columns, observed, values, timeline, segments, program
         by_day = any(weekday for _, weekday in uses.values())
         weekdays = weekdays_of(data, timeline.calendar) if by_day else None
-        varying = tuple(name if name in model.parameters else initial_of(name) for name in free)
-        return Problem(*shared, *own, (*data.notes, *notes), weekdays, tracked, varying)
+        varying = tuple(k if k in model.parameters else initial_of(k) for k in owners_of(free))
+        over = {name: law.over for name, law in laws.items() if law.over}
+        return Problem(*shared, *own, (*data.notes, *notes), weekdays, tracked, varying, over, by)
 
     @property
     def dt(self) -> float:
@@ -208,15 +238,20 @@ class Problem(Settings):
 
     @property
     def most_paths_kept(self) -> int:
-        return _MOST_KEPT // (len(self.values) * (len(self.program.original.states) + 1))
+        return _MOST_KEPT // (len(self.values) * (self.cells + 1))
+
+    @property
+    def cells(self) -> int:
+        """How many numbers the state of one path holds."""
+        return self.program.original.layout.size(self.program.original.states)
 
     @property
     def seconds(self) -> float:
         """About how long a core takes for one pass. It is not timed, lest fits differ."""
         step = 20 if self.program.original.counts else 1 if self.scheme.name == "euler" else 2.5
-        return (
-            5e-9 * self.program.paths * (step * self.segments.steps.sum() + 10 * len(self.values))
-        )
+        steps = step * self.segments.steps.sum() * self.program.original.cells
+        densities = len(self.values) * (len(self.columns) if self.series else 1)
+        return 5e-9 * self.program.paths * (steps + 10 * densities)
 
     def halved_steps(self) -> "Problem":
         """For twins of the replicates, on the same Brownian paths and by the same compiled code.
@@ -249,7 +284,8 @@ class Problem(Settings):
         """
         if not models:
             return []
-        most = max(self.scheme.tuning.filter_paths // self.program.paths, 1)
+        size = self.program.paths * self.program.original.cells
+        most = max(self.scheme.tuning.filter_paths // size, 1)
         # Few sizes, so that batches share their compiled code.
         width = min(most, 8 if len(models) <= 8 else 64 if len(models) <= 64 else 256)
         keeps = self.program.keeps_paths and self.recording
@@ -264,7 +300,7 @@ class Problem(Settings):
             numbers = [numbers_of(models[k]) for k in places]
             varying = {key: np.array([x[key] for x in numbers]) for key in numbers[0]}
             # Numbers that all share stay single, and so do the steps' times that follow them.
-            varying = {k: x for k, x in varying.items() if k in self.varying or np.ptp(x)}
+            varying = {k: x for k, x in varying.items() if k in self.varying or (x != x[0]).any()}
             starts = np.array([[0, replicates[k]] for k in places], np.uint32)
             found = self._launch(program, models[first], starts, varying, wrt, memory)
             passes = (jax.tree.map(operator.itemgetter(k), found) for k in range(width))
@@ -314,8 +350,30 @@ class Problem(Settings):
         return self.values if self.weekdays is None else np.c_[self.values, self.weekdays]
 
 
+def _check_memory(equations: Equations, settings: Settings, paths: int, values: int) -> None:
+    """Refuse a filter that a device cannot hold, since resampling needs all its paths at once.
+
+    Args:
+        values: how many the filter predicts.
+    """
+    if not equations.groups:
+        return
+    devices, each = settings.runner.devices, bytes_a_path(equations, settings)
+    free = free_memory(devices[0]) or psutil.virtual_memory().available // len(devices)
+    room = free - _BYTES_A_VALUE * values
+    if each * paths > room:
+        fewer = f"use at most {room // each:,} particles, " * (paths > 1 and room // each >= 32)
+        raise InputError(
+            f"{paths:,} path{'s' * (paths > 1)} of {equations.cells:,} cells and their predictions "
+            f"need about {(each * paths + free - room) / 1e9:,.1f} GB of memory, and a device has "
+            f"{free / 1e9:,.1f} GB free; {fewer}merge some labels, or use fewer devices"
+        )
+
+
 def _tracked(equations: Equations, asked: Iterable[str], model: str) -> tuple[str, ...]:
     """The names to show beside the compartments: any that wander, and those asked for."""
-    names = known_names(asked, [*equations.kinds, RT], "name", model)
-    own = [rate.on for rate in equations.reverting] + [RT] * (RT in equations.kinds)
+    choices = [name for name, kind in equations.kinds.items() if kind != "group"]
+    names = known_names(asked, [*choices, RT], "name", model)
+    own = [x.on for x in equations.reverting if equations.layout.size([x.on]) <= _MOST_UNASKED]
+    own += [RT] * (RT in equations.kinds)
     return tuple(name for name in dict.fromkeys((*own, *names)) if name in equations.kinds)

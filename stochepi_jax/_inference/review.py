@@ -17,6 +17,8 @@ from .updates import Observed
 # Beyond this scatter of single filters, their mean is too low by more than its error bar.
 MOST_SCATTER = 2.5
 _FEW_PATHS, _WORST_SHOWN = 3, 5
+# From so many values in a row, their number is a likely cause of a collapse.
+_MANY_SERIES, _SERIES_NAMED = 4, 3
 # In log density: five standard deviations of a normal law.
 _UNEXPLAINED = 12.5
 # Where a log-likelihood is simulated, less than half a unit changes no comparison.
@@ -46,9 +48,12 @@ def likelihood_warnings(problem: Problem, found: Measurement[Replicates]) -> Ite
             else "the first row's count was left out, since the model starts after its interval "
             f"does, which is {problem.data.first_interval()}; to use it, set an earlier --t-start"
         )
-    if message := misfit(problem, found) or _collapse(problem, found):
+    too_many = too_many_series(problem, found)
+    if message := misfit(problem, found) or (not too_many and _collapse(problem, found)):
         yield message
-    if problem.kind == FILTER and scatter > MOST_SCATTER:
+    if too_many:
+        yield too_many
+    elif problem.kind == FILTER and scatter > MOST_SCATTER:
         yield (
             f"single filters scatter by {scatter:.2g}, so the log-likelihood is too "
             "low by more than its error bar; use more particles"
@@ -96,6 +101,26 @@ def misfit(problem: Problem, found: Measurement[Replicates]) -> str:
     )
 
 
+def too_many_series(problem: Problem, found: Measurement[Replicates]) -> str:
+    """Why a filter of series by group cannot be trusted, if its weights or its scatter say so."""
+    scatter, observed, lost = found.details
+    seen, effective = np.isfinite(problem.values).sum(axis=1), observed.effective_paths
+    if problem.kind != FILTER or not problem.series or seen.max() < _MANY_SERIES:
+        return ""
+    starved = (effective < _FEW_PATHS) & (seen >= _MANY_SERIES)
+    if not (starved.any() or scatter > MOST_SCATTER) or lost.any():
+        return ""
+    name, over = next(iter(problem.series.items()))
+    return (
+        f"the filter may have too many series to be trusted: with {seen.max():,} in a row, the "
+        f"weight falls on as few as {effective.min():.1f} of {problem.program.paths:,} paths, and "
+        f"single filters scatter by {scatter:.2g}, so the log-likelihood is too low and the bands "
+        "too narrow; unless the parameters are just far off, the particles needed grow "
+        f"exponentially with the series, so observe {name} as sum(..., {over[-1]}), widen its law, "
+        "share the noise among the labels, or leave the noise out"
+    )
+
+
 def _collapse(problem: Problem, found: Measurement[Replicates]) -> str:
     _, observed, lost = found.details
     effective = observed.effective_paths
@@ -116,15 +141,20 @@ def _collapse(problem: Problem, found: Measurement[Replicates]) -> str:
 
 def _place(problem: Problem, observed: Observed, row: int) -> str:
     """The observation, beside what the paths expected of it."""
-    parts = []
-    for name, x, (centres, *_) in zip(
-        problem.columns, problem.values[row], observed.predicted[row], strict=True
-    ):
+    parts, values, predicted = [], problem.values[row], observed.predicted[row, :, 0]
+    named = np.flatnonzero(np.isfinite(values))
+    if more := max(len(named) - _SERIES_NAMED, 0) * bool(problem.series):
+        with np.errstate(all="ignore"):
+            gaps = abs(values[:, None] - predicted) / np.sqrt(abs(predicted) + 1e-12)
+        named = named[np.argsort(-np.nan_to_num(gaps[named], nan=np.inf).min(axis=1))][:-more]
+    for place in named:
+        name, x, centres = problem.columns[place], values[place], predicted[place]
         finite = centres[np.isfinite(centres)]
         expected = f"the paths give {finite.min():.4g} to {finite.max():.4g}" if finite.size else ""
         if finite.size and not finite.any():
             expected = "every path gives 0, as when all have died out"
-        parts += [" and ".join(filter(None, [f"{name} is {x:g}", expected]))] * bool(np.isfinite(x))
+        parts.append(" and ".join(filter(None, [f"{name} is {x:g}", expected])))
+    parts += [f"{more:,} more series lie nearer"] * bool(more)
     return (
         f"observation {row + 1} ({printed_times(problem.data.time)[row]}), where {'; '.join(parts)}"
     )

@@ -1,5 +1,6 @@
 """What happens to the paths at an observation, and the likelihood that follows from it."""
 
+import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -19,6 +20,8 @@ from .._solve.propagator import Batch, finite_paths
 
 # So many paths show what the model predicts for each observation.
 SHOWN = 64
+# With many series, fewer paths show so many values in all.
+_VALUES_SHOWN, _FEWEST_SHOWN = 2**14, 8
 
 
 class Observed(NamedTuple):
@@ -46,11 +49,25 @@ class BootstrapFilter:
 
     Each path carries a log weight that is zero, but whose derivative is that of its ancestors'
     densities (Scibior and Wood 2021). `memory` below 1 discounts it (Tan, Hooker and Ionides 2024).
-    A row has a value for each law, and then its weekday if a law uses that.
+    A row has the values of each law's series, and then its weekday if a law uses that.
     """
 
     equations: Equations
     laws: tuple[Law, ...]
+
+    @property
+    def shapes(self) -> list[tuple[int, ...]]:
+        return [self.equations.layout.lengths(law.over or ()) for law in self.laws]
+
+    @property
+    def places(self) -> list[slice]:
+        """Where each law's series lie in a row."""
+        ends = np.cumsum([0, *map(math.prod, self.shapes)]).tolist()
+        return list(map(slice, ends, ends[1:]))
+
+    @property
+    def shown(self) -> int:
+        return min(max(_VALUES_SHOWN // self.places[-1].stop, _FEWEST_SHOWN), SHOWN)
 
     def __call__(
         self,
@@ -64,36 +81,41 @@ class BootstrapFilter:
     ) -> tuple[Batch, Array, Observed]:
         def given(y: Values) -> tuple[Numeric, Namespace, Namespace]:
             named = self.equations.namespaces(t, y, p)[1]
-            day = {WEEKDAY: row[-1]} if len(row) > len(self.laws) else {}
+            day = {WEEKDAY: row[-1]} if len(row) > self.places[-1].stop else {}
             return t, Namespace("compartment", y), Namespace("parameter", {**day, **named})
 
+        values = map(jnp.reshape, (row[place] for place in self.places), self.shapes)
         seen = [
             (law, jnp.isnan(x), jnp.nan_to_num(x, nan=1))
-            for law, x in zip(self.laws, row, strict=False)
+            for law, x in zip(self.laws, values, strict=True)
         ]
 
         def densities(y: Values) -> tuple[Numeric, Numeric]:
             state, floored, plain = given(y), 0.0, 0.0
             for law, missing, x in seen:
                 own = law.unfloored(x, *state)
-                own = jnp.where(missing, 0, jnp.where(jnp.isnan(own), -jnp.inf, own))
-                floored, plain = floored + jnp.where(missing, 0, law.with_floor(own)), plain + own
+                own = _present(missing, jnp.where(jnp.isnan(own), -jnp.inf, own))
+                floored += _present(missing, law.with_floor(own)).sum()
+                plain += own.sum()
             return floored, plain
 
         def show(y: Values, key: Array) -> tuple[Array, Numeric]:
             state = given(y)
-            best = sum(jnp.where(missing, 0, law.at_best(x, *state)) for law, missing, x in seen)
-            return jnp.stack([law.prediction(key, *state) for law in self.laws]), best
+            best = sum(_present(missing, law.at_best(x, *state)).sum() for law, missing, x in seen)
+            predicted = (jnp.moveaxis(law.prediction(key, *state), 0, -1) for law in self.laws)
+            each = map(jnp.broadcast_to, predicted, ((*shape, 3) for shape in self.shapes))
+            return jnp.concatenate([x.reshape(-1, 3) for x in each]), best
 
-        density, plain = jax.vmap(densities)(batch.y)
+        density, plain = jax.vmap(densities, -1)(batch.y)
         possible, plain = (density > -jnp.inf).any(), lax.stop_gradient(plain)
         density = jnp.where(possible, density, 0)
         fixed, weights = lax.stop_gradient(density), memory * weights
         term = logsumexp(weights + density) - logsumexp(weights)
         shares = jnp.exp(fixed - fixed.max())
-        shown = jnp.append(np.linspace(0, len(weights) - 1, SHOWN).astype(int), plain.argmax())
-        keys = jax.random.split(jax.random.key((uniform * 2**23).astype(jnp.int32)), SHOWN + 1)
-        predicted, best = jax.vmap(show)({k: x[shown] for k, x in batch.y.items()}, keys)
+        shown = jnp.append(np.linspace(0, len(weights) - 1, self.shown).astype(int), plain.argmax())
+        keys = jax.random.split(jax.random.key((uniform * 2**23).astype(jnp.int32)), len(shown))
+        some = {name: x[..., shown] for name, x in batch.y.items()}
+        predicted, best = jax.vmap(show, (-1, 0))(some, keys)
         chosen = (ancestors(shares, uniform) if len(weights) > 1 else jnp.zeros(1)).astype(
             jnp.int32
         )
@@ -112,6 +134,11 @@ class BootstrapFilter:
 
     def terms(self, found: Array, values: Array, paths: int) -> Array:
         return found
+
+
+def _present(missing: Array, log_density: Numeric) -> Array:
+    """Zero for what is missing. A joint density is one number for all of its series."""
+    return jnp.where(missing if jnp.ndim(log_density) else missing.all(), 0, log_density)
 
 
 def with_totals_cleared(batch: Batch, equations: Equations, now: Numeric) -> Batch:

@@ -5,6 +5,8 @@ from collections.abc import Mapping
 
 from .._base.errors import InputError, known
 from .._model.components.laws import ARGUMENTS, WEEKDAY, Law
+from .._model.groups.layout import NO_GROUPS, Layout
+from .._model.syntax.align import Alignment
 from .._model.syntax.evaluate import Expressions
 from .._model.syntax.parser import parse
 from .._model.syntax.scope import Scope
@@ -17,8 +19,13 @@ _OPTION = re.compile(r",\s*(\w+)\s*=(?!=)")
 _BY_WEEKDAY = "by_weekday"
 
 
-def law_of(text: str, kinds: Mapping[str, str]) -> tuple[Law, list[str]]:
-    """The law, and the names that it uses. A flow's name stands for its total."""
+def law_of(
+    text: str, kinds: Mapping[str, str], layout: Layout = NO_GROUPS
+) -> tuple[Law, list[str]]:
+    """The law, and the names that it uses. A flow's name stands for its total.
+
+    With a `layout`, the law is over all the groups that any of its arguments is.
+    """
     found = _LAW.fullmatch(plain(text[:20_000]))
     if not found:
         raise InputError('write a law, such as "negbin(rho*infection, k)"')
@@ -39,13 +46,19 @@ def law_of(text: str, kinds: Mapping[str, str]) -> tuple[Law, list[str]]:
     zero = [
         rewritten(parse(x, scope), _spell_out_weekdays) for k, x in options.items() if k == "zero"
     ]
+    used = [name for node in (*nodes, *zero) for name in names_in(node)]
+    together, over = Alignment.of(layout)(Call("max", (*nodes, *zero)))
+    if len(set(over)) < len(over):
+        raise InputError("it has a matrix of values; apply that to something, as in C @ I")
+    nodes, zero = children(together)[: len(nodes)], children(together)[len(nodes) :]
     law = Law(
         kind,
         *map(Expressions, nodes),
         floor=fields.number(options.get("floor", 0.0)),
         zero=next((x.value if isinstance(x, Number) else Expressions(x) for x in zero), None),
+        over=tuple(map(str, over)) if layout else None,
     )
-    return law, [name for node in (*nodes, *zero) for name in names_in(node)]
+    return law, used
 
 
 def _spell_out_weekdays(node: Node) -> Node:

@@ -1,16 +1,22 @@
 """Figures of data, likelihoods and fits."""
 
-from collections.abc import Mapping, Sequence
+import math
+from collections.abc import Callable, Mapping, Sequence
 from itertools import cycle
 from typing import Protocol
 
 import numpy as np
+from matplotlib import pyplot
 from matplotlib.axes import Axes
+from matplotlib.figure import Figure, SubFigure
 
 from .._base.estimate import Estimate
 from .._base.namespace import Namespace
 from .._base.types import Json, Numeric, Record
 from .style import COLOURS, MOST_PANELS, Drawn, figure_of, literal, one_panel, panels, show_dates
+
+# Series by label are drawn as small multiples, of which a figure holds so many.
+_MOST_MULTIPLES, _MULTIPLE_SIZE = 24, (2.9, 1.9)
 
 
 # Results lie in a later layer, so these say what is drawn of them.
@@ -72,7 +78,58 @@ def _bands(ax: Axes, forecast: Bands, name: str, colour: str, label: str) -> Non
     _time_axis(ax, forecast.time)
 
 
+def _is_part(name: str) -> bool:
+    return name.endswith("]")
+
+
+def _grid(count: int) -> tuple[int, int]:
+    """The rows and columns of small multiples."""
+    count = min(count, _MOST_MULTIPLES)
+    columns = count if count <= 4 else 3 if count in (5, 6, 9) else 4
+    return math.ceil(count / columns), columns
+
+
+def _multiples(
+    figure: Figure | SubFigure, names: Sequence[str], draw: Callable[[Axes, str], object]
+) -> None:
+    """A small panel for each name, and one key for all. Of too many, some are evenly picked."""
+    places = np.linspace(0, len(names) - 1, min(len(names), _MOST_MULTIPLES)).round().astype(int)
+    (rows, columns), key = _grid(len(names)), {}
+    for number, place in enumerate(places):
+        ax = figure.add_subplot(rows, columns, number + 1)
+        draw(ax, names[place])
+        key |= dict(zip(*ax.get_legend_handles_labels()[::-1], strict=True))
+        if legend := ax.get_legend():
+            legend.remove()
+        ax.set_title(literal(names[place]), fontsize=9)
+        ax.set_ylabel("")
+        ax.spines[["top", "right"]].set_visible(False)
+        ax.tick_params(labelsize=8)
+        ax.xaxis.get_offset_text().set_fontsize(8)
+        if number < len(places) - columns:
+            ax.set_xlabel("")
+            ax.xaxis.get_offset_text().set_visible(False)
+    title = f"{len(places)} of {len(names):,} series are shown" * (len(places) < len(names))
+    look: Record = {"ncols": max(len(key), 1), "frameon": False, "fontsize": 8, "title": title}
+    if key or title:
+        figure.legend(list(key.values()), list(key), loc="outside lower center", **look)
+
+
+def _figure_of_multiples(names: Sequence[str], draw: Callable[[Axes, str], object]) -> Figure:
+    (rows, columns), (width, height) = _grid(len(names)), _MULTIPLE_SIZE
+    size = max(width * columns, 6.4), height * rows + 0.9
+    figure = pyplot.figure(figsize=size, layout="constrained")
+    _multiples(figure, names, draw)
+    return figure
+
+
 def data_chart(data: Observed, ax: Axes | None) -> Drawn:
+    def one(ax: Axes, name: str) -> None:
+        ax.plot(data.time, data.values[name], ".-", color=COLOURS[0], lw=0.8, markersize=3)
+        _time_axis(ax, data.time)
+
+    if ax is None and sum(map(_is_part, data.values)) > len(COLOURS):
+        return _figure_of_multiples(list(data.values), one)
     ax, returned = one_panel(ax)
     for name, colour in zip(list(data.values)[:MOST_PANELS], cycle(COLOURS)):
         ax.plot(data.time, data.values[name], ".-", color=colour, lw=0.8, label=literal(name))
@@ -82,6 +139,10 @@ def data_chart(data: Observed, ax: Axes | None) -> Drawn:
 
 
 def forecast_chart(forecast: Bands, columns: Sequence[str], ax: Axes | None) -> Drawn:
+    if ax is None and sum(map(_is_part, columns)) > 1:
+        return _figure_of_multiples(
+            columns, lambda ax, name: _bands(ax, forecast, name, COLOURS[0], "median, 50% and 95%")
+        )
     ax, returned = one_panel(ax)
     for name, colour in zip(columns, cycle(COLOURS)):
         _bands(ax, forecast, name, colour, f"{literal(name)}: median, 50% and 95%")
@@ -101,6 +162,10 @@ def terms_chart(likelihood: Terms, ax: Axes | None) -> Drawn:
 
 
 def states_chart(states: Hidden, names: Sequence[str], ax: Axes | None) -> Drawn:
+    if ax is None and any(map(_is_part, names)):
+        totals = [name for name in names if not _is_part(name)]
+        names = names if len(names) <= _MOST_MULTIPLES else totals or names
+        return _figure_of_multiples(names, lambda ax, name: _states([ax], states, [name]))
     names = names[-1:] if ax else names[-MOST_PANELS:]
     axes = [ax] if ax else panels(len(names))
     _states(axes, states, names)
@@ -108,8 +173,9 @@ def states_chart(states: Hidden, names: Sequence[str], ax: Axes | None) -> Drawn
 
 
 def _shown(states: Hidden | None, most: int) -> list[str]:
-    """Rt and the tracked names come last, and are the ones to keep."""
-    return list(states.names[-most:]) if states else []
+    """Rt and the tracked names come last, and are the ones to keep. Parts come all or none."""
+    names = list(states.names) if states else []
+    return names if len(names) <= most else [x for x in names if not _is_part(x)][-most:]
 
 
 def _states(axes: Sequence[Axes], states: Hidden | None, names: Sequence[str]) -> None:
@@ -134,8 +200,10 @@ def fit_chart(fit: Fitted, ax: Axes | None) -> Drawn:
     if ax is not None:
         _series(ax, fit, columns[0])
         return ax
+    columns = [] if fit.record.get("series") else columns
     names = _shown(fit.states, max(MOST_PANELS - 1 - len(columns) - len(profiles), 2))
-    axes = panels(len(columns) + len(names) + 1 + len(profiles))
+    count = len(columns) + len(names) + 1 + len(profiles)
+    figure, axes = (None, panels(count)) if columns else _below_the_series(fit, count)
     for panel, name in zip(axes, columns, strict=False):
         _series(panel, fit, name)
     climbs = len(columns) + len(names)
@@ -148,18 +216,31 @@ def fit_chart(fit: Fitted, ax: Axes | None) -> Drawn:
         panel.axhline(profile["cutoff"], color="0.3", linestyle="--", label="95% cut-off")
         panel.set(xlabel=literal(name), ylabel="profile log-likelihood")
         panel.legend(frameon=False, fontsize=8)
-    figure = figure_of(axes[0])
+    figure = figure or figure_of(axes[0])
     figure.suptitle(f"{literal(fit.record['model'])}: fit")
     return figure
 
 
-def _series(ax: Axes, fit: Fitted, name: str) -> None:
+def _below_the_series(fit: Fitted, count: int) -> tuple[Figure, list[Axes]]:
+    """A figure with the series as small multiples, and so many empty panels below them."""
+    (width, height), (rows, columns) = _MULTIPLE_SIZE, _grid(count)
+    heights = [height * _grid(len(fit.record["columns"]))[0] + 0.8, 1.4 * height * rows]
+    figure = pyplot.figure(figsize=(4 * width, sum(heights) + 0.4), layout="constrained")
+    above, below = np.ravel(figure.subfigures(2, height_ratios=heights))
+    _multiples(above, fit.record["columns"], lambda ax, name: _series(ax, fit, name, 2.5))
+    axes = [below.add_subplot(rows, columns, number + 1) for number in range(count)]
+    for ax in axes:
+        ax.spines[["top", "right"]].set_visible(False)
+    return figure, axes
+
+
+def _series(ax: Axes, fit: Fitted, name: str, dot: float = 4) -> None:
     label = "fitted" if fit.record["method"] == "deterministic" else "one step ahead"
     label += ", with 50% and 95%"
     _bands(ax, fit.bands, name, COLOURS[0], label)
     if ahead := fit.stored_forecast:
         _bands(ax, ahead, name, COLOURS[1], "forecast")
-    size = 4 if len(fit.data.time) < 100 else 1.5
+    size = dot if len(fit.data.time) < 100 else 1.5
     ax.plot(fit.data.time, fit.data.values[name], "ko", markersize=size, label="data")
     # A row that is merely the worst of a good fit gets no ring.
     worst = [

@@ -15,7 +15,7 @@ from .text import table
 if TYPE_CHECKING:
     import pandas
 
-_MOST_ROWS = 15
+_MOST_ROWS, _MOST_LINES, _FEWEST_COLUMNS = 15, 120, 8
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -70,7 +70,8 @@ class Forecast:
     def __repr__(self) -> str:
         rows, times = [["forecast", "", "5%", "50%", "95%"]], printed_times(self.time)
         shown = np.unique(np.linspace(0, len(times) - 1, _MOST_ROWS).round().astype(int))
-        for name in self.columns:
+        for name in self.columns[: max(_MOST_LINES // len(shown), _FEWEST_COLUMNS)]:
             columns = [self.quantile(level)[name] for level in (0.05, 0.5, 0.95)]
             rows += [[f"{times[i]!s:.19}", name, *(f"{x[i]:.5g}" for x in columns)] for i in shown]
-        return table(rows, left=2)
+        more = len(self.columns) - (len(rows) - 1) // len(shown)
+        return table(rows, left=2) + f"\nand {more:,} more series" * bool(more)

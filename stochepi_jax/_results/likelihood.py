@@ -12,8 +12,9 @@ from .._base.calendar import printed_times
 from .._base.estimate import FIELDS, Estimate, rounded
 from .._base.types import Json, Numeric, PyTree, Record
 from .._io.results import plain
+from .._model.groups.layout import name_and_labels
 from .._plots.style import Drawn, OptionalAxes
-from .states import States, stored_states
+from .states import States, stored_states, with_labels
 from .stored import Arrays, Stored, listed_notes, listed_settings
 from .text import step_error_text, worst_rows_text
 
@@ -21,6 +22,15 @@ if TYPE_CHECKING:
     import pandas
 
 _BY_TIME = ("terms", "effective_paths")
+
+
+def columns_text(record: Mapping[str, Json]) -> str:
+    """What a likelihood is of, with the series of one law as one."""
+    series, texts = record.get("series", {}), []
+    for column in record["columns"]:
+        name = name_and_labels(column)[0]
+        texts.append(f"{name} by {' and '.join(series[name])}" if name in series else column)
+    return ", ".join(dict.fromkeys(texts))
 
 
 class Likelihood(Estimate, Stored):
@@ -82,9 +92,9 @@ class Likelihood(Estimate, Stored):
         return Stored.to_dict(self._alone()) | own
 
     def to_pandas(self) -> "pandas.DataFrame":
-        """The states' quantiles if any names were tracked, and else each observation's term."""
-        if self.states and self.record.get("track"):
-            return self.states.to_pandas()
+        """The states' quantiles if any names were tracked or split, and else each row's term."""
+        if self.states and (self.record.get("track") or self.record.get("by")):
+            return with_labels(self.states.to_pandas(), "name", self.record)
         return Stored.to_pandas(self._alone())
 
     def _alone(self) -> "Likelihood":
@@ -102,7 +112,7 @@ class Likelihood(Estimate, Stored):
         step = step_error_text(self.step_error, record.get("step_error_stderr"))
         return (
             f"{record['model']}: {record['method']} likelihood of {record['observations']:,} "
-            f"values of {', '.join(record['columns'])}; {listed_settings(record)}\n\n"
+            f"values of {columns_text(record)}; {listed_settings(record)}\n\n"
             f"log-likelihood  {self}{step and '  step error '}{step}"
             f"{worst_rows_text(self.worst_rows)}{listed_notes(record)}"
         )

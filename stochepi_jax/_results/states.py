@@ -1,5 +1,6 @@
 """The hidden state of an epidemic, as some data reveal it."""
 
+import itertools
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
@@ -8,8 +9,9 @@ import numpy as np
 
 from .._base.calendar import DATE, has_dates, printed_times
 from .._base.errors import InputError, known
+from .._base.labels import cell_name
 from .._base.namespace import Namespace
-from .._base.types import Record
+from .._base.types import Json, Record
 from .._plots.style import Drawn, OptionalAxes
 from .text import table
 
@@ -18,6 +20,7 @@ if TYPE_CHECKING:
 
 RT = "Rt"
 KINDS = ("filtered", "smoothed")
+_MOST_PARTS_SHOWN = 32
 _BY_NAME = ("state_kind", "time", "state")
 _DIMENSIONS = {
     "quantiles": ("state_kind", "state_level", "time", "state"),
@@ -33,6 +36,7 @@ class States:
     """The compartments, the tracked names and Rt at the end of each row's interval.
 
     A filtered value is given the rows up to its own, and a smoothed one is given all of them.
+    With groups a name stands for its total, and any parts have names such as I[0-4].
 
     Attributes:
         quantiles: of shape (2, levels, times, names), the filtered first.
@@ -104,11 +108,14 @@ class States:
 
         Args:
             ax: the axes to draw one name on and return. By default a new figure is returned.
-            name: the one to draw. By default a figure has all, and `ax` has the last.
+            name: the one to draw, with any parts. By default a figure has all, and `ax` the last.
         """
         from .._plots.fit import states_chart
 
-        names = known([name], self.names, "state", "these states") if name else self.names
+        parts = () if ax else tuple(x for x in self.names if x.startswith(f"{name}["))
+        names = parts or (
+            known([name], self.names, "state", "these states") if name else self.names
+        )
         return states_chart(self, names, ax)
 
     @staticmethod
@@ -123,7 +130,28 @@ class States:
     def __repr__(self) -> str:
         rows = [[f"at {printed_times(self.time)[-1]!s:.19}", "5%", "50%", "95%"]]
         last = [self.filtered(level) for level in (0.05, 0.5, 0.95)]
-        return table(rows + [[k, *(f"{x[k][-1]:.4g}" for x in last)] for k in self.names])
+        parts = [name for name in self.names if name.endswith("]")]
+        hidden = set(parts[_MOST_PARTS_SHOWN:])
+        rows += [[k, *(f"{x[k][-1]:.4g}" for x in last)] for k in self.names if k not in hidden]
+        return table(rows) + f"\nand {len(hidden):,} more parts" * bool(hidden)
+
+
+def with_labels(
+    frame: "pandas.DataFrame", column: str, record: Mapping[str, Json]
+) -> "pandas.DataFrame":
+    """A tidy table with the labels of names such as I[0-4] in a column for each group."""
+    groups, owners, labels = record.get("groups", {}), {}, {}
+    for name, over in (*record.get("series", {}).items(), *record.get("parts", {}).items()):
+        for entry in itertools.product(*map(groups.get, over)):
+            owners[cell := cell_name(name, entry)] = name
+            for group, label in zip(over, entry, strict=True):
+                labels.setdefault(group, {})[cell] = label
+    cells, place = frame[column], list(frame).index(column)
+    frame = frame.assign(**{column: [owners.get(cell, cell) for cell in cells]})
+    for group in reversed([group for group in groups if group in labels]):
+        heading = group + "_" * (group in frame)
+        frame.insert(place + 1, heading, np.array(list(map(labels[group].get, cells)), object))
+    return frame
 
 
 def stored_states(states: States | None) -> dict[str, tuple[tuple[str, ...], np.ndarray]]:

@@ -126,7 +126,7 @@ class _Retracing:
         def step(k: Array, carry: tuple[Values, PyTree]) -> tuple[Values, PyTree]:
             one_path = functools.partial(self._step, solver, k, self.moving)
             given = self._given(k, start._replace(solver_state=carry[1]))
-            end = jax.vmap(one_path)(_row(carry[0], k), given)
+            end = self.loop.equations.over_paths(one_path)(_row(carry[0], k), given)
             return _with_row(carry[0], k + 1, fuse(end.y)), end.solver_state
 
         blank = jax.tree.map(lambda x: lax.empty((self.rows, *x.shape), x.dtype), start.y)
@@ -142,6 +142,7 @@ class _Retracing:
             more, by_y = pull_back(
                 lambda *arguments: self._step(solver, k, *arguments).y,
                 *(self.moving, _row(states, k), self._given(k, self.batch), cotangents[0]),
+                self.loop.equations.over_paths,
             )
             return fuse(by_y), jax.tree.map(jnp.add, cotangents[1], more)
 
@@ -150,7 +151,8 @@ class _Retracing:
 
     def _given(self, k: Array, batch: Batch) -> tuple[Batch, PyTree, Array]:
         normals = _row(self.normals, k + self.segment.first_step % 2)
-        return batch, None if normals is None else list(normals), self.loop.normals.paths
+        is_whole = normals is None or self.loop.equations.groups
+        return batch, normals if is_whole else list(normals), self.loop.normals.paths
 
     def _step(self, solver: Solver, k: Array, moving: PyTree, y: Values, given: PyTree) -> Batch:
         (path, normals, number), segment = given, self.segment._replace(**moving[1])

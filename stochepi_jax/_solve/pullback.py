@@ -7,6 +7,7 @@ each sum. Here each path has its own cotangent of each shared value, and all are
 from collections.abc import Callable
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 
 from .._base.graphs import Graph, Variable, is_float
@@ -22,12 +23,13 @@ def pull_back(
     state: PyTree,
     given: PyTree,
     cotangent: PyTree,
+    over_paths: Callable[[Callable[..., PyTree]], Callable[..., PyTree]],
 ) -> tuple[PyTree, PyTree]:
     """The cotangents of `shared` and `state`, from that of `function(shared, state, given)`.
 
-    The function is of one path. All arguments but `shared` have an entry for each path.
+    The function is of one path. All arguments but `shared` have a last axis for the paths.
     """
-    one = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), (state, given))
+    one = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[:-1], x.dtype), (state, given))
     graph = Graph(function, shared, *one)
     border = _border(graph)
     values, to_shared = jax.vjp(lambda x: graph.evaluate(border, x, *one), shared)
@@ -39,7 +41,8 @@ def pull_back(
 
         return jax.vjp(rest, values, state)[1](jax.tree.leaves(cotangent))
 
-    by_values, by_state = jax.vmap(of_one_path)(state, given, cotangent)
+    by_values, by_state = over_paths(of_one_path)(state, given, cotangent)
+    by_values = [jnp.moveaxis(x, -1, 0) for x in by_values]
     return to_shared(sum_together(by_values))[0], by_state
 
 

@@ -22,6 +22,8 @@ class LikelihoodFlags:
     'How a column is observed: "cases ~ negbin(rho*infection, k)". Repeatable.'
     track: list[str] = field(default_factory=list)
     "Add these flows or names to the hidden states: `a,b`. --out FILE.csv then holds the states."
+    by: list[str] = field(default_factory=list)
+    "Also split the hidden states by the labels of these groups: `age` or `age,place`."
     particles: Number = None
     "Paths in each filter. Default: 2000, and more where a fit needs them."
     t_start: Time = None
@@ -47,9 +49,14 @@ class LikelihoodFlags:
             if not tilde:
                 raise InputError(f"--observe needs \"COLUMN ~ LAW\", not '{text}'")
             laws[column.strip()] = law
-        data = (flags or DataFlags()).read(file, list(laws or dict(model.observe)))
+        from ..._inference.observing import groups_of
+
+        texts = laws or dict(model.observe)
+        by, groups = groups_of(model, texts), model.equations.layout.groups
+        data = (flags or DataFlags()).read(file, list(texts), by, groups)
         settings = vars(self) | {"observe": laws, "float64": self.float64 or None}
         settings["track"] = split_names(self.track) or None
+        settings["by"] = split_names(self.by) or None
         return data, cast("FilterOptions", settings)
 
 

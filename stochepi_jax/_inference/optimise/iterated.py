@@ -21,6 +21,7 @@ from ..._solve.grid import Inputs, Segments
 from ..._solve.history import with_history_times
 from ..._solve.propagator import Batch, propagate
 from ..._solve.random.normals import Stream, shared_uniform
+from ..entries import owners_of
 from ..filtering import Program, at_observations
 from .objective import Objective
 from .transform import Transform
@@ -36,7 +37,9 @@ def maximize_by_iterated_filtering(
 ) -> tuple[np.ndarray, list[list[float]]]:
     """Where a swarm from each point ends, and the log-likelihood in each pass."""
     problem, transform = objective.problem, objective.transform
-    equations = dataclasses.replace(problem.program.original, per_path_parameters=transform.names)
+    arrays = [name for name in owners_of(transform.names) if name in transform.model.parameters]
+    own = tuple(dict.fromkeys((*transform.names, *arrays)))
+    equations = dataclasses.replace(problem.program.original, per_path_parameters=own)
     update = dataclasses.replace(problem.program.update, equations=equations)
     program = dataclasses.replace(problem.program, equations=equations, update=update)
     segments = split_at_discontinuities(
@@ -82,7 +85,9 @@ def _pass(
     reach: Array,
     stream: Stream,
 ) -> tuple[Array, Array]:
-    transform = Transform(model, program.equations.per_path_parameters, keys, *scales)
+    # The free numbers come first, and then the arrays that some of them are entries of.
+    own = program.equations.per_path_parameters
+    transform, arrays = Transform(model, own[: len(keys)], keys, *scales), own[len(keys) :]
     key = jax.random.fold_in(jax.random.wrap_key_data(stream.seed), stream.first_path[1])
     names = list(map(own_value, transform.names))
 
@@ -92,7 +97,12 @@ def _pass(
         return jnp.where(jnp.isfinite(z), z, swarm)
 
     def holding(z: Array) -> Values:
-        return dict(zip(names, jnp.asarray(transform.values(z), program.dtype).T, strict=True))
+        def whole(z: Array) -> Values:
+            p = transform.model_at(z).parameters
+            return {own_value(name): p[name].astype(program.dtype) for name in arrays}
+
+        single = zip(names, jnp.asarray(transform.values(z), program.dtype).T, strict=True)
+        return dict(single) | (jax.vmap(whole, out_axes=-1)(z) if arrays else {})
 
     def perturb(z: Array, number: Numeric, size: Numeric) -> Array:
         return z + size * jax.random.normal(jax.random.fold_in(key, number), z.shape, jnp.float32)
@@ -105,7 +115,7 @@ def _pass(
         return batch._replace(y=batch.y | holding(z)), None, observed.terms
 
     z = perturb(swarm, 0, reach / 2)
-    y0 = jax.vmap(lambda z: start_of(program.equations, transform.model_at(z)))(z)
+    y0 = jax.vmap(lambda z: start_of(program.equations, transform.model_at(z)), out_axes=-1)(z)
     p, y0, segments = Inputs(dict(model.parameters), y0, segments).astype(program.dtype)
     loop = program.loop(with_history_times(p, segments), stream)
     batch = loop.start(y0 | holding(z), segments.t_start[0], segments.dt[0])

@@ -11,6 +11,7 @@ import numpy as np
 
 from ..._base.errors import InputError
 from ..._base.types import Numeric
+from ..._model.groups.layout import name_and_labels
 from ..._model.model import Model
 from ..._montecarlo.derivatives.obstacles import obstacle
 from ..._runtime.resuming import digest_of
@@ -88,7 +89,8 @@ class Objective:
         """A mask of the free parameters that only set the size of some noise."""
         names = noise_intensities(self.problem.model.equations)
         transform = self.transform
-        return np.isin(transform.names, list(names)) & (transform.low == 0)
+        owners = [name_and_labels(name)[0] for name in transform.names]
+        return np.isin(owners, list(names)) & (transform.low == 0)
 
     def models_at(self, points: np.ndarray) -> list[Model]:
         """Those that can start."""

@@ -1,6 +1,7 @@
 """The free parameters, on a scale where every real number is within their bounds."""
 
 import dataclasses
+import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -11,19 +12,23 @@ from scipy.special import expit
 from ..._base.errors import InputError, known
 from ..._base.numbers import array_module, is_whole
 from ..._base.types import Numeric
-from ..._model.model import Model, initial_of, numbers_of, with_numbers
+from ..._model.groups.layout import name_and_labels
+from ..._model.model import Model, entries_of, formulas_of, initial_of, number_at
 from ..._model.starting import with_whole_start
+from ..entries import owners_of, vector_of, with_vector
 
 # exp of this is as near to a bound as is of any use.
 FARTHEST = 30.0
+# Of a model with groups. The intervals need the curvature in each pair of them.
+MOST_FREE = 200
 
 
 @dataclass(frozen=True)
 class Transform:
     """Maps the free numbers of a model to and from the unconstrained scale, where they are `z`.
 
-    `keys` are those of the free `names` in `numbers_of(model)`. Those that are `whole` are counts
-    of people at the start, and take whole values alone.
+    Each of the `names` is one number, such as beta or share[north], and `keys` are theirs for
+    `number_at`. Those that are `whole` are counts of people at the start, and take whole values.
     """
 
     model: Model
@@ -38,35 +43,40 @@ class Transform:
     def of(model: Model, free: Sequence[str]) -> "Transform":
         """A parameter without bounds keeps its sign. A compartment stands for its initial value."""
         choices = (*model.parameters, *model.compartments)
-        names = known(free, choices, "parameter or compartment", model.name)
-        if not names:
+        free = (free,) if isinstance(free, str) else tuple(map(str, free))
+        owners = known(owners_of(free), choices, "parameter or compartment", model.name)
+        if not owners:
             raise InputError(f"say what to fit, as in --free {','.join(choices[:2])}")
+        names, given = _single_numbers(model, free), model
         model = model.with_initial(
-            {k: model.initial[k] for k in names if k not in model.parameters}
+            {k: model.initial[k] for k in owners if k not in model.parameters}
         )
         rows = []
         for name in names:
-            key = name if name in model.parameters else initial_of(name)
-            value, signed = numbers_of(model)[key], key != name and name in model.signed
+            owner, key = name_and_labels(name)[0], _key_of(model, name)
+            value, signed = number_at(model, key), key != name and owner in model.signed
             by_sign = (
                 -np.inf if value < 0 or signed else 0.0,
                 np.inf if value >= 0 or signed else 0.0,
             )
-            low, high = model.bounds.get(name, by_sign)
+            low, high = model.bounds.get(owner, by_sign)
             if not low < value < high:
                 raise InputError(
                     f"{name} starts at {value:g}, and a fit must start between its bounds, "
                     f"{low:g} and {high:g}; change it with --set or --init"
+                    + f", or free only the other entries of {owner}"
+                    * (owner != name)
                 )
             rows.append((key, low, high, abs(value) or 1.0))
         keys, *columns = zip(*rows, strict=True)
         whole = np.array([_is_a_count(model, key) for key in keys])
         transform = Transform(model, names, keys, *map(np.array, (*columns, whole)))
+        nearby = transform.start + np.outer([0.1, 0.37], np.linspace(1, 2, len(names)))
+        _check_others_are_still(given, transform, nearby[0])
         if not model.equations.counts:
             return transform
-        nearby = transform.start + np.outer([0.1, 0.37], np.linspace(1, 2, len(names)))
         starts = [transform.model_at(z).initial for z in nearby]
-        broken = {k for start in starts for k, x in start.items() if not is_whole(x)}
+        broken = {k for start in starts for k, x in start.items() if not np.all(is_whole(x))}
         return dataclasses.replace(transform, model=with_whole_start(model, sorted(broken)))
 
     def _by_kind(self, both: Numeric, low: Numeric, high: Numeric, free: Numeric) -> Numeric:
@@ -99,20 +109,52 @@ class Transform:
 
     @property
     def start(self) -> np.ndarray:
-        return self.scaled(np.array([numbers_of(self.model)[key] for key in self.keys]))
+        return self.scaled(vector_of(self.model, self.keys))
 
     def model_at(self, z: Numeric) -> Model:
-        return with_numbers(self.model, dict(zip(self.keys, self.values(z), strict=True)))
+        return with_vector(self.model, self.keys, self.values(z))
+
+
+def _single_numbers(model: Model, free: Sequence[str]) -> tuple[str, ...]:
+    """The names of all the entries that are meant, spelt as the model spells its labels."""
+    layout = model.equations.layout.given
+    count = layout.size(dict.fromkeys(free))
+    if layout and count > MOST_FREE:
+        largest = max(free, key=lambda name: layout.size([name]))
+        raise InputError(
+            f"that frees {count:,} numbers, and the limit is {MOST_FREE}, since intervals need the "
+            f"curvature in each pair; free single entries, as in '{layout.name_at(largest, 0)}', "
+            "or write the array as a formula of a few parameters"
+        )
+    return tuple(dict.fromkeys(entries_of(model, free)))
+
+
+def _key_of(model: Model, name: str) -> str:
+    return name if name_and_labels(name)[0] in model.parameters else initial_of(name)
+
+
+def _check_others_are_still(given: Model, transform: Transform, z: np.ndarray) -> None:
+    """A free cell turns its compartment's formula into numbers, which the rest must not need."""
+    layout, formulas = given.equations.layout, formulas_of(given)
+    for name in (x for x in owners_of(transform.names) if x in formulas and layout.over(x)):
+        moved = given.with_parameters(dict(transform.model_at(z).parameters))
+        changing = np.ravel(moved.initial[name] != given.initial[name])
+        for cell in itertools.compress(layout.cell_names(name), changing):
+            if cell not in transform.names:
+                raise InputError(
+                    f"the start of {cell} follows a free parameter, and would stop doing so if "
+                    f"another cell of {name} were free; put a parameter in that cell's formula"
+                )
 
 
 def _is_a_count(model: Model, key: str) -> bool:
     """Whether some compartment starts at this number, and is whole by rounding or by counts."""
-    value, same = numbers_of(model)[key], set(model.compartments)
+    value, same = number_at(model, key), np.True_
     for probe in (math.floor(value) + 1.25, math.floor(value) + 3.25):
         try:
-            start = with_numbers(model, {key: np.float64(probe)}).initial
+            start = with_vector(model, [key], np.array([probe])).initial
         except InputError:
             return False
         allowed = (math.floor(probe), *[probe] * model.equations.counts)
-        same &= {name for name, x in start.items() if x in allowed}
-    return bool(same)
+        same = same & np.isin(np.concatenate(list(map(np.ravel, start.values()))), allowed)
+    return bool(same.any())

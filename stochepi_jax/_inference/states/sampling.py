@@ -14,6 +14,7 @@ from .summary import HiddenEpidemic, summarise
 _FIRST_REPLICATE = 3 * 10**6
 # Draws of each row's state over all filters, and of all rows' states.
 _MOST_DRAWS, _LEAST_DRAWS, _DRAWS_IN_ALL = 8192, 1024, 2**18
+_CELLS_IN_ALL, _FEWEST_WITH_CELLS = 2**22, 128
 
 
 def draws_of(problem: Problem, found: Pass, replicate: int, filters: int) -> Draws | None:
@@ -21,6 +22,9 @@ def draws_of(problem: Problem, found: Pass, replicate: int, filters: int) -> Dra
     if found.genealogy is None:
         return None
     count = int(np.clip(_DRAWS_IN_ALL // len(problem.values), _LEAST_DRAWS, _MOST_DRAWS))
+    if problem.program.original.groups:
+        most = _CELLS_IN_ALL // (len(problem.values) * problem.cells)
+        count = min(count, max(most, _FEWEST_WITH_CELLS))
     random = np.random.default_rng([problem.seed, replicate])
     return draws_from(found.genealogy, -(-count // filters), random)
 

@@ -14,6 +14,7 @@ from ..._base.xla import compiled_quickly
 from ..._deterministic.disease_free import DiseaseFree
 from ..._deterministic.effective import next_generation_now, spectral_radii
 from ..._model.equations import Equations, NewInfections, Values
+from ..._model.groups.rows import Rows
 from ..._model.model import Model
 from ..._results.states import RT, States
 from ..prediction import LEVELS
@@ -22,6 +23,8 @@ from .smoother import Draws
 
 # Pooled over the filters.
 _FEW_ANCESTORS = 30
+# With groups, Rt takes as many draws as give so many entries of matrices, but no fewer than these.
+_ENTRIES, _MOST_ENTRIES, _FEWEST_FOR_RT = 2**24, 2**28, 64
 
 
 class HiddenEpidemic(NamedTuple):
@@ -31,30 +34,55 @@ class HiddenEpidemic(NamedTuple):
     notes: Sequence[str] = ()
 
 
+def rows_of(problem: Problem) -> list[Rows]:
+    """What the states hold: totals and their parts, and then each array that has no total.
+
+    Those are the parameters and the wandering rates, whose sum would mean nothing.
+    """
+    equations = problem.program.original
+    layout, rates = equations.layout, {*equations.parameters, *(x.on for x in equations.reverting)}
+    names = dict.fromkeys((*equations.compartments, *problem.tracked))
+    overs = {name: layout.over(name) for name in names if name in rates}
+    apart = {k: x for k, x in overs.items() if x and len(layout.union(x)) == len(x)}
+    summed = Rows(layout, tuple(name for name in names if name not in apart), problem.by)
+    return [summed, *(Rows(layout, (name,), layout.union(x)) for name, x in apart.items())]
+
+
 def summarise(problem: Problem, models: Sequence[Model], draws: Sequence[Draws]) -> HiddenEpidemic:
     """Pool the draws of some filters, each of which ran at its own one of the `models`."""
     equations, notes = problem.program.original.without_demography(), []
-    names = tuple(dict.fromkeys((*equations.compartments, *problem.tracked)))
-    defined = tuple(name for name in names if name not in equations.states)
-    free = None
+    summed, *apart = rows_of(problem)
+    names = (*summed.names, *(name for rows in apart for name in rows.names[1:]))
+    defined = tuple(name for name in problem.tracked if name not in equations.states)
+    free, stride = None, _stride_for_rt(problem, draws)
     if RT not in equations.kinds and problem.model.infected:
         if equations.delays:
             notes.append("there is no Rt among the states, since with a delay it needs the past")
+        elif not stride:
+            notes.append(
+                "there is no Rt among the states, since a matrix over all infected cells at each "
+                "time and draw would take too long"
+            )
         else:
             free = DiseaseFree(equations, problem.model.infected, problem.timeline.start)
 
     def values_of(job: tuple[Model, Draws]) -> np.ndarray:
         model, (filtered, smoothed, *_) = job
         states = np.concatenate([filtered, smoothed], axis=-1).astype(float)
-        found = dict(zip(equations.states, states.swapaxes(0, 1), strict=True))
+        found, rt = equations.layout.split(states.swapaxes(0, 1), equations.states), []
         if defined or free:
+            # Each draw takes the Rt of the last one that has its own, among those of its kind.
+            count = filtered.shape[-1]
+            nearest = np.arange(count) // max(stride, 1) * stride
+            own, places = np.unique(np.r_[nearest, count + nearest], return_inverse=True)
             with jax.enable_x64():
                 static = equations, defined, free, model.new_infections
-                given = problem.timeline.times, found, dict(model.parameters)
+                given = problem.timeline.times, found, own, dict(model.parameters)
                 named, matrices = jax.device_get(_derive(*static, *given))
-            found |= named | ({RT: spectral_radii(matrices)} if free else {})
-        rows = np.stack([found[name] for name in (*names, *[RT] * bool(free))], axis=1)
-        return np.stack(np.split(rows, 2, axis=-1))
+            found |= named
+            rt = [spectral_radii(matrices)[None, :, places]] if free else []
+        rows = np.concatenate([summed.of(found), *(x.of(found)[1:] for x in apart), *rt])
+        return np.stack(np.split(rows.swapaxes(0, 1), 2, axis=-1))
 
     values = np.concatenate(problem.runner.map(values_of, zip(models, draws, strict=True)), -1)
     if free and (values[:, :, -1] > 0).any():
@@ -73,6 +101,17 @@ def summarise(problem: Problem, models: Sequence[Model], draws: Sequence[Draws])
         }
     states = States(problem.data.time, names, LEVELS, **summaries, ancestors=ancestors, lags=lags)
     return HiddenEpidemic(states, notes + _of_few_ancestors(problem, ancestors))
+
+
+def _stride_for_rt(problem: Problem, draws: Sequence[Draws]) -> int:
+    """One draw in so many gets an Rt of its own. It is 0 if even a few would take too long."""
+    layout = problem.program.original.layout
+    if not layout:
+        return 1
+    entries = 2 * len(problem.values) * layout.size(problem.model.infected) ** 2
+    count = sum(each.filtered.shape[-1] for each in draws)
+    taken = min(max(_ENTRIES // max(entries, 1), _FEWEST_FOR_RT, len(draws)), count)
+    return count // taken if taken * entries <= _MOST_ENTRIES else 0
 
 
 def _of_few_ancestors(problem: Problem, ancestors: np.ndarray) -> list[str]:
@@ -95,13 +134,23 @@ def _derive(
     stated: NewInfections,
     times: Array,
     states: Values,
+    for_rt: Array,
     p: Values,
 ) -> tuple[Values, Array | None]:
-    """The `defined` names and the next-generation matrix, at states of shape (rows, draws)."""
+    """The `defined` names, and the next-generation matrix at the draws `for_rt`.
 
-    def at(t: Array, y: Values) -> tuple[Values, Array | None]:
-        named = equations.namespaces(t, y, p)[1]
-        values = {name: jnp.asarray(named[name], float) for name in defined}
-        return values, next_generation_now(free, stated, t, y, p) if free else None
+    The last axes of the states, and of the names' values, are the rows and the draws.
+    """
 
-    return jax.vmap(jax.vmap(at, in_axes=(None, 0)))(times, states)
+    def named(t: Array, y: Values) -> Values:
+        values = equations.namespaces(t, y, p)[1]
+        return equations.like(y, {name: values[name] for name in defined})
+
+    def matrices(row: tuple[Array, Values]) -> Array | None:
+        at = jax.vmap(lambda y: free and next_generation_now(free, stated, row[0], y, p), -1)
+        return at(row[1])
+
+    values = jax.vmap(jax.vmap(named, (None, -1), -1), (0, -2), -2)(times, states)
+    rows = times, {name: jnp.moveaxis(x[..., for_rt], -2, 0) for name, x in states.items()}
+    # A row at a time, since the slopes among many cells take much memory.
+    return values, jax.lax.map(matrices, rows) if equations.groups else jax.vmap(matrices)(rows)

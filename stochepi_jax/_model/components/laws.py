@@ -1,5 +1,6 @@
 """How an observation is distributed, given the state."""
 
+import copy
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TypeAlias
@@ -12,6 +13,8 @@ from ..._base.errors import InputError, known
 from ..._base.namespace import Namespace
 from ..._base.numbers import finite
 from ..._base.types import Numeric
+from ..groups.given import GivenOver, names_of
+from ..groups.layout import Over
 from ..quantities import Quantity, Setting, function_of
 from .densities import DENSITIES
 
@@ -48,6 +51,8 @@ class Law:
         zero: the chance that the observation is zero whatever the state: a number, or a function.
         sampler: for your own density, a JAX function of (key, t, y, p) that draws an observation.
             Bands and forecasts need it.
+        over: the groups that have a series for each label, where the arrays' shapes leave a doubt.
+            Your own density gets `x` as an array, and gives one like it, or one number for all.
     """
 
     kind: str
@@ -56,6 +61,7 @@ class Law:
     zero: Quantity | None = None
     density: OwnFunction | None = None
     sampler: OwnFunction | None = None
+    over: Over | None = None
 
     def __init__(
         self,
@@ -64,7 +70,10 @@ class Law:
         floor: float = 0.0,
         zero: Setting = None,
         sampler: OwnFunction | None = None,
+        over: GivenOver | None = None,
     ) -> None:
+        if over is not None:
+            vars(self).update(over=names_of(over))
         if callable(kind):
             if arguments or not (sampler is None or callable(sampler)):
                 raise InputError("write Law(log_density, sampler=draw), with no other arguments")
@@ -83,6 +92,12 @@ class Law:
                 raise InputError(f"zero is {zero:g}, and it is a chance; make it from 0 to 1")
             vars(self).update(zero=function_of(zero, "zero", ()))
         vars(self).update(kind=kind, arguments=arguments, floor=float(floor))
+
+    def with_groups(self, over: Over) -> "Law":
+        """A copy with a series for each label of the groups `over`."""
+        other = copy.copy(self)
+        vars(other).update(over=over)
+        return other
 
     def log_density(self, x: Numeric, a: Numeric, b: Numeric = None, zero: Numeric = 0) -> Numeric:
         """The log density of the observation `x`, where the law's arguments are `a` and `b`.
@@ -118,7 +133,8 @@ class Law:
         """The three numbers that `draw` takes. For one's own law, the first is already a draw."""
         given = [f(t, y, p) for f in self.arguments]
         given = given or [self.sampler(key, t, y, p) if self.sampler else jnp.nan]
-        return jnp.array([given[0], given[-1], self.zero(t, y, p) if self.zero else 0], float)
+        three = given[0], given[-1], self.zero(t, y, p) if self.zero else 0
+        return jnp.array(jnp.broadcast_arrays(*three), float)
 
     def draw(
         self, random: np.random.Generator, a: np.ndarray, b: Numeric = None, zero: Numeric = 0
