@@ -1,7 +1,8 @@
 """`lyapunov`: the rate at which a trace of infection grows in the long run."""
 
+import dataclasses
 import functools
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Unpack
 
 import jax.numpy as jnp
@@ -13,7 +14,7 @@ from .._base.graphs import is_traced
 from .._base.types import Numeric
 from .._deterministic.disease_free import DiseaseFree
 from .._deterministic.seasons import Season
-from .._model.model import Model
+from .._model.model import Model, entries_of, parameters_named
 from .._montecarlo.derivatives.transformable import stand_in, transformable
 from .._montecarlo.measurement import Measurement
 from .._montecarlo.plan import Plan
@@ -24,7 +25,13 @@ from .long_run.measure import Trend, long_run_warnings, measure
 
 
 class Exponent(Estimate):
-    """The Lyapunov exponent of the infection."""
+    """The Lyapunov exponent of the infection.
+
+    Attributes:
+        gradient: `{parameter or entry: Estimate}` of the derivatives that were asked for.
+    """
+
+    gradient: dict[str, Estimate] = dataclasses.field(default_factory=dict)
 
     @property
     def verdict(self) -> str:
@@ -34,7 +41,11 @@ class Exponent(Estimate):
 
 @lists_options
 def lyapunov(
-    model: Model, *, tolerance: float | None = None, **options: Unpack[Options]
+    model: Model,
+    *,
+    gradient: Sequence[str] = (),
+    tolerance: float | None = None,
+    **options: Unpack[Options],
 ) -> Exponent:
     """Estimate the growth rate of ln(infected) near the disease-free process.
 
@@ -42,17 +53,29 @@ def lyapunov(
 
     Args:
         model: one that says which compartments are infected.
+        gradient: parameters, or entries such as "C[0-4,5-9]", in which to give the derivative
+            too, with its error bar. An array gives one for each entry.
         tolerance: the half-width of the 95% interval to aim for, in place of a number of paths.
         t_end: the end of the run. By default it is long enough to forget the start.
 
     Returns:
-        The exponent as an `Estimate`, with its `verdict`.
+        The exponent as an `Estimate`, with its `verdict` and any `gradient`.
     """
     model, options = prepare(model, options)
-    return measure_exponent(Plan.of(model, options, 2, tolerance)).estimate(Exponent)
+    plan, names = Plan.of(model, options, 2, tolerance), parameters_named(model, gradient)
+    if not names:
+        return measure_exponent(plan).estimate(Exponent)
+    plan.require_known("gradient=")
+    found = measure_exponent(plan, gradient=names)
+    rows = np.transpose(found.gradient[:3] if found.gradient else ()).tolist()
+    entries = zip(entries_of(model, names), rows, strict=True)
+    slopes = {name: Estimate.normal(*row) for name, row in entries}
+    return dataclasses.replace(found.estimate(Exponent), gradient=slopes)
 
 
-def measure_exponent(plan: Plan, absent: tuple[str, ...] = ()) -> Measurement[Trend]:
+def measure_exponent(
+    plan: Plan, absent: tuple[str, ...] = (), gradient: tuple[str, ...] = ()
+) -> Measurement[Trend]:
     """Of the plan's model, where the `absent` compartments are known to stay empty."""
 
     def at(model: Model, seed: Numeric, wrt: tuple[str, ...]) -> Measurement[Trend]:
@@ -62,7 +85,7 @@ def measure_exponent(plan: Plan, absent: tuple[str, ...] = ()) -> Measurement[Tr
         )
 
         def by(free: DiseaseFree) -> Measurement[Trend]:
-            return measure(own, invasion(own, stand_in(model), free), wrt, rows=0)
+            return measure(own, invasion(own, stand_in(model), free), wrt or gradient, rows=0)
 
         if not is_traced(model):
             return by(free)

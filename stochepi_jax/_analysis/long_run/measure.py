@@ -13,8 +13,9 @@ from ..._base.types import Numeric
 from ..._model.equations import Equations
 from ..._model.model import Model
 from ..._montecarlo.controller import MOST_HALVINGS, SWEEP_BUDGET
+from ..._montecarlo.derivatives.reverse import FEWEST_BATCHES
 from ..._montecarlo.diagnostics import CERTAIN, estimate_warnings, tolerance_warnings
-from ..._montecarlo.estimates.estimator import Estimator, over_points
+from ..._montecarlo.estimates.estimator import Estimator, in_reverse, over_points
 from ..._montecarlo.estimates.growth import Growth
 from ..._montecarlo.estimates.sampling import Samples
 from ..._montecarlo.measurement import Measurement, StepError
@@ -70,6 +71,11 @@ def measure(
     xp = array_module(memory, size, plan.model, plan.seed)
     size = xp.asarray(size).reshape(*np.shape(memory), -1)
     first = batch_size * (1 if plan.points or task.paths_are_alike else 2)
+    if in_reverse(plan.model, task.equations, wrt) and not task.paths_are_alike:
+        # Each batch is then one sample of the gradient.
+        first = plan.paths if "paths" in plan.given else first
+        batch_size = max(min(batch_size, first // FEWEST_BATCHES) // 2 * 2, 2)
+        first = batch_size * FEWEST_BATCHES
     first = min(first, plan.paths) if "paths" in plan.given else first
 
     def rates_and_trends(values: Moments) -> tuple[Moments, Moments]:
@@ -127,7 +133,7 @@ def measure(
 
     (rates, trends), segments = rates_and_trends(outcome.summary.values), estimator.inputs.segments
     # What is left of the start, and rounding, limit even an estimate with no sampling error.
-    floor = size * (1e-6 if segments.dt.dtype == np.float64 else 3e-4)
+    rounding = 1e-6 if segments.dt.dtype == np.float64 else 3e-4
     burn_in_end = xp.where(segments.slot == 1, segments.t_end, 0).sum(-1).max()
     # If the start cannot be forgotten in time, the bias may fade as slowly as 1/sqrt(t), and is
     # then about four times the trend.
@@ -137,10 +143,15 @@ def measure(
     left = xp.where(hurried, 2, task.paths_are_alike / 2) * xp.hypot(
         trends.mean, xp.nan_to_num(trends.stderr)
     )
-    stderr = xp.hypot(xp.hypot(rates.stderr, floor), left)[..., rows]
+    stderr = xp.hypot(xp.hypot(rates.stderr, size * rounding), left)[..., rows]
     by_row = trends.mean, trends.stderr, unsettled(outcome), wanted(rates)
     trend = Trend._make((*(x[..., rows] for x in by_row), (burn_in_end, segments.t_end.max())))
     found = estimator.measurement(outcome, rows if isinstance(rows, int) else slice(count))
+    if found.gradient and task.paths_are_alike:
+        # One batch has no scatter to show, and needs none.
+        least = abs(found.gradient.value).max() * rounding
+        errors = xp.hypot(xp.nan_to_num(found.gradient.stderr), least)
+        found = found._replace(gradient=found.gradient._replace(stderr=errors))
     return found._replace(stderr=stderr).within(half_width(stderr, found.samples)).detailed(trend)
 
 
