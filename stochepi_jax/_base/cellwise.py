@@ -69,6 +69,8 @@ class _PathsLast:
         arrays = [x.array for x in values]
         if not any(x.by_path for x in values):
             return [_Value(x, False) for x in operation.apply(arrays)]
+        if operation.name == "unvmap_any":
+            return [_Value(arrays[0].any(), False)]
         if operation.name == "stochepi_fuse":
             own = fuse({k: x.array for k, x in enumerate(values) if x.by_path})
             return [x._replace(array=own.get(k, x.array)) for k, x in enumerate(values)]
@@ -85,6 +87,8 @@ class _PathsLast:
         if name in ELEMENTWISE and operation.keeps_width:
             # Only `select_n` does not take a single number for an array.
             return operation.apply([_widened(x, shape, name != "select_n") for x in values])
+        if name == "stochepi_as_one_vector":
+            return operation.apply(list(map(self.filled, values)))
         if name in _REDUCTIONS or name in ("squeeze", "rev", "cumsum"):
             return operation.apply([first])
         if name == "broadcast_in_dim":

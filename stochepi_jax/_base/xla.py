@@ -13,6 +13,7 @@ from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
+from equinox.internal import unvmap_any
 from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
@@ -32,6 +33,7 @@ _FOLDS = 4
 Result = TypeVar("Result")
 _fuse = Primitive("stochepi_fuse")
 _fuse.multiple_results = True
+_as_one_vector = Primitive("stochepi_as_one_vector")
 
 
 def compiled(**options: PyTree) -> Callable[[Callable[..., Result]], Callable[..., Result]]:
@@ -92,6 +94,19 @@ def either(test: Numeric, yes: Callable[[], Result], no: Callable[[], Result]) -
     return (yes if test else no)() if isinstance(test, bool) else lax.cond(test, yes, no)
 
 
+def if_any(wanted: Array, compute: Callable[[], Array]) -> Array:
+    """What `compute` gives, or zeros if no value in the whole batch is `wanted`.
+
+    A GPU always computes it, since it would have to wait for the host to branch.
+    """
+
+    def unless_none() -> Array:
+        return lax.cond(unvmap_any(wanted), compute, lambda: jnp.zeros(like.shape, like.dtype))
+
+    like = jax.eval_shape(compute)
+    return lax.platform_dependent(cpu=unless_none, default=compute)
+
+
 def least(*values: Array) -> Array:
     """A minimum that need not propagate NaN, and so is one instruction."""
     return functools.reduce(lambda a, b: jnp.where(a < b, a, b), values)
@@ -107,6 +122,16 @@ def fuse(arrays: PyTree) -> PyTree:
             for place, leaf in zip(places, _fuse.bind(*(leaves[k] for k in places)), strict=True):
                 leaves[place] = leaf
     return jax.tree.unflatten(structure, leaves)
+
+
+def as_one_vector(function: Callable[..., Array], like: Array, *others: Numeric) -> Array:
+    """Apply an elementwise step function to all the cells and paths of a batch at once.
+
+    Under `vmap` it still sees one flat vector for each argument, so a loop or a branch of its own
+    is decided once for the batch. Its result has the type of `like`, and no slope.
+    """
+    arrays = jnp.broadcast_arrays(*map(lax.stop_gradient, (like, *others)))
+    return _as_one_vector.bind(*arrays, function=function)
 
 
 def sum_together(arrays: list[Array]) -> list[Array]:
@@ -158,6 +183,22 @@ def _batch(
     return [done[i] for i, _ in pairs], [axis if axis is None else 0 for axis in axes]
 
 
+def _flattened(*arrays: Array, function: Callable[..., Array]) -> Array:
+    return function(*map(jnp.ravel, arrays)).reshape(arrays[0].shape)
+
+
+def _batch_as_one_vector(
+    arrays: Sequence[Array], axes: Sequence[int | None], function: Callable[..., Array]
+) -> tuple[Array, int]:
+    pairs = zip(arrays, axes, strict=True)
+    first = (x if axis is None else jnp.moveaxis(x, axis, 0) for x, axis in pairs)
+    return as_one_vector(function, *first), 0
+
+
+_as_one_vector.def_impl(_flattened)
+_as_one_vector.def_abstract_eval(lambda like, *_, function: like.update(weak_type=False))
+mlir.register_lowering(_as_one_vector, mlir.lower_fun(_flattened, multiple_results=False))
+batching.primitive_batchers[_as_one_vector] = _batch_as_one_vector
 _fuse.def_impl(lambda *leaves: leaves)
 _fuse.def_abstract_eval(lambda *types: types)
 # For a GPU, XLA merges such kernels by itself.

@@ -25,7 +25,7 @@ from .trajectories import Program, Trajectories, trajectories
 # Gives the quantities to summarise, with shape (times, rows, paths).
 Measure = Callable[[Trajectories], Numeric]
 
-MOST_PILOT_PATHS = 256
+MOST_PILOT_PATHS, _FEWEST_WITH_MANY_CELLS = 256, 32
 _ENDS_KEPT = 4
 _MOST_HALVINGS = 10
 # A chaotic model never gets accurate, so the search for accuracy stops sooner.
@@ -195,8 +195,8 @@ def run_twins(
 
 
 def _size(plan: Plan) -> int:
-    """256 paths, or fewer where each is long, so that a run of one long path stays quick."""
+    """256 paths, or fewer where each is long or wide, so that a run of one path stays quick."""
     saved = plan.grid.saves * len(plan.equations.rows)
     affordable = min(2**25 // plan.grid.steps, 2**23 // saved)
     size = MOST_PILOT_PATHS if affordable >= MOST_PILOT_PATHS else 64 if affordable >= 64 else 8
-    return min(size, most_paths_at_once(plan.equations, plan))
+    return min(size, most_paths_at_once(plan.equations, plan, _FEWEST_WITH_MANY_CELLS))

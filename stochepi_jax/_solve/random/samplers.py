@@ -3,6 +3,7 @@
 So each is a function of (seed, path, step), as a normal is. A small uniform gives a large count.
 """
 
+from collections.abc import Callable
 from statistics import NormalDist
 
 import jax.numpy as jnp
@@ -11,7 +12,7 @@ from jax import Array, lax
 from numpy.polynomial import Chebyshev, Polynomial
 
 from ..._base.types import Numeric, PyTree
-from ..._base.xla import fuse
+from ..._base.xla import as_one_vector, fuse, if_any
 from .normals import horner
 
 # Below this mean the terms of the law are summed. Above it, an expansion gives the quantile.
@@ -37,21 +38,42 @@ def upper_normal(u: Array) -> Array:
 
 
 def binomial(u: Array, n: Array, p: Array) -> Array:
-    flipped = p > 0.5
-    p = jnp.where(flipped, 1 - p, p)
-    size, chance = n.astype(u.dtype), p.astype(u.dtype)
-    odds = chance / (1 - chance)
-    count = _count(u, n * p, chance, size * jnp.log1p(-chance), size * odds, odds)
-    count = jnp.minimum(count, n)
-    return jnp.where(flipped, n - count, count)
+    return as_one_vector(_binomial, n, u, p)
 
 
 def poisson(u: Array, mean: Array) -> Array:
+    return as_one_vector(_poisson, mean, u)
+
+
+def _binomial(n: Array, u: Array, p: Array) -> Array:
+    flipped = p > 0.5
+    p = jnp.where(flipped, 1 - p, p)
+    size, chance = n.astype(u.dtype), p.astype(u.dtype)
+
+    def terms() -> tuple[Array, Array, Array]:
+        odds = chance / (1 - chance)
+        return size * jnp.log1p(-chance), size * odds, odds
+
+    count = jnp.minimum(_count(u, n * p, chance, terms), n)
+    return jnp.where(flipped, n - count, count)
+
+
+def _poisson(mean: Array, u: Array) -> Array:
     rough = mean.astype(u.dtype)
-    return _count(u, mean, 0.0, -rough, rough, jnp.zeros_like(rough))
+    return _count(u, mean, 0.0, lambda: (-rough, rough, jnp.zeros_like(rough)))
 
 
-def _count(u: Array, mean: Array, p: Numeric, log_first: Array, ratio: Array, fall: Array) -> Array:
+def _count(u: Array, mean: Array, p: Numeric, terms: Callable[[], tuple[Array, ...]]) -> Array:
+    def expanded() -> Array:
+        shift = _cornish_fisher(upper_normal(u), mean.astype(u.dtype), p)
+        return jnp.maximum(jnp.floor(mean + shift.astype(mean.dtype)), 0)
+
+    small = mean < _SUMMED_BELOW
+    summed = if_any(small, lambda: _summed(u, small, *terms()))
+    return jnp.where(small, summed.astype(mean.dtype), if_any(~small, expanded))
+
+
+def _summed(u: Array, wanted: Array, log_first: Array, ratio: Array, fall: Array) -> Array:
     """For a law whose term k + 1 is term k times (ratio - k fall)/(k + 1)."""
 
     def add_terms(state: tuple[Array, ...], terms: int, done: Numeric) -> tuple[Array, ...]:
@@ -67,13 +89,9 @@ def _count(u: Array, mean: Array, p: Numeric, log_first: Array, ratio: Array, fa
     def more(carry: PyTree) -> Numeric:
         return add_terms(carry[0], _MORE_TERMS, carry[1]), carry[1] + _MORE_TERMS
 
-    small = mean < _SUMMED_BELOW
-    start = jnp.zeros_like(u), jnp.where(small, -jnp.expm1(log_first) - u, -1), jnp.exp(log_first)
+    start = jnp.zeros_like(u), jnp.where(wanted, -jnp.expm1(log_first) - u, -1), jnp.exp(log_first)
     state = add_terms(start, _FIRST_TERMS, 0), jnp.asarray(_FIRST_TERMS, u.dtype)
-    (count, _, _), _ = lax.while_loop(lambda carry: jnp.any(carry[0][1] > 0), more, state)
-    shift = _cornish_fisher(upper_normal(u), mean.astype(u.dtype), p)
-    large = jnp.maximum(jnp.floor(mean + shift.astype(mean.dtype)), 0)
-    return jnp.where(small, count.astype(mean.dtype), large)
+    return lax.while_loop(lambda carry: jnp.any(carry[0][1] > 0), more, state)[0][0]
 
 
 def _cornish_fisher(w: Array, mean: Array, p: Numeric) -> Array:

@@ -7,6 +7,7 @@ from jax import Array
 from numpy.polynomial import Chebyshev, Polynomial
 
 from ..._base.types import Numeric
+from ..._base.xla import if_any
 from ..._model.equations import Bound, Values
 
 # A step's spread is its noise's standard deviation, as a share of the room to a bound. Up to this
@@ -27,21 +28,24 @@ def spread_towards(bound: Bound, column: Values, y: Values, p: Values, root: Arr
     return jnp.where(limit > 0, size, 0) / jnp.where(limit > 0, limit, 1)
 
 
-def bounded_normal(z: Array, below: Array, above: Array, strength: Array) -> Array:
+def bounded_normal(
+    z: Array, below: Array, above: Array, strength: Array, is_rare: bool = False
+) -> Array:
     """Map a standard normal to a variable of mean zero between `-1/below` and `1/above`.
 
     `below` and `above` are the spreads towards the bounds that a negative and a positive `z`
     approach. The result mixes a lognormal that respects the nearer bound, exact for proportional
     noise, with a symmetrically clipped `z`. At full `strength` the mixture has the skew of logistic
-    noise such as σSI; at zero it has none.
+    noise such as σSI; at zero it has none. If any strength `is_rare`, a batch with none is quicker.
     """
     flipped = above > below
     z = jnp.where(flipped, -z, z)
     near = jnp.maximum(jnp.maximum(below, above), SAFE_SPREAD / 1000)
     ratio = jnp.minimum(below, above) / near
     # Single precision is enough for this part, and XLA vectorises its logarithm alone.
-    rough = (x.astype(jnp.float32) for x in (z, jnp.maximum(near, SAFE_SPREAD / 2), ratio))
-    lognormal = _capped_lognormal(*rough).astype(z.dtype)
+    rough = [x.astype(jnp.float32) for x in (z, jnp.maximum(near, SAFE_SPREAD / 2), ratio)]
+    capped = functools.partial(_capped_lognormal, *rough)
+    lognormal = (if_any(strength > 0, capped) if is_rare else capped()).astype(z.dtype)
     clipped = jnp.clip(z, -MOST_USED / near, MOST_USED / near)
     mixed = clipped + strength * (1 - ratio) * (lognormal - clipped)
     return jnp.where(flipped, -mixed, mixed)

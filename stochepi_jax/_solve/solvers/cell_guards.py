@@ -186,8 +186,8 @@ def shake_within(
             # Its normals are in its column. One factor for them and their opposites keeps the mean.
             z = MOST_USED / jnp.maximum(jnp.maximum(below, above), MOST_USED)
         elif guarded:
-            z, _ = fuse((bounded_normal(z, below, above, strength), strength))
-        y = moved(y, scaled_by_cell(equations, column, z, over), root)
+            z = bounded_normal(z, below, above, strength, is_rare=True)
+        y = moved(y, fuse(scaled_by_cell(equations, column, z, over)), root)
         for bound, holds, spread, before in guarded:
             after = bound.distance(y, p)
             absorbed = (abs(spread) > ABSORBING_SPREAD) & (after < 2 * LEAST_SHARE * before)

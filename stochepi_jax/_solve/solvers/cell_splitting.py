@@ -32,6 +32,10 @@ class CellSplitting(Splitting):
     def coefficients(self, noise: PyTree, t: Numeric, y: Values, p: Values) -> tuple[Values, ...]:
         return noise.vf(t, y, with_unit_directions(self.equations, p))
 
+    def held(self, y: Values) -> Values:
+        # To work it out again is quicker than to write and read so many cells.
+        return y
+
     def placed(self, bound: Bound, margin: Array) -> Array:
         return self.equations.in_each_cell(margin, bound.compartment)
 

@@ -59,7 +59,7 @@ class Splitting(_AbstractSplitting):
     ) -> StepResult:
         drift, noise = split(terms)
         dt, middle = t1 - t0, (t0 + t1) / 2
-        y1 = fuse(moved(y0, drift.vf(middle, y0, args), dt / 2))
+        y1 = self.held(moved(y0, drift.vf(middle, y0, args), dt / 2))
         rate = drift.vf(middle, y1, args)
         if noise is None:
             columns, y3 = (), moved(y0, rate, dt)
@@ -84,6 +84,10 @@ class Splitting(_AbstractSplitting):
     def coefficients(self, noise: PyTree, t: Numeric, y: Values, p: Values) -> tuple[Values, ...]:
         """The size of each noise, as the guards would judge it."""
         return noise.vf(t, y, p)
+
+    def held(self, y: Values) -> Values:
+        """The state halfway, as the rest of the step reads it."""
+        return fuse(y)
 
     def placed(self, bound: Bound, margin: Array) -> Array:
         """A bound's margin, in the shape of the solver's state."""
