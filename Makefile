@@ -39,6 +39,7 @@ bench: .venv/installed-bench
 	$(BIN)/python -m benchmarks.models
 	$(BIN)/python -m benchmarks.kinds
 	$(BIN)/python -m benchmarks.model_files
+	$(BIN)/python -m benchmarks.groups
 	$(BIN)/python -m benchmarks.scaling
 	$(BIN)/python -m benchmarks.estimates
 	$(BIN)/python -m benchmarks.coverage

@@ -43,6 +43,8 @@ def cases(card):
     for name in PAPERS:
         yield f"{name}, euler", *kernels.simulation(card, name, "euler")
     yield "siqs, auto", kernels.simulation(card, "siqs", "auto")[0]
+    for name in ("ages", "places"):
+        yield f"{name}, auto", kernels.simulation(card, name, "auto")[0]
     yield "siqs, euler, 8 devices", *kernels.simulation(card, "siqs", "euler", devices=8)
     yield from kernels.others(card)
 
