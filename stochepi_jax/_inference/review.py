@@ -1,5 +1,6 @@
 """What a likelihood's user should be told: where the filter collapsed, and what fits worst."""
 
+import itertools
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -10,6 +11,7 @@ from .._base.types import Numeric, Record
 from .._montecarlo.derivatives.derived import jump_warnings
 from .._montecarlo.diagnostics import health_warnings, step_error_warnings
 from .._montecarlo.measurement import Measurement
+from .observing import series_of, uses_of
 from .prediction import draw_observations
 from .problem import EXACT, FILTER, Problem
 from .updates import Observed
@@ -19,6 +21,8 @@ MOST_SCATTER = 2.5
 _FEW_PATHS, _WORST_SHOWN = 3, 5
 # From so many values in a row, their number is a likely cause of a collapse.
 _MANY_SERIES, _SERIES_NAMED = 4, 3
+# Months differ in length by less than this.
+_SHARE_OF_USUAL_GAP = 0.75
 # In log density: five standard deviations of a normal law.
 _UNEXPLAINED = 12.5
 # Where a log-likelihood is simulated, less than half a unit changes no comparison.
@@ -48,6 +52,8 @@ def likelihood_warnings(problem: Problem, found: Measurement[Replicates]) -> Ite
             else "the first row's count was left out, since the model starts after its interval "
             f"does, which is {problem.data.first_interval()}; to use it, set an earlier --t-start"
         )
+    if message := _out_of_step(problem):
+        yield message
     too_many = too_many_series(problem, found)
     if message := misfit(problem, found) or (not too_many and _collapse(problem, found)):
         yield message
@@ -99,6 +105,28 @@ def misfit(problem: Problem, found: Measurement[Replicates]) -> str:
         f"rests on the law's {'floor' if has_floor else 'far tail'}; check those rows, or try "
         f"other parameters, {'more particles, ' * filtered}more noise or a wider law"
     )
+
+
+def _out_of_step(problem: Problem) -> str:
+    """Counts all start again at each row, which is wrong for a label that has times of its own."""
+    equations, times = problem.model.equations, problem.timeline.times
+    laws = zip(problem.series, (law for law in problem.laws if law.over), strict=True)
+    counted = {name: law for name, law in laws if uses_of(equations, law)[0]}
+    values = dict(zip(problem.columns, problem.observed.T, strict=True))
+    for column in itertools.chain(*series_of(counted, equations.layout).values()):
+        rows = np.flatnonzero(np.isfinite(values[column]))
+        if len(rows) < 3:
+            continue
+        usual = np.quantile(np.diff(times[rows]), 0.5, method="lower")
+        later = rows[1:][np.diff(rows) > 1]
+        for row in later[times[later] - times[later - 1] < _SHARE_OF_USUAL_GAP * usual][:1]:
+            return (
+                f"{column} at {printed_times(problem.data.time)[row]} is taken to count only the "
+                f"time since the row before, {times[row] - times[row - 1]:g}, though its values "
+                f"are usually {usual:g} apart; if it counts longer, the likelihood is wrong, so "
+                "give all labels the same times"
+            )
+    return ""
 
 
 def too_many_series(problem: Problem, found: Measurement[Replicates]) -> str:

@@ -95,7 +95,7 @@ def _multiples(
     """A small panel for each name, and one key for all. Of too many, some are evenly picked."""
     places = np.linspace(0, len(names) - 1, min(len(names), _MOST_MULTIPLES)).round().astype(int)
     (rows, columns), key = _grid(len(names)), {}
-    for number, place in enumerate(places):
+    for number, place in enumerate(map(int, places)):
         ax = figure.add_subplot(rows, columns, number + 1)
         draw(ax, names[place])
         key |= dict(zip(*ax.get_legend_handles_labels()[::-1], strict=True))
@@ -226,7 +226,8 @@ def _below_the_series(fit: Fitted, count: int) -> tuple[Figure, list[Axes]]:
     (width, height), (rows, columns) = _MULTIPLE_SIZE, _grid(count)
     heights = [height * _grid(len(fit.record["columns"]))[0] + 0.8, 1.4 * height * rows]
     figure = pyplot.figure(figsize=(4 * width, sum(heights) + 0.4), layout="constrained")
-    above, below = np.ravel(figure.subfigures(2, height_ratios=heights))
+    halves = figure.add_gridspec(2, height_ratios=heights)
+    above, below = figure.add_subfigure(halves[0]), figure.add_subfigure(halves[1])
     _multiples(above, fit.record["columns"], lambda ax, name: _series(ax, fit, name, 2.5))
     axes = [below.add_subplot(rows, columns, number + 1) for number in range(count)]
     for ax in axes:

@@ -151,8 +151,9 @@ class _Retracing:
 
     def _given(self, k: Array, batch: Batch) -> tuple[Batch, PyTree, Array]:
         normals = _row(self.normals, k + self.segment.first_step % 2)
-        is_whole = normals is None or self.loop.equations.groups
-        return batch, normals if is_whole else list(normals), self.loop.normals.paths
+        if normals is not None and not self.loop.equations.groups:
+            normals = list(normals)
+        return batch, normals, self.loop.normals.paths
 
     def _step(self, solver: Solver, k: Array, moving: PyTree, y: Values, given: PyTree) -> Batch:
         (path, normals, number), segment = given, self.segment._replace(**moving[1])

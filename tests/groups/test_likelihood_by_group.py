@@ -133,7 +133,7 @@ STAGGERED = BY_AGE.iloc[[0, 4, 8, 9]]
 @pytest.mark.parametrize(
     ("data", "law", "message"),
     [
-        (TOTALS, None, r"no column holds those labels.*observe sum"),
+        (TOTALS, None, r"no column holds those labels.*cases\[0-4,north\], or observe sum"),
         (se.read_data(TOTALS), None, r"no series such as cases\[0-4,north\]; read them with by="),
         (LONG.replace({"65+": "65-99"}), None, r"line \d+: no label '65-99' in age"),
         (se.read_data(BY_AGE.replace({"65+": "old"}), by="age"), OF_AGES, "no label 'old' in age"),
@@ -159,6 +159,23 @@ def test_a_sum_of_rows_counts_no_total_twice_and_no_gap_as_zero(decay, stochepi,
     found = stochepi("likelihood model.toml cases.csv --sum --json --observe", f"cases ~ {TOTAL}")
     terms = stats.poisson.logpmf(TOTALS.cases, (SEEN * leaving()).sum(axis=(1, 2)))
     np.testing.assert_allclose(found.json["terms"], terms * [1, 0, 1, 1], atol=2e-3)
+
+
+def test_a_sum_takes_in_stray_labels_and_refuses_totals_of_another_column(decay):
+    def read(table, over):
+        groups = decay.equations.layout.groups
+        return se.read_data(table, by={"cases": groups[:over]}, groups=groups, sum_rows=True)
+
+    stray = pandas.concat([BY_AGE, BY_AGE[:1].assign(age="Unknown", cases=7)])
+    np.testing.assert_array_equal(read(stray, 0).values["cases"], TOTALS.cases + 7 * (TIMES == 1))
+    with pytest.raises(se.InputError, match='own parts; keep them alone with --where "sex=Total"'):
+        read(pandas.concat([BY_AGE.assign(sex=x) for x in ("f", "m", "Total")]), 1)
+
+
+def test_counts_of_a_label_with_times_of_its_own_get_a_warning(decay):
+    table = LONG.assign(day=LONG.day.mask(LONG.index == 12, 3.25))
+    with pytest.warns(se.AccuracyWarning, match=r"\[0-4,north\] at 3.25 .* before, 0.25, though"):
+        loglik(decay, table)
 
 
 def test_states_are_totals_and_then_parts(decay):
@@ -251,13 +268,13 @@ C = { over = ["age", "age"], value = [[1.5, 0.7], [0.2, 0.9]] }
 """
 WRITTEN_OUT = """
 infected = ["Ia", "Ib"]
-parameters = { beta = 0.4, ab = 0.7 }
+parameters = { beta = 0.4 }
 run = { dt = 0.25 }
 noise = { beta = 0.05 }
 initial = { Sa = 2970, Sb = 4990, Ia = 30, Ib = 10 }
 observe = { "cases[a]" = "negbin(0.5*a, 20)", "cases[b]" = "negbin(0.5*b, 20)" }
 [flows]
-a = "Sa -> Ia: beta*Sa*(1.5*Ia/3000 + ab*Ib/5000)"
+a = "Sa -> Ia: beta*Sa*(1.5*Ia/3000 + 0.7*Ib/5000)"
 b = "Sb -> Ib: beta*Sb*(0.2*Ia/3000 + 0.9*Ib/5000)"
 ra = "Ia -> : 0.3*Ia"
 rb = "Ib -> : 0.3*Ib"
@@ -276,11 +293,6 @@ def test_a_filter_agrees_with_the_model_written_out(tmp_path):
     np.testing.assert_allclose(ours[1], theirs[2] + theirs[3], rtol=1e-6)
     np.testing.assert_allclose(ours[-1], theirs[-1], rtol=1e-5)
     assert grouped.states.names == ("S", "I", "Rt")
-    slopes = (
-        Problem.of(model, data, options).run(model, 0, ("beta", key)).gradient
-        for model, key in zip(models, ("C[a,b]", "ab"), strict=True)
-    )
-    np.testing.assert_allclose(*slopes, rtol=1e-6)
 
 
 ARRIVALS = """

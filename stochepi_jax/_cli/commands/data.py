@@ -78,6 +78,9 @@ class DataFlags:
         if self.value and isinstance(by, Mapping):
             chosen = {*self.value, *(x.strip() for text in self.value for x in text.split(","))}
             by = {name: over for name, over in by.items() if name in chosen}
+            if groups and not by:
+                name = self.value[0]
+                raise InputError(f'{name} has no law; give one with --observe "{name} ~ LAW"')
         values = options.pop("value") or wanted
         return read_data(file, values=values, by=by, groups=groups, **options)
 

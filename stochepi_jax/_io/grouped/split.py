@@ -1,7 +1,7 @@
 """Split a table's time series by groups, into one for each label, such as cases[0-4]."""
 
 import itertools
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -50,6 +50,8 @@ def split_by_columns(
     for name, whole in found.items():
         parts = _rows_by_entry(whole.rows, columns)
         series |= _parts_of(whole, name, parts, notes)
+    if asked.sum_rows:
+        _check_sums_hold_no_totals(series.values(), columns)
     for place in columns:
         spelt: dict[str, str] = {}
         for label in dict.fromkeys(table.column(place)):
@@ -115,8 +117,28 @@ def split_by_groups(
             series[each] = _along_others(
                 found.get(each, nothing), name, others, asked.sum_rows, notes
             )
+    if asked.sum_rows:
+        _check_sums_hold_no_totals(series.values(), [*columns.values(), *spread])
     notes[:] = dict.fromkeys(notes)
     return series, times
+
+
+def _check_sums_hold_no_totals(series: Iterable[Series], known: Sequence[int]) -> None:
+    """Refuse to add a row such as sex = Total to its own parts, in a column that is not `known`."""
+    for each in series:
+        if len(np.unique(each.time)) == len(each.time):
+            continue
+        for place in sorted({*range(len(each.rows.header))} - {*known}):
+            cells = each.rows.column(place)
+            words = sorted(filter(joins.is_total, {*cells}))
+            totals = np.isin(cells, words)
+            times = each.time.reshape(len(cells), -1)
+            if words and np.isin(times[totals], times[~totals]).any():
+                heading = each.rows.header[place]
+                raise InputError(
+                    f"--sum would add the rows where {heading} is '{words[0]}' to their own parts; "
+                    f'keep them alone with --where "{heading}={words[0]}", or remove them'
+                )
 
 
 def _check_not_in_parts(table: Table, names: Sequence[str]) -> None:
@@ -151,13 +173,15 @@ def _along_others(
     count = int(np.prod([len(group) for group in others]))
     if len(parts) < count:
         notes.append(f"{name} has rows for {len(parts)} labels of {groups}, and the model {count}")
+    # Beside all of the model's labels, one such as Unknown need not have a row at each time.
+    own = {k: x for k, x in parts.items() if None not in map(joins.find, others, k)}
+    parts = own if len(own) == count else parts
     present = np.concatenate([np.unique(_only(series, rows).time) for rows in parts.values()])
     times, counts = np.unique(present, return_counts=True)
-    if (short := counts < len(parts)).any():
+    whole = np.isin(series.time, times[counts == len(parts)])
+    if not whole.all():
         notes.append(f"{name} is missing where a label of {groups} has no row")
-    return series._replace(
-        values=np.where(np.isin(series.time, times[short]), np.nan, series.values)
-    )
+    return series._replace(values=np.where(whole, series.values, np.nan))
 
 
 def _whole_series(
@@ -326,7 +350,8 @@ def _label_columns(
             raise InputError(
                 f"the law of {name} has a value for each label of {group.group}, but no column "
                 f"holds those labels, such as '{group.labels[0]:.60}'; add a column "
-                f"'{group.group}' to the data, or observe sum(...)"
+                f"'{group.group}' with the model's labels, head a column for each as in "
+                f"{cell_name(name, [x.labels[0] for x in long[name]]):.80}, or observe sum(...)"
             )
         columns[group] = place
     return columns
