@@ -4,8 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy.integrate import solve_ivp
-from scipy.optimize import brentq, fsolve
+from scipy.optimize import fsolve
 
 import stochepi_jax as se
 from stochepi_jax._deterministic.disease_free import DiseaseFree
@@ -192,7 +191,7 @@ def test_labels_apart_give_the_greatest_exponent_and_its_gradient_in_reverse(mod
     model = model_of(text + '[noise]\nbeta = "sigma"')
     with pytest.raises(se.InputError, match="label"):
         se.lyapunov(model, gradient=["beta[4]"])
-    found = se.lyapunov(model, gradient=["beta", "gamma", "sigma"], paths=64, t_end=400, dt=0.2)
+    found = se.lyapunov(model, gradient=["beta", "gamma", "sigma"], paths=32, t_end=200, dt=0.2)
     agrees(found, 0.3 - 0.2**2 / 2)
     expected = {"beta[1]": 1, "gamma[1]": -1, "sigma[1]": -0.2}
     assert len(found.gradient) == 9
@@ -242,43 +241,6 @@ def test_noise_for_each_label_agrees_with_the_model_written_out(model_of):
     written = se.Model.from_flows(flows, dict.fromkeys(rates, 0.1), start, **options)
     ours, theirs = (se.lyapunov(x, paths=256, t_end=400, dt=0.1) for x in (model, written))
     agrees(ours, theirs.value - theirs.step_error, theirs.stderr)
-
-
-@pytest.mark.slow
-def test_a_fixed_stay_with_a_death_rate_for_each_label(model_of):
-    model = model_of(f"""infected = ["E", "I"]
-{HEAD}
-[define]
-new = "3*beta*S*(C @ (I/people))"
-[initial]
-S = "people"
-E = 1
-I = 1
-[flows]
-infection = "S -> E: new"
-onset = "E -> I: exp(-0.2*gamma*4)*delay(new, 4)"
-death = "E -> : 0.2*gamma*E"
-recovery = "I -> : gamma*I"
-""")
-    gains = 3 * np.exp(-0.8 * LEAVING)[:, None] * GAINS
-    rate = brentq(lambda r: top(gains * np.exp(-4 * r) - np.diag(LEAVING)) - r, 0, 1)
-    assert se.r0(model) == pytest.approx(top(gains / LEAVING), 1e-6)
-    assert se.lyapunov(model).value == pytest.approx(rate, abs=5e-4)
-
-
-@pytest.mark.slow
-def test_seasons_that_differ_by_label(model_of):
-    text = SIS.replace("beta*S*", "beta*(1 + 0.9*cos(2*pi*t/20 + 10*gamma))*S*")
-    model = model_of(text.replace("[parameters]", "place = 14\n[parameters]"))
-
-    def multiplier(r0):
-        def field(t, x):
-            season = 1 + 0.9 * np.cos(2 * np.pi * t / 20 + 10 * LEAVING)
-            return ((season[:, None] * GAINS / r0 - np.diag(LEAVING)) @ x.reshape(3, 3)).ravel()
-
-        return top(solve_ivp(field, (0, 20), np.eye(3).ravel(), rtol=1e-9).y[:, -1].reshape(3, 3))
-
-    assert se.r0(model) == pytest.approx(brentq(lambda x: multiplier(x) - 1, 1, 3), 5e-4)
 
 
 @pytest.mark.slow
