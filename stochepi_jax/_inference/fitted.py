@@ -18,6 +18,8 @@ from .._base.types import Json, PyTree, Record
 from .._io.observations import Data
 from .._language.model_file import model_from_text
 from .._model.components.covariates import Covariates
+from .._model.groups.given import layout_of
+from .._model.groups.layout import Layout
 from .._model.model import Model, changed
 from .._model.starting import starting_at, starting_on
 from .._plots.style import Drawn, OptionalAxes
@@ -139,6 +141,7 @@ class Fit(Stored):
             "settings": stored,
             "built_in": built_in,
             "covariates": tables and list(tables.names),
+            **({"covariates_over": tables.groups} if tables and model.groups else {}),
             "dated_covariates": bool(tables and tables.dates is not None),
             "opens_with_total": problem.data.opens_with_total,
         }
@@ -166,10 +169,13 @@ class Fit(Stored):
             )
         names, tables = record["covariates"], None
         if names:
-            columns = dict(zip(("", *names), self.arrays["covariate_table"].T, strict=True))
+            over = {name: tuple(x) for name, x in record.get("covariates_over", {}).items() if x}
+            layout = Layout(layout_of(record.get("groups", {})).groups, tuple(over.items()))
+            cells = layout.split(self.arrays["covariate_table"].T, ("", *names))
+            columns = {name: np.moveaxis(values, -1, 0) for name, values in cells.items()}
             if record.get("dated_covariates") and self.calendar:
                 columns[""] = self.calendar.date_of(columns[""])
-            tables = Covariates(columns, "")
+            tables = Covariates(columns, "", over)
         with warnings.catch_warnings(action="ignore", category=ModelWarning):
             model = model_from_text(
                 record["model_file"],

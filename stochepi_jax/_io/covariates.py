@@ -1,24 +1,33 @@
 """Read a table of covariates."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
 
 from .._base.errors import InputError, within
+from .._base.labels import Labels
 from .._model.components.covariates import Covariates
 from .._model.syntax.tokens import is_name, plain
+from .grouped.over_time import by_time_and_label
+from .grouped.split import Asked, plain_label_columns, timed
 from .spacing import PERIODS
 from .tables.cells import cells_in
 from .tables.options import Spelling
 from .tables.table import Table, folded
 from .tables.times import read_times
+from .tables.window import Window
 
 _STATED = ("date_order", "weeks", "decimal", "period")
 
 
-def read_covariates(file: Path, settings: Mapping[str, str], wanted: set[str]) -> Covariates:
-    """Read the `wanted` columns, in any letter case, as the keys of [covariates] direct."""
+def read_covariates(
+    file: Path, settings: Mapping[str, str], wanted: set[str], groups: Sequence[Labels] = ()
+) -> Covariates:
+    """Read the `wanted` columns, in any letter case, as the keys of [covariates] direct.
+
+    They are over those of the `groups` whose labels the table has a column of.
+    """
     spelling = Spelling()._replace(**{key: settings.get(key) for key in _STATED}).check()
     time = settings.get("time")
     with within(str(file)):
@@ -27,16 +36,38 @@ def read_covariates(file: Path, settings: Mapping[str, str], wanted: set[str]) -
             table = Table.among(cells, [time or "time"])
             usual = [name for name in table.header if folded(name) == "time"][:1]
             named = table.names_in([time]) if time else usual
-            table, time_places, times = read_times(table, named, spelling, [])
-            places = _places(table, time_places, wanted)
+            if labelled := plain_label_columns(table, groups, list(map(table.find, named)), {}):
+                asked = Asked(named, (), spelling, Window())
+                table, _, time_places, times = timed(table, [*labelled.values()], asked, [])
+            else:
+                table, time_places, times = read_times(table, named, spelling, [])
+            places = _places(table, (*time_places, *labelled.values()), wanted)
             columns = {name: table.numbers(place, spelling) for name, place in places.items()}
         except InputError as error:
             raise InputError(_with_keys_for_flags(str(error))) from None
         at = times.at
+        if labelled:
+            at, columns = by_time_and_label(table, labelled, at, columns)
+        elif groups:
+            _check_has_no_labels(table, at, {*time_places, *places.values()}, groups)
         if times.numbered:
             at, columns = _hold(at, times.period or "day", columns)
         name = ",".join(table.header[place] for place in time_places)
-        return Covariates({**columns, name: at}, name)
+        over = dict.fromkeys(columns, tuple(x.group for x in labelled)) if labelled else None
+        return Covariates({**columns, name: at}, name, over)
+
+
+def _check_has_no_labels(
+    table: Table, at: np.ndarray, used: set[int], groups: Sequence[Labels]
+) -> None:
+    """The rows of two labels, in a column that was not recognised, would pass for steps."""
+    times = len(np.unique(at))
+    for place in sorted({*range(len(table.header))} - used):
+        if (count := len({*table.column(place)})) > 1 and len(at) == count * times:
+            raise InputError(
+                f"it has a row for each time and each '{table.header[place]}'; if those are "
+                f"labels, head that column with the name of their group, such as {groups[0].group}"
+            )
 
 
 def _places(table: Table, time_places: tuple[int, ...], wanted: set[str]) -> dict[str, int]:
@@ -51,7 +82,8 @@ def _places(table: Table, time_places: tuple[int, ...], wanted: set[str]) -> dic
             places[name] = table.find(cell)
     if not places:
         others = ", ".join(x for place, x in enumerate(table.header) if place not in time_places)
-        raise InputError(f"the model uses none of its columns ({others:.200}); use one")
+        advice = ", with any labels in a column of their own" * ("[" in others)
+        raise InputError(f"the model uses none of its columns ({others:.200}); use one{advice}")
     return places
 
 
@@ -61,7 +93,7 @@ def _hold(
     """Hold each value from the start of its numbered week or month to the end."""
     order = np.argsort(starts, kind="stable")
     edges = np.stack([starts[order], PERIODS[period].after(starts[order])], axis=1)
-    return edges.ravel(), {name: values[order].repeat(2) for name, values in columns.items()}
+    return edges.ravel(), {name: values[order].repeat(2, 0) for name, values in columns.items()}
 
 
 def _with_keys_for_flags(message: str) -> str:

@@ -1,12 +1,13 @@
 """From a model file to a `Model`."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from math import inf, nan
 from typing import cast
 
 import numpy as np
 
 from .._base.errors import InputError, ModelWarning, warn, within
+from .._base.labels import Labels
 from .._base.namespace import Namespace
 from .._base.types import Numeric, Record
 from .._model.about import About
@@ -30,8 +31,8 @@ from .parts import read_definitions, read_jumps, read_noise, read_regimes
 from .reading import Reading, undeclared_names, words_in
 from .understood import equations_text
 
-# Given the keys of [covariates], and the names that the model uses and does not declare.
-CovariateReader = Callable[[Mapping[str, str], set[str]], Covariates | None]
+# Given the keys of [covariates], the names that are used and not declared, and the groups.
+CovariateReader = Callable[[Mapping[str, str], set[str], Sequence[Labels]], Covariates | None]
 _Bounds = dict[str, tuple[float | None, float | None]]
 _COVARIATE_KEYS = ("file", "time", "decimal", "sheet", "date_order", "weeks", "period")
 
@@ -43,9 +44,9 @@ def model_from_text(
     with within(label):
         document = tables_in(text)
         fields.check_layout(document)
-        covariates = _covariates(document, read_covariates)
         arrays = Arrays(document, tables)
-        reading = Reading(document, covariates.names if covariates else (), arrays)
+        covariates = _covariates(document, read_covariates, arrays.layout.groups)
+        reading = Reading(document, covariates.groups if covariates else {}, arrays)
         parameters, bounds = _parameters(reading)
         # A name's own faults come before those of what uses it.
         definitions = read_definitions(reading)
@@ -142,14 +143,16 @@ def _claims(reading: Reading) -> list[Claim]:
     return claims
 
 
-def _covariates(document: Record, read: CovariateReader) -> Covariates | None:
+def _covariates(
+    document: Record, read: CovariateReader, groups: Sequence[Labels]
+) -> Covariates | None:
     given = fields.entries(document, "covariates")
     with within("[covariates]"):
         fields.check_keys(given, _COVARIATE_KEYS)
         settings = {key: fields.text(value) for key, value in given.items()}
         if settings.get("decimal", ".") not in (".", ","):
             raise InputError('decimal must be "." or ","')
-        found = read(settings, undeclared_names(document))
+        found = read(settings, undeclared_names(document), groups)
         if found is None and "covariates" in document:
             raise InputError('it names no table; add file = "covariates.csv", or use --covariates')
     return found
@@ -213,7 +216,9 @@ def _initial(
 ) -> dict[str, Numeric]:
     initial, signed, layout = {}, _compartments(reading, "signed"), reading.layout
     # What follows a covariate is checked by the model, which knows when it starts.
-    known = {**parameters, **dict.fromkeys(covariates.names if covariates else (), np.float32(nan))}
+    known = parameters | layout.given.filled(
+        covariates.names if covariates else (), np.float32(nan)
+    )
     for name, given in reading.tables["initial"].items():
         with within(f"[initial] {name}"):
             given = given if isinstance(given, dict) else {"value": given}

@@ -2,7 +2,7 @@
 
 import graphlib
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 
 import jax
 
@@ -88,8 +88,8 @@ class Reading:
     `equations` maps each compartment to its terms, "t" being dt's.
     """
 
-    def __init__(self, document: Record, covariates: Iterable[str], arrays: Arrays) -> None:
-        self.document, self.arrays = document, arrays
+    def __init__(self, document: Record, covariates: Mapping[str, Over], arrays: Arrays) -> None:
+        self.document, self.arrays, self.covariates = document, arrays, covariates
         self.tables = {table: fields.entries(document, table) for table in fields.TABLES}
         self.compartments = list(self.tables["initial"])
         self.switched = _regime_values(self.tables)
@@ -194,6 +194,7 @@ class Reading:
         for name, kind in self.kinds.items():
             table = {"parameter": "parameters", "compartment": "initial"}.get(kind)
             usual = {"compartment": layout.whole, "regime value": chain}.get(kind, ())
+            usual = self.covariates.get(name, usual)
             if kind not in ("group", "flow", "defined name"):
                 with within(f"[{table or 'noise'}] {name}"):
                     over = arrays.over(

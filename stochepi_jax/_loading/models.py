@@ -66,12 +66,14 @@ def _from_fit(file: str) -> Model:
 
 
 def _from_model_file(file: Path, covariates: str | os.PathLike[str] | None) -> Model:
-    def read(settings: Mapping[str, str], wanted: set[str]) -> Covariates | None:
+    def read(
+        settings: Mapping[str, str], wanted: set[str], groups: Sequence[Labels]
+    ) -> Covariates | None:
         own = _named_in(file.parent, settings) if "file" in settings else None
         if own and covariates is not None:
             ledger.note_input(own, "the model's own covariates")
         table = own if covariates is None else Path(covariates).expanduser()
-        return table and read_covariates(table, settings, wanted)
+        return table and read_covariates(table, settings, wanted, groups)
 
     with within(str(file)):
         content = read_bytes(file, MOST_BYTES, "the model")

@@ -65,8 +65,10 @@ def assemble(
     noise = {on: _as_noise(on, given) for on, given in noise.items()}
     scope = _Scope(bare, {k: checked_over(bare.layout, x.over, k) for k, x in noise.items()}, over)
     switched = dict(regimes.values) if regimes else {}
+    tabled = covariates.checked_groups(bare.layout) if covariates else {}
     for name in names:
-        scope.add(name, scope.switched(name) if name in switched else bare.layout.over(name))
+        own = tabled.get(name, bare.layout.over(name))
+        scope.add(name, scope.switched(name) if name in switched else own)
     for name, quantity in define.items():
         scope.define(name, quantity)
     names = scope.names

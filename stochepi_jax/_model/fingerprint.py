@@ -166,7 +166,7 @@ def _of_quantity(
     def of_parameters(p: list[Numeric]) -> PyTree:
         # The table has a fingerprint of its own, so its columns need only differ here.
         columns = enumerate(equations.covariates.names if equations.covariates else ())
-        given = {name: np.float64(1234.567 + place) for place, name in columns}
+        given = {name: layout.given.fitted(name, np.float64(1234.567 + k)) for k, name in columns}
         given |= dict(zip(equations.parameters, p, strict=True))
         return function(Namespace("parameter", given))
 

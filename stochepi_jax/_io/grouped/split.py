@@ -82,12 +82,12 @@ def split_by_groups(
     taken = [joins.named_as(table, name) for name in (*asked.time, *asked.values)]
     taken = [place for place in taken if place is not None]
     columns = _label_columns(table, long, taken, notes)
-    columns |= _other_columns(table, [x for x in groups if x not in columns], taken, columns)
+    columns |= plain_label_columns(table, [x for x in groups if x not in columns], taken, columns)
     spread = [place for found in wide.values() for place in found.values()]
     plain = [name for name in asked.values if name not in wide]
     _check_not_in_parts(table, [name for name in plain if name not in long])
     if wide:
-        table, at, places, times = _timed(table, [*columns.values(), *spread], asked, notes)
+        table, at, places, times = timed(table, [*columns.values(), *spread], asked, notes)
         numeric = numeric_columns(table, {*places, *columns.values(), *spread})
         found = from_long(table, at, places, numeric, plain, asked.spelling, notes) if plain else {}
         for name, entries in wide.items():
@@ -107,7 +107,7 @@ def split_by_groups(
             if not over:
                 series[name] = _along_others(whole, name, others, asked.sum_rows, notes)
                 continue
-            parts = _rows_by_label(whole.rows, [columns[x] for x in over], over, notes)
+            parts = rows_by_label(whole.rows, [columns[x] for x in over], over, notes)
             found |= _parts_of(whole, name, parts, notes)
         nothing = Series(times.at[:0], np.empty(0), replace(table, rows=[]))
         names = [cell_name(name, x) for x in itertools.product(*(each.labels for each in over))]
@@ -191,13 +191,13 @@ def _whole_series(
     if dated := dated_headings(table):
         values = asked.values or ["value"]
         return from_wide(table, dated, values, asked.spelling, asked.window, notes)
-    table, at, places, times = _timed(table, columns, asked, notes)
+    table, at, places, times = timed(table, columns, asked, notes)
     places = [*places, *columns]
     numeric = numeric_columns(table, {*places})
     return from_long(table, at, places, numeric, asked.values, asked.spelling, notes), times
 
 
-def _timed(
+def timed(
     table: Table, hidden: Sequence[int], asked: Asked, notes: list[str]
 ) -> tuple[Table, np.ndarray, list[int], Times]:
     """The rows that the window needs, their times, the time's columns, and all of the times."""
@@ -253,7 +253,7 @@ def _rows_by_entry(
     return merged
 
 
-def _rows_by_label(
+def rows_by_label(
     table: Table, columns: Sequence[int], over: Sequence[Labels], notes: list[str]
 ) -> dict[Entry, list[int]]:
     places = np.array([joins.places_in(table, *each) for each in zip(columns, over, strict=True)])
@@ -314,7 +314,7 @@ def _without_other_totals(
     return whole
 
 
-def _other_columns(
+def plain_label_columns(
     table: Table, groups: Sequence[Labels], taken: Sequence[int], found: Mapping[Labels, int]
 ) -> dict[Labels, int]:
     """Those that plainly hold the labels of these groups. Numbers may be labels by chance."""

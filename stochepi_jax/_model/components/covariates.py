@@ -2,6 +2,8 @@
 
 import copy
 import hashlib
+import math
+from collections.abc import Mapping
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +15,8 @@ from ..._base.calendar import DATE, Calendar, date_in, has_dates, is_dated, prin
 from ..._base.errors import InputError, known
 from ..._base.types import Numeric, PyTree
 from ..._base.xla import fuse
+from ..groups.given import GivenOver, checked_over, names_of
+from ..groups.layout import Layout, Over
 
 SCOPE = "stochepi_covariates"
 
@@ -23,13 +27,23 @@ class Covariates:
     Args:
         table: `{name: values}`, or a DataFrame. NaN marks a gap, which is bridged.
         time: the name of the column that holds model time, or dates on the model's calendar.
+        over: the groups of any column that holds an array at each time, as `{"doses": "age"}`.
     """
 
-    def __init__(self, table: PyTree, time: str = "time") -> None:
+    # The groups and the shape of each such column. Without any, a fingerprint has no trace of it.
+    _arrays: tuple[tuple[str, Over, tuple[int, ...]], ...] = ()
+
+    def __init__(
+        self, table: PyTree, time: str = "time", over: Mapping[str, GivenOver] | None = None
+    ) -> None:
         known(time, map(str, table), "column", "the covariates")
         columns = {str(name): table[name] for name in table}
         given = _times(columns.pop(time), time)
-        columns = {name: _numbers(values, name) for name, values in columns.items()}
+        known(over or (), columns, "column", "the covariates, for over")
+        groups = {name: names_of(given) for name, given in (over or {}).items()}
+        columns = {k: _numbers(x, k, len(groups.get(k, ()))) for k, x in columns.items()}
+        if arrays := tuple((k, x, columns[k].shape[1:]) for k, x in groups.items() if x):
+            self._arrays = arrays
         if not columns or any(len(values) != len(given) for values in columns.values()):
             raise InputError("covariates need a column beside the time, with one value a time")
         if np.isnan(given).any() or len(np.unique(given)) < 2:
@@ -41,9 +55,34 @@ class Covariates:
         self.calendar: Calendar | None = None
         # Until a table of dates is put on a calendar, its days count from its first row.
         self.times = given if self.dates is None else Calendar(given[0]).time_of(given)
-        bridged = [_bridge_gaps(given, values[order], name) for name, values in columns.items()]
+        bridged = [
+            _bridge_gaps(given, cell, name, " for some label" * (values.ndim > 1))
+            for name, values in columns.items()
+            for cell in values[order].reshape(len(given), -1).T
+        ]
         self.values = np.stack(bridged, axis=1)
         self._digest = self._compute_digest()
+
+    @property
+    def groups(self) -> dict[str, Over]:
+        """What each column is over."""
+        return dict.fromkeys(self.names, ()) | {name: over for name, over, _ in self._arrays}
+
+    def checked_groups(self, layout: Layout) -> dict[str, Over]:
+        """The `groups`, if each array has an entry for each of that model's labels."""
+        for name, over, shape in self._arrays:
+            wanted = layout.lengths(checked_over(layout, over, f"covariate {name}", False))
+            if shape != wanted:
+                raise InputError(f"covariate {name} has the shape {shape}; make it {wanted}")
+        return self.groups
+
+    def _split(self, values: Numeric) -> dict[str, Numeric]:
+        """Each column's part of one row of `values`."""
+        shapes, found, first = {name: shape for name, _, shape in self._arrays}, {}, 0
+        for name in self.names:
+            end = first + math.prod(shape := shapes.get(name, ()))
+            found[name], first = values[first:end].reshape(shape) if shape else values[first], end
+        return found
 
     def on(self, calendar: Calendar) -> "Covariates":
         """The same table, with any dates turned into model time on `calendar`."""
@@ -86,15 +125,14 @@ class Covariates:
             row = lax.dynamic_index_in_dim(
                 rows.astype(dtype), index, 0, False, allow_negative_indices=False
             )
-            count = len(self.names)
+            count = self.values.shape[1]
             values = row[1 : 1 + count] + row[1 + count :] * (t - row[0])
             # Left to XLA, the look-up would join each path's kernel and stop it being vectorised.
-            return fuse({name: values[column] for column, name in enumerate(self.names)})
+            return fuse(self._split(values))
 
-    def known_at(self, t: float) -> dict[str, np.float64]:
+    def known_at(self, t: float) -> dict[str, Numeric]:
         """The same as `at`, as plain numbers for a time that is known."""
-        pairs = zip(self.names, self.values.T, strict=True)
-        return {name: np.float64(np.interp(t, self.times, column)) for name, column in pairs}
+        return self._split(np.array([np.interp(t, self.times, cell) for cell in self.values.T]))
 
     def check_covers(self, t_start: float, t_end: float) -> None:
         """Refuse a run from `t_start` to `t_end` that goes beyond the table."""
@@ -114,14 +152,16 @@ class Covariates:
         return " to ".join(map(printed_time, calendar.date_of([first, last])))
 
     def __eq__(self, other: object) -> bool:
-        same_kind = isinstance(other, Covariates)
-        return same_kind and (self.names, self._digest) == (other.names, other._digest)
+        if not isinstance(other, Covariates):
+            return False
+        return all(getattr(self, x) == getattr(other, x) for x in ("names", "groups", "_digest"))
 
     def __hash__(self) -> int:
         return hash(self._digest)
 
     def __repr__(self) -> str:
-        return f"{', '.join(self.names)}, from {self._span(*self.times[[0, -1]])}"
+        names = (f"{k} by {' and '.join(map(str, x))}" if x else k for k, x in self.groups.items())
+        return f"{', '.join(names)}, from {self._span(*self.times[[0, -1]])}"
 
 
 def _times(values: ArrayLike, name: str) -> np.ndarray:
@@ -137,10 +177,11 @@ def _at(time: Numeric) -> str:
     return printed_time(time) if is_dated(time) else f"t = {time:g}"
 
 
-def _numbers(values: ArrayLike, name: str) -> np.ndarray:
+def _numbers(values: ArrayLike, name: str, groups: int = 0) -> np.ndarray:
     array = np.asarray(values)
-    if array.dtype.kind not in "biuf" or array.ndim != 1 or np.isinf(array).any():
-        raise InputError(f"covariate '{name}' must be a column of finite numbers")
+    if array.dtype.kind not in "biuf" or array.ndim != 1 + groups or np.isinf(array).any():
+        axes = ", with one more axis for each group in over=" * (array.ndim + groups > 1)
+        raise InputError(f"covariate '{name}' must be a column of finite numbers{axes}")
     return array.astype(float)
 
 
@@ -156,10 +197,10 @@ def _in_order(times: np.ndarray) -> np.ndarray:
     return rows[::-1] if (gaps <= 0).all() else np.argsort(times, kind="stable")
 
 
-def _bridge_gaps(times: np.ndarray, values: np.ndarray, name: str) -> np.ndarray:
+def _bridge_gaps(times: np.ndarray, values: np.ndarray, name: str, where: str) -> np.ndarray:
     missing = np.isnan(values)
     if missing[0] or missing[-1]:
         end = times[0] if missing[0] else times[-1]
-        raise InputError(f"covariate '{name}' has no value at {_at(end)}; fill in both ends")
+        raise InputError(f"covariate '{name}' has no value at {_at(end)}{where}; fill in both ends")
     times = times.astype(float)
     return np.where(missing, np.interp(times, times[~missing], values[~missing]), values)
