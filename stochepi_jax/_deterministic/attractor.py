@@ -140,7 +140,8 @@ def uninfected_start(free: DiseaseFree, season: Season, p: Values, start: Values
     rows = conserved_directions(equations, _MORE_SAMPLES, pooled, season.times, p, y)
     shares, sides = jnp.nan_to_num(jnp.maximum(-drawn[1], 0)), (free.others, free.infected)
     if not pooled:
-        return others + _returned(rows, *map(free.places, sides), shares, infected)
+        of_others, of_infected = map(free.places, sides)
+        return others + _returned(rows, of_others, of_infected, shares, infected)
 
     # Each cell is taken as a population of its own, which keeps the totals of any set of cells.
     def by_cell(values: Array, names: tuple[str, ...]) -> Array:

@@ -259,7 +259,7 @@ class _Expansion:
         return [_Term(1, (variable,), contact=self._nonlinear(variable))]
 
     def _is_linear(self, operation: Operation) -> bool:
-        plain = [frozenset(["y"] * bool(self.marks(x))) for x in operation.inputs]
+        plain: list[Marks] = [frozenset(["y"] * bool(self.marks(x))) for x in operation.inputs]
         return self.rule(operation, plain) == {"y"}
 
     def _through(self, operation: Operation, variable: Variable) -> list[_Term]:

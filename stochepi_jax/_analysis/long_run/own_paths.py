@@ -51,7 +51,7 @@ def own_growth(plan: Plan, free: DiseaseFree, found: NextGeneration, scales: Sca
         Integrating(base, (), (_GAIN, _TINY)), base, (*base.states, _GAIN, _TINY), ()
     )
     attractor, idle = found.attractor, found.stays.holds & found.stays.passive
-    kept = _KeptTiny(free.infected, free.form.vanishing, _all_of(free, idle))
+    kept = _KeptTiny(free.infected, free.form.vanishing, _all_of(free, np.asarray(idle)))
     growth = Growth((_GAIN,), kept)
     start, dt = plan.grid.t_start, min(_TURNOVER / scales.size, MOST_TURNOVER / scales.fastest)
     whole = "t_end" in plan.given or time_dependence(base) == "other" or base.covariates
