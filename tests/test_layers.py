@@ -23,7 +23,7 @@ LAYERS = [
     {"_deterministic"},
     {"_analysis"},
     {"_inference"},
-    {"_loading", "_papers", "_report"},
+    {"_bench", "_loading", "_papers", "_report"},
     {"_cli"},
     {"__init__", "__main__"},
 ]

@@ -15,6 +15,10 @@ class ClusterError(RuntimeError):
     """The processes of one run have lost each other, or are not doing the same thing."""
 
 
+class CheckFailedError(RuntimeError):
+    """The hardware did not give a known answer."""
+
+
 class Stopped(KeyboardInterrupt):
     """A signal ended a run that has a checkpoint."""
 

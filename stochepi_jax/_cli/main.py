@@ -11,7 +11,14 @@ from typing import NoReturn
 import cyclopts
 
 from .._base import ledger
-from .._base.errors import AccuracyWarning, ClusterError, InputError, ModelWarning, Stopped
+from .._base.errors import (
+    AccuracyWarning,
+    CheckFailedError,
+    ClusterError,
+    InputError,
+    ModelWarning,
+    Stopped,
+)
 from .._version import __version__
 from .cluster import place
 from .commands.bench import bench
@@ -68,7 +75,7 @@ def run(arguments: Sequence[str]) -> int:
             app(list(arguments), exit_on_error=False, print_error=False)
     except (InputError, cyclopts.CycloptsError) as error:
         return _fail(f"error: {error}", 2)
-    except ClusterError as error:
+    except (CheckFailedError, ClusterError) as error:
         return _fail(f"error: {error}", 1)
     except Stopped as stop:
         return _fail("" if place()[0] else str(stop), 128 + stop.signal)

@@ -20,6 +20,13 @@ class Bench(Stored):
     KIND = "bench"
     record: Mapping[str, Json]
 
+    @property
+    def failed(self) -> list[str]:
+        """The names of any known-answer checks that failed."""
+        return [
+            *dict.fromkeys(x["check"] for x in self.record.get("checks", ()) if not x["passed"])
+        ]
+
     def contents(self) -> tuple[Mapping[str, Json], Arrays]:
         return self.record, {}
 
@@ -51,11 +58,23 @@ class Bench(Stored):
             for x in self.record["scaling"]
         ]
         tables = f"{table(speeds, left=3)}\n\n{table(scaling)}"
+        if checks := self.record.get("checks"):
+            rows = [["check", "", "", "found", "expected", "allowed"], *map(_row_of, checks)]
+            tables = f"{table(rows, left=3)}\n\n{tables}"
         return f"{self.record['devices']}\n\n{tables}{listed_notes(self.record)}"
 
     def conclusion(self) -> str:
+        if self.failed:
+            return "Do not trust results from these devices. Please send us this result, as JSON."
         first = self.record["throughput"][0]
-        return (
+        return "Every check passed. " * ("checks" in self.record) + (
             f"Here a million paths of {first['model']}, with 1,000 steps by {first['solver']}, "
             f"take {1e9 / first['path_steps_per_second']:.2g} s."
         )
+
+
+def _row_of(check: Record) -> list[str]:
+    what = check.get("quantity") or check["error"].splitlines()[0][:100]
+    forms = {"found": ".6g", "expected": ".6g", "allowed": ".2g"}
+    numbers = ("" if check.get(key) is None else format(check[key], x) for key, x in forms.items())
+    return [check["check"], what, "passed" if check["passed"] else "FAILED", *numbers]

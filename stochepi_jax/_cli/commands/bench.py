@@ -1,3 +1,4 @@
+from ..._base.errors import CheckFailedError
 from ..cluster import ClusterFlags
 from ..flags import split_names
 from ..output import OutputFlags, progress_bar
@@ -5,6 +6,7 @@ from ..output import OutputFlags, progress_bar
 
 def bench(
     *models: str,
+    verify: bool = False,
     solver: list[str] | None = None,
     seconds: float = 1.0,
     devices: int | None = None,
@@ -15,6 +17,7 @@ def bench(
 
     Args:
         models: Built-in names or files. Default: siqs and sir_saturated.
+        verify: First check known answers on these devices. If any fails, the exit status is 1.
         solver: `a,b`. Default: euler and auto.
         seconds: About how long each timed run takes. Default: 1.
         devices: The most cores or devices to use. Default: all.
@@ -24,10 +27,13 @@ def bench(
         output = OutputFlags(out="stochepi-bench.json", plot="stochepi-bench.png")
     (cluster or ClusterFlags()).join()
     output.check()
-    from ..._analysis.bench import bench
+    from ..._bench.speed import bench
     from ..._loading.models import load_model
 
     loaded = list(map(load_model, models or ("siqs", "sir_saturated")))
-    with progress_bar("Timing") as progress:
-        result = bench(loaded, split_names(solver) or ("euler", "auto"), seconds, devices, progress)
+    solvers = split_names(solver) or ("euler", "auto")
+    with progress_bar("Checking and timing" if verify else "Timing") as progress:
+        result = bench(loaded, solvers, seconds, devices, progress, verify)
     output.deliver(result)
+    if result.failed:
+        raise CheckFailedError(f"these checks failed: {', '.join(result.failed)}")

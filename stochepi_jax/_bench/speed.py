@@ -8,6 +8,7 @@ from collections.abc import Sequence
 
 import jax
 
+from .._analysis.simulate import simulate
 from .._base.errors import AccuracyWarning, InputError
 from .._base.numbers import finite
 from .._base.types import Record
@@ -19,7 +20,8 @@ from .._results.bench import Bench
 from .._runtime import hosts
 from .._runtime.workers import choose_devices, described
 from .._version import __version__
-from .simulate import simulate
+from .known_answers import CHECKS
+from .verify import outcomes_of
 
 _STEPS, _REPEATS = 1000, 3
 
@@ -30,8 +32,13 @@ def bench(
     seconds: float,
     devices: int | None,
     progress: Progress,
+    verified: bool = False,
 ) -> Bench:
-    """Throughput of each model, solver and precision, and scaling of the first of these."""
+    """Throughput of each model, solver and precision, and scaling of the first of these.
+
+    Args:
+        verified: first run the known-answer checks. A device that fails one is still timed.
+    """
     if not 0 < finite(seconds, "seconds") <= 3600:
         raise InputError(f"seconds is {seconds:g}; make it above 0, and at most 3,600")
     chosen = choose_devices(devices)
@@ -40,22 +47,27 @@ def bench(
         for model, solver, float64 in itertools.product(models, solvers, (False, True))
     ]
     counts = sorted({*(2**k for k in range(len(chosen).bit_length())), len(chosen)})
-    throughput, scaling = [], []
-    for done, run in enumerate(runs, 1):
+    checks, throughput, scaling = [], [], []
+    total, done = len(CHECKS) * verified + len(runs) + len(counts), itertools.count(1)
+    for name in CHECKS if verified else ():
+        checks += outcomes_of(name, len(chosen))
+        progress(next(done), total)
+    for run in runs:
         throughput.append(run.measured(seconds))
-        progress(done, len(runs) + len(counts))
+        progress(next(done), total)
     run, paths = runs[0], throughput[0]["paths"]
-    for done, count in enumerate(counts, len(runs) + 1):
+    for count in counts:
         share = max(paths // len(chosen), run.least) * count
         strong, weak = run.speed(paths, count), run.speed(share, count)
         scaling.append({"devices": count * hosts.count(), "strong": strong, "weak": weak})
-        progress(done, len(runs) + len(counts))
+        progress(next(done), total)
     record: Record = {
         "devices": described(chosen),
         "machine": platform.machine(),
         "jax_version": jax.__version__,
         "stochepi_version": __version__,
         "steps": _STEPS,
+        **({"checks": checks, "runtime": chosen[0].client.platform_version} if verified else {}),
     }
     if notes := [note for model in models for note in model.about.notes]:
         record["notes"] = notes
