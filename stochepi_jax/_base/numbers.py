@@ -3,12 +3,10 @@
 import math
 from types import ModuleType
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
+from .deferred import is_traced, jax, jnp
 from .errors import InputError
-from .graphs import is_traced
 from .types import Numeric, PyTree
 
 
@@ -22,9 +20,9 @@ def finite(value: Numeric, what: str) -> float:
         if isinstance(value, str | bytes) or np.ndim(value) or np.iscomplexobj(value):
             raise TypeError
         number = float(value)
-    except jax.errors.ConcretizationTypeError:
-        raise InputError(f"{what} cannot be traced by JAX; pass a plain number") from None
-    except (TypeError, ValueError, OverflowError):
+    except (TypeError, ValueError, OverflowError) as error:
+        if is_traced(value) and isinstance(error, jax.errors.ConcretizationTypeError):
+            raise InputError(f"{what} cannot be traced by JAX; pass a plain number") from None
         raise InputError(f"{what} must be one real number, not {value!r:.60}") from None
     if not math.isfinite(number):
         raise InputError(f"{what} must be a finite number, not {number}")
@@ -32,7 +30,7 @@ def finite(value: Numeric, what: str) -> float:
 
 
 def finite_or_traced(value: Numeric, what: str) -> Numeric:
-    if not (isinstance(value, jax.Array) and is_traced(value)):
+    if not (is_traced(value) and isinstance(value, jax.Array)):
         # Unlike a Python float, a NumPy one is an array to equinox, and so is never static.
         return np.float64(finite(value, what))
     if value.shape:

@@ -114,6 +114,14 @@ class ModelFlags:
     covariates: str | None = None
     "A table to use in place of the one that the model file names."
 
+    def proofread(self, source: str) -> str:
+        """The source, unless it is a file with a mistake that shows before JAX is imported."""
+        from .._loading.model_files import check_early
+
+        if self.covariates is None:
+            check_early(source)
+        return source
+
     def load(self, source: str) -> "Model":
         prepare_jax()
         from .._loading.models import load_model

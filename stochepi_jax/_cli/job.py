@@ -24,6 +24,7 @@ class Job:
 
     def begin(self, model: str, checkpoint: str | None = None) -> "Model":
         """Join any other processes, check where the result will go, and load the model."""
+        self.changes.proofread(model)
         self.cluster.join()
         self.output.check()
         reserve(checkpoint, "--checkpoint")

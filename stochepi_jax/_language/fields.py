@@ -9,8 +9,7 @@ from .._base.dates import written
 from .._base.errors import InputError, suggest, within
 from .._base.numbers import finite, whole
 from .._base.types import Record
-from .._model.about import SOLVERS
-from .._model.components import demography
+from .._model.about import DEMOGRAPHIC, SOLVERS
 from .._model.syntax.evaluate import evaluate
 from .._model.syntax.parser import parse
 from .._model.syntax.scope import Scope
@@ -32,7 +31,7 @@ TABLES = (
     *("ceilings", "covariates", "observe", "regimes", "run"),
 )
 LISTS = ("claim", "jump")
-CHOICES = {"calculus": ("ito", "stratonovich"), "demographic": demography.KINDS}
+CHOICES = {"calculus": ("ito", "stratonovich"), "demographic": DEMOGRAPHIC}
 FORMAT_VERSION = 1
 MOST_ENTRIES = 5000
 _RUN_KEYS = ("t_start", "t_end", "dt", "paths", "solver", "time_unit", "discrete")

@@ -4,8 +4,7 @@ import graphlib
 import re
 from collections.abc import Iterable, Mapping
 
-import jax
-
+from .._base.deferred import jax
 from .._base.errors import InputError, known, suggest, within
 from .._base.types import Record
 from .._model.components.random_rates import KINDS as NOISE_KINDS
@@ -32,7 +31,8 @@ from .._model.syntax.tree import (
     walk,
 )
 from . import fields
-from .groups import Arrays
+from .document import tables_in
+from .groups import Arrays, Tables
 from .linear import terms_of
 
 MOST_COMPARTMENTS, MOST_DELAYS = 1000, 100
@@ -384,3 +384,17 @@ class Reading:
             kind = fields.text(given.pop("kind", "white")).replace("_", "-")
             values = {key: Expressions(self.expression(x)) for key, x in given.items()}
             return Noise(fields.choice(kind, NOISE_KINDS), **values, over=over)
+
+
+class _Untraced(Reading):
+    def _try(self, node: Node, layout: Layout = NO_GROUPS) -> None:
+        pass
+
+
+def proofread(text: str, tables: Tables) -> None:
+    """Raise those of a file's faults that show without JAX: of its form, syntax and names."""
+    document = tables_in(text)
+    fields.check_layout(document)
+    # With covariates, only their table shows which names are unknown.
+    if "covariates" not in document:
+        _Untraced(document, {}, Arrays(document, tables))

@@ -5,22 +5,18 @@ import runpy
 import sys
 import traceback
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from pathlib import Path
-
-import numpy as np
 
 from .. import models
 from .._base import ledger
-from .._base.errors import InputError, suggest, within
-from .._base.files import read_bytes, unicode_in
+from .._base.errors import InputError, suggest
 from .._base.labels import Labels
 from .._io.covariates import read_covariates
 from .._io.examples import example_names
-from .._language.document import MOST_BYTES
 from .._language.model_file import model_from_text
 from .._model.components.covariates import Covariates
 from .._model.model import Model
+from .model_files import TablesBeside, named_in, text_in
 
 
 def load_model(
@@ -69,40 +65,13 @@ def _from_model_file(file: Path, covariates: str | os.PathLike[str] | None) -> M
     def read(
         settings: Mapping[str, str], wanted: set[str], groups: Sequence[Labels]
     ) -> Covariates | None:
-        own = _named_in(file.parent, settings) if "file" in settings else None
+        own = named_in(file.parent, settings) if "file" in settings else None
         if own and covariates is not None:
             ledger.note_input(own, "the model's own covariates")
         table = own if covariates is None else Path(covariates).expanduser()
         return table and read_covariates(table, settings, wanted, groups)
 
-    with within(str(file)):
-        content = read_bytes(file, MOST_BYTES, "the model")
-    # Bytes of another encoding do no harm in a comment, and are refused anywhere else.
-    text = unicode_in(content) or content.decode("utf-8-sig", errors="replace")
-    return model_from_text(text, str(file), file.stem, read, _TablesBeside(file.parent))
-
-
-@dataclass(frozen=True)
-class _TablesBeside:
-    """The tables that a model file names, relative to its `folder`."""
-
-    folder: Path
-
-    def labels(self, group: str, settings: Mapping[str, str]) -> Sequence[str]:
-        from .._io.group_tables import read_labels
-
-        return read_labels(_named_in(self.folder, settings), group, settings)
-
-    def values(
-        self, name: str, over: Sequence[Labels], settings: Mapping[str, str]
-    ) -> tuple[np.ndarray, str, list[str]]:
-        from .._io.group_tables import read_values
-
-        return read_values(_named_in(self.folder, settings), over, settings)
-
-
-def _named_in(folder: Path, settings: Mapping[str, str]) -> Path:
-    return folder / settings["file"].replace("\\", "/")
+    return model_from_text(text_in(file), str(file), file.stem, read, TablesBeside(file.parent))
 
 
 def _from_python(file: Path, name: str) -> Model:

@@ -4,6 +4,20 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 SOLVERS = ("auto", "euler", "milstein", "weak2")
+DEMOGRAPHIC = ("diffusion", "counts")
+# Of the built-in models. They stand here so that listing them need not import JAX.
+TITLES = {
+    "seir": "SEIR in a closed population, with gamma noise on beta",
+    "siqs": "SIQS with quarantine and a saturating contact rate",
+    "sir": "SIR in a closed population, for fitting outbreaks",
+    "sir_mutation": "SIR with a virus that mutates",
+    "sir_proportional": "SIR with noise proportional to each compartment",
+    "sir_saturated": "SIR with saturated incidence, seasons and four noises",
+    "sir_saturated_delay": "SIR with saturated incidence and a latent period",
+    "sir_saturated_proportional": "SIR with saturated incidence, seasons and proportional noise",
+    "siri": "SIRI with relapse",
+    "sis": "SIS in a closed population",
+}
 
 
 @dataclass(frozen=True)

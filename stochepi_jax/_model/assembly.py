@@ -6,6 +6,7 @@ from collections.abc import Iterable, Mapping
 
 from .._base.errors import InputError, known, within
 from .._base.types import Numeric
+from .about import DEMOGRAPHIC
 from .components import demography
 from .components.covariates import Covariates
 from .components.delays import Delay
@@ -182,7 +183,7 @@ def _as_noise(on: str, given: GivenNoise) -> Noise:
 def _with_demography(equations: Equations, kind: str | None) -> Equations:
     if kind is None:
         return equations
-    known(str(kind), demography.KINDS, "kind", "demographic")
+    known(str(kind), DEMOGRAPHIC, "kind", "demographic")
     if not equations.flows:
         raise InputError(
             "demographic noise comes from who moves where; write the model as flows, "

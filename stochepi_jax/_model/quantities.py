@@ -4,10 +4,9 @@ from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
-import jax.numpy as jnp
-from jax import Array
-from jax.typing import DTypeLike
+from numpy.typing import DTypeLike
 
+from .._base.deferred import jnp
 from .._base.errors import known
 from .._base.namespace import Namespace
 from .._base.numbers import finite
@@ -48,6 +47,6 @@ def function_of(given: object, what: str, names: Iterable[str]) -> Callable[...,
 
 def vector(
     values: Mapping[str, Numeric], names: Iterable[str], dtype: DTypeLike | None = None
-) -> Array:
+) -> Numeric:
     """The named values in order. What is absent is zero."""
     return jnp.array([values.get(name, 0.0) for name in names], dtype)

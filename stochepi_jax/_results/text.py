@@ -2,13 +2,16 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 from rich.cells import cell_len
 
-from .._base.estimate import Estimate
 from .._base.labels import cell_name
 from .._base.types import Json, Record
+
+if TYPE_CHECKING:
+    from .._base.estimate import Estimate
 
 _MOST_LISTED = 6
 
@@ -73,7 +76,7 @@ def table(rows: Sequence[Sequence[str]], left: int = 1) -> str:
     return "\n".join("  ".join(pad(*cell) for cell in enumerate(row)).rstrip() for row in rows)
 
 
-def gradient_rows(gradient: Mapping[str, Estimate], most: int = 20) -> list[list[str]]:
+def gradient_rows(gradient: Mapping[str, "Estimate"], most: int = 20) -> list[list[str]]:
     """Each derivative with its step error. Of many, only the largest are shown."""
     names = list(gradient)
     if more := max(len(names) - most, 0):

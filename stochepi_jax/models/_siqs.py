@@ -4,13 +4,13 @@ import jax.numpy as jnp
 
 from .._base.namespace import Namespace
 from .._base.types import Numeric
-from .._model.about import About
+from .._model.about import TITLES, About
 from .._model.claim import Claim
 from .._model.equations import Values
 from .._model.model import Model
 
 ABOUT = About(
-    title="SIQS with quarantine and a saturating contact rate",
+    title=TITLES["siqs"],
     equations="""\
 N = S + I + Q
 F = S*I/(1 + b*N + sqrt(1 + 2*b*N))

@@ -1,13 +1,13 @@
 """The plain outbreak models, in people and days, for fitting to case counts."""
 
 from .._base.types import Numeric
-from .._model.about import About
+from .._model.about import TITLES, About
 from .._model.components.random_rates import Noise
 from .._model.flows import Flow
 from .._model.model import Model
 
 ABOUT = About(
-    title="SIR in a closed population, for fitting outbreaks",
+    title=TITLES["sir"],
     equations="""\
 dS = -beta*S*I/N dt - sigma*S*I/N dB_beta
 dI = (beta*S*I/N - gamma*I) dt + sigma*S*I/N dB_beta
@@ -36,7 +36,7 @@ PARAMETERS = {"N": 763, "I0": 1, "beta": 1.7, "gamma": 0.5, "sigma": 0.1, "rho":
 RUN = {"t_end": 30.0, "time_unit": "day"}
 
 ABOUT_SEIR = About(
-    title="SEIR in a closed population, with gamma noise on beta",
+    title=TITLES["seir"],
     equations="""\
 dS = -beta*S*I/N dt
 dE = (beta*S*I/N - kappa*E) dt

@@ -2,13 +2,13 @@
 
 from .._base.namespace import Namespace
 from .._base.types import Numeric
-from .._model.about import About
+from .._model.about import TITLES, About
 from .._model.claim import Claim
 from .._model.equations import Values
 from .._model.model import Model
 
 ABOUT = About(
-    title="SIR with a virus that mutates",
+    title=TITLES["sir_mutation"],
     equations="""\
 dS = (A - mu*S - (beta1*I1 + beta2*I2)*S) dt
 dI1 = (beta1*S - (mu + gamma1 + epsilon))*I1 dt - sigma1*I1 dB1

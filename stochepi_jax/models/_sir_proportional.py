@@ -2,13 +2,13 @@
 
 from .._base.namespace import Namespace
 from .._base.types import Numeric
-from .._model.about import About
+from .._model.about import TITLES, About
 from .._model.claim import Claim
 from .._model.equations import Values
 from .._model.model import Model
 
 ABOUT = About(
-    title="SIR with noise proportional to each compartment",
+    title=TITLES["sir_proportional"],
     equations="""\
 dS = (mu - beta*S*I - mu*S) dt + sigma1*S dB1
 dI = (beta*S*I - (mu + gamma)*I) dt + sigma2*I dB2

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 
 from .._base.namespace import Namespace
 from .._base.types import Numeric
-from .._model.about import About
+from .._model.about import TITLES, About
 from .._model.claim import Claim
 from .._model.equations import Values
 from .._model.model import Model
@@ -41,7 +41,7 @@ MEANINGS = {
     "omega": "angular frequency of the seasons",
 }
 ABOUT = About(
-    title="SIR with saturated incidence, seasons and four noises",
+    title=TITLES["sir_saturated"],
     equations="""\
 F = S*I/(1 + alpha1*S + alpha2*I)
 contact = beta + amplitude*sin(omega*t)
@@ -58,7 +58,7 @@ dR = (gamma*I - mu_R*R) dt - sigma4*R dB4""",
     source=f"{SOURCE}, model (3)",
 )
 ABOUT_PROPORTIONAL = About(
-    title="SIR with saturated incidence, seasons and proportional noise",
+    title=TITLES["sir_saturated_proportional"],
     equations="""\
 F = S*I/(1 + alpha1*S + alpha2*I)
 contact = beta + amplitude*sin(omega*t)

@@ -4,14 +4,14 @@ import jax.numpy as jnp
 
 from .._base.namespace import Namespace
 from .._base.types import Numeric
-from .._model.about import About
+from .._model.about import TITLES, About
 from .._model.components.delays import Delay
 from .._model.equations import Values
 from .._model.model import Model
 from ._sir_saturated import MEANINGS, RATES, SOURCE, contacts
 
 ABOUT = About(
-    title="SIR with saturated incidence and a latent period",
+    title=TITLES["sir_saturated_delay"],
     equations="""\
 F = S*I/(1 + alpha1*S + alpha2*I)
 dS = (A - mu*S - beta*F) dt

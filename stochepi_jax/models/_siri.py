@@ -2,13 +2,13 @@
 
 from .._base.namespace import Namespace
 from .._base.types import Numeric
-from .._model.about import About
+from .._model.about import TITLES, About
 from .._model.claim import Claim
 from .._model.equations import Values
 from .._model.model import Model
 
 ABOUT = About(
-    title="SIRI with relapse",
+    title=TITLES["siri"],
     equations="""\
 dS = (b - lam*S*I - mu*S) dt - sigma*S*I dB
 dI = (lam*S*I - (mu + gamma)*I + alpha*R) dt + sigma*S*I dB

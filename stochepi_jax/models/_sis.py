@@ -2,12 +2,12 @@
 
 from .._base.namespace import Namespace
 from .._base.types import Numeric
-from .._model.about import About
+from .._model.about import TITLES, About
 from .._model.equations import Values
 from .._model.model import Model
 
 ABOUT = About(
-    title="SIS in a closed population",
+    title=TITLES["sis"],
     equations="""\
 dI = I*(beta*(N - I) - mu - gamma) dt + sigma*I*(N - I) dB""",
     meanings={

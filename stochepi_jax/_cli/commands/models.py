@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ..._base.types import Record
+from ..._model.about import TITLES
 from ..._results.text import table, values_text
 from ..flags import ModelFlags
 
@@ -21,23 +22,23 @@ def models(
         model: A built-in name, a .toml file, or `file.py:name`.
         json: Print one JSON object in place of the text.
     """
+    if model is None and not json:
+        print(table([[name, title] for name, title in TITLES.items()], left=2))
+        print("\n`stochepi models NAME` shows one in full.")
+        return
+    changes = changes or ModelFlags()
+    loaded = None if model is None else changes.load(changes.proofread(model))
     from ... import models as catalogue
     from ..._io.results import to_json
 
-    if model is not None:
-        loaded = (changes or ModelFlags()).load(model)
+    if loaded is not None:
         from ..._deterministic.conservation import conserved_totals
 
         totals = conserved_totals(loaded)
         facts = {**_facts(loaded), "conserved": totals}
         print(to_json(facts) if json else _description(loaded, totals))
         return
-    built_in = [getattr(catalogue, name)() for name in catalogue.__all__]
-    if json:
-        print(to_json({"models": [_facts(each) for each in built_in]}))
-    else:
-        print(table([[each.name, each.about.title] for each in built_in], left=2))
-        print("\n`stochepi models NAME` shows one in full.")
+    print(to_json({"models": [_facts(getattr(catalogue, name)()) for name in catalogue.__all__]}))
 
 
 def _facts(model: "Model") -> Record:

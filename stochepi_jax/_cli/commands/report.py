@@ -28,6 +28,7 @@ def report(
         json: Print all the results as one JSON object, in place of the summary.
     """
     changes, run = changes or ModelFlags(), run or RunFlags()
+    changes.proofread(model)
     (cluster or ClusterFlags()).join()
     loaded = changes.load(model)
     import matplotlib

@@ -10,8 +10,6 @@ from ..._base.types import Numeric
 from ..groups.routes import Route
 from ..quantities import Values
 
-KINDS = ("diffusion", "counts")
-
 
 def possible(routes: Mapping[str, Route], rates: Values, y: Values) -> Values:
     """The rates, with none out of an empty compartment, where S*I/N may well be 0/0."""

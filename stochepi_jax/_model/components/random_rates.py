@@ -2,8 +2,7 @@
 
 from dataclasses import dataclass
 
-import jax.numpy as jnp
-
+from ..._base.deferred import jnp
 from ..._base.errors import InputError, known
 from ..._base.types import Numeric
 from ..groups.given import GivenOver, names_of

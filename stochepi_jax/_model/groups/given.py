@@ -5,11 +5,10 @@ import math
 from collections.abc import Iterable, Mapping
 from typing import TypeAlias
 
-import jax.numpy as jnp
 import numpy as np
 
+from ..._base.deferred import is_traced, jnp
 from ..._base.errors import InputError, known, within
-from ..._base.graphs import is_traced
 from ..._base.labels import Labels
 from ..._base.numbers import array_module, finite_or_traced, whole
 from ..._base.types import Numeric, PyTree

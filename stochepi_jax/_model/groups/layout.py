@@ -7,10 +7,10 @@ from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import TypeAlias
 
-import jax.numpy as jnp
 import numpy as np
-from jax.typing import DTypeLike
+from numpy.typing import DTypeLike
 
+from ..._base.deferred import jnp
 from ..._base.errors import InputError
 from ..._base.labels import Labels, cell_name
 from ..._base.numbers import array_module

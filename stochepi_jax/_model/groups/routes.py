@@ -3,8 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-import jax.numpy as jnp
-
+from ..._base.deferred import jnp
 from ..._base.errors import InputError
 from ..._base.namespace import Namespace
 from ..._base.types import Numeric

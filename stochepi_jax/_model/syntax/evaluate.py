@@ -7,12 +7,10 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from types import ModuleType
 
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
+from ..._base.deferred import is_traced, jax, jnp
 from ..._base.errors import InputError
-from ..._base.graphs import is_traced
 from ..._base.types import Numeric, PyTree
 from .text import text_of
 from .tree import Arranged, Call, Name, Node, Number, Product, Sum, children
@@ -69,7 +67,7 @@ def _radius(matrix: Numeric) -> Numeric:
         power /= jnp.where(size > 0, size, 1)
         return jnp.matmul(power, power, precision="highest"), size
 
-    sizes = lax.scan(square, jnp.asarray(matrix), length=_SQUARINGS)[1]
+    sizes = jax.lax.scan(square, jnp.asarray(matrix), length=_SQUARINGS)[1]
     logs = jnp.log(jnp.where(sizes > 0, sizes, 1)) * 0.5 ** jnp.arange(_SQUARINGS)
     return jnp.where((sizes == 0).any(), 0, jnp.exp(logs.sum())) + 0 * sizes[0]
 
