@@ -30,7 +30,7 @@ def speed():
     print("| Noise | numba | Euler | Euler / numba | Default / Euler | The same without groups |")
     print("|---|---|---|---|---|---|")
     for noise in NOISES:
-        speeds, found = race(_contenders(noise), rounds=3)
+        speeds, found = race(_contenders(noise), rounds=2)
         shown = [f"{speeds[name]:.3g} ({found[name]:,.0f})" for name in ("numba", "euler")]
         pairs = ("euler", "numba"), ("auto", "euler"), ("plain auto", "plain euler")
         shown += [f"{speeds[a] / speeds[b]:.2f}" for a, b in pairs]
@@ -42,30 +42,32 @@ def speed():
 
 
 def _contenders(noise):
+    """Euler's runs summarise the end alone, as the peers do. A default run has an eighth of the
+    paths where it is slow, and a run without groups has as many cells in all."""
     paths, by_numba = PATHS[noise], in_numba(noise, AGES, DT)
 
-    def ours(name, model, solver, paths):
-        def run():
-            return simulated(model, solver=solver, paths=paths).mean.R[-1]
+    def ours(name, ages, paths, **options):
+        model, paths = seir(noise, ages), paths * (1 if ages else AGES)
+        return Contender(
+            name, lambda: simulated(model, paths=paths, **options).mean.R[-1], paths * STEPS
+        )
 
-        return Contender(name, run, paths * STEPS)
-
-    few, own = paths // 4, tables(AGES)
+    few, own = paths // (8 if NOISES[noise] else 1), tables(AGES)
     found = [Contender("numba", lambda: by_numba(few, STEPS), few * STEPS)]
-    for solver in ("euler", "auto"):
-        found.append(ours(solver, seir(noise, AGES), solver, paths))
-        found.append(ours(f"plain {solver}", seir(noise), solver, AGES * paths))
+    for prefix, ages in (("", AGES), ("plain ", 0)):
+        found.append(ours(f"{prefix}euler", ages, paths, solver="euler", saves=2))
+        found.append(ours(f"{prefix}auto", ages, few))
     epydemix = Contender("epydemix", lambda: by_epydemix(*own, 16, DAYS, DT), 16 * STEPS)
     return found + [epydemix] * (noise == "counts")
 
 
 def first():
-    print("Seconds to 64 paths of 50 steps in a new process with a cold cache, best of 3\n")
+    print("Seconds to 64 paths of 50 steps in a new process with a cold cache, best of 2\n")
     print("| Noise | No groups | 16 groups | 1,000 groups |\n|---|---|---|---|")
     options = {"paths": 64, "t_end": 50 * DT}
     for noise in NOISES:
         rounds = [
-            [_apart(noise, n, 0, options)["whole"] for n in (0, AGES, 1000)] for _ in range(3)
+            [_apart(noise, n, 0, options)["whole"] for n in (0, AGES, 1000)] for _ in range(2)
         ]
         plain, *others = map(min, zip(*rounds, strict=True))
         shown = (f"{x:.1f} ({x / plain:.2f} times)" for x in others)

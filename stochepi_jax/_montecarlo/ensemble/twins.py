@@ -20,7 +20,7 @@ from ..runner import Outcome, Task
 from .gaps import Gaps, sizes_and_stderrs
 from .pilot import Pilot, run_twins
 
-_MOST_TWINS, _LARGEST_SHARE = 2**18, 0.25
+_MOST_TWINS, _LARGEST_SHARE, _LEAST_SHARE = 2**18, 0.25, 1 / 128
 # A step error below this share of a quantity's size is left to the interval.
 _SLIGHT = 5e-4
 # What the terms of higher order may add, as a share of an error whose order is known.
@@ -71,8 +71,10 @@ def measure_bias(plan: Plan, pilot: Pilot) -> Bias:
     stderrs = stderr, stderr, sizes_and_stderrs(pilot.values, plan.paths)[1]
     sizes = size, size, size[..., None]
 
+    most = _most_worth_running(plan, pilot) / plan.paths
+
     def count_at(factor: float) -> int:
-        share = min(twin_share(scatter / factor), _LARGEST_SHARE * factor**0.5)
+        share = min(twin_share(scatter / factor), _LARGEST_SHARE * factor**0.5, most)
         return min(round(share * plan.paths / pilot.size) * pilot.size, _MOST_TWINS)
 
     def dominates(errors: list[StepError]) -> bool:
@@ -90,6 +92,16 @@ def measure_bias(plan: Plan, pilot: Pilot) -> Bias:
     return Bias._make([*map(_of_two_levels, gaps, finer), True, 2 * count])
 
 
+def _most_worth_running(plan: Plan, pilot: Pilot) -> float:
+    """A step error that is only reported need not be measured far more finely than its doubt."""
+    if plan.may_refine or plan.tolerance:
+        return np.inf
+    error = StepError.of(pilot.gaps.mean)
+    noise, doubt = error.stderr.max(0), _DOUBT * np.maximum(error.least(2), 0).max(0)
+    needed = pilot.twins * np.where(noise == 0, 0, noise / (0.3 * doubt)).max() ** 2
+    return max(np.nan_to_num(needed, nan=np.inf), _LEAST_SHARE * plan.paths)
+
+
 def _of_two_levels(first: Moments, second: Moments) -> Shift:
     """Exact for an error of a dt + b dt², from the gaps at dt and at dt/2."""
     noises = np.nan_to_num(first.stderr), np.nan_to_num(second.stderr)
@@ -105,7 +117,8 @@ def _at_a_longer_step(
 ) -> Bias | None:
     """Twins of whole people soon part, but their error is of order 1. At k times the step it stands
     k times as far out of their scatter, for a kth of the work."""
-    for longer in _LONGER_STEPS:
+    already = np.nan_to_num(StepError.of(pilot.gaps.mean).least(3) / size.max(0)).max(initial=0)
+    for longer in (x for x in _LONGER_STEPS if x * already < 1.5 * _STILL_LINEAR):
         own = plan.but(grid=plan.grid.coarsened(longer))
         factor = plan.grid.steps / own.grid.steps
         if factor < 1.5:

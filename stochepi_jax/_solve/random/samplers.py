@@ -69,7 +69,7 @@ def _count(u: Array, mean: Array, p: Numeric, terms: Callable[[], tuple[Array, .
         return jnp.maximum(jnp.floor(mean + shift.astype(mean.dtype)), 0)
 
     small = mean < _SUMMED_BELOW
-    summed = if_any(small, lambda: _summed(u, small, *terms()))
+    summed = if_any(small & (mean > 0), lambda: _summed(u, small, *terms()))
     return jnp.where(small, summed.astype(mean.dtype), if_any(~small, expanded))
 
 

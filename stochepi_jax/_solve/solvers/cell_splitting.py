@@ -129,7 +129,8 @@ class GuardedCellSplitting(GuardedSplitting):
         """The largest share of a half step that a cell lost. A steady outflow is meant to stop."""
         equations = self.equations
         people = sum(equations.in_each_cell(abs(y[k]), k) for k in equations.compartments)
-        least = jnp.finfo(jnp.result_type(people)).eps * people
+        # Demographic noise takes a part of one person to any size, so to slow that is no error.
+        least = 1 if equations.demographic else jnp.finfo(jnp.result_type(people)).eps * people
 
         def errors() -> Iterable[Numeric]:
             for bound, share in cut.items():
