@@ -17,7 +17,7 @@ from .timing import Contender, print_machine, race
 
 AGES, DT, DAYS = 16, 0.25, 100
 STEPS = round(DAYS / DT)
-PATHS = {"one noise": 2**17, "diffusion": 2**15, "counts": 2**14}
+PATHS = {"one noise": 2**17, "diffusion": 2**15, "counts": 2**15}
 
 
 def simulated(model, **options):
@@ -48,9 +48,14 @@ def _contenders(noise):
 
     def ours(name, ages, paths, **options):
         model, paths = seir(noise, ages), paths * (1 if ages else AGES)
-        return Contender(
-            name, lambda: simulated(model, paths=paths, **options).mean.R[-1], paths * STEPS
-        )
+
+        def run():
+            result = simulated(model, paths=paths, **options)
+            # The default run may shorten its step.
+            contender.path_steps = paths * DAYS / result.dt
+            return result.mean.R[-1]
+
+        return (contender := Contender(name, run, 0))
 
     few, own = paths // (8 if NOISES[noise] else 1), tables(AGES)
     found = [Contender("numba", lambda: by_numba(few, STEPS), few * STEPS)]
