@@ -98,6 +98,15 @@ OTHER_MODELS = {
 LABELS = {"name": "other", "about": About(title="other"), "claims": ()}
 
 
+GROUPED = {"groups": {"age": ["young", "old"], "place": 2}, "over": {"rate": "age"}}
+
+
+def grouped(rate=(1.0, 2.0), **changes):
+    given = {"rate": np.array(rate)}, {"I": 5}
+    own = GROUPED | {"infected": ["I"]} | changes
+    return se.Model(lambda t, y, p: {"I": -p.rate.sum() * y.I}, None, *given, **own)
+
+
 def build(**changes):
     arguments = MODEL | changes
     return se.Model.from_flows(arguments.pop("drift"), **arguments)
@@ -124,12 +133,30 @@ def identity(monkeypatch, tmp_path):
 
 
 def test_each_argument_of_a_model_changes_it():
-    assert {*OTHER_MODELS, *LABELS} == {*inspect.signature(se.Model.__init__).parameters} - {"self"}
+    arguments = {*inspect.signature(se.Model.__init__).parameters} - {"self"}
+    assert {*OTHER_MODELS, *LABELS, *GROUPED} == arguments
     usual = resuming.fingerprints_of(build(), {})
     assert resuming.fingerprints_of(build(**LABELS), {}) == usual
     for name, values in OTHER_MODELS.items():
         for place, value in enumerate(values):
             assert resuming.fingerprints_of(build(**{name: value}), {}) != usual, (name, place)
+
+
+def test_groups_their_labels_and_each_entry_change_it():
+    others = [
+        grouped(groups={"age": ["old", "young"], "place": 2}),
+        grouped(groups={"age": ["young", "old"], "place": 3}),
+        grouped(over={"rate": "place"}),
+        grouped(rate=(2.0, 1.0)),
+    ]
+    usual = resuming.fingerprints_of(grouped(), {})
+    assert resuming.fingerprints_of(grouped(), {}) == usual
+    assert all(resuming.fingerprints_of(other, {}) != usual for other in others)
+
+
+def test_splitting_by_a_group_changes_it(identity):
+    found = [identity(se.simulate, grouped(), by=by) for by in (None, "age", "place")]
+    assert found[0] != found[1] != found[2]
 
 
 def with_each_field_changed(thing, path=""):
@@ -216,8 +243,10 @@ FIT = {"data": DATA, "free": ["beta"], "observe": {"cases": "poisson(infection)"
 def test_each_setting_changes_it(identity, run, usual, others):
     shared = inspect.signature(run).parameters
     # A profile's work has keys of its own, and a mean time, a sweep of R0 and a fit's states none.
+    # `by` needs groups, and is tested above.
     assert {*shared} - {
         *["track"] * (run is se.fit),
+        "by",
         "model",
         "checkpoint",
         "profile",
