@@ -113,7 +113,8 @@ def exponent(devices: int) -> Iterator[Comparison]:
 
 def extinction(devices: int) -> Iterator[Comparison]:
     """First passage of geometric Brownian motion, by plain sampling and by splitting."""
-    for level, method, share in ((0.5, "plain", 0.05), (0.08, "splitting", 0.25)):
+    for level, share in ((0.5, 0.05), (0.08, 0.25)):
+        method = "plain" if level > 0.1 else "splitting"
         options = {"t_end": 1, "dt": 0.01, "paths": 2**16, "devices": devices}
         found = extinction_probability(_GROWING, level, method=method, **options)
         exact = _chance_of_reaching(level, _SIGMA)

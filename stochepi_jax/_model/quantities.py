@@ -4,13 +4,11 @@ from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
-from numpy.typing import DTypeLike
-
 from .._base.deferred import jnp
 from .._base.errors import known
 from .._base.namespace import Namespace
 from .._base.numbers import finite
-from .._base.types import Numeric
+from .._base.types import Numeric, PyTree
 
 Values = dict[str, Numeric]
 # Of the parameters alone, and of (t, y, p).
@@ -45,8 +43,6 @@ def function_of(given: object, what: str, names: Iterable[str]) -> Callable[...,
     return given if callable(given) else _Given(finite(given, what))
 
 
-def vector(
-    values: Mapping[str, Numeric], names: Iterable[str], dtype: DTypeLike | None = None
-) -> Numeric:
+def vector(values: Mapping[str, Numeric], names: Iterable[str], dtype: PyTree = None) -> Numeric:
     """The named values in order. What is absent is zero."""
     return jnp.array([values.get(name, 0.0) for name in names], dtype)

@@ -8,13 +8,12 @@ from dataclasses import dataclass
 from typing import TypeAlias
 
 import numpy as np
-from numpy.typing import DTypeLike
 
 from ..._base.deferred import jnp
 from ..._base.errors import InputError
 from ..._base.labels import Labels, cell_name
 from ..._base.numbers import array_module
-from ..._base.types import Numeric
+from ..._base.types import Numeric, PyTree
 from ..quantities import Values, vector
 
 # A group for each axis. A Python model's array may also have a bare axis, given by its length.
@@ -126,7 +125,7 @@ class Layout:
         return {name: self.spread(value, (), self.over(name)) for name in names}
 
     def vector(
-        self, values: Mapping[str, Numeric], names: Iterable[str], dtype: DTypeLike | None = None
+        self, values: Mapping[str, Numeric], names: Iterable[str], dtype: PyTree = None
     ) -> Numeric:
         """All the cells of the named values, in order. What is absent is zero."""
         names = list(names)
