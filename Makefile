@@ -6,7 +6,7 @@ PYTEST := $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal
 QUICKLY := XLA_FLAGS=--xla_cpu_use_fusion_emitters=false
 KERNELS := tests/engine tests/models tests/parts tests/released
 
-.PHONY: demo test test-slow lint bench check-gpu check-wheel check-git notebooks
+.PHONY: demo test test-slow test-released lint bench check-gpu check-wheel check-git notebooks
 
 demo: .venv/installed
 	$(BIN)/stochepi simulate siqs --paths 1e6 --t-end 10 --plot siqs.png
@@ -17,6 +17,9 @@ test: .venv/installed-dev
 test-slow: .venv/installed-dev
 	$(PYTEST) -m slow $(KERNELS)
 	$(QUICKLY) $(PYTEST) -m slow $(addprefix --ignore=,$(KERNELS))
+
+test-released: .venv/installed-dev
+	$(PYTEST) -m slow tests/released
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .
