@@ -2,6 +2,7 @@
 
 import sys
 from concurrent.futures import ThreadPoolExecutor
+from importlib import resources
 
 from . import kernels
 from .cards import A100, H100
@@ -44,7 +45,8 @@ def cases(card):
         yield f"{name}, euler", *kernels.simulation(card, name, "euler")
     yield "siqs, auto", kernels.simulation(card, "siqs", "auto")[0]
     for name in ("ages", "places"):
-        yield f"{name}, auto", kernels.simulation(card, name, "auto")[0]
+        file = resources.files("stochepi_jax") / "examples" / f"{name}.toml"
+        yield f"{name}, auto", kernels.simulation(card, str(file), "auto")[0]
     yield "siqs, euler, 8 devices", *kernels.simulation(card, "siqs", "euler", devices=8)
     yield from kernels.others(card)
 

@@ -152,9 +152,10 @@ class FixedStepLoop:
         return (lax.psum(unsafe, self.axis) if self.axis else unsafe) == 0
 
     def health(self, batch: Batch) -> PathHealth:
-        guarded = self.scheme.is_guarded
-        lost = batch.solver_state if guarded else jnp.zeros_like(batch.least_distance)
-        lost, failed = self._by_path(lost, "max"), ~finite_paths(self.equations.layout, batch.y)
+        # XLA would take most of a minute to fold a maximum of zeros over a GPU's batch.
+        lost = jnp.zeros(batch.underflow.shape, batch.least_distance.dtype)
+        lost = self._by_path(batch.solver_state, "max") if self.scheme.is_guarded else lost
+        failed = ~finite_paths(self.equations.layout, batch.y)
         return PathHealth(
             failed=failed | partners(failed) if self.scheme.antithetic else failed,
             left_domain=self._by_path(batch.least_distance < 0, "any"),
