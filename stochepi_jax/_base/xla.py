@@ -15,6 +15,7 @@ import jax
 import jax.numpy as jnp
 from equinox.internal import unvmap_any
 from jax import Array, lax
+from jax._src import compiler
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
@@ -27,6 +28,11 @@ _CPU_OPTIONS = {
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
     "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
 }
+# LLVM's options are a map among XLA's, which `jax.jit` has no way to fill. These are the numbers of
+# the fields that lead to it, in XLA's `CompileOptionsProto`.
+_LLVM_OPTIONS, _WAY_TO_LLVM_OPTIONS = "stochepi_llvm_options", (3, 3, 500)
+# Threefry is one long chain of dependent operations. Two vectors at once hide its latency.
+_INTERLEAVED = "-force-vector-interleave=2"
 # A kernel with more outputs than this is no longer vectorised.
 _MOST_FUSED = 8
 _FOLDS = 4
@@ -41,7 +47,8 @@ def compiled(**options: PyTree) -> Callable[[Callable[..., Result]], Callable[..
 
     def decorate(function: Callable[..., Result]) -> Callable[..., Result]:
         # Only the outermost jit may have compiler options.
-        outermost = jax.jit(function, compiler_options=_CPU_OPTIONS, **options)
+        own = _CPU_OPTIONS | _for_llvm(_INTERLEAVED)
+        outermost = jax.jit(function, compiler_options=own, **options)
         nested = jax.jit(function, **options)
 
         @functools.wraps(function)
@@ -89,6 +96,40 @@ def _quick_options(level: int) -> dict[str, PyTree]:
     return options
 
 
+@functools.cache
+def _for_llvm(option: str) -> dict[str, str]:
+    """The compiler option that passes one on to LLVM, or none if this JAX cannot be taught to.
+
+    `XLA_FLAGS` could pass it too, but would change how all of the user's own code is compiled.
+    """
+    plain = getattr(compiler, "get_compile_options", None)
+    if plain is None or not hasattr(compiler.xc.CompileOptions, "ParseFromString"):
+        return {}
+
+    @functools.wraps(plain)
+    def get_compile_options(*arguments: PyTree, **named: PyTree) -> PyTree:
+        options = plain(*arguments, **named)
+        overrides = dict(options.env_option_overrides)
+        if _LLVM_OPTIONS not in overrides:
+            return options
+        key, value = overrides.pop(_LLVM_OPTIONS).encode().split(b"=")
+        options.env_option_overrides = list(overrides.items())
+        entry = _field(1, key) + _field(2, value)
+        for number in reversed(_WAY_TO_LLVM_OPTIONS):
+            entry = _field(number, entry)
+        # Protocol buffers merge when they are joined.
+        return type(options).ParseFromString(options.SerializeAsString() + entry)
+
+    vars(compiler)["get_compile_options"] = get_compile_options
+    return {_LLVM_OPTIONS: option}
+
+
+def _field(number: int, content: bytes) -> bytes:
+    """A field of a protocol buffer, with a number below 2,048 and under 128 bytes."""
+    tag = number << 3 | 2
+    return bytes([*([tag] if tag < 128 else [tag & 127 | 128, tag >> 7]), len(content)]) + content
+
+
 def either(test: Numeric, yes: Callable[[], Result], no: Callable[[], Result]) -> Result:
     """`lax.cond`, but with no branch in the compiled code if the test is a plain bool."""
     return (yes if test else no)() if isinstance(test, bool) else lax.cond(test, yes, no)
@@ -105,6 +146,15 @@ def if_any(wanted: Array, compute: Callable[[], Array]) -> Array:
 
     like = jax.eval_shape(compute)
     return lax.platform_dependent(cpu=unless_none, default=compute)
+
+
+def shared(value: Array) -> Array:
+    """The identity, for a quotient, root or exponential that is used more than once.
+
+    XLA gives such a value a kernel of its own, unless a cheap operation is its only user.
+    """
+    kind = jnp.finfo(value.dtype)
+    return lax.reduce_precision(value, kind.nexp, kind.nmant)
 
 
 def least(*values: Array) -> Array:

@@ -86,8 +86,11 @@ def _backward(
     else:
         fresh = batch._replace(solver_state=jnp.zeros_like(batch.least_distance))
         states, trial = retracing.states(fast_path, fresh)
+        is_safe = loop.count(loop.unsafe_paths(trial)) == 0
         by_y, by_moving = lax.cond(
-            loop.is_safe(trial), lambda: retracing.pull(fast_path, states, cotangent.y), by_solver
+            is_safe,
+            lambda: retracing.pull(fast_path, states, cotangent.y),
+            by_solver,
         )
     return Batch._make((by_y, *[None] * (len(batch) - 1))), by_moving, None, None, None
 

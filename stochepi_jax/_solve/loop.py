@@ -34,6 +34,8 @@ _PAIRS_IN_A_CHUNK = 10
 # Writing both steps of a pair out is faster to run, but twice as slow to compile.
 _MOST_UNROLLED = 12
 _CHECKPOINTS = 32
+# The paths that need guards are redone in blocks, each a share of the batch but of enough values.
+_BLOCKS, _FEWEST_REDONE = 16, 256
 # The variances of W and of the Lévy areas H and K, in units of dt.
 _VARIANCES = (1.0, 1 / 12, 1 / 720)
 
@@ -143,13 +145,15 @@ class FixedStepLoop:
             path = self._happen(clock, segment.first_step + step, path, number)
         return self._step(solver, clock, path, normals)
 
-    def is_safe(self, trial: Batch) -> Array:
-        """Whether no guard would have acted on the steps that the fast path took."""
+    def unsafe_paths(self, trial: Batch) -> Array:
+        """Those on which a guard would have acted in the steps that the fast path took."""
         clear = self._by_path(trial.solver_state >= 0, "all")
-        unsafe = jnp.where(
-            clear & finite_paths(self.equations.layout, trial.y), np.float32(0), 1
-        ).sum()
-        return (lax.psum(unsafe, self.axis) if self.axis else unsafe) == 0
+        return ~(clear & finite_paths(self.equations.layout, trial.y))
+
+    def count(self, paths: Array) -> Array:
+        """How many paths a mask holds, at the point of a sweep where they are most."""
+        count = jnp.where(paths, np.float32(1), 0).sum()
+        return (lax.pmax(count, self.axis) if self.axis else count).astype(jnp.int32)
 
     def health(self, batch: Batch) -> PathHealth:
         # XLA would take most of a minute to fold a maximum of zeros over a GPU's batch.
@@ -182,29 +186,56 @@ class FixedStepLoop:
         return batch._replace(y=y, past=past or None)
 
     def _chunk(self, batch: Batch, segment: Segments, start: Array, end: Array) -> Batch:
-        def run(solver: Solver, batch: Batch) -> Batch:
-            pair = functools.partial(self._pair, solver, segment)
-            if self.scheme.reversible:
-                return pair(start, batch)
-            if not (self.unroll and self._is_small(solver)):
-                return lax.fori_loop(start, end, pair, batch)
-            # Steps beyond the segment's end leave the batch as it is.
-            return lax.fori_loop(
-                0, self.unroll, lambda k, x: pair(start + k, x), batch, unroll=True
-            )
+        def guarded(loop: FixedStepLoop, batch: Batch) -> Batch:
+            return loop._pairs(self.scheme.solver, batch, segment, start, end)
 
         if self.scheme.fast_path is None:
-            return run(self.scheme.solver, batch)
-        trial = run(
-            self.scheme.fast_path, batch._replace(solver_state=jnp.zeros_like(batch.least_distance))
-        )
+            return guarded(self, batch)
+        fresh = batch._replace(solver_state=jnp.zeros_like(batch.least_distance))
+        trial = self._pairs(self.scheme.fast_path, fresh, segment, start, end)
         kept = ("y", "statistics", "past", *("lost", "least_distance") * bool(self.events))
+        after = batch._replace(**{name: getattr(trial, name) for name in kept})
+        unsafe, width = self.unsafe_paths(trial), self._redone_at_once
+        count = self.count(unsafe)
+
         # The two agree wherever no guard acts, so a path does not depend on its neighbours.
-        return lax.cond(
-            self.is_safe(trial),
-            lambda: batch._replace(**{name: getattr(trial, name) for name in kept}),
-            lambda: run(self.scheme.solver, batch),
-        )
+        def redo() -> Batch:
+            if width == self.paths:
+                return guarded(self, batch)
+            places = _places_of(unsafe, self.paths + -self.paths % width)
+
+            def block(index: Array, after: Batch) -> Batch:
+                own = lax.dynamic_slice_in_dim(places, index * width, width)
+                chosen = functools.partial(jnp.take, indices=own, axis=-1, mode="clip")
+                loop = copy.copy(self)
+                loop.normals = self.normals._replace(paths=chosen(self.normals.paths))
+                done = guarded(loop, jax.tree.map(chosen, batch))
+                return jax.tree.map(lambda x, y: x.at[..., own].set(y, mode="drop"), after, done)
+
+            return lax.fori_loop(jnp.int32(0), -(-count // width), block, after)
+
+        after = lax.cond(count > 0, redo, lambda: after)
+        if batch.redone is None:
+            return after
+        return after._replace(redone=batch.redone + unsafe * (end - start))
+
+    @property
+    def _redone_at_once(self) -> int:
+        """How many of the paths that the fast path left are gathered for the guarded solver."""
+        width = max(self.paths // _BLOCKS, _FEWEST_REDONE // self.equations.cells, 8)
+        whole = self.history or self.scheme.reversible or self.unroll or 2 * width > self.paths
+        return self.paths if whole else width
+
+    def _pairs(
+        self, solver: Solver, batch: Batch, segment: Segments, start: Array, end: Array
+    ) -> Batch:
+        pair = functools.partial(self._pair, solver, segment)
+        if self.scheme.reversible:
+            return pair(start, batch)
+        if not (self.unroll and self._is_small(solver)):
+            return lax.fori_loop(start, end, pair, batch)
+        # Steps beyond the segment's end leave the batch as it is.
+        return lax.fori_loop(0, self.unroll, lambda k, x: pair(start + k, x), batch, unroll=True)
 
     def _pair(self, solver: Solver, segment: Segments, index: Array, batch: Batch) -> Batch:
         both, over_paths = self.draw_normals(index, segment.dt.dtype), self.equations.over_paths
@@ -266,7 +297,8 @@ class FixedStepLoop:
             least_distance = least(*distances, least_distance)
         pairs = zip(self.statistics, path.statistics, strict=True)
         statistics = tuple(each.update(x, clock, path.y, y, self.p) for each, x in pairs)
-        return Batch(y, state, least_distance, path.underflow, statistics, path.lost, path.past)
+        changed = {"solver_state": state, "least_distance": least_distance}
+        return path._replace(y=y, statistics=statistics, **changed)
 
     def _terms(self, clock: Clock, normals: PyTree) -> tuple[diffrax.AbstractTerm, Values]:
         """A step's terms, and the parameters with the directions of any noise by label."""
@@ -298,6 +330,13 @@ def _reversible_loop(
         )[1]
 
     return jax.checkpoint(loop, prevent_cse=False)(batch)
+
+
+def _places_of(mask: Array, size: int) -> Array:
+    """The places where a mask holds, filled up to `size` with one that is out of range."""
+    ranks = jnp.where(mask, jnp.cumsum(mask, dtype=jnp.int32) - 1, size)
+    places = jnp.arange(len(mask), dtype=jnp.int32)
+    return jnp.full(size, len(mask), jnp.int32).at[ranks].set(places, mode="drop")
 
 
 def _clock(segment: Segments, step: Array) -> Clock:

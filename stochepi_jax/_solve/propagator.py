@@ -40,6 +40,7 @@ class Batch(NamedTuple):
             it is kept for each cell.
         statistics: the state of each path statistic.
         lost, past: the time that events lost, and the history of delays, where there are any.
+        redone: the pairs of steps that the fast path left to the guards, where that is counted.
     """
 
     y: Values
@@ -49,6 +50,7 @@ class Batch(NamedTuple):
     statistics: tuple[PyTree, ...]
     lost: Numeric = None
     past: Values | None = None
+    redone: Numeric = None
 
 
 class PathHealth(NamedTuple):

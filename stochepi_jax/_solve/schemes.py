@@ -17,7 +17,7 @@ from .._model.structure import capped_bounds
 from .history import Delayed, slots_for
 from .solvers.cell_splitting import CellSplitting, GuardedCellSplitting
 from .solvers.platen import Platen
-from .solvers.splitting import GuardedSplitting, Splitting
+from .solvers.splitting import BentSplitting, GuardedSplitting, Splitting
 from .tuning import CPU, Tuning, tuning_for
 
 Solver = diffrax.AbstractSolver
@@ -57,6 +57,13 @@ class Scheme:
         if needs_noise and not equations.noises:
             return replace(self, solver=diffrax.Euler(), calculus="ito")
         return self
+
+    def for_large_noise(self, equations: Equations) -> "Scheme":
+        """The same solver, with a fast path that bends the noise too, where there is one."""
+        plain = self.fast_path
+        if type(plain) is not Splitting or not equations.noises:
+            return self
+        return replace(self, fast_path=BentSplitting(plain.domain, plain.milstein))
 
     def check_forgets(self, state: PyTree) -> None:
         """Events, filters and rescaling move a path between steps, so no solver may recall it."""

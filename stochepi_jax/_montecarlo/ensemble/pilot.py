@@ -37,6 +37,8 @@ _WORK_IF_LIKELY, _WORK_IF_POSSIBLE = 2**23, 2**18
 FEWEST_FOR_QUANTILE = 15
 _MOST_TO_DECIDE = 2**15
 _MOST_REFINED_STEPS = 2_000_000
+# To bend the noise on every step costs as much as to redo this share of the steps with guards.
+_MOST_REDONE = 0.2
 
 
 class Pilot(NamedTuple):
@@ -44,6 +46,7 @@ class Pilot(NamedTuple):
 
     `gaps` come from so many `twins`, which ran in batches of `size`. It `is_sound` if no path
     failed or left the domain. `ends` holds the last states of a few, with the paths first.
+    `redone` is the share of the steps that needed guards.
     """
 
     paths: np.ndarray
@@ -56,10 +59,17 @@ class Pilot(NamedTuple):
     needs_float64: bool
     is_sound: bool
     ends: Values
+    redone: float
 
     def precision_for(self, plan: Plan) -> bool | None:
         """The user's choice of float64 or, without one, True if float32 is sure to fail."""
         return (self.needs_float64 or None) if plan.float64 is None else plan.float64
+
+    def with_best_fast_path(self, plan: Plan) -> Plan:
+        """The plan with the quickest way to the same paths, which may need another kernel."""
+        if self.redone <= _MOST_REDONE:
+            return plan
+        return plan.but(scheme=plan.scheme.for_large_noise(plan.equations))
 
     def agrees_with(self, saved: Numeric, paths: range, equations: Equations) -> bool:
         """Whether a batch's rounding errors are negligible beside the spread of the paths."""
@@ -163,6 +173,7 @@ def run_pilot(plan: Plan, measure: Measure = saved_values) -> tuple[Plan, Pilot]
         bool(large or trial.coarse.health.underflowed.any()),
         bool(alive.all() and not trial.coarse.health.left_domain.any()),
         {name: values[alive][:_ENDS_KEPT] for name, values in trial.coarse.final.items()},
+        float(trial.coarse.redone.mean()),
     )
 
 

@@ -103,6 +103,8 @@ class Finished(NamedTuple, Generic[Kind]):
 def run_ensemble(
     plan: Plan, pilot: Pilot, bias: Bias, task_for: Callable[[Plan, Pilot], Kind]
 ) -> Finished[Kind]:
+    plan = plan if plan.shares_pilot_kernel else pilot.with_best_fast_path(plan)
+
     def run(float64: bool | None) -> Finished[Kind]:
         task, own = task_for(plan.but(float64=float64), pilot), plan.runner
         # A mesh is one worker.

@@ -63,6 +63,7 @@ class Trajectories(NamedTuple):
     """`saved` has shape (saves, rows, retained), and `sums` (batches, saves, rows, 5).
 
     `final` holds each quantity at the end. It and the `statistics` have the paths first.
+    `redone` is the share of each path's steps that the fast path left to the guards.
     """
 
     saved: PyTree
@@ -71,6 +72,7 @@ class Trajectories(NamedTuple):
     statistics: PyTree
     sums: PyTree
     counts: PyTree
+    redone: PyTree
 
 
 @exported(Trajectories, PathHealth, donated=4)
@@ -97,7 +99,7 @@ def trajectories(
         shard,
         mesh=program.mesh,
         in_specs=(whole, whole, by_path, split),
-        out_specs=Trajectories._make((jax.P(None, None, PATHS), *[split] * 5)),
+        out_specs=Trajectories._make((jax.P(None, None, PATHS), *[split] * 6)),
         check_vma=False,
     )(inputs, stream, counting, counts)
 
@@ -129,8 +131,10 @@ def _one_batch(
     shape, end = (program.saves, len(names)), segments.t_end[-1]
     records = jnp.zeros((*shape, program.retained), dtype), jnp.zeros((*shape, 5), dtype), counts
     batch = loop.start(inputs.y0, segments.t_start[0], segments.dt[0])
+    batch = batch._replace(redone=jnp.zeros_like(batch.underflow))
     batch, (saved, sums, counts), _ = propagate(loop, batch, segments, at_end, records)
     final = equations.over_paths(lambda y: equations.row_values(end, y, loop.p))(batch.y)
     final = jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), final)
     found = finalize(equations, program.statistics, batch, end, p)
-    return Trajectories(saved, final, loop.health(batch), found, sums[None], counts)
+    redone = 2 * batch.redone / segments.steps.sum()
+    return Trajectories(saved, final, loop.health(batch), found, sums[None], counts, redone)

@@ -29,6 +29,8 @@ _DOUBT = 0.15
 _LONGER_STEPS, _STILL_LINEAR = (8, 4, 2), 0.08
 # Other levels than the ensemble's own have paths of their own, from multiples of this.
 _APART = 2**40
+# In path-steps at the longer of the two steps.
+_WORTH_A_KERNEL = 2e7
 
 
 class Shift(NamedTuple):
@@ -139,6 +141,8 @@ def _at_a_longer_step(
 def _run(plan: Plan, pilot: Pilot, paths: range) -> Outcome[Gaps]:
     if not paths:
         return Outcome(Gaps(), Health())
+    if len(paths) * plan.grid.steps > _WORTH_A_KERNEL:
+        plan = pilot.with_best_fast_path(plan)
     return plan.runner.quietly().run(_Twins(plan, pilot, paths))[0]
 
 

@@ -158,7 +158,7 @@ def shake_within(
     links = equations.link_noises(t, y1, p)
     columns = equations.diffusion(t, y1, unit)
     columns = {noise: x for noise, x in columns.items() if noise not in map(noise_of, links)}
-    vanishes = _vanishing_at_bounds(equations, t, y1, unit, columns)
+    vanishes = vanishing_at_bounds(equations, t, y1, unit, columns)
     totals = {
         bound: sum(abs(spread_towards(bound, columns[noise], y1, p, root)) for noise in noises)
         for bound, noises in vanishes.items()
@@ -198,7 +198,7 @@ def shake_within(
     return y, strongest
 
 
-def _vanishing_at_bounds(
+def vanishing_at_bounds(
     equations: Equations, t: Numeric, y: Values, p: Values, columns: Mapping[str, Values]
 ) -> dict[Bound, Values]:
     """For each bound and each noise that moves it, whether that noise stops there, by cell."""

@@ -4,7 +4,7 @@ The solvers' states have an entry for each cell, so that no step has to reduce o
 """
 
 import functools
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 
 import equinox as eqx
 import jax
@@ -17,8 +17,15 @@ from ..._model.equations import Bound, Equations, Values
 from .at_bounds import at_bounds
 from .base import StepResult, moved, split, stepped
 from .capacity import TRACE, emptied, steady_outflows
-from .cell_guards import Moves, drift_within, scaled_by_cell, shake_within, with_unit_directions
-from .splitting import GuardedSplitting, Splitting, milstein_term
+from .cell_guards import (
+    Moves,
+    drift_within,
+    scaled_by_cell,
+    shake_within,
+    vanishing_at_bounds,
+    with_unit_directions,
+)
+from .splitting import EMPTIED, GuardedSplitting, Splitting, milstein_term
 
 
 class CellSplitting(Splitting):
@@ -31,6 +38,12 @@ class CellSplitting(Splitting):
 
     def coefficients(self, noise: PyTree, t: Numeric, y: Values, p: Values) -> tuple[Values, ...]:
         return noise.vf(t, y, with_unit_directions(self.equations, p))
+
+    def vanishing(
+        self, noise: PyTree, t: Numeric, y: Values, p: Values
+    ) -> Mapping[Bound, Mapping[PyTree, Array]]:
+        own = noise.clock(t), y, with_unit_directions(self.equations, p)
+        return vanishing_at_bounds(self.equations, *own, self.equations.diffusion(*own))
 
     def held(self, y: Values) -> Values:
         # To work it out again is quicker than to write and read so many cells.
@@ -111,7 +124,7 @@ class GuardedCellSplitting(GuardedSplitting):
         equations, intact = self.equations, []
         for bound in self.domain:
             before, after = bound.distance(y1, p), bound.distance(y2, p)
-            own = jnp.where((after >= 0) & (after < 0.01 * before), jnp.zeros_like(after), 1)
+            own = jnp.where((after >= 0) & (after < EMPTIED * before), jnp.zeros_like(after), 1)
             intact.append(equations.in_each_cell(own, bound.compartment))
         if not intact:
             return correction

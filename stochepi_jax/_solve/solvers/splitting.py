@@ -11,6 +11,9 @@ A `milstein` step adds Milstein's term. It costs more, and makes far tails and g
 accurate.
 """
 
+import functools
+from collections.abc import Mapping
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -22,17 +25,13 @@ from ..._model.equations import Bound, Values
 from ..._model.groups.directions import direction_of
 from .at_bounds import at_bounds
 from .base import AbstractScheme, StepResult, moved, split, stepped
-from .bounded_noise import (
-    ABSORBING_SPREAD,
-    LEAST_SHARE,
-    SAFE_SPREAD,
-    bounded_normal,
-    spread_towards,
-)
+from .bounded_noise import SAFE_SPREAD, Shaken, shake
 from .capacity import emptied, ration, steady_outflows
 
 # The share of the room to a bound that the drift must leave.
 _KEPT = 0.5
+# Noise that leaves less than this share of a compartment has emptied it.
+EMPTIED = 0.01
 _FEW_BOUNDS, _MANY_BOUNDS = 6, 30
 
 
@@ -42,6 +41,24 @@ class _AbstractSplitting(AbstractScheme):
 
     def init(self, terms: PyTree, t0: Numeric, t1: Numeric, y0: Values, args: Values) -> Array:
         return jnp.zeros_like(t1)
+
+    def vanishing(
+        self, noise: PyTree, t: Numeric, y: Values, p: Values
+    ) -> Mapping[Bound, Mapping[PyTree, Array]]:
+        """For each bound and each noise that moves it, whether that noise stops there."""
+        left = at_bounds(lambda y: dict(enumerate(noise.vf(t, y, p))), self.domain, y, p)
+        return {
+            bound: {k: ~(abs(x) > 0) for k, x in noises.items()}
+            for bound, noises in zip(self.domain, left, strict=True)
+        }
+
+    def _shaken(
+        self, noise: PyTree, t0: Numeric, t1: Numeric, y: Values, p: Values, **how: PyTree
+    ) -> Shaken:
+        middle, root = (t0 + t1) / 2, jnp.sqrt(t1 - t0)
+        normals = [x / root for x in noise.contr(t0, t1)]
+        vanishes = self.vanishing(noise, middle, y, p)
+        return shake(y, noise.vf(middle, y, p), normals, root, vanishes, p, **how)
 
 
 class Splitting(_AbstractSplitting):
@@ -59,27 +76,41 @@ class Splitting(_AbstractSplitting):
     ) -> StepResult:
         drift, noise = split(terms)
         dt, middle = t1 - t0, (t0 + t1) / 2
-        y1 = self.held(moved(y0, drift.vf(middle, y0, args), dt / 2))
-        rate = drift.vf(middle, y1, args)
+        y1 = y2 = self.held(moved(y0, drift.vf(middle, y0, args), dt / 2))
+        rate, margins = drift.vf(middle, y1, args), [solver_state]
         if noise is None:
-            columns, y3 = (), moved(y0, rate, dt)
+            y3 = moved(y0, rate, dt)
         else:
-            columns = self.coefficients(noise, middle, y1, args)
-            own = noise.vf(middle, y1, args) if noise.equations.noises_by_label else columns
-            shock = noise.prod(own, noise.contr(t0, t1))
-            rates = moved(rate, drift.vf(middle, moved(y1, shock), args))
-            y3 = moved(y0, moved(shock, rates, dt / 2))
+            shock, strength, more = self.shock(noise, t0, t1, y1, args)
+            y2, margins = moved(y1, shock), margins + more
+            y3 = moved(y0, moved(shock, moved(rate, drift.vf(middle, y2, args)), dt / 2))
             if self.milstein:
-                y3 = moved(y3, milstein_term(noise, t0, t1, y1, args))
-        margins = [solver_state]
+                y3 = moved(y3, milstein_term(noise, t0, t1, y1, args), 1 - strength)
         for bound in self.domain:
-            before, halfway, after = (bound.distance(y, args) for y in (y0, y1, y3))
-            margins.append(self.placed(bound, least(halfway, after) - _KEPT * before))
-            sizes = [abs(g[bound.compartment]) for g in columns if bound.compartment in g]
-            if sizes:
-                reach = sum(sizes[1:], sizes[0]) * (jnp.sqrt(dt) / SAFE_SPREAD)
-                margins.append(self.placed(bound, halfway - reach))
+            distances = (bound.distance(y, args) for y in (y0, y1, y2, y3))
+            margins.append(self.placed(bound, self.drift_margin(*distances)))
         return stepped(y0, y3, least(*margins))
+
+    def drift_margin(self, before: Array, halfway: Array, shaken: Array, after: Array) -> Array:
+        """From the distances to a bound, whether the drift has left enough of the room."""
+        return least(halfway, after) - _KEPT * before
+
+    def shock(
+        self, noise: PyTree, t0: Numeric, t1: Numeric, y: Values, p: Values
+    ) -> tuple[Values, Numeric, list[Array]]:
+        """What the noise adds to the state, how strongly it was bent, and its margins."""
+        middle, margins = (t0 + t1) / 2, []
+        columns = self.coefficients(noise, middle, y, p)
+        own = noise.vf(middle, y, p) if noise.equations.noises_by_label else columns
+        shock = noise.prod(own, noise.contr(t0, t1))
+        for bound, noises in self.vanishing(noise, middle, y, p).items():
+            if sizes := [abs(g[bound.compartment]) for g in columns if bound.compartment in g]:
+                reach = sum(sizes[1:], sizes[0]) * (jnp.sqrt(t1 - t0) / SAFE_SPREAD)
+                # A noise that goes on at the bound is never bent, however near that is.
+                may_bend = functools.reduce(jnp.logical_or, noises.values(), False)
+                used = jnp.where(may_bend, reach, bound.inward(shock) * (-1 / (1 - EMPTIED)))
+                margins.append(self.placed(bound, bound.distance(y, p) - used))
+        return shock, 0.0, margins
 
     def coefficients(self, noise: PyTree, t: Numeric, y: Values, p: Values) -> tuple[Values, ...]:
         """The size of each noise, as the guards would judge it."""
@@ -92,6 +123,22 @@ class Splitting(_AbstractSplitting):
     def placed(self, bound: Bound, margin: Array) -> Array:
         """A bound's margin, in the shape of the solver's state."""
         return margin
+
+
+class BentSplitting(Splitting):
+    """The plain step with bounded noise, for noise so large that it is bent on most steps."""
+
+    def shock(
+        self, noise: PyTree, t0: Numeric, t1: Numeric, y: Values, p: Values
+    ) -> tuple[Values, Numeric, list[Array]]:
+        shaken = self._shaken(noise, t0, t1, y, p, settled=fuse, roughly=True)
+        shock = noise.prod(noise.vf((t0 + t1) / 2, y, p), shaken.increments)
+        return shock, shaken.strength, shaken.margins
+
+    def drift_margin(self, before: Array, halfway: Array, shaken: Array, after: Array) -> Array:
+        # Large noise often takes more than the drift may.
+        second = least(after - _KEPT * least(before, shaken), shaken - EMPTIED * halfway)
+        return least(halfway - _KEPT * before, before, second)
 
 
 class GuardedSplitting(_AbstractSplitting):
@@ -132,13 +179,15 @@ class GuardedSplitting(_AbstractSplitting):
         )
         y1, first_share = self._drift(y0, first.change, floors, args)
         y1 = self._settled(y1)
-        y2, strength = (y1, 0) if noise is None else self._noise(y1, noise, t0, t1, args)
+        y2, strength = y1, 0
+        if noise is not None:
+            y2, strength, *_ = self._shaken(noise, t0, t1, y1, args, settled=self._settled)
         y2 = self._settled(y2)
         # The correction belongs to y1, and would swamp a compartment that the noise has emptied.
         intact = jnp.asarray(True)
         for bound in self.domain:
             before, after = bound.distance(y1, args), bound.distance(y2, args)
-            intact &= ~((after >= 0) & (after < 0.01 * before))
+            intact &= ~((after >= 0) & (after < EMPTIED * before))
         intact, _ = self._settled((intact.astype(first_share.dtype), first_share))
         # An inflow that was still positive at y0 may have changed sign by y2. A large model is
         # spared compiling this check: it holds on for one step more, and counts the time lost.
@@ -203,41 +252,6 @@ class GuardedSplitting(_AbstractSplitting):
         for bound, floor in floors.items():
             y = bound.raised(y, p, bound.distance(y, p) < floor, floor)
         return y, share
-
-    def _noise(
-        self, y1: Values, noise: PyTree, t0: Numeric, t1: Numeric, p: Values
-    ) -> tuple[Values, Numeric]:
-        """Apply each noise in turn, along its column at `y1`. Also return the greatest strength."""
-        middle, root = (t0 + t1) / 2, jnp.sqrt(t1 - t0)
-        columns, increments = noise.vf(middle, y1, p), noise.contr(t0, t1)
-        at_bound = at_bounds(lambda y: dict(enumerate(noise.vf(middle, y, p))), self.domain, y1, p)
-        total_spread = [
-            sum(abs(spread_towards(bound, columns[k], y1, p, root)) for k in leaks)
-            for bound, leaks in zip(self.domain, at_bound, strict=True)
-        ]
-        y, zero = y1, jnp.zeros_like(root)
-        strongest = zero
-        for k, column in enumerate(columns):
-            below = above = widest = zero
-            guarded = []
-            for bound, leaks, total in zip(self.domain, at_bound, total_spread, strict=True):
-                if k in leaks:
-                    holds = ~(abs(leaks[k]) > 0) & (bound.distance(y, p) >= 0)
-                    spread = jnp.where(holds, spread_towards(bound, column, y, p, root), 0)
-                    below, above = jnp.maximum(below, spread), jnp.maximum(above, -spread)
-                    widest = jnp.maximum(widest, jnp.where(holds, total, 0))
-                    guarded.append((bound, holds, spread, bound.distance(y, p)))
-            strength = jnp.clip(widest / SAFE_SPREAD - 1, 0, 1)
-            strongest = jnp.maximum(strongest, strength)
-            z = increments[k] / root
-            if guarded:
-                z, _ = self._settled((bounded_normal(z, below, above, strength), strength))
-            y = moved(y, column, root * z)
-            for bound, holds, spread, before in guarded:
-                after = bound.distance(y, p)
-                absorbed = (abs(spread) > ABSORBING_SPREAD) & (after < 2 * LEAST_SHARE * before)
-                y = bound.raised(y, p, holds & (absorbed | (after < 0)), 0.0)
-        return y, strongest
 
 
 def milstein_term(noise: PyTree, t0: Numeric, t1: Numeric, y: Values, p: Values) -> Values:
