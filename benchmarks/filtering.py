@@ -1,10 +1,11 @@
-"""Dhaka cholera, 5,000 particles, one filter a core: our filter and its gradient beside pypomp's.
+"""Dhaka cholera and London measles, 5,000 particles, one filter a core, beside pypomp's.
 
-pypomp also supplies the data.
+pypomp also supplies the data. `cholera` or `london` on the command line runs that one alone.
 """
 
 import os
 import resource
+import sys
 import tempfile
 from pathlib import Path
 
@@ -49,8 +50,36 @@ def on_each_core(name, function):
     return Contender(name, lambda: jax.block_until_ready(run(keys)), WORK)
 
 
-def main():
-    print_machine()
+def london():
+    """The same for pypomp's `UKMeasles` 001b, which has no exponent on I, as ours does."""
+    source = pypomp.models.UKMeasles
+    theirs = source.pomp("London", pypomp.PompParameters(source.AK_mles()["London"].to_dict()))
+    with tempfile.TemporaryDirectory() as folder:
+        theirs.covars[["pop", "birthrate"]].to_csv(table := Path(folder) / "covariates.csv")
+        model = se.load_model(Path(__file__).parents[1] / "tests/cases/data/london.toml", table)
+    return model, se.Data(theirs.ys.index.to_numpy(), {"cases": theirs.ys["cases"]}), theirs
+
+
+def race_london():
+    model, data, theirs = london()
+    problem = Problem.of(model, data, {"particles": PARTICLES})
+    struct, theta = theirs.to_struct(), theirs.theta.to_jax_array(theirs.canonical_param_names)
+    work = CORES * PARTICLES * int(problem.segments.steps.sum())
+
+    def ours():
+        return problem.runner.map(lambda k: problem.run(model, k).value, range(CORES))
+
+    def their_filter(keys):
+        return pypomp.functional.pfilter(struct, theta, PARTICLES, keys[:, None])["logLik"]
+
+    peer = Contender("pypomp", on_each_core("", their_filter).run, work)
+    speeds, results = race([Contender("ours", ours, work), peer], rounds=2)
+    ratio = speeds["ours"] / speeds["pypomp"]
+    print(f"London    {speeds['ours']:7.1f} M/s, pypomp {speeds['pypomp']:5.1f}: {ratio:.2f}x")
+    print(f"loglik {np.mean(results['ours']):.1f}, pypomp {results['pypomp'].mean():.1f}")
+
+
+def race_cholera():
     model, data, theirs = cholera()
     problem = Problem.of(model, data, {"particles": PARTICLES})
     every = tuple(model.parameters)
@@ -85,7 +114,7 @@ def main():
         on_each_core("pypomp filter", their_filter),
         on_each_core("pypomp gradient", their_gradient),
     ]
-    speeds, results = race(contenders, rounds=4)
+    speeds, results = race(contenders, rounds=3)
     for kind in ("filter", "gradient"):
         mine, peer = speeds[kind], speeds[f"pypomp {kind}"]
         print(f"{kind:10}{mine:7.1f} M/s, pypomp {peer:5.1f}: {mine / peer:.2f}x")
@@ -98,4 +127,6 @@ def main():
 
 
 if __name__ == "__main__":
-    main()
+    print_machine()
+    for name in sys.argv[1:] or ("cholera", "london"):
+        {"cholera": race_cholera, "london": race_london}[name]()

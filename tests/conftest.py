@@ -13,7 +13,7 @@ from hypothesis import settings
 from stochepi_jax import load_model, read_data
 from stochepi_jax._cli.main import run
 from stochepi_jax._cli.process import prepare_jax
-from stochepi_jax._runtime import export_cache
+from stochepi_jax._runtime import kernel_cache
 
 matplotlib.use("agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
@@ -25,7 +25,7 @@ def pytest_configure(config):
     os.environ["STOCHEPI_CACHE_DIR"] = str(config.rootpath / ".pytest_cache" / "compiled")
     prepare_jax()
     # One process traces each kernel once, so keeping them would only cost time.
-    export_cache._folders.clear()
+    kernel_cache.keep_in(None)
 
 
 @pytest.fixture(autouse=True, scope="module")

@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.interpolate import CubicSpline
 
 from .._base.errors import InputError, known
 from .._base.estimate import Estimate
@@ -71,6 +70,9 @@ def critical_value(model: Model, name: str, ends: tuple[float, float], options: 
 def _root(values: np.ndarray, found: Estimate) -> Estimate | None:
     if not np.isfinite(found.value).all():
         return None
+    # It takes a third of a second to import, and most thresholds do without.
+    from scipy.interpolate import CubicSpline
+
     curve, middle = CubicSpline(values, found.value), values.mean()
     root = min(curve.roots(), key=lambda root: abs(root - middle))
     slope = float(curve(root, 1))

@@ -28,6 +28,7 @@ from .._montecarlo.prepare import moved_fit_warnings, prepare
 from .._montecarlo.reducers.moments import Moments, half_width
 from .._montecarlo.settings import Options, lists_options
 from .._montecarlo.statistics.first_passage import LEVEL, FirstPassage
+from .._montecarlo.trial import with_guards_if_needed
 from .._results.extinction import Extinction
 from .._results.record import record_of
 from .._runtime.resuming import Place
@@ -93,7 +94,10 @@ def extinction_probability(
     question = Question(plan, stand_in(model), level, method)
 
     def measure(model: Model, seed: Numeric, wrt: tuple[str, ...]) -> Measurement[Course]:
-        return question.answer(plan.but(model=model, seed=seed), wrt or names)
+        own = plan.but(model=model, seed=seed)
+        if wrt or names:
+            return question.answer(own, wrt or names)
+        return with_guards_if_needed(question.answer, own)
 
     waiting, more_warnings = _mean_time(question) if mean_time else (None, [])
     own = {"level": question.level, "gradient": names, "method": method}

@@ -7,6 +7,7 @@ from .._base.errors import InputError
 from .._base.graphs import eagerly, is_traced
 from .._base.numbers import finite
 from .._base.types import Numeric
+from .._base.xla import compiled_quickly
 from .._deterministic.disease_free import infected_of
 from .._model.equations import Equations, Values
 from .._model.groups.layout import total
@@ -49,7 +50,7 @@ def _can_reach_zero(plan: Plan, known: Model) -> bool:
         return bool(pulls[1] > 10 * pulls[0])
 
 
-@jax.jit(static_argnums=(0, 1))
+@compiled_quickly(static=2)
 def _pulls(
     equations: Equations, infected: tuple[str, ...], times: Numeric, y: Values, p: Values
 ) -> Numeric:

@@ -28,6 +28,7 @@ from .._montecarlo.reducers.sketch import levels_for, sample_quantiles
 from .._montecarlo.reducers.tails import carried_by_few, largest_share, tail_shape
 from .._montecarlo.runner import Outcome
 from .._montecarlo.settings import Options, lists_options
+from .._montecarlo.trial import with_guards_if_needed
 from .._results.stationary import Stationary
 from .._runtime.workers import batches
 from .._solve.grid import Grid
@@ -99,7 +100,8 @@ def stationary(
     with eagerly(float64=False), np.errstate(all="ignore"):
         if given_survival:
             return law_given_survival(plan, level)
-        return _law(*_with_twins(plan.but(float64=plan.float64 is not False, batch_size=size)))
+        plan = plan.but(float64=plan.float64 is not False, batch_size=size)
+        return _law(*with_guards_if_needed(_with_twins, plan))
 
 
 def _settle(plan: Plan) -> tuple[_Run, str]:
@@ -167,6 +169,7 @@ def _run(plan: Plan, first: int, end: int, halved: bool = False) -> _Run:
             stream = Stream.of(plan.seed, paths.start, halved)
             result = jax.device_get(trajectories(program, inputs, stream))
             alive = survivors(result, paths)
+            plan.check_trial(~alive[: len(paths)])
             saved = np.asarray(result.saved, float)[..., alive]
             kept = saved[-SAMPLES:, :, : max(most_kept - paths.start, 0)]
             averages = PathAverages.of(saved, infected, paths.start + np.flatnonzero(alive))

@@ -4,7 +4,6 @@ import itertools
 
 import jax
 import numpy as np
-from scipy.sparse.csgraph import connected_components, floyd_warshall
 
 from .._base.errors import InputError
 from .._base.graphs import eagerly
@@ -78,6 +77,9 @@ def strains_of(question: Reproduction) -> list[tuple[str, ...]]:
     infected, model = question.free.infected, question.model
     if len(infected) < 2:
         return []
+    # It is slow to import, and many models have one infected compartment.
+    from scipy.sparse.csgraph import connected_components, floyd_warshall
+
     with eagerly():
         given = dict(model.parameters), model.start()
         acts, infects = jax.device_get(

@@ -52,6 +52,11 @@ def is_traced(tree: PyTree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def is_tracing() -> bool:
+    """Whether JAX is recording what is done now, even to values that are known."""
+    return is_traced(jax.device_put(0))
+
+
 @contextlib.contextmanager
 def eagerly(float64: bool = True) -> Iterator[None]:
     """Compute at once, also inside a user's `jit`. `float64` turns 64-bit numbers on."""

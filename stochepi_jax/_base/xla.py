@@ -8,18 +8,22 @@ in either mode, are fused as well.
 
 import functools
 import itertools
+import math
 from collections.abc import Callable, Sequence
-from typing import TypeVar
+from dataclasses import dataclass
+from typing import Protocol, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
+import jaxlib.version
+import numpy as np
 from equinox.internal import unvmap_any
 from jax import Array, lax
-from jax._src import compiler
+from jax._src import compiler, config
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from .graphs import is_traced
+from .graphs import Graph, Operation, interpret, is_traced, is_tracing
 from .types import Numeric, PyTree
 
 _CPU_OPTIONS = {
@@ -37,50 +41,108 @@ _INTERLEAVED = "-force-vector-interleave=2"
 _MOST_FUSED = 8
 _FOLDS = 4
 Result = TypeVar("Result")
+Function = TypeVar("Function", bound=Callable[..., PyTree])
+_runners: list[Callable[..., PyTree]] = []
 _fuse = Primitive("stochepi_fuse")
 _fuse.multiple_results = True
 _as_one_vector = Primitive("stochepi_as_one_vector")
 
 
-def compiled(**options: PyTree) -> Callable[[Callable[..., Result]], Callable[..., Result]]:
-    """`jax.jit` with our compiler options, wherever JAX allows them."""
-
-    def decorate(function: Callable[..., Result]) -> Callable[..., Result]:
-        # Only the outermost jit may have compiler options.
-        own = _CPU_OPTIONS | _for_llvm(_INTERLEAVED)
-        outermost = jax.jit(function, compiler_options=own, **options)
-        nested = jax.jit(function, **options)
-
-        @functools.wraps(function)
-        def call(*args: PyTree) -> Result:
-            return (nested if is_traced(args) else outermost)(*args)
-
-        vars(call)["lower"] = outermost.lower
-        return call
-
-    return decorate
+class Decorator(Protocol):
+    def __call__(self, function: Function, /) -> Function: ...
 
 
-def compiled_quickly(
-    optimised: bool = False, **options: PyTree
-) -> Callable[[Callable[..., Result]], Callable[..., Result]]:
+@dataclass(frozen=True)
+class Kernel:
+    """A function for XLA to compile.
+
+    Attributes:
+        static: how many of its arguments, the first ones, are part of the code.
+        donated: the place of an argument whose memory a result may take over.
+        options: gives the compiler's.
+    """
+
+    function: Callable[..., PyTree]
+    static: int
+    donated: int | None
+    options: Callable[[], dict[str, PyTree]]
+
+    @property
+    def name(self) -> str:
+        return f"{self.function.__module__}.{self.function.__qualname__}"
+
+    @functools.cached_property
+    def jitted(self) -> PyTree:
+        return self._jit(compiler_options=self.options())
+
+    @functools.cached_property
+    def nested(self) -> PyTree:
+        """Only the outermost jit may have compiler options."""
+        return self._jit()
+
+    def compile_flat(self, static: PyTree, moving: PyTree) -> tuple[jax.stages.Compiled, bool]:
+        """Compile it as a function of the leaves of `moving`. Also says if it calls LAPACK."""
+        leaves, structure = jax.tree.flatten(moving)
+        owners = [k for k, x in enumerate(moving, self.static) for _ in jax.tree.leaves(x)]
+
+        def flat(*leaves: PyTree) -> PyTree:
+            return self.function(*static, *jax.tree.unflatten(structure, leaves))
+
+        flat.__name__ = f"{self.function.__name__}_of_leaves"
+        donated = [place for place, owner in enumerate(owners) if owner == self.donated]
+        jitted = jax.jit(flat, donate_argnums=donated, compiler_options=self.options())
+        lowered = jitted.lower(*leaves)
+        # What came from JAX's own cache would be stored without its code, so this never goes there.
+        with config.persistent_cache_min_compile_time_secs(math.inf):
+            return lowered.compile(), "@lapack_" in lowered.as_text()
+
+    def _jit(self, **more: PyTree) -> PyTree:
+        static, donated = range(self.static), () if self.donated is None else self.donated
+        return jax.jit(self.function, static_argnums=static, donate_argnums=donated, **more)
+
+
+def compiled(static: int = 0, donated: int | None = None) -> Decorator:
+    """`jax.jit` with our compiler options, wherever JAX allows them. See `Kernel`."""
+    return _as_kernel(static, donated, lambda: _CPU_OPTIONS | _for_llvm(_INTERLEAVED))
+
+
+def compiled_quickly(static: int = 0, optimised: bool = False) -> Decorator:
     """`jax.jit` for a function that takes far longer to compile than to run.
 
     Args:
         optimised: for long loops. It about doubles the compiling, and runs three times as fast.
     """
+    return _as_kernel(static, None, lambda: _quick_options(int(optimised)))
 
-    def decorate(function: Callable[..., Result]) -> Callable[..., Result]:
-        nested = jax.jit(function, **options)
-        outermost = functools.cache(
-            lambda: jax.jit(function, compiler_options=_quick_options(int(optimised)), **options)
-        )
+
+def run_kernels_with(runner: Callable[..., PyTree] | None) -> None:
+    """Have a cache run each `Kernel` on its arguments, or with None have JAX do so."""
+    _runners[:] = [runner] if runner else []
+
+
+def load_lapack() -> None:
+    """JAX finds LAPACK as it lowers a call to it, so a kernel that was stored would find none."""
+    jax.jit(lax.linalg.cholesky).lower(jax.ShapeDtypeStruct((1, 1), jnp.float32))
+
+
+def compiler_target() -> str:
+    """Tells apart the compilers, and the processors with their instruction sets."""
+    topology = compiler.xc.get_topology_for_devices(jax.devices())
+    return f"{jaxlib.version.__version__} {topology.fingerprint()}"
+
+
+def _as_kernel(*settings: PyTree) -> Decorator:
+    def decorate(function: Function) -> Function:
+        kernel = Kernel(function, *settings)
 
         @functools.wraps(function)
-        def call(*args: PyTree) -> Result:
-            return (nested if is_traced((args, jax.device_put(0))) else outermost())(*args)
+        def call(*args: PyTree) -> PyTree:
+            if is_traced(args) or is_tracing():
+                return kernel.nested(*args)
+            return _runners[0](kernel, *args) if _runners else kernel.jitted(*args)
 
-        return call
+        vars(call)["lower"] = lambda *args: kernel.jitted.lower(*args)
+        return cast(Function, call)
 
     return decorate
 
@@ -142,7 +204,9 @@ def if_any(wanted: Array, compute: Callable[[], Array]) -> Array:
     """
 
     def unless_none() -> Array:
-        return lax.cond(unvmap_any(wanted), compute, lambda: jnp.zeros(like.shape, like.dtype))
+        # XLA sums floats faster than it reduces booleans.
+        some = unvmap_any(jnp.where(wanted, np.float32(1), 0).sum() > 0)
+        return lax.cond(some, compute, lambda: jnp.zeros(like.shape, like.dtype))
 
     like = jax.eval_shape(compute)
     return lax.platform_dependent(cpu=unless_none, default=compute)
@@ -160,6 +224,27 @@ def shared(value: Array) -> Array:
 def least(*values: Array) -> Array:
     """A minimum that need not propagate NaN, and so is one instruction."""
     return functools.reduce(lambda a, b: jnp.where(a < b, a, b), values)
+
+
+def with_quick_powers(function: Callable[[PyTree], Result], argument: PyTree) -> Result:
+    """Call a function with each power in float32 as an exponential, good to about a millionth.
+
+    For a power XLA calls the C library, a value at a time, and leaves the whole kernel so.
+    """
+
+    def apply(operation: Operation, operands: list[Numeric]) -> list[Numeric]:
+        if operation.name != "pow" or any(jnp.result_type(x) != jnp.float32 for x in operands):
+            return operation.apply(operands)
+        base, power = operands
+        size = jnp.where(power == 0, 1, jnp.exp(power * jnp.log(abs(base))))
+        sign = jnp.where(
+            power == jnp.floor(power), 1 - 2 * (power - 2 * jnp.floor(power / 2)), jnp.nan
+        )
+        return [jnp.where(base < 0, sign * size, size)]
+
+    graph = Graph(function, argument)
+    found = interpret(graph.closed, jax.tree.leaves(argument), apply, lambda constant: constant)
+    return jax.tree.unflatten(graph.structure, found)
 
 
 def fuse(arrays: PyTree) -> PyTree:

@@ -4,7 +4,6 @@ from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from scipy import stats
 
@@ -65,7 +64,7 @@ def noise(devices: int) -> Iterator[Comparison]:
     for device in dict.fromkeys(choose_devices(devices)):
         with jax.default_device(device):
             wrong += np.not_equal(jax.jit(threefry)(key, counter), known).sum()
-            normals = jax.jit(box_muller, static_argnums=2)(a, b, jnp.float32)
+            normals = jax.jit(box_muller)(a, b)
             errors.append(abs(np.array(normals) - exact).max())
     yield Comparison("wrong words of Threefry", wrong, 0, 0)
     yield Comparison("greatest error of a normal", np.max(errors), 0, 1e-5)

@@ -10,7 +10,7 @@ def prepare_jax() -> None:
     """Keep compiled code between commands, unless the user has set up JAX's cache already."""
     import jax
 
-    from .._runtime import export_cache
+    from .._runtime import kernel_cache
 
     if jax.config.values["jax_compilation_cache_dir"]:
         return
@@ -23,4 +23,4 @@ def prepare_jax() -> None:
     if os.access(folder, os.W_OK):
         jax.config.update("jax_compilation_cache_dir", str(folder))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-        export_cache.keep_in(folder)
+        kernel_cache.keep_in(folder)

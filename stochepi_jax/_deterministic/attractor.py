@@ -126,7 +126,7 @@ def is_forced(free: DiseaseFree) -> bool:
     return free.form.forced and time_dependence(free.equations) == "periodic"
 
 
-@compiled_quickly(static_argnums=0)
+@compiled_quickly(static=1)
 def uninfected_start(free: DiseaseFree, season: Season, p: Values, start: Values) -> Array:
     """The others' start. In a closed population the infected go back to those they came from."""
     equations, layout = free.equations, free.layout
@@ -172,7 +172,7 @@ def _returned(
     return back + jnp.where(abs(rest) > least * abs(infected).sum(), rest, 0)
 
 
-@compiled_quickly(static_argnums=0)
+@compiled_quickly(static=1)
 def _attractor(free: DiseaseFree, season: Season, p: Values, start: Values) -> Attractor:
     if not free.others:
         none = jnp.zeros(0)

@@ -41,7 +41,7 @@ def conserved_weights(model: Model, pooled: bool = False) -> np.ndarray:
     return _simplest(rows[rows.any(axis=1)])
 
 
-@compiled_quickly(static_argnums=(0, 1, 2))
+@compiled_quickly(static=3)
 def conserved_directions(
     equations: Equations, more_samples: int, pooled: bool, times: Array, p: Values, y: Values
 ) -> Array:

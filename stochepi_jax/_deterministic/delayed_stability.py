@@ -15,7 +15,7 @@ from .seasons import Season
 _NODES = 40
 
 
-@compiled_quickly(static_argnums=0)
+@compiled_quickly(static=1)
 def delayed_eigenvalues(
     equations: Equations, season: Season, state: Values, p: Values, directions: Array
 ) -> Array:

@@ -270,7 +270,7 @@ def _form(equations: Equations, infected: tuple[str, ...]) -> Form:
     return Form(linear, "t" in marks, "past" in marks, random, bool(kinks), vanishing, still)
 
 
-@compiled_quickly(static_argnums=0)
+@compiled_quickly(static=1)
 def _sources(free: DiseaseFree, p: Values) -> tuple[Array, Array]:
     """Whether infection arises from nothing, and which of the others it could come from."""
     layout, owners = free.layout, free.layout.owners(free.others)
@@ -308,7 +308,7 @@ def _sources(free: DiseaseFree, p: Values) -> tuple[Array, Array]:
     )
 
 
-@compiled_quickly(static_argnums=0)
+@compiled_quickly(static=1)
 def _is_smooth(free: DiseaseFree, p: Values, others: Array) -> Array:
     y, t = free.whole(others, jnp.ones(free.size)), jnp.asarray(free.t_start, float)
     fields = free.equations.drift, free.equations.diffusion

@@ -142,7 +142,7 @@ def _mean_drift(equations: Equations, season: Season, p: Values, state: Array) -
     return season.mean(rates)
 
 
-@compiled_quickly(static_argnums=0)
+@compiled_quickly(static=1)
 def _visited(equations: Equations, season: Season, p: Values, start: Array) -> Array:
     """The end, the mean and the peaks of the path from the start."""
     signed = equations.layout.mask(equations.compartments, equations.signed)
@@ -173,7 +173,7 @@ def _in_domain(model: Model, root: np.ndarray) -> bool:
     return all(np.all(x.distance(y, p) >= -1e-9 * abs(root).max()) for x in model.equations.domain)
 
 
-@compiled_quickly(optimised=True, static_argnums=0)
+@compiled_quickly(static=1, optimised=True)
 def _find_roots(
     equations: Equations, season: Season, p: Values, guesses: Array, weights: Array, totals: Array
 ) -> tuple[Array, Array, Array]:

@@ -120,7 +120,7 @@ def lags_by_cell(equations: Equations, p: Values) -> Array:
     return lags[equations.layout.owners(equations.delays)] if equations.groups else lags
 
 
-@compiled_quickly(static_argnums=(0, 1))
+@compiled_quickly(static=2)
 def fixed_stays(
     free: DiseaseFree, stated: NewInfections, p: Values, others: Array, moves: Array
 ) -> Stays:

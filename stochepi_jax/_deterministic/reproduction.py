@@ -105,7 +105,7 @@ def stays_at(free: DiseaseFree, stated: NewInfections, model: Model, attractor: 
     return fixed_stays(free, stated, dict(model.parameters), attractor.mean, moves)
 
 
-@compiled_quickly(static_argnums=(0, 1))
+@compiled_quickly(static=2)
 def _next_generation(
     free: DiseaseFree, stated: NewInfections, p: Values, attractor: Attractor, stays: Stays
 ) -> NextGeneration:
@@ -166,7 +166,7 @@ def _next_generation(
     return NextGeneration(value, reason, new, growth, guess, attractor, stays, pattern=pattern)
 
 
-@compiled_quickly(static_argnums=(0, 1))
+@compiled_quickly(static=2)
 def links(
     free: DiseaseFree, stated: NewInfections, season: Season, p: Values, start: Values
 ) -> tuple[Array, Array]:

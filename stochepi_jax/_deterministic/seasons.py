@@ -88,7 +88,7 @@ def time_dependence(equations: Equations) -> TimeDependence:
     return "other" if "t" in marks else "periodic" if "cycle" in marks else "none"
 
 
-@compiled_quickly(static_argnums=0)
+@compiled_quickly(static=1)
 def period(equations: Equations, p: Values) -> Array:
     """The least time after which all cycles repeat, or nearly so if they never do exactly."""
     return _period_of(_frequencies(equations, p))
@@ -134,7 +134,7 @@ def enough_cells(equations: Equations, t_start: float, p: Values, y: Values) -> 
     return 1 << int(np.ceil(needed) - 1).bit_length()
 
 
-@compiled_quickly(static_argnums=(0, 1))
+@compiled_quickly(static=2)
 def _season(equations: Equations, cells: int, t_start: float, p: Values, y: Values) -> Season:
     speeds = _frequencies(equations, p)
     length = _period_of(speeds)

@@ -82,7 +82,7 @@ class Pass(NamedTuple):
     genealogy: Genealogy | None = None
 
 
-@compiled(static_argnums=(0, 1))
+@compiled(static=2)
 def run_filter(
     program: Program,
     wrt: tuple[str, ...],

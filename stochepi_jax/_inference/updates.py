@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.scipy.special import digamma, logsumexp
+from jax.scipy.special import digamma
 
 from .._base.namespace import Namespace
 from .._base.types import Numeric, PyTree
@@ -110,8 +110,10 @@ class BootstrapFilter:
         possible, plain = (density > -jnp.inf).any(), lax.stop_gradient(plain)
         density = jnp.where(possible, density, 0)
         fixed, weights = lax.stop_gradient(density), memory * weights
-        term = logsumexp(weights + density) - logsumexp(weights)
         shares = jnp.exp(fixed - fixed.max())
+        # A log weight w is zero, so 1 + w has the value and the slope of its exponential.
+        gained = weights + jnp.where(fixed > -jnp.inf, density - fixed, 0)
+        term = fixed.max() + jnp.log((shares * (1 + gained)).sum() / (1 + weights).sum())
         shown = jnp.append(np.linspace(0, len(weights) - 1, self.shown).astype(int), plain.argmax())
         keys = jax.random.split(jax.random.key((uniform * 2**23).astype(jnp.int32)), len(shown))
         some = {name: x[..., shown] for name, x in batch.y.items()}
@@ -127,7 +129,7 @@ class BootstrapFilter:
             jnp.where(plain.max() > -jnp.inf, jnp.nan_to_num(best[-1] - plain.max()), jnp.inf),
             chosen,
         )
-        weights += jnp.where(fixed > -jnp.inf, density - fixed, 0)
+        weights = gained
         if len(weights) > 1:
             batch, weights = jax.tree.map(lambda x: _taken(x, chosen), (batch, weights))
         return with_totals_cleared(batch, self.equations, True), weights, observed

@@ -1,7 +1,7 @@
 """From a model file to a `Model`."""
 
 from collections.abc import Callable, Mapping, Sequence
-from math import inf, nan
+from math import inf
 from typing import cast
 
 import numpy as np
@@ -215,10 +215,7 @@ def _initial(
     reading: Reading, parameters: dict[str, Numeric], covariates: Covariates | None
 ) -> dict[str, Numeric]:
     initial, signed, layout = {}, _compartments(reading, "signed"), reading.layout
-    # What follows a covariate is checked by the model, which knows when it starts.
-    known = parameters | layout.given.filled(
-        covariates.names if covariates else (), np.float32(nan)
-    )
+    tabled = set(covariates.names if covariates else ())
     for name, given in reading.tables["initial"].items():
         with within(f"[initial] {name}"):
             given = given if isinstance(given, dict) else {"value": given}
@@ -229,7 +226,10 @@ def _initial(
             else:
                 node = reading.expression(given["value"])
                 initial[name] = reading.formula(node, True, layout.over(name))
-                value = layout.fitted(name, initial[name](Namespace("parameter", known)))
+                if tabled.intersection(reading.names_behind(node)):
+                    # The model checks it, as it knows when it starts.
+                    continue
+                value = layout.fitted(name, initial[name](Namespace("parameter", parameters)))
             if np.any(value < 0) and name not in signed:
                 place = int(np.nanargmin(value))
                 where = layout.name_at(name, place) if layout.over(name) else "it"

@@ -139,12 +139,17 @@ class Reading:
             self._try(part)
         return node
 
-    def formula(self, node: Node, at_start: bool = False, over: Over = ()) -> OfParameters:
-        """An expression of the parameters or, `at_start`, of the covariates too."""
+    def names_behind(self, node: Node) -> set[str]:
+        """Those that an expression uses, also through defined names."""
         needed = set(names_in(node))
         for defined in reversed(self.definitions):
             if defined in needed:
                 needed.update(names_in(self.definitions[defined]))
+        return needed
+
+    def formula(self, node: Node, at_start: bool = False, over: Over = ()) -> OfParameters:
+        """An expression of the parameters or, `at_start`, of the covariates too."""
+        needed = self.names_behind(node)
         for other in sorted(needed):
             if at_start and self.kinds.get(other) == "covariate":
                 continue

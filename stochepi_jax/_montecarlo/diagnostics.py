@@ -137,7 +137,7 @@ def _domain_warning(run: Diagnostics, settings: Settings, leaks: Mapping[str, st
         )
     if leaks is None:
         return f"{what}; `simulate` tells whether the solver or the equation itself is the cause"
-    if leaks or scheme.is_guarded:
+    if leaks or scheme.is_guarded or scheme.on_trial:
         why = "; ".join(f"for {name}, {reason}" for name, reason in leaks.items())
         return (
             f"{what}, as the equation itself allows ({why or 'it does not stop at zero'}), so "

@@ -20,6 +20,7 @@ from .._runtime.resuming import Place, checkpoint_for, unlisted
 from .._solve.discontinuities import split_at_discontinuities
 from .._solve.grid import Grid, Inputs
 from .._solve.tuning import free_memory, tuning_for
+from .runner import GuardsNeededError
 from .settings import Options, Settings, given_among
 
 PATHS = "paths"
@@ -127,6 +128,11 @@ class Plan(Settings):
             widest = min(self.paths // 64, self.scheme.tuning.most_paths // self.point_count)
             usual = max(usual, _power_of_two_above(widest + 1) // 2)
         return min(usual, most_paths_at_once(self.equations, self, least))
+
+    def check_trial(self, failed: Numeric) -> None:
+        """Stop a run without guards as soon as any path has failed."""
+        if self.scheme.on_trial and np.any(failed):
+            raise GuardsNeededError
 
     def inputs(self) -> Inputs:
         return self.inputs_of(self.model).astype(self.dtype)

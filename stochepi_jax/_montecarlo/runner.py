@@ -38,6 +38,10 @@ class Float32TooCoarseError(Exception):
     """Stops a run that `in_enough_precision` will do again in float64."""
 
 
+class GuardsNeededError(Exception):
+    """Stops a run that `with_guards_if_needed` will do again."""
+
+
 class Task(ABC, Generic[Summary]):
     """Work that comes in batches, each a range of the positions from 0 to `end`.
 

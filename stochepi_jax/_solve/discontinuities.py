@@ -144,7 +144,7 @@ def _warn_of_excess(capacity: int, count: Numeric) -> None:
         )
 
 
-@compiled_quickly(optimised=True, static_argnums=(0, 1, 2))
+@compiled_quickly(static=3, optimised=True)
 def _split(
     equations: Equations, cells: int, capacity: int, p: Values, segments: Segments
 ) -> tuple[Segments, Array]:

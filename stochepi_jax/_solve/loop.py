@@ -160,6 +160,7 @@ class FixedStepLoop:
         lost = jnp.zeros(batch.underflow.shape, batch.least_distance.dtype)
         lost = self._by_path(batch.solver_state, "max") if self.scheme.is_guarded else lost
         failed = ~finite_paths(self.equations.layout, batch.y)
+        failed = self.unsafe_paths(batch) if self.scheme.on_trial else failed
         return PathHealth(
             failed=failed | partners(failed) if self.scheme.antithetic else failed,
             left_domain=self._by_path(batch.least_distance < 0, "any"),
@@ -264,7 +265,13 @@ class FixedStepLoop:
         def take_either(half: Array, batch: Batch) -> Batch:
             return take(half, batch, jax.tree.map(functools.partial(jnp.where, half), *both[::-1]))
 
-        return lax.fori_loop(0, 2, take_either, batch)
+        if self.scheme.reversible or self.unroll or self.axis:
+            return lax.fori_loop(0, 2, take_either, batch)
+        # A week of daily steps would otherwise cost eight.
+        step = 2 * index - segment.first_step
+        return lax.fori_loop(
+            jnp.maximum(-step, 0), jnp.minimum(segment.steps - step, 2), take_either, batch
+        )
 
     def _is_small(self, solver: Solver) -> bool:
         """Whether a step is so little code that several may be written out."""
@@ -291,7 +298,7 @@ class FixedStepLoop:
             solved = result == diffrax.RESULTS.successful
             y = {name: jnp.where(solved, value, jnp.nan) for name, value in y.items()}
         least_distance = path.least_distance
-        if solver is not self.scheme.fast_path:
+        if not (solver is self.scheme.fast_path or self.scheme.on_trial):
             domain, in_each_cell = self.equations.domain, self.equations.in_each_cell
             distances = (in_each_cell(x.distance(y, self.p), x.compartment) for x in domain)
             least_distance = least(*distances, least_distance)

@@ -28,7 +28,8 @@ _STEPS_IN_A_TRACED_LAG = 250
 class Scheme:
     """A solver. `fast_path` is a cheaper one that agrees with it while its own state is >= 0.
 
-    With `reversible`, the loop is one that reverse mode can differentiate.
+    With `reversible`, the loop is one that reverse mode can differentiate. One that is
+    `on_trial` is a fast path alone, on which a path fails where it would have needed a guard.
     """
 
     name: str
@@ -39,6 +40,7 @@ class Scheme:
     history_slots: int = 0
     antithetic: bool = False
     reversible: bool = False
+    on_trial: bool = False
 
     @property
     def increments(self) -> int:
@@ -52,11 +54,18 @@ class Scheme:
         """The same kind of solver, for equations that were derived from the model's."""
         if self.name == "auto":
             capped = self.solver.capped if isinstance(self.solver, GuardedSplitting) else ()
-            return replace(self, **_guarded(equations, capped, milstein))
+            own = replace(self, **_guarded(equations, capped, milstein), on_trial=False)
+            return own.without_guards() if self.on_trial else own
         needs_noise = self.solver.term_structure is not diffrax.AbstractTerm
         if needs_noise and not equations.noises:
             return replace(self, solver=diffrax.Euler(), calculus="ito")
         return self
+
+    def without_guards(self) -> "Scheme":
+        """The fast path on trial, if there is one. It compiles in half the time."""
+        if self.fast_path is None:
+            return self
+        return replace(self, solver=self.fast_path, fast_path=None, on_trial=True)
 
     def for_large_noise(self, equations: Equations) -> "Scheme":
         """The same solver, with a fast path that bends the noise too, where there is one."""

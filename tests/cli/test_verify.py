@@ -30,7 +30,7 @@ def test_a_check_passes_and_can_fail(name, monkeypatch):
         monkeypatch.setattr(known_answers, each, skewed(getattr(known_answers, each)))
     words, normals = known_answers.threefry, known_answers.box_muller
     monkeypatch.setattr(known_answers, "threefry", lambda key, counter: words(key[::-1], counter))
-    monkeypatch.setattr(known_answers, "box_muller", lambda a, b, _: normals(a, b, "float16"))
+    monkeypatch.setattr(known_answers, "box_muller", lambda a, b: normals(a, b >> 16 << 16))
     assert [row for row in outcomes_of(name, 2) if row["passed"]] == []
 
 

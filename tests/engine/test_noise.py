@@ -22,16 +22,15 @@ def test_threefry_is_the_one_in_jax():
     np.testing.assert_array_equal(threefry((k0, k1), (a, b)), threefry2x32_p.bind(k0, k1, a, b))
 
 
-@pytest.mark.parametrize(("dtype", "tolerance"), [(np.float32, 3e-6), (np.float64, 6e-7)])
-def test_box_muller_matches_the_exact_functions(dtype, tolerance):
+def test_box_muller_matches_the_exact_functions():
     a, b, *_ = words(100_000)
     a[:3], b[:3] = [0, 1, 2**32 - 1], [0, 2**30, 2**32 - 1]
     uniform = ((a >> 1).astype(np.float32) + np.float32(0.5)).astype(float) / 2**31
     radius = np.sqrt(-2 * np.log(uniform)) * np.where(b >> 31, -1, 1)
     angle = (b << 1).view(np.int32) * (np.pi / 2**32)
     with jax.enable_x64():
-        found = box_muller(jax.numpy.asarray(a), jax.numpy.asarray(b), dtype)
-    np.testing.assert_allclose(found, radius * [np.sin(angle), np.cos(angle)], atol=tolerance)
+        found = box_muller(jax.numpy.asarray(a), jax.numpy.asarray(b))
+    np.testing.assert_allclose(found, radius * [np.sin(angle), np.cos(angle)], atol=3e-6)
 
 
 @pytest.mark.parametrize("power", range(1, 7))

@@ -91,7 +91,7 @@ def long_run_of(plan: Plan, trace: Trace, stated: NewInfections) -> LongRun:
     return LongRun(equations, trace.growth, inputs, scales, **own)
 
 
-@compiled_quickly(static_argnums=0)
+@compiled_quickly(static=1)
 def _leading_direction(free: DiseaseFree, p: Values, others: Array) -> Array:
     growth = slopes(free, jnp.asarray(free.t_start, float), free.whole(others), p)
     return jnp.nan_to_num(leading_vectors(growth, top_eigenvalue(growth))[0], nan=1)
@@ -117,7 +117,7 @@ def with_pulses(
     return segments
 
 
-@compiled_quickly(static_argnums=0)
+@compiled_quickly(static=1)
 def _paced(free: DiseaseFree, p: Values, others: Array, segments: Segments) -> Segments:
     return paced(segments, lambda t: _rates_at(free, p, t, others)[0])
 
@@ -208,7 +208,7 @@ def _rates_at(
     return fastest, own, both[0] - squares / 2, parting, noise.max()
 
 
-@compiled_quickly(static_argnums=0)
+@compiled_quickly(static=1)
 def scales_of(free: DiseaseFree, p: Values, attractor: Attractor) -> Scales:
     """From the eigenvalues at the mean rates. Pulses get steps of their own, and do not count."""
     equations, season, others = free.equations, attractor.season, attractor.mean

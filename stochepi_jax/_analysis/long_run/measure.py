@@ -22,6 +22,7 @@ from ..._montecarlo.measurement import Measurement, StepError
 from ..._montecarlo.plan import Plan
 from ..._montecarlo.reducers.moments import Moments, half_width
 from ..._montecarlo.runner import Outcome
+from ..._montecarlo.trial import with_guards_if_needed
 from ..._solve.grid import Inputs, Segments
 from .schedule import Scales, effort, schedule
 
@@ -65,6 +66,14 @@ def measure(
     plan: Plan, task: LongRun, wrt: tuple[str, ...] = (), rows: int | slice = slice(None)
 ) -> Measurement[Trend]:
     """Estimate the rates of some totals. The burn-in doubles while the window's halves disagree."""
+    if wrt:
+        return _measure(plan, task, wrt, rows)
+    return with_guards_if_needed(lambda own: _measure(own, task, wrt, rows), plan)
+
+
+def _measure(
+    plan: Plan, task: LongRun, wrt: tuple[str, ...], rows: int | slice
+) -> Measurement[Trend]:
     count, batch_size = len(task.growth.totals), _batch_size(plan, task)
     scales = over_points(plan, task.scales)
     memory, size, _ = scales = scales if is_traced(scales) else jax.device_get(scales)

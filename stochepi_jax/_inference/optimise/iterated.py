@@ -73,7 +73,7 @@ def maximize_by_iterated_filtering(
     return np.median(swarms, axis=1), np.transpose(history).tolist()
 
 
-@compiled(static_argnums=(0, 1))
+@compiled(static=2)
 def _pass(
     program: Program,
     keys: tuple[str, ...],

@@ -126,7 +126,7 @@ def _of_few_ancestors(problem: Problem, ancestors: np.ndarray) -> list[str]:
     ]
 
 
-@compiled_quickly(static_argnums=(0, 1, 2, 3))
+@compiled_quickly(static=4)
 def _derive(
     equations: Equations,
     defined: tuple[str, ...],

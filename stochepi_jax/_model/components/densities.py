@@ -4,8 +4,9 @@ from collections.abc import Callable
 
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import gammaln, log_ndtr, xlog1py, xlogy
+from jax.scipy.special import gammaln, xlog1py, xlogy
 
+from ..._base.elementary import scaled_tail
 from ..._base.types import Numeric
 
 
@@ -51,8 +52,14 @@ def _rounded_normal(x: Numeric, mean: Numeric, sd: Numeric) -> Numeric:
     """Zero takes all that lies below a half."""
     # Mirrored into the lower tail, the difference of the two areas keeps its digits.
     centre = jnp.where((x == 0) | (x < mean), x - mean, mean - x)
-    upper, lower = (log_ndtr((centre + half) / _positive(sd)) for half in (0.5, -0.5))
-    found = upper + jnp.where(x == 0, 0, jnp.log(-jnp.expm1(jnp.minimum(lower - upper, -1e-30))))
+    upper, lower = ((centre + half) / _positive(sd) for half in (0.5, -0.5))
+    # Each area is a smooth factor times exp(-z²/2), and the upper one's exponent is taken out.
+    lesser = scaled_tail(abs(lower)) * jnp.exp(jnp.minimum(centre / _positive(sd) ** 2, 0))
+    below = jnp.where(x == 0, 0, lesser)
+    beyond = scaled_tail(jnp.where(upper < 0, -upper, upper))
+    exponent = -upper * upper / 2
+    area = jnp.where(upper < 0, beyond - below, 1 - (beyond + below) * jnp.exp(exponent))
+    found = jnp.log(jnp.maximum(area, 1e-30)) + jnp.where(upper < 0, exponent, 0)
     return jnp.where(sd > 0, found, _exact(x, mean, None))
 
 

@@ -1,6 +1,7 @@
 """How an observation is distributed, given the state."""
 
 import copy
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TypeAlias
@@ -118,7 +119,12 @@ class Law:
         return self._with_zeros(x, found, self.zero and jnp.asarray(self.zero(t, y, p), float))
 
     def with_floor(self, log_density: Numeric) -> Numeric:
-        return jnp.logaddexp(log_density, np.log(self.floor)) if self.floor else log_density
+        if not self.floor:
+            return log_density
+        larger = jnp.maximum(log_density, math.log(self.floor))
+        # What the lesser adds is below log 2, and XLA vectorises it in single precision alone.
+        gap = jnp.abs(log_density - math.log(self.floor)).astype(jnp.float32)
+        return larger + jnp.log1p(jnp.exp(-gap)).astype(larger.dtype)
 
     def at_best(self, x: Numeric, t: Numeric, y: Namespace, p: Namespace) -> Numeric:
         """The log density that `x` would have if the law were centred on it, or NaN if unknown."""

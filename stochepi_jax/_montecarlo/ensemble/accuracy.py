@@ -15,6 +15,7 @@ from ..controller import refine_step
 from ..measurement import StepError
 from ..plan import Plan
 from ..reducers.moments import Moments
+from ..trial import with_guards_if_needed
 from .intervals import mean_interval
 from .pilot import Measure, Pilot, run_pilot, saved_values
 from .run import Finished, Kind, run_ensemble
@@ -42,6 +43,12 @@ def run_accurately(
     Args:
         may_pair: whether a tolerance may be met with antithetic pairs, where they pay.
     """
+    return with_guards_if_needed(lambda own: _run(own, task_for, measure, may_pair), plan)
+
+
+def _run(
+    plan: Plan, task_for: Callable[[Plan, Pilot], Kind], measure: Measure, may_pair: bool
+) -> Finished[Kind]:
     plan, pilot = _pilot_in_pairs(plan, measure) if may_pair else run_pilot(plan, measure)
     if plan.tolerance is None:
         return run_ensemble(plan, pilot, measure_bias(plan, pilot), task_for)

@@ -196,6 +196,7 @@ def run_twins(
     )
     (coarse, values), (fine, finer) = found[0], found[-1]
     alive = ~np.logical_or(coarse.health.failed, fine.health.failed)
+    plan.check_trial(~alive)
     kept = slice(None) if alive.all() else alive
     gaps = Gaps.between(values[..., kept], finer[..., kept], plan.scheme.antithetic)
     of_states = gaps.mean

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..._base.types import Numeric
+from ..._base.xla import compiled_quickly
 from ..._model.equations import Equations, Values
 from ..._model.model import Model
 from ..._solve.solvers.at_bounds import at_bounds
@@ -36,7 +37,7 @@ def leaks(model: Model, times: np.ndarray, y: Values) -> dict[str, str]:
     return reasons
 
 
-@jax.jit(static_argnums=0)
+@compiled_quickly(static=1)
 def _pushes(equations: Equations, times: Numeric, states: Values, p: Values) -> Numeric:
     def at(t: Numeric, y: Values) -> Numeric:
         drift = at_bounds(lambda y: {0: equations.drift(t, y, p)}, equations.domain, y, p)
@@ -57,7 +58,7 @@ def clashing_noises(model: Model, times: np.ndarray, y: Values) -> tuple[str, st
     return pairs[clashes.argmax()] if clashes.any() else None
 
 
-@jax.jit(static_argnums=0)
+@compiled_quickly(static=1)
 def _clashes(equations: Equations, times: Numeric, states: Values, p: Values) -> Numeric:
     def matrix(t: Numeric, y: Values) -> Numeric:
         columns = equations.diffusion(t, y, p).values()

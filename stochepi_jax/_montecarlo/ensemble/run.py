@@ -66,6 +66,7 @@ class EnsembleTask(Task[Summary]):
             each = result.health if plan.accelerated else PathHealth(*jax.device_get(result.health))
             totals = Health.of(each, np.arange(len(each.failed)) < len(batch))
             health = Health(*(np.asarray(total).item() for total in totals))
+        plan.check_trial(health.failed)
         if not plan.float64:
             # Counts fail where they outgrow the whole numbers of their precision.
             outgrown = plan.equations.counts and health.failed > 0

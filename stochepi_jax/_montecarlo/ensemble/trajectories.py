@@ -11,7 +11,6 @@ from jax import Array, lax
 from ..._base.types import PyTree
 from ..._base.xla import compiled
 from ..._model.equations import Equations
-from ..._runtime.export_cache import exported
 from ..._solve.grid import NOT_SAVED, Inputs, Segments
 from ..._solve.history import with_history_times
 from ..._solve.loop import FixedStepLoop
@@ -75,8 +74,7 @@ class Trajectories(NamedTuple):
     redone: PyTree
 
 
-@exported(Trajectories, PathHealth, donated=4)
-@compiled(static_argnums=0, donate_argnums=4)
+@compiled(static=1, donated=4)
 def trajectories(
     program: Program,
     inputs: Inputs,

@@ -303,7 +303,10 @@ class _Sampling(Task[Samples]):
         request = own.request(self.starts[place], self.starts.stop)
         with jax.enable_x64(segments.dt.dtype == np.float64):
             found = own.sample(Inputs(p, y0, segments), request)
-        return jax.tree.map(lambda x: np.asarray(x, float), found)
+        (values, gaps), health = found = jax.tree.map(lambda x: np.asarray(x, float), found)
+        lost_twins = request.with_half_step & (gaps.samples < values.samples)
+        own.plan.check_trial(health.failed + lost_twins)
+        return found
 
     def empty(self) -> Samples:
         return Samples()

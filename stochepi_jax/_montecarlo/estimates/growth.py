@@ -72,7 +72,7 @@ class Growth:
         return rows, propagator.health(batch)
 
 
-@compiled_quickly(optimised=True, static_argnums=(0, 1, 2, 3))
+@compiled_quickly(static=4, optimised=True)
 def growth_of_each(
     equations: Equations, growth: Growth, slots: int, paths: int, inputs: Inputs, stream: Stream
 ) -> Array:

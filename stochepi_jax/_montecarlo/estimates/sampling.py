@@ -129,7 +129,7 @@ class Independent:
         return jnp.stack(rows, axis=1).astype(end.dtype), levels.health(batch)
 
 
-@compiled(static_argnums=0)
+@compiled(static=1)
 def sample_batch(
     kernel: Kernel, inputs: Inputs, directions: PyTree, request: Request
 ) -> Outcome[Samples]:
@@ -170,7 +170,7 @@ def sample_in_reverse(
     return Outcome(Samples(joined(own.values, value), joined(own.gaps, gap)), health)
 
 
-@compiled(static_argnums=(0, 1))
+@compiled(static=2)
 def _with_gradients(
     kernel: Kernel, row: int, inputs: Inputs, request: Request
 ) -> tuple[Outcome[Samples], Inputs]:

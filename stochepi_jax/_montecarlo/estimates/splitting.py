@@ -67,8 +67,10 @@ class Reaching:
             reached = tally.reached + tally.weight * (tally.survival - survival(batch))
             row = jnp.where(segment.slot < 0, self.rows, -(-segment.slot // self.stride))
             curve = tally.curve.at[row].set(reached, mode="drop")
+            # Without guards, the very step that reached the level may have been wrong.
+            watched = living(batch) | kernel.scheme.on_trial
             health = jax.tree.map(
-                lambda so_far, now: jnp.where(living(batch), jnp.maximum(so_far, now), so_far),
+                lambda so_far, now: jnp.where(watched, jnp.maximum(so_far, now), so_far),
                 *(tally.health, levels.health(batch)),
             )
             batch, weight = lax.cond(

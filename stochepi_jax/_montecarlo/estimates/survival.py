@@ -64,7 +64,7 @@ class _TimeAlive:
         return state[1]
 
 
-@compiled(static_argnums=(0, 1, 2))
+@compiled(static=3)
 def follow_survivors(
     passage: FirstPassage, scheme: Scheme, paths: int, inputs: Inputs, stream: Stream
 ) -> Outcome[Survivors]:

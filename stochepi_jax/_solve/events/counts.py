@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..._base.xla import fuse
+from ..._base.elementary import exp_complement
+from ..._base.xla import fuse, with_quick_powers
 from ..._model.equations import Equations, Values
 from ..._model.groups.routes import Route
 from ..random.event_rng import EventRNG
@@ -37,7 +38,7 @@ class Transitions:
 
     def __call__(self, clock: Clock, y: Values, p: Values, rng: EventRNG) -> Effect:
         equations, routes, t = self.equations, self.equations.routes, clock(clock.dt / 2)
-        written = equations.rates(t, y, p)
+        written = with_quick_powers(lambda y: equations.rates(t, y, p), y)
         rates = fuse({name: written[name] for name in routes})
         means = {name: jnp.maximum(rate, 0) * clock.dt for name, rate in rates.items()}
         shapes = {name: y[x.source or x.target or ""].shape for name, x in routes.items()}
@@ -66,12 +67,18 @@ class Transitions:
 def _leaving(people: jnp.ndarray, means: Values, uniforms: list[jnp.ndarray]) -> Values:
     names, moves = list(means), {}
     hazard = sum(means.values()) / jnp.maximum(people, 1)
-    left = binomial(uniforms[0], people, -jnp.expm1(-hazard))
+    left = binomial(uniforms[0], people, _chance_of(hazard))
     for place, (name, u) in enumerate(zip(names, uniforms[1:], strict=False)):
         rest = sum(means[other] for other in names[place:])
         moves[name] = binomial(u, left, means[name] / jnp.where(rest > 0, rest, 1))
         left -= moves[name]
     return moves | {names[-1]: left}
+
+
+def _chance_of(hazard: Array) -> Array:
+    if hazard.dtype != jnp.float32:
+        return -jnp.expm1(-hazard)
+    return exp_complement(-hazard, jnp.exp(-hazard))
 
 
 def _shared_out(route: Route, people: Array, means: Array, rng: EventRNG) -> Array:

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from ..._base.types import Numeric
-from ..._base.xla import either
+from ..._base.xla import either, fuse
 from .normals import threefry
 from .samplers import log_gamma
 
@@ -67,7 +67,9 @@ class EventRNG(NamedTuple):
         """A gamma variable with that shape, and mean 1."""
 
         def drawn(keys: Array, step: Array, shape: Array) -> Array:
-            return log_gamma(_unpaired(self._drawn(keys, step, 2 * GAMMA_CHANNELS)), shape)
+            uniforms = _unpaired(self._drawn(keys, step, 2 * GAMMA_CHANNELS))
+            # One kernel for the words and the variable is slower than two.
+            return log_gamma(fuse(uniforms), shape)
 
         def split() -> Array:
             mine, other = (drawn(self.bridge_keys, x, shape) for x in (self.step, self.step ^ 1))

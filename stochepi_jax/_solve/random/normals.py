@@ -1,11 +1,10 @@
 """Counter-based noise: each normal is a function of (seed, path, step, channel) and nothing else.
 
 One call of Threefry-2x32-20 (Salmon et al. 2011) gives two words, and Box-Muller turns them into
-the normals of two successive steps. Both precisions use the same words, and so the same paths.
+the normals of two successive steps. Both precisions use the same normals, and so the same paths.
 """
 
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -13,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.typing import DTypeLike
-from numpy.polynomial import Chebyshev, Polynomial
 
+from ..._base.elementary import LOG1P_OVER_X, fitted, horner, in_octaves
 from ..._base.types import Numeric, PyTree
 from ..._base.xla import either
 
@@ -59,46 +58,28 @@ def threefry(key: tuple[Array, Array], counter: tuple[Array, Array]) -> tuple[Ar
     return a, b
 
 
-def _fitted(
-    function: Callable[[Numeric], Numeric], low: float, high: float, degree: int
-) -> list[float]:
-    fit = Chebyshev.interpolate(function, degree, domain=[low, high])
-    return fit.convert(kind=Polynomial).coef.tolist()
-
-
-# Polynomials good to 1e-7, the first two in x². XLA's sine is not vectorised on the CPU, and it
+# Polynomials good to 1e-7, in x². XLA's sine is not vectorised on the CPU, and it
 # would split the kernel in two at a logarithm or a division.
-_SINC = _fitted(lambda x2: np.sinc(np.sqrt(x2) / np.pi), 0, (np.pi / 2) ** 2, 4)
-_COSINE = _fitted(lambda x2: np.cos(np.sqrt(x2)), 0, (np.pi / 2) ** 2, 4)
-_LOG1P_OVER_X = _fitted(lambda x: np.log1p(x) / x, math.sqrt(0.5) - 1, math.sqrt(2) - 1, 8)
+_SINC = fitted(lambda x2: np.sinc(np.sqrt(x2) / np.pi), 0, (np.pi / 2) ** 2, 4)
+_COSINE = fitted(lambda x2: np.cos(np.sqrt(x2)), 0, (np.pi / 2) ** 2, 4)
 
 
-def horner(coefficients: list[Numeric], x: Array) -> Array:
-    total = coefficients[-1] * x + coefficients[-2]
-    for coefficient in coefficients[-3::-1]:
-        total = total * x + coefficient
-    return total
-
-
-def box_muller(a: Array, b: Array, dtype: DTypeLike) -> tuple[Array, Array]:
+def box_muller(a: Array, b: Array) -> tuple[Array, Array]:
     """Two independent standard normals from two words. Neither can exceed 6.67 in size."""
     uniform = (a >> 1).astype(jnp.int32).astype(jnp.float32) + np.float32(0.5)
-    bits = lax.bitcast_convert_type(uniform, jnp.int32)
-    exponent = (bits - np.float32(math.sqrt(0.5)).view(np.int32)) >> 23
-    mantissa = lax.bitcast_convert_type(bits - (exponent << 23), jnp.float32).astype(dtype)
-    x = mantissa - 1
-    squared = (31 - exponent).astype(dtype) * math.log(4) - 2 * x * horner(_LOG1P_OVER_X, x)
+    exponent, x = in_octaves(uniform)
+    squared = (31 - exponent).astype(jnp.float32) * math.log(4) - 2 * x * horner(LOG1P_OVER_X, x)
     radius = jnp.sqrt(squared)
     # One bit picks the half plane, and the rest the angle within it.
     radius = jnp.where(lax.bitcast_convert_type(b, jnp.int32) < 0, -radius, radius)
-    angle = lax.bitcast_convert_type(b << 1, jnp.int32).astype(dtype) * (math.pi / 2**32)
+    angle = lax.bitcast_convert_type(b << 1, jnp.int32).astype(jnp.float32) * (math.pi / 2**32)
     return radius * angle * horner(_SINC, angle * angle), radius * horner(_COSINE, angle * angle)
 
 
-@jax.jit(static_argnums=2)
-def _normal_pair(key: Array, counter: tuple[Array, Array], dtype: DTypeLike) -> Array:
+@jax.jit
+def _normal_pair(key: Array, counter: tuple[Array, Array]) -> Array:
     # One complex output keeps this one kernel: XLA would compute Threefry once for each of two.
-    return lax.complex(*box_muller(*threefry((key[0], key[1]), counter), dtype))
+    return lax.complex(*box_muller(*threefry((key[0], key[1]), counter)))
 
 
 def shared_uniform(stream: Stream, index: Numeric, dtype: DTypeLike) -> Array:
@@ -136,7 +117,8 @@ class Normals(NamedTuple):
 
         def drawn(keys: Array, channel: int, counter: Array) -> tuple[Array, Array]:
             key = keys[0, channel, 0] ^ zero, keys[1, channel, 0] ^ zero
-            return box_muller(*threefry(key, (paths, counter)), dtype)
+            even, odd = box_muller(*threefry(key, (paths, counter)))
+            return even.astype(dtype), odd.astype(dtype)
 
         def halves(channel: int) -> tuple[Array, Array]:
             even, odd = drawn(self.keys, channel, index >> 1)
@@ -157,16 +139,16 @@ class Normals(NamedTuple):
         index, paths = jnp.asarray(index).astype(jnp.uint32), self._sources(self.paths)
 
         def plain() -> Array:
-            return _normal_pair(self.keys, (paths, index), dtype)
+            return _normal_pair(self.keys, (paths, index))
 
         def bridged() -> Array:
-            both = _normal_pair(self.keys, (paths, index >> 1), dtype)
+            both = _normal_pair(self.keys, (paths, index >> 1))
             whole = jnp.where(index & 1, both.imag, both.real)
-            split = _normal_pair(self.bridge_keys, (paths, index), dtype).real
+            split = _normal_pair(self.bridge_keys, (paths, index)).real
             return lax.complex(*_halves(whole, split))
 
         both = either(self.halved, bridged, plain)
-        return self._mirrored((both.real, both.imag))
+        return self._mirrored((both.real.astype(dtype), both.imag.astype(dtype)))
 
     def _sources(self, paths: Array) -> Array:
         return paths >> 1 << 1 if self.antithetic else paths

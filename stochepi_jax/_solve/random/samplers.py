@@ -11,9 +11,9 @@ import numpy as np
 from jax import Array, lax
 from numpy.polynomial import Chebyshev, Polynomial
 
+from ..._base.elementary import exp_complement, horner, log, log_complement
 from ..._base.types import Numeric, PyTree
-from ..._base.xla import as_one_vector, fuse, if_any
-from .normals import horner
+from ..._base.xla import as_one_vector, fuse, if_any, shared
 
 # Below this mean the terms of the law are summed. Above it, an expansion gives the quantile.
 _SUMMED_BELOW = 10.0
@@ -33,7 +33,7 @@ _QUANTILE = Chebyshev.interpolate(_over_gap, 15).convert(kind=Polynomial).coef.t
 
 def upper_normal(u: Array) -> Array:
     """The value that a standard normal exceeds with probability u."""
-    distance = jnp.sqrt(jnp.maximum(-jnp.log(4 * u * (1 - u)), 0))
+    distance = jnp.sqrt(jnp.maximum(-log(4 * u * (1 - u)), 0))
     return (1 - 2 * u) * horner(_QUANTILE, distance * (2 / _FARTHEST) - 1)
 
 
@@ -51,8 +51,8 @@ def _binomial(n: Array, u: Array, p: Array) -> Array:
     size, chance = n.astype(u.dtype), p.astype(u.dtype)
 
     def terms() -> tuple[Array, Array, Array]:
-        odds = chance / (1 - chance)
-        return size * jnp.log1p(-chance), size * odds, odds
+        odds = shared(chance / (1 - chance))
+        return size * log_complement(chance), size * odds, odds
 
     count = jnp.minimum(_count(u, n * p, chance, terms), n)
     return jnp.where(flipped, n - count, count)
@@ -66,11 +66,12 @@ def _poisson(mean: Array, u: Array) -> Array:
 def _count(u: Array, mean: Array, p: Numeric, terms: Callable[[], tuple[Array, ...]]) -> Array:
     def expanded() -> Array:
         shift = _cornish_fisher(upper_normal(u), mean.astype(u.dtype), p)
-        return jnp.maximum(jnp.floor(mean + shift.astype(mean.dtype)), 0)
+        return jnp.where(small, 0, jnp.maximum(jnp.floor(mean + shift.astype(mean.dtype)), 0))
 
     small = mean < _SUMMED_BELOW
     summed = if_any(small & (mean > 0), lambda: _summed(u, small, *terms()))
-    return jnp.where(small, summed.astype(mean.dtype), if_any(~small, expanded))
+    # Each is zero where the other counts. To choose here could stop a kernel vectorising.
+    return summed.astype(mean.dtype) + if_any(~small, expanded)
 
 
 def _summed(u: Array, wanted: Array, log_first: Array, ratio: Array, fall: Array) -> Array:
@@ -89,9 +90,10 @@ def _summed(u: Array, wanted: Array, log_first: Array, ratio: Array, fall: Array
     def more(carry: PyTree) -> Numeric:
         return add_terms(carry[0], _MORE_TERMS, carry[1]), carry[1] + _MORE_TERMS
 
-    start = jnp.zeros_like(u), jnp.where(wanted, -jnp.expm1(log_first) - u, -1), jnp.exp(log_first)
+    first = shared(jnp.exp(log_first))
+    start = jnp.zeros_like(u), jnp.where(wanted, exp_complement(log_first, first) - u, -1), first
     state = add_terms(start, _FIRST_TERMS, 0), jnp.asarray(_FIRST_TERMS, u.dtype)
-    return lax.while_loop(lambda carry: jnp.any(carry[0][1] > 0), more, state)[0][0]
+    return lax.while_loop(lambda carry: carry[0][1].max() > 0, more, state)[0][0]
 
 
 def _cornish_fisher(w: Array, mean: Array, p: Numeric) -> Array:
@@ -121,5 +123,5 @@ def log_gamma(uniforms: list[Array], shape: Array) -> Array:
     excess = horner(terms, 1 / root) * root + 3
     total = jnp.log1p(jnp.maximum(excess, 1e-3 - shape) / shape)
     for k, u in enumerate(uniforms[1:]):
-        total += jnp.log1p(-u).astype(shape.dtype) / (shape + k)
+        total += log_complement(u).astype(shape.dtype) * (1 / (shape + k))
     return total

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from numpy.polynomial import Chebyshev, Polynomial
 
+from ..._base.elementary import scaled_tail
 from ..._base.types import Numeric, PyTree
 from ..._base.xla import if_any, least, shared
 from ..._model.equations import Bound, Values
@@ -160,17 +160,5 @@ def _capped_lognormal(z: Array, spread: Array, ratio: Numeric) -> Array:
 
 
 def _normal_cdf(x: Array) -> Array:
-    """Good to a relative 1e-7 in the lower tail. XLA's own would keep the step from vectorising."""
-    t = shared(1 / (1 + jnp.abs(x) / 4))
-    series = functools.reduce(lambda total, c: total * (2 * t - 1) + c, _tail()[::-1])
-    tail = t * series * jnp.exp(-x * x / 2)
+    tail = scaled_tail(jnp.abs(x)) * jnp.exp(-x * x / 2)
     return jnp.where(x < 0, tail, 1 - tail)
-
-
-@functools.cache
-def _tail() -> list[float]:
-    """The normal tail at x, over t exp(-x²/2), as a polynomial in 2t - 1 with t = 1/(1 + x/4)."""
-    from scipy.special import erfcx
-
-    fit = Chebyshev.interpolate(lambda u: erfcx(8**0.5 * (1 - u) / (1 + u)) / (1 + u), 11)
-    return fit.convert(kind=Polynomial).coef.tolist()

@@ -1,0 +1,83 @@
+"""Elementary functions as polynomials. XLA's own split a kernel, or keep it from vectorising.
+
+The logarithms and exponentials are for float32, and good to its rounding.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from numpy.polynomial import Chebyshev, Polynomial
+
+from .types import Numeric
+from .xla import shared
+
+_ROOT = math.sqrt(0.5)
+
+
+def fitted(
+    function: Callable[[Numeric], Numeric], low: float, high: float, degree: int
+) -> list[float]:
+    """The coefficients of a polynomial that is near the function from `low` to `high`."""
+    fit = Chebyshev.interpolate(function, degree, domain=[low, high])
+    return fit.convert(kind=Polynomial).coef.tolist()
+
+
+def horner(coefficients: list[Numeric], x: Array) -> Array:
+    total = coefficients[-1] * x + coefficients[-2]
+    for coefficient in coefficients[-3::-1]:
+        total = total * x + coefficient
+    return total
+
+
+LOG1P_OVER_X = fitted(lambda x: np.log1p(x) / x, _ROOT - 1, math.sqrt(2) - 1, 8)
+_EXPM1_OVER_X = fitted(lambda x: np.expm1(x) / x, -0.5, 0, 5)
+
+
+def in_octaves(x: Array) -> tuple[Array, Array]:
+    """The whole k, and the r from -0.29 to 0.41, for which a positive x is 2^k (1 + r)."""
+    bits = lax.bitcast_convert_type(x, jnp.int32)
+    exponent = (bits - np.float32(_ROOT).view(np.int32)) >> 23
+    return exponent, lax.bitcast_convert_type(bits - (exponent << 23), jnp.float32) - 1
+
+
+def log(x: Array) -> Array:
+    """For positive x. It has no slope."""
+    exponent, rest = in_octaves(x)
+    return exponent.astype(jnp.float32) * math.log(2) + rest * horner(LOG1P_OVER_X, rest)
+
+
+def log_complement(p: Array) -> Array:
+    """log(1 - p), for p from 0 to below 1. It has no slope."""
+    exponent, rest = in_octaves(1 - p)
+    rest = jnp.where(exponent == 0, -p, rest)
+    return exponent.astype(jnp.float32) * math.log(2) + rest * horner(LOG1P_OVER_X, rest)
+
+
+def exp_complement(x: Array, exponential: Array) -> Array:
+    """1 - exp(x) for x up to 0, given exp(x)."""
+    return jnp.where(x > -0.5, -x * horner(_EXPM1_OVER_X, x), 1 - exponential)
+
+
+def scaled_tail(x: Array) -> Array:
+    """The chance that a standard normal exceeds x ≥ 0, over exp(-x²/2), to x's own precision."""
+    t = shared(1 / (1 + x / 4))
+    return t * horner(_tail(11 if x.dtype == jnp.float32 else 22), 2 * t - 1)
+
+
+@functools.cache
+def _tail(degree: int) -> list[float]:
+    """`scaled_tail` over t, as a polynomial in 2t - 1 with t = 1/(1 + x/4)."""
+
+    @np.vectorize
+    def erfcx(x: float) -> float:
+        # SciPy's takes longer to import than a small run to finish.
+        if x < 10:
+            return math.erfc(x) * math.exp(x * x)
+        terms = np.cumprod([1, *((0.5 - k) / x**2 for k in range(1, 16))])
+        return terms.sum() / (x * math.sqrt(math.pi))
+
+    return fitted(lambda u: erfcx(8**0.5 * (1 - u) / (1 + u)) / (1 + u), -1, 1, degree)

@@ -1,0 +1,111 @@
+"""Compiled kernels, kept between commands. JAX keeps them too, but traces again to find one."""
+
+import contextlib
+import functools
+import hashlib
+import os
+import pickle
+import threading
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+import diffrax
+import equinox
+import jax
+import numpy as np
+from jax.experimental import serialize_executable
+
+from .._base import xla
+from .._base.errors import InputError
+from .._base.files import replacing
+from .._base.graphs import OpaqueError
+from .._base.types import PyTree
+from .._model.equations import Equations
+from .._model.fingerprint import fingerprint, parts_of, user_code_in
+
+_PACKAGE = Path(__file__).parent.parent
+# From the leaves of the arguments to the results.
+Loaded = Callable[..., PyTree]
+
+
+def keep_in(folder: Path | None) -> None:
+    """Keep the kernels of `xla.compiled` in a folder from now on, or with None stop."""
+    xla.run_kernels_with(folder and KernelCache(folder))
+
+
+class KernelCache:
+    """Runs each kernel from its file, which it first writes if there is none."""
+
+    def __init__(self, folder: Path) -> None:
+        self._folder = folder
+        self._loaded: dict[PyTree, Loaded | None] = {}
+        self._locks: dict[PyTree, threading.Lock] = {}
+
+    def __call__(self, kernel: xla.Kernel, *arguments: PyTree) -> PyTree:
+        if jax.default_backend() != "cpu" or jax.device_count() > 1:
+            return kernel.jitted(*arguments)
+        static, moving = arguments[: kernel.static], arguments[kernel.static :]
+        leaves, structure = jax.tree.flatten(moving)
+        types = tuple(jax.typeof(x).str_short() + "weak" * jax.typeof(x).weak_type for x in leaves)
+        call = kernel, static, structure, types, jax.enable_x64.value
+        with self._locks.setdefault(call, threading.Lock()):
+            if call not in self._loaded:
+                key = _key(kernel, static, structure, call[3:])
+                self._loaded[call] = key and self._fetched(key, kernel, static, moving)
+        loaded = self._loaded[call]
+        return loaded(*leaves) if loaded else kernel.jitted(*arguments)
+
+    def _fetched(self, key: str, kernel: xla.Kernel, static: PyTree, moving: PyTree) -> Loaded:
+        file = self._folder / f"kernel-{key}"
+        with contextlib.suppress(OSError):
+            content = file.read_bytes()
+            if hashlib.sha256(content[32:]).digest() == content[:32]:
+                needs_lapack, stored = pickle.loads(content[32:])
+                if needs_lapack:
+                    xla.load_lapack()
+                return serialize_executable.deserialize_and_load(*stored)
+        compiled, needs_lapack = kernel.compile_flat(static, moving)
+        # Not every kernel or result can be stored, and it is then compiled each time.
+        with contextlib.suppress(InputError, pickle.PicklingError, NotImplementedError, TypeError):
+            content = pickle.dumps((needs_lapack, serialize_executable.serialize(compiled)))
+            with replacing(file) as temporary:
+                temporary.write_bytes(hashlib.sha256(content).digest() + content)
+        return compiled
+
+
+def _key(kernel: xla.Kernel, static: PyTree, structure: PyTree, types: PyTree) -> str | None:
+    """None if the kernel is not to be kept. JAX cannot store all that a user's code may call."""
+    fixed = static, list(_labels_of(structure))
+    found = list(_equations_in(fixed))
+    if not found or any(user_code_in(fixed)):
+        return None
+    derived = [each.fixed_outflows for each in found]
+    rest = kernel.name, str(structure), types, _versions()
+    try:
+        return fingerprint((fixed, derived, rest), found[0].underlying or found[0])
+    except OpaqueError:
+        return None
+
+
+def _labels_of(structure: PyTree) -> Iterator[PyTree]:
+    """What the nodes of a pytree hold beside their leaves."""
+    if node := structure.node_data():
+        yield node[1]
+    for child in structure.children():
+        yield from _labels_of(child)
+
+
+def _equations_in(thing: object) -> Iterator[Equations]:
+    if isinstance(thing, Equations):
+        yield thing
+    for part in (parts_of(thing) or {}).values():
+        yield from _equations_in(part)
+
+
+@functools.cache
+def _versions() -> tuple[str, ...]:
+    """All else that compiled code depends on."""
+    source = hashlib.sha256(b"".join(map(Path.read_bytes, sorted(_PACKAGE.rglob("*.py")))))
+    settings = sorted(x for x in os.environ.items() if x[0].startswith(("JAX_", "XLA_")))
+    libraries = (each.__version__ for each in (jax, diffrax, equinox, np))
+    return source.hexdigest(), repr(settings), xla.compiler_target(), *libraries
