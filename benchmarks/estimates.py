@@ -1,13 +1,16 @@
 """The estimators at their default settings: how near the truth, and how long they take."""
 
+import sys
 import time
 
 import jax
+import numpy as np
 
 import stochepi_jax as se
 from tests import references
 from tests.support import gbm
 
+from .group_models import seir
 from .timing import print_machine
 
 SIS_RUN = {"level": 1, "t_end": 50, "dt": 0.01}
@@ -85,28 +88,37 @@ def phase_diagram():
 
 
 def gradients():
-    siqs = se.models.siqs()
-    estimates = {
-        "lyapunov": (se.models.siri(), lambda m: se.lyapunov(m, paths=4096)),
-        "extinction": (
-            siqs.with_parameters(sigma=0.5),
-            lambda m: se.extinction_probability(m, 0.1, t_end=20, paths=2**15),
-        ),
-        "expectation": (siqs, lambda m: se.expectation(m, lambda y: y.I, t_end=10, paths=2**17)),
-    }
-    print(f"\n{'cost of a gradient, in runs':30}{'one parameter':>15}{'all':>8}")
-    for name, (model, estimate) in estimates.items():
+    siqs, ages = se.models.siqs(), seir("one noise", 16)
+    rare = siqs.with_parameters(sigma=0.5)
+
+    def ended(model):
+        return se.expectation(model, lambda y: y.R.sum(), t_end=50, dt=0.25, paths=2**15)
+
+    def dies(model):
+        return se.extinction_probability(model, 200, t_end=140, dt=0.5, paths=2**12)
+
+    estimates = [
+        ("lyapunov", se.models.siri(), lambda m: se.lyapunov(m, paths=4096)),
+        ("extinction", rare, lambda m: se.extinction_probability(m, 0.1, t_end=20, paths=2**15)),
+        ("expectation", siqs, lambda m: se.expectation(m, lambda y: y.I, t_end=10, paths=2**18)),
+        ("lyapunov, ages", ages, lambda m: se.lyapunov(m, t_end=100, paths=2048)),
+        ("extinction, ages", ages, dies),
+        ("expectation, ages", ages, ended),
+    ]
+    print(f"\n{'cost of a gradient in all parameters':40}{'runs':>6}")
+    for name, model, estimate in estimates:
 
         def value(changes, model=model, estimate=estimate):
             return estimate(model.with_parameters(changes)).value
 
-        one, every = {"sigma": model.parameters.sigma}, dict(model.parameters)
-        calls = [(value, one), (jax.grad(value), one), (jax.grad(value), every)]
-        run, *costs = (min(timed(*call)[1] for _ in range(2)) for call in calls)
-        print(f"{name:30}{costs[0] / run:15.1f}{costs[1] / run:8.1f} ({len(every)})", flush=True)
+        every = {"C": model.parameters.C} if model.groups else dict(model.parameters)
+        run, cost = (min(timed(f, every)[1] for _ in range(2)) for f in (value, jax.grad(value)))
+        count = sum(map(np.size, every.values()))
+        print(f"{name:40}{cost / run:6.1f} ({count} numbers, a run {run:.2f} s)", flush=True)
 
 
 if __name__ == "__main__":
     print_machine()
     for part in (accuracy, saving, phase_diagram, gradients):
-        part()
+        if part.__name__ in sys.argv[1:] or not sys.argv[1:]:
+            part()

@@ -6,10 +6,11 @@ from importlib import resources
 
 from . import kernels
 from .cards import A100, H100
-from .hlo import Module
+from .hlo import Module, rough_products
 
 PAPERS = ("siqs", "sir_saturated", "sir_mutation", "sir_proportional", "siri")
 LEAST_STEPS_A_KERNEL = 8
+LEAST_VALUES_IN_A_LAUNCH = 100_000
 
 
 def examined(card, name, lowered, paths=None, steps=None):
@@ -26,7 +27,11 @@ def examined(card, name, lowered, paths=None, steps=None):
     ]
     faults += ["no time loop was found"] * (not module.time_loops())
     faults += [f"it needs {needed:,} bytes"] * (not 0 < needed < card.memory * 3 // 4)
-    line = f"{card.name:6}{name:28}{needed / 2**20:7.0f}"
+    faults += ["a matrix product may be in TF32"] * bool(rough_products(lowered.as_text()))
+    values = min(map(module.width, module.time_loops()), default=0)
+    waits = max(map(module.waits, module.time_loops()), default=0)
+    faults += [f"a launch has only {values:,} values"] * (values < LEAST_VALUES_IN_A_LAUNCH)
+    line = f"{card.name:6}{name:28}{needed / 2**20:7.0f}{values:11,}{waits:7}"
     if steps and module.time_loops():
         (launched,) = (module.kernels(loop, paths) for loop in module.time_loops())
         most = len(launched)
@@ -41,6 +46,12 @@ def examined(card, name, lowered, paths=None, steps=None):
 
 
 def cases(card):
+    """The second card repeats only the plainest kernels, since the rest take long to compile."""
+    if card is not A100:
+        for name in PAPERS:
+            yield f"{name}, euler", *kernels.simulation(card, name, "euler")
+        yield "siqs, auto", kernels.simulation(card, "siqs", "auto")[0]
+        return
     for name in PAPERS:
         yield f"{name}, euler", *kernels.simulation(card, name, "euler")
     yield "siqs, auto", kernels.simulation(card, "siqs", "auto")[0]
@@ -52,7 +63,8 @@ def cases(card):
 
 
 def main():
-    print(f"{'':34}{'MiB':>7}{'kernels':>9}{'bytes':>7}{'operations':>12}{'roofline, G/s':>14}")
+    print(f"{'':34}{'MiB':>7}{'values':>11}{'waits':>7}", end="")
+    print(f"{'kernels':>9}{'bytes':>7}{'operations':>12}{'roofline, G/s':>14}")
     with ThreadPoolExecutor(2) as pool:
         found = [
             pool.submit(examined, card, *case) for card in (A100, H100) for case in cases(card)

@@ -85,3 +85,18 @@ class Module:
         return sum(
             x.size for x in self.inside(kernel) if x.kind not in _RESHAPING and x.size >= paths
         )
+
+    def width(self, loop):
+        """The most values that a kernel of one pass writes to an array."""
+        return max(x.size for x in self.inside(loop, False) if x.kind == "fusion")
+
+    def waits(self, loop):
+        """How often a pass asks the host: for its own test, and for each branch and loop in it."""
+        control = [loop, *(x for x in self.inside(loop, False) if x.kind in _CONTROL - {"call"})]
+        return sum("known_trip_count" not in x.rest for x in control)
+
+
+def rough_products(stablehlo):
+    """How many matrix products a GPU would be free to do in TF32."""
+    products = (line for line in stablehlo.splitlines() if "stablehlo.dot_general" in line)
+    return sum("xf32>" in line and "[HIGHEST, HIGHEST]" not in line for line in products)

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 import stochepi_jax as se
+from stochepi_jax._analysis import stationary
 from stochepi_jax._inference import problem
 from stochepi_jax._montecarlo import plan
 from stochepi_jax._montecarlo.ensemble.trajectories import Program, trajectories
@@ -19,6 +20,7 @@ from stochepi_jax._solve.random.normals import Stream
 
 DATA = {"t": [1, 2, 3, 4], "in_bed": [3, 8, 26, 76]}
 FILTER = {"observe": {"in_bed": "negbin(I, k)"}, "particles": 2**17, "devices": 1}
+FEW = {"t_end": 1, "paths": 2**14, "devices": 1}
 MANY = {"paths": 10**8, "devices": 1}
 
 
@@ -64,6 +66,9 @@ def _caught(card, module, name, statics, call):
     kernel = getattr(module, name)
 
     def catch(*arguments):
+        # A first look at few paths decides the step, and has no more work to launch.
+        if name == "trajectories" and arguments[0].paths < 2**12:
+            return kernel(*arguments)
         raise _CaughtError(*arguments)
 
     try:
@@ -76,18 +81,42 @@ def _caught(card, module, name, statics, call):
     raise AssertionError(f"{name} was never called")
 
 
-def others(card):
-    """Each other kernel's name, and the kernel lowered."""
+def _sir_by_age():
+    """With a matrix product as a user would write it, at JAX's own precision."""
+    return se.Model.from_flows(
+        {
+            "infection": se.Flow("S", "I", lambda t, y, p: p.beta * y.S * (p.C @ y.I)),
+            "recovery": se.Flow("I", "S", lambda t, y, p: y.I),
+        },
+        {"beta": 0.2, "C": np.tri(16) + 0.1},
+        {"S": 0.99, "I": 0.01},
+        groups={"age": 16},
+        infected=["I"],
+        noise={"beta": 0.01},
+    )
 
-    def risk(**more):
-        return se.extinction_probability(se.models.sis(), 1.0, t_end=1, **MANY, **more)
+
+def others(card):
+    """Each other kernel's name, and the kernel lowered. Each job has just enough to fill a card."""
+    sis, ages = se.models.sis(), _sir_by_age()
+
+    def risk(model, paths=2**17, **more):
+        return se.extinction_probability(model, 1e-3, t_end=1, paths=paths, devices=1, **more)
 
     def likelihood(beta):
         return se.log_likelihood(se.models.sir(beta=beta), DATA, **FILTER).value
 
     sample_batch, run_filter = (estimator, "sample_batch", 1), (problem, "run_filter", 2)
-    yield "Lyapunov", _caught(card, *sample_batch, lambda: se.lyapunov(se.models.siri(), **MANY))
-    yield "extinction", _caught(card, *sample_batch, risk)
-    yield "its gradient", _caught(card, *sample_batch, lambda: risk(gradient=["sigma"]))
-    yield "filter", _caught(card, *run_filter, lambda: likelihood(1.7))
-    yield "its gradient", _caught(card, *run_filter, lambda: jax.grad(likelihood)(1.7))
+    law, grid = (stationary, "trajectories", 1), {"sigma": np.linspace(0.01, 0.03, 8)}
+    calls = {
+        "Lyapunov": (sample_batch, lambda: se.lyapunov(se.models.siri(), **MANY)),
+        "extinction": (sample_batch, lambda: risk(sis)),
+        "its gradient": (sample_batch, lambda: risk(sis, gradient=["sigma"])),
+        "extinction, by age": (sample_batch, lambda: risk(ages, 2**13)),
+        "sweep": (sample_batch, lambda: se.sweep("extinction_probability", sis, grid, **FEW)),
+        "stationary": (law, lambda: se.stationary(sis, t_end=1, paths=2**17, devices=1)),
+        "filter": (run_filter, lambda: likelihood(1.7)),
+        "filter's gradient": (run_filter, lambda: jax.grad(likelihood)(1.7)),
+    }
+    for name, (kernel, call) in calls.items():
+        yield name, _caught(card, *kernel, call)

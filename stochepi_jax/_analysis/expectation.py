@@ -16,7 +16,7 @@ from .._model.equations import Values
 from .._model.inspection import check_scalar, trial
 from .._model.model import Model
 from .._montecarlo.derivatives.derived import jump_warnings, jumps_with_state, safe_to_differentiate
-from .._montecarlo.derivatives.reverse import FEWEST_BATCHES
+from .._montecarlo.derivatives.reverse import FEWEST_BATCHES, reverse_batch_size
 from .._montecarlo.derivatives.transformable import stand_in, transformable
 from .._montecarlo.diagnostics import estimate_warnings
 from .._montecarlo.ensemble.accuracy import run_accurately
@@ -34,6 +34,7 @@ from .._montecarlo.reducers.moments import Moments
 from .._montecarlo.reducers.tails import largest_share
 from .._montecarlo.settings import Options, lists_options
 from .._montecarlo.statistics.final_value import FinalValue
+from .._montecarlo.trial import with_guards_if_needed
 from .._solve.random.normals import Stream
 
 _BATCH_SIZE = 8192
@@ -84,7 +85,11 @@ def _transformed(plan: Plan, statistic: FinalValue) -> Estimate:
     known = stand_in(plan.model)
 
     def measure(model: Model, seed: Numeric, wrt: tuple[str, ...]) -> Measurement[None]:
-        own = plan.but(model=model, seed=seed)
+        given = plan.but(model=model, seed=seed, differentiated=bool(wrt))
+        return with_guards_if_needed(lambda own: at(own, wrt), given)
+
+    def at(own: Plan, wrt: tuple[str, ...]) -> Measurement[None]:
+        model, seed = own.model, own.seed
         if not is_traced((model, seed)):
             own, pilot = run_pilot(own)
             own = own.but(float64=bool(pilot.precision_for(own)))
@@ -92,9 +97,10 @@ def _transformed(plan: Plan, statistic: FinalValue) -> Estimate:
         equations = safe_to_differentiate(own.equations, known) if along_paths else own.equations
         size, sampler = min(own.batch_size, own.widened(_BATCH_SIZE)), Independent((statistic,))
         if in_reverse(model, equations, wrt):
-            size = max(min(size // 4, own.paths // FEWEST_BATCHES) // 2 * 2, 2)
+            size = reverse_batch_size(size // 2, own.paths)
         estimator = Estimator.of(own, equations, sampler, size, wrt=wrt, milstein=False)
-        paths = 4 * size if own.tolerance else own.paths
+        paths = (FEWEST_BATCHES if estimator.kernel.moving else 4) * size
+        paths = paths if own.tolerance else own.paths
         if is_traced((model, seed)):
             estimator, outcome = estimator.first_look(paths, watched=0)
         else:

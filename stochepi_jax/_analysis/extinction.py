@@ -16,7 +16,7 @@ from .._deterministic.disease_free import infected_of
 from .._model.model import Model, entries_of, parameters_named
 from .._montecarlo.controller import BUDGET, refine_step
 from .._montecarlo.derivatives.derived import jump_warnings, safe_to_differentiate
-from .._montecarlo.derivatives.reverse import FEWEST_BATCHES
+from .._montecarlo.derivatives.reverse import FEWEST_BATCHES, reverse_batch_size
 from .._montecarlo.derivatives.transformable import stand_in, transformable
 from .._montecarlo.diagnostics import estimate_warnings, tolerance_warnings
 from .._montecarlo.estimates.estimator import Estimator, by_differences, in_reverse
@@ -94,10 +94,8 @@ def extinction_probability(
     question = Question(plan, stand_in(model), level, method)
 
     def measure(model: Model, seed: Numeric, wrt: tuple[str, ...]) -> Measurement[Course]:
-        own = plan.but(model=model, seed=seed)
-        if wrt or names:
-            return question.answer(own, wrt or names)
-        return with_guards_if_needed(question.answer, own)
+        own = plan.but(model=model, seed=seed, differentiated=bool(wrt))
+        return with_guards_if_needed(lambda plan: question.answer(plan, wrt or names), own)
 
     waiting, more_warnings = _mean_time(question) if mean_time else (None, [])
     own = {"level": question.level, "gradient": names, "method": method}
@@ -220,7 +218,9 @@ class Question:
         size = plan.widened(_SWEEP_BATCH_SIZE if plan.points else _BATCH_SIZE, _FEWEST_TO_SPLIT)
         batches = _FIRST_BATCHES
         if in_reverse(plan.model, equations, wrt):
-            size, batches = min(size, _FEWEST_TO_SPLIT), FEWEST_BATCHES
+            paths = plan.paths if "paths" in plan.given else 4 * size
+            least, batches = min(size, _FEWEST_TO_SPLIT), FEWEST_BATCHES
+            size = max(reverse_batch_size(size, paths), least)
         sampler = Reaching(passage, len(self.times), self.stride)
 
         def inputs_of(model: Model) -> Inputs:

@@ -80,7 +80,7 @@ def measure_exponent(
 
     def at(model: Model, seed: Numeric, wrt: tuple[str, ...]) -> Measurement[Trend]:
         own, free = (
-            plan.but(model=model, seed=seed),
+            plan.but(model=model, seed=seed, differentiated=bool(wrt)),
             DiseaseFree.of(model, plan.grid.t_start, absent),
         )
 

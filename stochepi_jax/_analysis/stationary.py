@@ -160,7 +160,9 @@ def _paths(run: _Run, status: str) -> int:
 def _run(plan: Plan, first: int, end: int, halved: bool = False) -> _Run:
     equations, inputs = plan.equations, plan.inputs()
     own = plan.but(scheme=plan.scheme.on(equations, milstein=True))
-    program = Program.whole(own, plan.batch_size)
+    count, values = -((first - end) // plan.batch_size), plan.grid.saves * len(equations.rows)
+    size = plan.batch_size * plan.batches_at_once(plan.batch_size, count, values)
+    program = Program.whole(own, size)
     infected = np.isin(equations.rows, plan.model.infected)
     most_kept = _MOST_KEPT_VALUES // (SAMPLES * len(infected))
 
@@ -176,7 +178,7 @@ def _run(plan: Plan, first: int, end: int, halved: bool = False) -> _Run:
             health = Health.of(result.health, np.arange(len(alive)) < len(paths))
             return Outcome((averages, np.moveaxis(kept, 1, 0).reshape(len(infected), -1)), health)
 
-    parts, health = plan.runner.collect(work, batches(end, plan.batch_size, first))
+    parts, health = plan.runner.collect(work, batches(end, size, first))
     averages, samples = zip(*parts, strict=True)
     return _Run(plan, PathAverages.join(averages), np.concatenate(samples, -1), health)
 

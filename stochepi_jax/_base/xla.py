@@ -11,7 +11,7 @@ import itertools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Protocol, TypeVar, cast
+from typing import Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -23,7 +23,7 @@ from jax._src import compiler, config
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from .graphs import Graph, Operation, interpret, is_traced, is_tracing
+from .graphs import Graph, Operation, interpret, is_float, is_traced, is_tracing
 from .types import Numeric, PyTree
 
 _CPU_OPTIONS = {
@@ -40,8 +40,8 @@ _INTERLEAVED = "-force-vector-interleave=2"
 # A kernel with more outputs than this is no longer vectorised.
 _MOST_FUSED = 8
 _FOLDS = 4
+_COSTLY = ("div", "sqrt", "rsqrt", "exp", "log", "log1p", "expm1", "tanh", "logistic")
 Result = TypeVar("Result")
-Function = TypeVar("Function", bound=Callable[..., PyTree])
 _runners: list[Callable[..., PyTree]] = []
 _fuse = Primitive("stochepi_fuse")
 _fuse.multiple_results = True
@@ -49,7 +49,7 @@ _as_one_vector = Primitive("stochepi_as_one_vector")
 
 
 class Decorator(Protocol):
-    def __call__(self, function: Function, /) -> Function: ...
+    def __call__(self, function: Callable[..., Result], /) -> Callable[..., Result]: ...
 
 
 @dataclass(frozen=True)
@@ -132,8 +132,14 @@ def compiler_target() -> str:
 
 
 def _as_kernel(*settings: PyTree) -> Decorator:
-    def decorate(function: Function) -> Function:
-        kernel = Kernel(function, *settings)
+    def decorate(function: Callable[..., Result]) -> Callable[..., Result]:
+        @functools.wraps(function)
+        def in_full(*args: PyTree) -> Result:
+            # A GPU would give a user's own matrix products about three digits.
+            with jax.default_matmul_precision("highest"):
+                return function(*args)
+
+        kernel = Kernel(in_full, *settings)
 
         @functools.wraps(function)
         def call(*args: PyTree) -> PyTree:
@@ -142,7 +148,7 @@ def _as_kernel(*settings: PyTree) -> Decorator:
             return _runners[0](kernel, *args) if _runners else kernel.jitted(*args)
 
         vars(call)["lower"] = lambda *args: kernel.jitted.lower(*args)
-        return cast(Function, call)
+        return call
 
     return decorate
 
@@ -182,7 +188,7 @@ def _for_llvm(option: str) -> dict[str, str]:
         # Protocol buffers merge when they are joined.
         return type(options).ParseFromString(options.SerializeAsString() + entry)
 
-    vars(compiler)["get_compile_options"] = get_compile_options
+    compiler.get_compile_options = get_compile_options
     return {_LLVM_OPTIONS: option}
 
 
@@ -242,8 +248,25 @@ def with_quick_powers(function: Callable[[PyTree], Result], argument: PyTree) ->
         )
         return [jnp.where(base < 0, sign * size, size)]
 
-    graph = Graph(function, argument)
-    found = interpret(graph.closed, jax.tree.leaves(argument), apply, lambda constant: constant)
+    return _rewritten(function, apply, argument)
+
+
+def in_few_kernels(function: Callable[..., Result]) -> Callable[..., Result]:
+    """The same function, with each quotient, root or exponential in it `shared`."""
+
+    def apply(operation: Operation, operands: list[Numeric]) -> list[Numeric]:
+        results = operation.apply(operands)
+        is_costly = operation.name in _COSTLY and is_float(operation.outputs[0])
+        return list(map(shared, results)) if is_costly else results
+
+    return functools.partial(_rewritten, function, apply)
+
+
+def _rewritten(
+    function: Callable[..., Result], apply: Callable[..., list[Numeric]], *arguments: PyTree
+) -> Result:
+    graph = Graph(function, *arguments)
+    found = interpret(graph.closed, jax.tree.leaves(arguments), apply, lambda constant: constant)
     return jax.tree.unflatten(graph.structure, found)
 
 

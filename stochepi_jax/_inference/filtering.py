@@ -16,7 +16,7 @@ from .._model.equations import Equations, Values
 from .._model.model import Model, with_numbers
 from .._montecarlo.measurement import Health
 from .._montecarlo.plan import start_of
-from .._solve.adjoint import AdjointLoop
+from .._solve.adjoint import AdjointLoop, Memory
 from .._solve.discontinuities import has_discontinuities, split_at_discontinuities
 from .._solve.grid import Inputs, Segments
 from .._solve.history import with_history_times
@@ -147,7 +147,12 @@ def _one_pass(
         program.loop(p, stream)
         if adjoint_wrt is None
         else AdjointLoop(
-            program.loop, program.pairs, p, stream, adjoint_wrt, has_discontinuities(original)
+            program.loop,
+            Memory(program.pairs),
+            p,
+            stream,
+            adjoint_wrt,
+            has_discontinuities(original),
         )
     )
 

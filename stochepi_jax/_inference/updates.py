@@ -110,7 +110,7 @@ class BootstrapFilter:
         possible, plain = (density > -jnp.inf).any(), lax.stop_gradient(plain)
         density = jnp.where(possible, density, 0)
         fixed, weights = lax.stop_gradient(density), memory * weights
-        shares = jnp.exp(fixed - fixed.max())
+        shares = jnp.exp((fixed - fixed.max()).astype(jnp.float32)).astype(fixed.dtype)
         # A log weight w is zero, so 1 + w has the value and the slope of its exponential.
         gained = weights + jnp.where(fixed > -jnp.inf, density - fixed, 0)
         term = fixed.max() + jnp.log((shares * (1 + gained)).sum() / (1 + weights).sum())

@@ -43,6 +43,7 @@ class Plan(Settings):
 
     Attributes:
         equations: the model's, with whatever is tracked.
+        differentiated: whether JAX asked for the gradient, and so takes no step error of it.
         points: the parameters of a sweep, with one entry a point.
     """
 
@@ -52,6 +53,7 @@ class Plan(Settings):
     batch_size: int
     shares_pilot_kernel: bool = False
     with_half_step: bool = True
+    differentiated: bool = False
     tolerance: float | None = None
     points: Mapping[str, np.ndarray] | None = None
 
@@ -77,7 +79,10 @@ class Plan(Settings):
         # A slot of the past takes a small part of the room that a row does.
         rows = len(equations.rows) + len(equations.delays) * settings.scheme.history_slots // 32
         size = _batch_size_for(paths, rows, grid, settings.runner.devices)
-        size = chosen.get("tile", min(size, most_paths_at_once(equations, settings)))
+        size = min(size, most_paths_at_once(equations, settings))
+        if equations.groups and paths > 4 * size and not settings.scheme.tuning.unroll:
+            size = off_the_stride(size)
+        size = chosen.get("tile", size)
         plan = Plan(
             **vars(settings),
             equations=equations,
@@ -128,6 +133,25 @@ class Plan(Settings):
             widest = min(self.paths // 64, self.scheme.tuning.most_paths // self.point_count)
             usual = max(usual, _power_of_two_above(widest + 1) // 2)
         return min(usual, most_paths_at_once(self.equations, self, least))
+
+    def batches_at_once(self, size: int, batches: int, values: int = 0) -> int:
+        """How many batches of that size to launch together, as a power of two.
+
+        A core takes one. An accelerator takes as many as fill it, and as half its memory holds.
+
+        Args:
+            values: how many each path saves.
+        """
+        if not self.accelerated:
+            return 1
+        own = min(free_memory(device) or 2**31 for device in self.runner.devices)
+        # Each process must choose alike.
+        free, workers = min(hosts.gather(own, "memory")), len(self.runner.devices) * hosts.count()
+        paths = free // 2 // (2 * bytes_a_path(self.equations, self) + 16 * values)
+        most = min(paths, self.scheme.tuning.most_paths // self.equations.cells) // size
+        return min(
+            _power_of_two_above(max(most, 1) + 1) // 2, _power_of_two_above(-(-batches // workers))
+        )
 
     def check_trial(self, failed: Numeric) -> None:
         """Stop a run without guards as soon as any path has failed."""
@@ -244,6 +268,11 @@ def _batch_size_for(paths: int, rows: int, grid: Grid, devices: tuple[Device, ..
         fitting = min(in_cache, _SAVED_VALUES_IN_A_BATCH // (rows * grid.saves))
         balanced = paths // (4 * workers)
     return 1 << (min(max(fitting, 1), max(balanced, 256), tuning.largest_batch).bit_length() - 1)
+
+
+def off_the_stride(size: int) -> int:
+    """A batch size for arrays with rows. Rows a power of two apart clash in the cache."""
+    return size + 16 * (size >= 256)
 
 
 def _power_of_two_above(number: int) -> int:

@@ -51,7 +51,7 @@ class KernelCache:
         with self._locks.setdefault(call, threading.Lock()):
             if call not in self._loaded:
                 key = _key(kernel, static, structure, call[3:])
-                self._loaded[call] = key and self._fetched(key, kernel, static, moving)
+                self._loaded[call] = self._fetched(key, kernel, static, moving) if key else None
         loaded = self._loaded[call]
         return loaded(*leaves) if loaded else kernel.jitted(*arguments)
 

@@ -1,26 +1,48 @@
-"""The time loop in reverse mode. Only the state at the start of each short segment is kept."""
+"""The time loop in reverse mode, in memory that does not grow with the steps of a segment.
+
+A stack keeps the state before some of the chunks. Each chunk is reached again from the latest of
+them, and is then retraced. So many states as the stack has slots cost one pass forward, and half
+their square costs two (Griewank 1992).
+"""
 
 import functools
 from collections.abc import Callable, Container
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._base.types import Numeric, PyTree
-from .._base.xla import fuse
+from .._base.types import PyTree
 from .._model.equations import Values
 from .grid import Segments
 from .loop import FixedStepLoop
 from .propagator import Batch, PathHealth
-from .pullback import pull_back
 from .random.normals import Stream
-from .schemes import Solver
+from .retracing import (
+    Retracing,
+    Smooth,
+    blank_rows,
+    row_of,
+    smooth_part,
+    with_row,
+    with_smooth_part,
+)
 
 # From parameters and a stream.
 LoopMaker = Callable[[Values, Stream], FixedStepLoop]
+
+
+class Memory(NamedTuple):
+    """How a segment is retraced: whole, if it has at most so many `pairs` of steps, or else in
+    chunks from a stack of so many `slots`. If that is `kept` from the first pass, a pass is saved.
+    """
+
+    pairs: int | None = None
+    slots: int = 0
+    kept: bool = False
 
 
 @dataclass
@@ -28,13 +50,12 @@ class AdjointLoop:
     """The fixed-step loop as a propagator that reverse mode can differentiate.
 
     Attributes:
-        pairs: the most pairs of steps in a segment.
         wrt: the parameters that the gradient is wanted in.
         moving_times: whether the segments' times move with those parameters.
     """
 
     make: LoopMaker
-    pairs: int
+    memory: Memory
     p: Values
     stream: Stream
     wrt: Container[str]
@@ -46,16 +67,54 @@ class AdjointLoop:
     def advance(self, batch: Batch, segment: Segments) -> Batch:
         free, fixed = eqx.partition(self.p, {name: name in self.wrt for name in self.p})
         times = {"t_start": segment.t_start, "dt": segment.dt} if self.moving_times else {}
-        return _advance(self.make, self.pairs, batch, (free, times), fixed, segment, self.stream)
+        return _advance(self.make, self.memory, batch, (free, times), fixed, segment, self.stream)
 
     def health(self, batch: Batch) -> PathHealth:
         return self.make(self.p, self.stream).health(batch)
 
 
+class _Stack(NamedTuple):
+    """The states before the `chunks` with these numbers, of which the first `held` count.
+
+    The last row is spare.
+    """
+
+    states: Smooth
+    chunks: Array
+    held: Array
+
+    @staticmethod
+    def of(batch: Batch, slots: int) -> "_Stack":
+        states = with_row(blank_rows(smooth_part(batch), slots + 1), 0, smooth_part(batch))
+        return _Stack(states, jnp.zeros(slots + 1, jnp.int32), jnp.int32(1))
+
+    def advance(
+        self, loop: FixedStepLoop, batch: Batch, segment: Segments, end: Array
+    ) -> tuple[Batch, "_Stack"]:
+        """Go from the latest state up to the chunk `end`, and keep some states on the way."""
+        slots, latest = len(self.chunks) - 1, self.held - 1
+
+        def chunk(index: Array, carry: PyTree) -> PyTree:
+            batch, (states, chunks, held), due = carry
+            slot, left, free = jnp.where(index == due, held, slots), end - index, slots - held
+            gap = jnp.where(left <= free, 1, -(-2 * left // (free + 1)))
+            states, chunks = with_row((states, chunks), slot, (smooth_part(batch), index))
+            stack = _Stack(states, chunks, held + (index == due))
+            return (
+                loop.chunk(segment, index, batch),
+                stack,
+                jnp.where(index == due, index + gap, due),
+            )
+
+        first = self.chunks[latest]
+        start = with_smooth_part(batch, row_of(self.states, latest))
+        return lax.fori_loop(first, end, chunk, (start, self._replace(held=latest), first))[:2]
+
+
 @functools.partial(jax.custom_vjp, nondiff_argnums=(0, 1))
 def _advance(
     make: LoopMaker,
-    pairs: int,
+    memory: Memory,
     batch: Batch,
     moving: PyTree,
     fixed: Values,
@@ -67,108 +126,50 @@ def _advance(
     return loop.advance(batch, segment._replace(**moving[1]))
 
 
-def _forward(make: LoopMaker, pairs: int, *arguments: PyTree) -> tuple[Batch, PyTree]:
-    return _advance(make, pairs, *arguments), arguments
+def _forward(make: LoopMaker, memory: Memory, *arguments: PyTree) -> tuple[Batch, PyTree]:
+    if not memory.kept:
+        return _advance(make, memory, *arguments), (arguments, None)
+    batch, moving, fixed, segment, stream = arguments
+    loop = make(eqx.combine(moving[0], fixed), stream)
+    after, stack = _Stack.of(batch, memory.slots).advance(
+        loop, batch, segment, loop.chunks(segment)
+    )
+    return after, (arguments, stack)
 
 
 def _backward(
-    make: LoopMaker, pairs: int, arguments: PyTree, cotangent: Batch
+    make: LoopMaker, memory: Memory, residuals: PyTree, cotangent: Batch
 ) -> tuple[PyTree, ...]:
-    retracing = _Retracing(make, pairs, *arguments)
-    batch, loop = retracing.batch, retracing.loop
-    solver, fast_path = loop.scheme.solver, loop.scheme.fast_path
+    (batch, moving, fixed, segment, stream), stack = residuals
 
-    def by_solver() -> PyTree:
-        return retracing.pull(solver, retracing.states(solver, batch)[0], cotangent.y)
+    def loop_with(free: Values) -> FixedStepLoop:
+        return make(eqx.combine(free, fixed), stream)
 
-    if fast_path is None:
-        by_y, by_moving = by_solver()
-    else:
-        fresh = batch._replace(solver_state=jnp.zeros_like(batch.least_distance))
-        states, trial = retracing.states(fast_path, fresh)
-        is_safe = loop.count(loop.unsafe_paths(trial)) == 0
-        by_y, by_moving = lax.cond(
-            is_safe,
-            lambda: retracing.pull(fast_path, states, cotangent.y),
-            by_solver,
+    loop, first, of_last = loop_with(moving[0]), segment.first_step // 2, smooth_part(cotangent)
+
+    def chunk(done: Array, carry: PyTree) -> PyTree:
+        index, (stack, of_state, of_moving), pairs = count - 1 - done, carry, loop.pairs_in_a_chunk
+        before, stack = stack.advance(loop, batch, segment, index)
+
+        def ended(part: Smooth) -> Smooth:
+            return smooth_part(loop.ending_a_chunk(before, with_smooth_part(before, part)))
+
+        retracing = Retracing(loop_with, moving, before, segment, first + index * pairs, pairs)
+        of_state, more = retracing.cotangents(of_state, ended)
+        return stack, of_state, jax.tree.map(jnp.add, of_moving, more)
+
+    if memory.pairs is not None:
+        found = Retracing(loop_with, moving, batch, segment, first, memory.pairs).cotangents(
+            of_last
         )
-    return Batch._make((by_y, *[None] * (len(batch) - 1))), by_moving, None, None, None
+    else:
+        # Of two levels, one often has nothing to pass back.
+        matters = jnp.array([(x != 0).any() for x in jax.tree.leaves(of_last)]).any()
+        count, zeros = loop.chunks(segment) * matters, jax.tree.map(jnp.zeros_like, moving)
+        start = stack or _Stack.of(batch, memory.slots), of_last, zeros
+        found = lax.fori_loop(jnp.int32(0), count, chunk, start)[1:]
+    of_batch = with_smooth_part(Batch._make([None] * len(batch)), found[0])
+    return of_batch, found[1], None, None, None
 
 
 _advance.defvjp(_forward, _backward)
-
-
-class _Retracing:
-    """One segment again: forward to find the state before each step, and then back through them."""
-
-    def __init__(
-        self,
-        make: LoopMaker,
-        pairs: int,
-        batch: Batch,
-        moving: PyTree,
-        fixed: Values,
-        segment: Segments,
-        stream: Stream,
-    ) -> None:
-        self.loop_with = lambda free: make(eqx.combine(free, fixed), stream)
-        self.loop, self.batch, self.moving = self.loop_with(moving[0]), batch, moving
-        self.segment, self.rows = segment, 2 * pairs + 1
-
-        def pair(index: Array) -> PyTree:
-            return jax.tree.map(
-                lambda *x: jnp.stack(x), *self.loop.draw_normals(index, segment.dt.dtype)
-            )
-
-        drawn = lax.map(pair, segment.first_step // 2 + jnp.arange(pairs, dtype=jnp.int32))
-        self.normals = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), drawn)
-
-    def states(self, solver: Solver, start: Batch) -> tuple[Values, Batch]:
-        """The paths, with a row for the start and for the end of each step, and the last batch."""
-
-        def step(k: Array, carry: tuple[Values, PyTree]) -> tuple[Values, PyTree]:
-            one_path = functools.partial(self._step, solver, k, self.moving)
-            given = self._given(k, start._replace(solver_state=carry[1]))
-            end = self.loop.equations.over_paths(one_path)(_row(carry[0], k), given)
-            return _with_row(carry[0], k + 1, fuse(end.y)), end.solver_state
-
-        blank = jax.tree.map(lambda x: lax.empty((self.rows, *x.shape), x.dtype), start.y)
-        first = _with_row(blank, 0, start.y), start.solver_state
-        states, last = lax.fori_loop(0, self.segment.steps, step, first)
-        return states, start._replace(y=_row(states, self.segment.steps), solver_state=last)
-
-    def pull(self, solver: Solver, states: Values, by_last: Values) -> tuple[Values, PyTree]:
-        """The cotangents of the first row and of `moving`. No solver's state moves a path."""
-
-        def step(done: Array, cotangents: tuple[Values, PyTree]) -> tuple[Values, PyTree]:
-            k = self.segment.steps - 1 - done
-            more, by_y = pull_back(
-                lambda *arguments: self._step(solver, k, *arguments).y,
-                *(self.moving, _row(states, k), self._given(k, self.batch), cotangents[0]),
-                self.loop.equations.over_paths,
-            )
-            return fuse(by_y), jax.tree.map(jnp.add, cotangents[1], more)
-
-        zeros = jax.tree.map(jnp.zeros_like, self.moving)
-        return lax.fori_loop(0, self.segment.steps, step, (by_last, zeros))
-
-    def _given(self, k: Array, batch: Batch) -> tuple[Batch, PyTree, Array]:
-        normals = _row(self.normals, k + self.segment.first_step % 2)
-        if normals is not None and not self.loop.equations.groups:
-            normals = list(normals)
-        return batch, normals, self.loop.normals.paths
-
-    def _step(self, solver: Solver, k: Array, moving: PyTree, y: Values, given: PyTree) -> Batch:
-        (path, normals, number), segment = given, self.segment._replace(**moving[1])
-        loop = self.loop_with(moving[0])
-        return loop.step_path(solver, segment, k, path._replace(y=y), normals, number)
-
-
-def _row(arrays: PyTree, k: Numeric) -> PyTree:
-    read = functools.partial(lax.dynamic_index_in_dim, allow_negative_indices=False)
-    return jax.tree.map(lambda x: read(x, k, keepdims=False), arrays)
-
-
-def _with_row(arrays: PyTree, k: Numeric, row: PyTree) -> PyTree:
-    write = functools.partial(lax.dynamic_update_index_in_dim, allow_negative_indices=False)
-    return jax.tree.map(lambda x, new: write(x, new, k, 0), arrays, row)

@@ -8,7 +8,6 @@ import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
-from equinox.internal import while_loop
 from jax import Array, lax
 from jax.typing import DTypeLike
 
@@ -33,7 +32,6 @@ from .terms import Clock, terms_of
 _PAIRS_IN_A_CHUNK = 10
 # Writing both steps of a pair out is faster to run, but twice as slow to compile.
 _MOST_UNROLLED = 12
-_CHECKPOINTS = 32
 # The paths that need guards are redone in blocks, each a share of the batch but of enough values.
 _BLOCKS, _FEWEST_REDONE = 16, 256
 # The variances of W and of the Lévy areas H and K, in units of dt.
@@ -50,7 +48,7 @@ class FixedStepLoop:
     Args:
         statistics: updated at every step.
         renormalize: applied to each path every few steps.
-        axis: the name of a `vmap` over parameters, if there is one.
+        axis: the names of any `vmap` over parameters or batches.
     """
 
     def __init__(
@@ -62,7 +60,7 @@ class FixedStepLoop:
         paths: int,
         statistics: tuple[PathStatistic, ...] = (),
         renormalize: Renormalize | None = None,
-        axis: str | None = None,
+        axis: str | tuple[str, ...] | None = None,
     ) -> None:
         self.equations, self.scheme, self.statistics = equations, scheme, statistics
         self.p = p = with_constants_worked_out(equations, p)
@@ -100,22 +98,12 @@ class FixedStepLoop:
 
     def advance(self, batch: Batch, segment: Segments) -> Batch:
         """Take the steps of one segment."""
-        first = segment.first_step // 2
-        end = (segment.first_step + segment.steps + 1) // 2
-
-        pairs = 1 if self.scheme.reversible else self.unroll or _PAIRS_IN_A_CHUNK
-
-        def chunk(loop: FixedStepLoop, index: Array, before: Batch) -> Batch:
-            start = first + index * pairs
-            after = loop._chunk(before, segment, start, jnp.minimum(start + pairs, end))
-            y, marks = underflow.mark(self.equations, before.y, after.y, after.underflow)
-            return self._renormalized(after._replace(y=y, underflow=marks))
 
         def chunks(halved: Numeric) -> Batch:
             loop = copy.copy(self)
             loop.normals = self.normals._replace(halved=halved)
-            repeat = _reversible_loop if self.scheme.reversible else lax.fori_loop
-            return repeat(0, -((first - end) // pairs), functools.partial(chunk, loop), batch)
+            chunk = functools.partial(loop.chunk, segment)
+            return lax.fori_loop(0, self.chunks(segment), chunk, batch)
 
         if self.unroll:
             # A branch inside an unrolled block would cut its kernel in two.
@@ -124,6 +112,27 @@ class FixedStepLoop:
             after = chunks(self.normals.halved)
         end_time = segment.t_start + segment.steps.astype(segment.dt.dtype) * segment.dt
         return after._replace(y=self._with_delayed(after.y, after.past, end_time, end_time))
+
+    @property
+    def pairs_in_a_chunk(self) -> int:
+        return self.unroll or _PAIRS_IN_A_CHUNK
+
+    def chunks(self, segment: Segments) -> Array:
+        """How many chunks of steps a segment has."""
+        first, end = _pairs_of(segment)
+        return -((first - end) // self.pairs_in_a_chunk)
+
+    def chunk(self, segment: Segments, index: Array, batch: Batch) -> Batch:
+        """Take the steps of one chunk."""
+        (first, end), pairs = _pairs_of(segment), self.pairs_in_a_chunk
+        start = first + index * pairs
+        after = self._chunk(batch, segment, start, jnp.minimum(start + pairs, end))
+        return self.ending_a_chunk(batch, after)
+
+    def ending_a_chunk(self, before: Batch, after: Batch) -> Batch:
+        """The batch after a chunk's steps, watched for underflow and rescaled."""
+        y, marks = underflow.mark(self.equations, before.y, after.y, after.underflow)
+        return self._renormalized(after._replace(y=y, underflow=marks))
 
     def draw_normals(self, index: Array, dtype: DTypeLike) -> tuple[Numeric, Numeric]:
         """Draw the normals of a pair of steps."""
@@ -151,7 +160,7 @@ class FixedStepLoop:
         return ~(clear & finite_paths(self.equations.layout, trial.y))
 
     def count(self, paths: Array) -> Array:
-        """How many paths a mask holds, at the point of a sweep where they are most."""
+        """How many paths a mask holds, in whichever batch of a launch has most."""
         count = jnp.where(paths, np.float32(1), 0).sum()
         return (lax.pmax(count, self.axis) if self.axis else count).astype(jnp.int32)
 
@@ -224,15 +233,13 @@ class FixedStepLoop:
     def _redone_at_once(self) -> int:
         """How many of the paths that the fast path left are gathered for the guarded solver."""
         width = max(self.paths // _BLOCKS, _FEWEST_REDONE // self.equations.cells, 8)
-        whole = self.history or self.scheme.reversible or self.unroll or 2 * width > self.paths
+        whole = self.history or self.unroll or 2 * width > self.paths
         return self.paths if whole else width
 
     def _pairs(
         self, solver: Solver, batch: Batch, segment: Segments, start: Array, end: Array
     ) -> Batch:
         pair = functools.partial(self._pair, solver, segment)
-        if self.scheme.reversible:
-            return pair(start, batch)
         if not (self.unroll and self._is_small(solver)):
             return lax.fori_loop(start, end, pair, batch)
         # Steps beyond the segment's end leave the batch as it is.
@@ -265,7 +272,7 @@ class FixedStepLoop:
         def take_either(half: Array, batch: Batch) -> Batch:
             return take(half, batch, jax.tree.map(functools.partial(jnp.where, half), *both[::-1]))
 
-        if self.scheme.reversible or self.unroll or self.axis:
+        if self.unroll or self.axis:
             return lax.fori_loop(0, 2, take_either, batch)
         # A week of daily steps would otherwise cost eight.
         step = 2 * index - segment.first_step
@@ -322,21 +329,9 @@ class FixedStepLoop:
         return terms, self.p | directions
 
 
-def _reversible_loop(
-    first: int, end: Array, body: Callable[[Array, Batch], Batch], batch: Batch
-) -> Batch:
-    """`lax.fori_loop` for reverse mode, which keeps a few states and works out the rest again."""
-
-    def loop(batch: Batch) -> Batch:
-        return while_loop(
-            lambda state: state[0] < end,
-            lambda state: (state[0] + 1, body(*state)),
-            (jnp.int32(first), batch),
-            kind="checkpointed",
-            checkpoints=_CHECKPOINTS,
-        )[1]
-
-    return jax.checkpoint(loop, prevent_cse=False)(batch)
+def _pairs_of(segment: Segments) -> tuple[Array, Array]:
+    """The first pair of steps that a segment has a part in, and the one after its last."""
+    return segment.first_step // 2, (segment.first_step + segment.steps + 1) // 2
 
 
 def _places_of(mask: Array, size: int) -> Array:

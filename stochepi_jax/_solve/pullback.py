@@ -1,56 +1,93 @@
-"""Reverse mode through a function of one path, for a whole batch, in few kernels.
+"""Reverse mode through the steps of one path, for a whole batch, in few kernels.
 
 Under `vmap`, JAX sums over the paths once for each use of a shared value, and XLA makes a kernel of
-each sum. Here each path has its own cotangent of each shared value, and all are summed together.
+each sum. Here each path has its own cotangent of each shared value. Those of values that stay the
+same from step to step add up along the path, and are summed once.
 """
 
 from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from .._base.graphs import Graph, Variable, is_float
 from .._base.types import PyTree
-from .._base.xla import sum_together
+from .._base.xla import fuse, in_few_kernels, sum_together
 
-_SHARED, _OWN = frozenset({"shared"}), frozenset({"own"})
+OverPaths = Callable[[Callable[..., PyTree]], Callable[..., PyTree]]
+# Of the shared values, a step's number, and one path's state and whatever else it is given.
+Step = Callable[[PyTree, Array, PyTree, PyTree], PyTree]
+# From a step's number, the batch's state before it and what else it is given, with the paths last.
+AtStep = Callable[[Array], tuple[PyTree, PyTree]]
 
 
 def pull_back(
-    function: Callable[[PyTree, PyTree, PyTree], PyTree],
-    shared: PyTree,
-    state: PyTree,
-    given: PyTree,
-    cotangent: PyTree,
-    over_paths: Callable[[Callable[..., PyTree]], Callable[..., PyTree]],
+    step: Step, shared: PyTree, at: AtStep, steps: Array, of_last: PyTree, over_paths: OverPaths
 ) -> tuple[PyTree, PyTree]:
-    """The cotangents of `shared` and `state`, from that of `function(shared, state, given)`.
+    """The cotangents of the first state and of `shared`, from that of the state after `steps`."""
+    zero = jnp.zeros_like(steps)
+    batch = jax.eval_shape(at, zero)
+    one = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[:-1], x.dtype), batch)
+    graph = Graph(step, shared, zero, *one)
+    steady, passing = _border(graph)
+    # Each use of a parameter may have a value of its own, and each value costs a pass over memory.
+    own = graph.inputs[: len(jax.tree.leaves(shared))]
+    steady = min(steady, [x for x in own if is_float(x)], key=len)
+    lasting, to_shared = jax.vjp(lambda x: graph.evaluate(steady, x, zero, *one), shared)
 
-    The function is of one path. All arguments but `shared` have a last axis for the paths.
-    """
-    one = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[:-1], x.dtype), (state, given))
-    graph = Graph(function, shared, *one)
-    border = _border(graph)
-    values, to_shared = jax.vjp(lambda x: graph.evaluate(border, x, *one), shared)
+    def back(done: Array, cotangents: PyTree) -> PyTree:
+        k, (of_state, of_steady, of_shared) = steps - 1 - done, cotangents
+        now, from_passing = jax.vjp(lambda x: graph.evaluate(passing, x, k, *one), shared)
 
-    def of_one_path(state: PyTree, given: PyTree, cotangent: PyTree) -> tuple[list[Array], PyTree]:
-        def rest(values: list[Array], state: PyTree) -> list[Array]:
-            known = dict(zip(border, values, strict=True))
-            return graph.evaluate(graph.results, shared, state, given, known=known)
+        def of_one_path(state: PyTree, given: PyTree, cotangent: PyTree) -> PyTree:
+            def rest(lasting: list[Array], now: list[Array], state: PyTree) -> list[Array]:
+                known = dict(zip([*steady, *passing], [*lasting, *now], strict=True))
+                return graph.evaluate(graph.results, shared, k, state, given, known=known)
 
-        return jax.vjp(rest, values, state)[1](jax.tree.leaves(cotangent))
+            return jax.vjp(rest, lasting, now, state)[1](jax.tree.leaves(cotangent))
 
-    by_values, by_state = over_paths(of_one_path)(state, given, cotangent)
-    by_values = [jnp.moveaxis(x, -1, 0) for x in by_values]
-    return to_shared(sum_together(by_values))[0], by_state
+        more, of_passing, of_state = over_paths(in_few_kernels(of_one_path))(*at(k), of_state)
+        of_steady = list(map(jnp.add, of_steady, more))
+        of_state, of_passing, of_steady = fuse((of_state, of_passing, of_steady))
+        more = from_passing(_summed(of_passing))[0]
+        return of_state, of_steady, jax.tree.map(jnp.add, of_shared, more)
+
+    paths = jax.tree.leaves(of_last)[0].shape[-1]
+    zeros = [jnp.zeros((*x.shape, paths), x.dtype) for x in lasting]
+    start = of_last, zeros, jax.tree.map(jnp.zeros_like, shared)
+    of_first, of_steady, of_shared = lax.fori_loop(0, steps, back, start)
+    return of_first, jax.tree.map(jnp.add, of_shared, to_shared(_summed(of_steady))[0])
 
 
-def _border(graph: Graph) -> list[Variable]:
-    """The last values that follow from the first argument and are the same on all paths."""
-    marks = graph.dependence("shared", "own", "own").of
+def pull_back_arrays(
+    step: Step, shared: PyTree, at: AtStep, steps: Array, of_last: PyTree, over_paths: OverPaths
+) -> tuple[PyTree, PyTree]:
+    """The same where shared values are arrays, which would be too large to keep for each path."""
+
+    def back(done: Array, cotangents: PyTree) -> PyTree:
+        k = steps - 1 - done
+        state, given = at(k)
+
+        def of_batch(shared: PyTree, state: PyTree) -> PyTree:
+            return over_paths(lambda *own: step(shared, k, *own))(state, given)
+
+        more, of_state = jax.vjp(of_batch, shared, state)[1](cotangents[0])
+        return fuse(of_state), jax.tree.map(jnp.add, cotangents[1], more)
+
+    return lax.fori_loop(0, steps, back, (of_last, jax.tree.map(jnp.zeros_like, shared)))
+
+
+def _summed(arrays: list[Array]) -> list[Array]:
+    return sum_together([jnp.moveaxis(x, -1, 0) for x in arrays]) if arrays else []
+
+
+def _border(graph: Graph) -> tuple[list[Variable], list[Variable]]:
+    """The last values that follow from the first argument and are the same on all paths: those
+    that are the same at each step, and the others."""
+    marks = graph.dependence("shared", "step", "own", "own").of
     needed = graph.leading_to(graph.results)
-    meeting = [operation for operation in needed if marks(operation.outputs[0]) >= _OWN]
+    meeting = [operation for operation in needed if "own" in marks(operation.outputs[0])]
     used = [*(v for operation in meeting for v in operation.inputs), *graph.results]
-    found = (v for v in used if marks(v) == _SHARED and is_float(v))
-    return list(dict.fromkeys(found))
+    found = dict.fromkeys(v for v in used if marks(v) - {"step"} == {"shared"} and is_float(v))
+    return [v for v in found if "step" not in marks(v)], [v for v in found if "step" in marks(v)]

@@ -28,8 +28,7 @@ _STEPS_IN_A_TRACED_LAG = 250
 class Scheme:
     """A solver. `fast_path` is a cheaper one that agrees with it while its own state is >= 0.
 
-    With `reversible`, the loop is one that reverse mode can differentiate. One that is
-    `on_trial` is a fast path alone, on which a path fails where it would have needed a guard.
+    One `on_trial` is a fast path alone, and a path fails where it would have needed a guard.
     """
 
     name: str
@@ -39,7 +38,6 @@ class Scheme:
     tuning: Tuning = CPU
     history_slots: int = 0
     antithetic: bool = False
-    reversible: bool = False
     on_trial: bool = False
 
     @property

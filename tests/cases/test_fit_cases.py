@@ -107,3 +107,14 @@ def test_a_model_that_calls_something_round_keeps_its_meaning(load):
         'define = { round = "2*t" }\ninitial = { X = 0 }\nequations = { "X\'" = "round(t)" }'
     )
     assert se.simulate(model, t_end=3, paths=2).mean.X[-1] == pytest.approx(9, rel=1e-4)
+
+
+@pytest.mark.parametrize("start", ["round(pop*share)", "pop*share + 0", "max(first, 1)"])
+def test_a_start_may_be_any_function_of_a_covariate(load, tmp_path, start):
+    (tmp_path / "pop.csv").write_text("time,pop\n0,1000\n10,2000\n")
+    model = load(
+        '[covariates]\nfile = "pop.csv"\n[parameters]\nshare = 0.25\n'
+        '[define]\nfirst = "pop*share"\n'
+        f'[initial]\nS = "{start}"\n[flows]\ndeath = "S -> : first*S"\n[run]\nt_end = 1'
+    )
+    assert model.initial["S"] == 250

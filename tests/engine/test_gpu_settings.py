@@ -44,3 +44,22 @@ def test_a_run_that_is_sharded_over_devices_gives_the_same_result(tmp_path):
     sharded = se.load_result(tmp_path / "run.nc")
     for name, array in se.simulate(gbm(), **options).arrays.items():
         np.testing.assert_allclose(sharded.arrays[name], array, rtol=2e-4, err_msg=name)
+
+
+@pytest.mark.slow
+def test_many_batches_in_a_launch_give_the_same_answers(monkeypatch):
+    model, size = se.models.sis(sigma=0.02), {"t_end": 1, "dt": 0.01, "solver": "euler"}
+
+    def run():
+        rare = se.extinction_probability(model, 3, paths=30_000, method="splitting", **size)
+        points, level = {"sigma": [0.01, 0.02, 0.025]}, 0.8 * model.initial["I"]
+        swept = se.sweep("extinction_probability", model, points, level=level, paths=1500, **size)
+        law = se.stationary(model, paths=5000, **size).mean["I"]
+        paths = se.simulate(model, paths=16_000, saves=3, float64=True, **size)
+        estimates = [rare.value, rare.stderr, rare.step_error, law.value, law.step_error]
+        return np.r_[estimates, swept.value, swept.step_error, paths.step_error["I"]]
+
+    usual = run()
+    assert all(0 < x < 1 for x in (usual[0], *usual[5:8]))
+    monkeypatch.setattr(tuning, "CPU", tuning.GPU)
+    np.testing.assert_allclose(run(), usual, rtol=1e-5, atol=1e-12)

@@ -58,4 +58,4 @@ def test_minor_outbreaks(uk, school):
     for age, known in zip(AGES, KNOWN[school][2], strict=True):
         seeded = model.with_parameters(first=np.array(model.groups["age"]) == age)
         found = se.extinction_probability(seeded, t_end=90, dt=0.1, paths=2048)
-        assert abs(found.value - known) < 2 * (found.high - found.low) / 2 < 0.1
+        assert found.low <= known <= found.high < found.low + 0.1

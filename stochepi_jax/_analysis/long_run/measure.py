@@ -13,7 +13,7 @@ from ..._base.types import Numeric
 from ..._model.equations import Equations
 from ..._model.model import Model
 from ..._montecarlo.controller import MOST_HALVINGS, SWEEP_BUDGET
-from ..._montecarlo.derivatives.reverse import FEWEST_BATCHES
+from ..._montecarlo.derivatives.reverse import FEWEST_BATCHES, reverse_batch_size
 from ..._montecarlo.diagnostics import CERTAIN, estimate_warnings, tolerance_warnings
 from ..._montecarlo.estimates.estimator import Estimator, in_reverse, over_points
 from ..._montecarlo.estimates.growth import Growth
@@ -66,8 +66,6 @@ def measure(
     plan: Plan, task: LongRun, wrt: tuple[str, ...] = (), rows: int | slice = slice(None)
 ) -> Measurement[Trend]:
     """Estimate the rates of some totals. The burn-in doubles while the window's halves disagree."""
-    if wrt:
-        return _measure(plan, task, wrt, rows)
     return with_guards_if_needed(lambda own: _measure(own, task, wrt, rows), plan)
 
 
@@ -83,7 +81,7 @@ def _measure(
     if in_reverse(plan.model, task.equations, wrt) and not task.paths_are_alike:
         # Each batch is then one sample of the gradient.
         first = plan.paths if "paths" in plan.given else first
-        batch_size = max(min(batch_size, first // FEWEST_BATCHES) // 2 * 2, 2)
+        batch_size = reverse_batch_size(batch_size, first)
         first = batch_size * FEWEST_BATCHES
     first = min(first, plan.paths) if "paths" in plan.given else first
 

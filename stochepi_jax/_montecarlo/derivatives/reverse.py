@@ -6,6 +6,7 @@ A batch gives the gradient of its mean and not that of each path, so each batch 
 import dataclasses
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -18,11 +19,19 @@ from jax.typing import DTypeLike
 from ..._base.types import Numeric
 from ..._model.model import Model, number_at, with_numbers
 from ..._solve.grid import Inputs
+from ..plan import off_the_stride
 
 # Forward mode costs a run for each number, and reverse mode about so many for all.
-MOST_FORWARD = 8
+MOST_FORWARD = 6
 # So many batches give an error bar.
 FEWEST_BATCHES = 16
+
+
+class Moving(NamedTuple):
+    """The inputs that change with the numbers: some `parameters`, and perhaps the `times`."""
+
+    parameters: tuple[str, ...]
+    times: bool
 
 
 @dataclass(frozen=True)
@@ -31,11 +40,14 @@ class Pullback:
 
     Attributes:
         row: the row of the samples whose mean is differentiated.
+        with_twins: whether the gradient's own step error is wanted.
         factor: how far the steps have been refined since.
     """
 
     pull: Callable[[Inputs], Array]
     row: int
+    moving: Moving
+    with_twins: bool = True
     factor: Numeric = 1
 
     @staticmethod
@@ -58,7 +70,13 @@ class Pullback:
             with jax.enable_x64(values[0].dtype == np.float64):
                 return pull(by_inputs)
 
-        return eqx.combine(floats, rest), Pullback(in_own_precision, row)
+        # equinox leaves None for what does not move, where JAX would fill in zeros.
+        p, _, segments = jax.eval_shape(
+            lambda x: eqx.filter_jvp(inputs_at, (x,), (x,))[1][0], values
+        )
+        names = tuple(name for name, change in p.items() if change is not None)
+        moving = Moving(names, segments.t_start is not None or segments.dt is not None)
+        return eqx.combine(floats, rest), Pullback(in_own_precision, row, moving)
 
     def __call__(self, by_inputs: Inputs) -> Array:
         segments = by_inputs.segments._replace(dt=by_inputs.segments.dt / self.factor)
@@ -69,6 +87,11 @@ class Pullback:
 
     def refined(self, factor: Numeric) -> "Pullback":
         return dataclasses.replace(self, factor=self.factor * factor)
+
+
+def reverse_batch_size(most: int, paths: int) -> int:
+    """An even size, at which so many paths make enough batches."""
+    return max(min(off_the_stride(most), paths // FEWEST_BATCHES) // 2 * 2, 2)
 
 
 def floats_and_rest(inputs: Inputs) -> tuple[Inputs, Inputs]:

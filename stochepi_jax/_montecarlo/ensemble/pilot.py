@@ -85,6 +85,24 @@ class Pilot(NamedTuple):
         return bool(np.all(error <= 1e-3 * np.nan_to_num(exact.sd) + 2e-6 * abs(exact.mean)))
 
 
+class Levels(NamedTuple):
+    """A batch and what is measured on it, at one step and at half of it."""
+
+    coarse: Trajectories
+    values: np.ndarray
+    fine: Trajectories
+    finer: np.ndarray
+
+    @property
+    def alive(self) -> np.ndarray:
+        return ~np.logical_or(self.coarse.health.failed, self.fine.health.failed)
+
+    def gaps(self, plan: Plan, paths: slice = slice(None)) -> Gaps:
+        kept = slice(None) if (alive := self.alive[paths]).all() else alive
+        both = (x[..., paths][..., kept] for x in (self.values, self.finer))
+        return Gaps.between(next(both), next(both), plan.scheme.antithetic)
+
+
 class Trial(NamedTuple):
     """The first batch at one step and at half of it, and the gaps between them in all batches."""
 
@@ -177,9 +195,20 @@ def run_pilot(plan: Plan, measure: Measure = saved_values) -> tuple[Plan, Pilot]
     )
 
 
-def run_twins(
+def run_twins(plan: Plan, measure: Measure, first: int, count: int) -> Trial:
+    """Run one batch at the plan's step and at half of it, and compare the two."""
+    coarse, values, fine, _ = levels = run_levels(plan, measure, first, count)
+    gaps = levels.gaps(plan)
+    of_states = gaps.mean
+    if measure is not saved_values:
+        with np.errstate(invalid="ignore", over="ignore"):
+            of_states = Moments.of((coarse.saved - fine.saved)[..., levels.alive])
+    return Trial(plan, coarse, fine, values, of_states, gaps, count)
+
+
+def run_levels(
     plan: Plan, measure: Measure, first: int, count: int, side_by_side: bool = True
-) -> Trial:
+) -> Levels:
     """Run one batch at the plan's step and at half of it, on two devices or on the caller's."""
 
     def run(halved: bool) -> tuple[Trajectories, np.ndarray]:
@@ -194,16 +223,9 @@ def run_twins(
     found = list(
         map_in_order(run, levels, plan.runner.devices) if side_by_side else map(run, levels)
     )
-    (coarse, values), (fine, finer) = found[0], found[-1]
-    alive = ~np.logical_or(coarse.health.failed, fine.health.failed)
-    plan.check_trial(~alive)
-    kept = slice(None) if alive.all() else alive
-    gaps = Gaps.between(values[..., kept], finer[..., kept], plan.scheme.antithetic)
-    of_states = gaps.mean
-    if measure is not saved_values:
-        with np.errstate(invalid="ignore", over="ignore"):
-            of_states = Moments.of((coarse.saved - fine.saved)[..., kept])
-    return Trial(plan, coarse, fine, values, of_states, gaps, count)
+    both = Levels(*found[0], *found[-1])
+    plan.check_trial(~both.alive)
+    return both
 
 
 def _size(plan: Plan) -> int:

@@ -4,6 +4,7 @@ These are the upper levels of a multilevel estimate: twin paths at a step and at
 as their scatter calls for. Where the step dominates, a second level shows the order of the error.
 """
 
+import functools
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
@@ -18,7 +19,7 @@ from ..plan import Plan
 from ..reducers.moments import Moments
 from ..runner import Outcome, Task
 from .gaps import Gaps, sizes_and_stderrs
-from .pilot import Pilot, run_twins
+from .pilot import Pilot, run_levels
 
 _MOST_TWINS, _LARGEST_SHARE, _LEAST_SHARE = 2**18, 0.25, 1 / 128
 # A step error below this share of a quantity's size is left to the interval.
@@ -149,16 +150,21 @@ def _run(plan: Plan, pilot: Pilot, paths: range) -> Outcome[Gaps]:
 class _Twins(Task[Gaps]):
     def __init__(self, plan: Plan, pilot: Pilot, paths: range) -> None:
         self.plan, self.pilot, self.first, self.end = plan, pilot, paths.start, len(paths)
+        count = -(-len(paths) // pilot.size)
+        self.size = pilot.size * plan.batches_at_once(pilot.size, count, pilot.states[..., :1].size)
         self.key = f"twins {paths}, {plan.grid.steps} steps, {plan.scheme.name}"
 
     def batches(self, first: int) -> Iterator[range]:
-        return batches(self.end, self.pilot.size, first)
+        return batches(self.end, self.size, first)
 
     def run(self, batch: range) -> Outcome[Gaps]:
-        own = self.plan, self.pilot.measure, self.first + batch.start, self.pilot.size
-        trial = run_twins(*own, side_by_side=False)
-        health = Health.of(trial.coarse.health, np.ones(self.pilot.size, bool))
-        return Outcome(trial.gaps, health)
+        own, size = (self.plan, self.pilot.measure, self.first + batch.start), self.pilot.size
+        levels = run_levels(*own, self.size, side_by_side=False)
+        # Quantiles move with the size of a batch, so a wide one is compared in the usual pieces.
+        pieces = (slice(first, first + size) for first in range(0, len(batch), size))
+        gaps = functools.reduce(Gaps.merge, (levels.gaps(self.plan, x) for x in pieces))
+        asked = np.arange(self.size) < -(-len(batch) // size) * size
+        return Outcome(gaps, Health.of(levels.coarse.health, asked))
 
     def empty(self) -> Gaps:
         return Gaps()

@@ -1,7 +1,9 @@
 """Turn a sampler into estimates, with their derivatives, their step errors and their health."""
 
 import dataclasses
-from collections.abc import Callable
+import functools
+import operator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import equinox as eqx
@@ -49,6 +51,8 @@ from .sampling import (
 
 # At least one batch in so many also runs at half the step.
 _HALVED_EVERY = 8
+# Among few batches, one may hold so many times an equal share of the variance, beyond the usual.
+_BY_CHANCE = 7
 
 
 def estimate_statistics(
@@ -101,8 +105,8 @@ class Estimator:
                 differences = Differences.of(inputs_of, plan.model, wrt)
                 given = differences.centre, differences
             elif in_reverse(plan.model, equations, wrt):
-                scheme = dataclasses.replace(scheme, reversible=True)
-                given = Pullback.of(inputs_of, plan.model, wrt, row)
+                inputs, pullback = Pullback.of(inputs_of, plan.model, wrt, row)
+                given = inputs, dataclasses.replace(pullback, with_twins=not plan.differentiated)
             else:
                 given = _differentiate(inputs_of, plan.model, entries_of(plan.model, wrt))
         else:
@@ -113,7 +117,8 @@ class Estimator:
         # Estimates are in float64 unless that is declined, or JAX is tracing without it.
         dtype = jax.dtypes.canonicalize_dtype(np.float32 if plan.float64 is False else np.float64)
         inputs, directions = (each and each.astype(dtype) for each in given)
-        kernel = Kernel(equations, scheme, sampler, batch_size, plan.points is not None)
+        moving = directions.moving if isinstance(directions, Pullback) else None
+        kernel = Kernel(equations, scheme, sampler, batch_size, plan.points is not None, moving)
         return Estimator(plan, kernel, inputs, directions)  # pyright: ignore[reportArgumentType]
 
     @property
@@ -175,7 +180,7 @@ class Estimator:
         return jax.tree.map(lambda *each: np.concatenate(each)[: self.plan.point_count], *groups)
 
     def sample(self, inputs: Inputs, request: Request) -> Outcome[Samples]:
-        sample = sample_in_reverse if self.kernel.scheme.reversible else sample_batch
+        sample = sample_in_reverse if self.kernel.moving else sample_batch
         return sample(self.kernel, inputs, self.directions, request)
 
     def request(self, start: Numeric, end: Numeric) -> Request:
@@ -205,7 +210,7 @@ class Estimator:
         else:
             budget = min(BUDGET * max(plan.point_count / 4, 1), SWEEP_BUDGET) / plan.point_count
             # Resampling and each derivative cost about as much again as the steps themselves.
-            runs = MOST_FORWARD if self.kernel.scheme.reversible else values.mean.shape[-2]
+            runs = MOST_FORWARD if self.kernel.moving else values.mean.shape[-2]
             budget /= (1 + self.interacting) * runs * plan.equations.cells
             budget /= 1 + plan.scheme.history_slots / 64
             most = 2**31 - 2 * size if plan.tolerance else budget / self.steps
@@ -218,8 +223,7 @@ class Estimator:
         wanted = xp.where(self.interacting, -(-wanted // size) * size, wanted)
         if xp is np and wanted == paths:
             return so_far
-        more = self.run(paths, wanted)
-        return Outcome(so_far.summary.merge(more.summary), so_far.health.merge(more.health))
+        return _merged(so_far, self.run(paths, wanted))
 
     def diagnostics(self, outcome: Outcome[Samples]) -> Diagnostics:
         segments = self.inputs.segments
@@ -242,16 +246,21 @@ class Estimator:
         gradient = None
         if self.directions:
             gradient = Gradient(*(x[1:] for x in (*columns[:3], largest_share(values))))
-        if gradient and self.kernel.scheme.reversible:
+        if gradient and self.kernel.moving:
             # Each batch is one sample, so there are few, and their scatter is itself unsure.
             stderrs = half_width(gradient.stderr, values.samples[1:]) / Z95
-            gradient = gradient._replace(stderr=stderrs, largest=0 * gradient.value)
+            largest = gradient.largest - _BY_CHANCE / xp.maximum(values.samples[1:], 1)
+            gradient = gradient._replace(stderr=stderrs, largest=largest)
         if gradient and isinstance(self.directions, Differences):
             count = len(self.directions.widths)
             gradient = Gradient._make([*(x[:count] for x in gradient[:4]), gradient.value[count:]])
         interval = (value + side * half_width(stderr, samples) for side in (-1, 1))
         rest = StepError(*step_error), samples, self.diagnostics(outcome), gradient, None
         return Measurement._make((value, stderr, *interval, *rest, np.nan))
+
+
+def _merged(one: Outcome[Samples], other: Outcome[Samples]) -> Outcome[Samples]:
+    return Outcome(one.summary.merge(other.summary), one.health.merge(other.health))
 
 
 def by_differences(equations: Equations) -> bool:
@@ -262,7 +271,8 @@ def by_differences(equations: Equations) -> bool:
 def in_reverse(model: Model, equations: Equations, wrt: tuple[str, ...]) -> bool:
     """Whether derivatives in these numbers are taken in reverse mode, a batch at a time."""
     many = sum(np.size(number_at(model, key)) for key in wrt) > MOST_FORWARD
-    return many and bool(equations.groups) and not by_differences(equations)
+    # Reverse mode does not retrace the past of a delay.
+    return many and not (by_differences(equations) or model.equations.delays)
 
 
 @np.errstate(all="ignore")
@@ -287,10 +297,21 @@ class _Sampling(Task[Samples]):
         self.firsts = range(
             0, points, min(most, half) if points > 32 or most < 4 <= kernel.equations.cells else 4
         )
+        if estimator.plan.accelerated:
+            self.firsts = range(0, points, min(most, 1 << (points - 1).bit_length()))
+        size = kernel.batch_size * min(self.firsts.step, points)
+        self.width = 1 if kernel.moving else estimator.plan.batches_at_once(size, len(starts))
         self.groups, self.end = len(self.firsts), len(self.firsts) * len(starts)
         splitting = bool(estimator.interacting)
         self.key = f"{starts}, {self.firsts}, {estimator.steps} steps, splitting {splitting}"
         self.key += estimator.label
+
+    def batches(self, first: int) -> Iterator[range]:
+        """Each is one launch, whose batches of paths are of the same points."""
+        while first < self.end:
+            end = min(first + self.width, (first // len(self.starts) + 1) * len(self.starts))
+            yield range(first, end)
+            first = end
 
     def run(self, batch: range) -> Outcome[Samples]:
         own, (p, y0, segments) = self.estimator, self.estimator.inputs
@@ -300,13 +321,25 @@ class _Sampling(Task[Samples]):
             chosen = np.minimum(chosen, own.plan.point_count - 1)
             segments = Segments(*(x[chosen] if x.ndim == 2 else x for x in segments))
             p, y0 = jax.tree.map(lambda x: x[chosen], (p, y0))
-        request = own.request(self.starts[place], self.starts.stop)
+        starts = self.starts[place : place + len(batch)]
         with jax.enable_x64(segments.dt.dtype == np.float64):
-            found = own.sample(Inputs(p, y0, segments), request)
-        (values, gaps), health = found = jax.tree.map(lambda x: np.asarray(x, float), found)
-        lost_twins = request.with_half_step & (gaps.samples < values.samples)
-        own.plan.check_trial(health.failed + lost_twins)
-        return found
+            found = self._launch(Inputs(p, y0, segments), starts)
+        return functools.reduce(_merged, found)
+
+    def _launch(self, inputs: Inputs, starts: range) -> list[Outcome[Samples]]:
+        own = self.estimator
+        requests = [own.request(start, self.starts.stop) for start in starts]
+        if self.width == 1:
+            found = [jax.device_get(own.sample(inputs, requests[0]))]
+        else:
+            kernel = dataclasses.replace(own.kernel, width=self.width)
+            request = Request.stacked(requests + requests[-1:] * (self.width - len(starts)))
+            each = jax.device_get(sample_batch(kernel, inputs, own.directions, request))
+            found = [jax.tree.map(operator.itemgetter(k), each) for k in range(len(starts))]
+        for request, ((values, gaps), health) in zip(requests, found, strict=True):
+            lost_twins = request.with_half_step & (gaps.samples < values.samples)
+            own.plan.check_trial(health.failed.any() or lost_twins[..., 0, :].any())
+        return jax.tree.map(lambda x: np.asarray(x, float), found)
 
     def empty(self) -> Samples:
         return Samples()

@@ -6,26 +6,33 @@ from typing import NamedTuple, Protocol
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from ..._base.numbers import array_module
 from ..._base.types import Numeric, PyTree
 from ..._base.xla import compiled
 from ..._model.equations import Equations, Values
+from ..._model.structure import with_constants_worked_out
+from ..._solve.adjoint import AdjointLoop, Memory
 from ..._solve.grid import Inputs, Segments
 from ..._solve.history import with_history_times
 from ..._solve.loop import FixedStepLoop, Renormalize
-from ..._solve.propagator import Batch, PathHealth, PathStatistic, finalize, propagate
+from ..._solve.propagator import Batch, PathHealth, PathStatistic, Propagator, finalize, propagate
 from ..._solve.random.antithetic import pair_means, partners
 from ..._solve.random.normals import Stream
 from ..._solve.schemes import Scheme
 from ..derivatives.differences import Differences
-from ..derivatives.reverse import Pullback, floats_and_rest
+from ..derivatives.reverse import Moving, Pullback, floats_and_rest
 from ..measurement import Health
 from ..reducers.moments import Moments
 from ..runner import Outcome
 
-_POINTS = "points"
+_POINTS, _BATCHES = "points", "batches"
+# Reverse mode keeps a stack for each of a few segments, and with more makes a small one afresh.
+_FEW_SEGMENTS, _LONG, _SHORT = 8, Memory(slots=64, kept=True), Memory(slots=12)
+# Beyond so many values in the segments' first states, it keeps only some of those too.
+_MOST_KEPT = 2**22
 
 
 class Samples(NamedTuple):
@@ -49,6 +56,13 @@ class Request(NamedTuple):
     with_half_step: Numeric
     interacting: Numeric
 
+    @staticmethod
+    def stacked(requests: list["Request"]) -> "Request":
+        """One for a launch of several batches, with an entry for each where they may differ."""
+        first, each = requests[0], jax.tree.map(lambda *x: np.stack(x), *requests)
+        stream = first.stream._replace(first_path=each.stream.first_path)
+        return each._replace(stream=stream, interacting=first.interacting)
+
 
 class Sampler(Protocol):
     """Takes samples from a batch. It must be hashable."""
@@ -62,13 +76,23 @@ class Sampler(Protocol):
 
 @dataclass(frozen=True)
 class Kernel:
-    """All that the compiled code depends on. With `over_points`, inputs have a leading axis."""
+    """All that the compiled code depends on. With `over_points`, inputs have a leading axis.
+
+    With `moving`, its loop is one that reverse mode can differentiate in those inputs. With a
+    `width` above 1, a launch has so many batches, and the request has an entry for each.
+    """
 
     equations: Equations
     scheme: Scheme
     sampler: Sampler
     batch_size: int
     over_points: bool = False
+    moving: Moving | None = None
+    width: int = 1
+
+    @property
+    def axes(self) -> tuple[str, ...]:
+        return (_POINTS,) * self.over_points + (_BATCHES,) * (self.width > 1)
 
 
 @dataclass
@@ -94,22 +118,44 @@ class CoupledLevels:
         return jax.tree.map(lambda *both: jnp.stack(both), *levels)
 
     def advance(self, batch: Batch, segment: Segments) -> Batch:
+        has_twins = self.request.with_half_step
+        # The batches of a launch take their steps together.
+        has_twins = lax.pmax(has_twins, _BATCHES) if self.kernel.width > 1 else has_twins
+
         def one(level: Batch, halved: Array) -> Batch:
             refined = segment.refined(1 + halved.astype(jnp.int32))
-            steps = refined.steps * (~halved | self.request.with_half_step)
+            steps = refined.steps * (~halved | has_twins)
             own = refined._replace(dt=refined.dt.astype(segment.dt.dtype), steps=steps)
             return self._loop(halved).advance(level, own)
 
         return lax.map(lambda both: one(*both), (batch, jnp.array([False, True])))
 
+    @property
+    def rematerializes(self) -> bool:
+        """Whether there are too many segments for reverse mode to keep the state of each."""
+        equations, segments = self.kernel.equations, len(self.inputs.segments.slot)
+        values = segments * self.kernel.batch_size * equations.layout.size(equations.states)
+        return self.kernel.moving is not None and values > _MOST_KEPT
+
     def health(self, batch: Batch) -> PathHealth:
         return self._loop(False).health(batch)
 
-    def _loop(self, halved: Numeric) -> FixedStepLoop:
+    def _loop(self, halved: Numeric) -> Propagator:
         kernel, stream = self.kernel, self.request.stream._replace(halved=halved)
-        p = with_history_times(self.inputs.p, self.inputs.segments, jnp.where(halved, 0.5, 1.0))
-        own = self.statistics, self.renormalize, _POINTS if kernel.over_points else None
-        return FixedStepLoop(kernel.equations, kernel.scheme, p, stream, kernel.batch_size, *own)
+        given = with_history_times(self.inputs.p, self.inputs.segments, jnp.where(halved, 0.5, 1.0))
+        own = self.statistics, self.renormalize, kernel.axes
+
+        def make(p: Values, stream: Stream) -> FixedStepLoop:
+            return FixedStepLoop(
+                kernel.equations, kernel.scheme, p, stream, kernel.batch_size, *own
+            )
+
+        if kernel.moving is None:
+            return make(given, stream)
+        p = with_constants_worked_out(kernel.equations, given)
+        memory = _LONG if len(self.inputs.segments.slot) <= _FEW_SEGMENTS else _SHORT
+        wrt = {*kernel.moving.parameters, *(p.keys() - given.keys())}
+        return AdjointLoop(make, memory, p, stream, wrt, kernel.moving.times)
 
 
 @dataclass(frozen=True)
@@ -122,7 +168,9 @@ class Independent:
         self, kernel: Kernel, inputs: Inputs, request: Request
     ) -> tuple[Array, PathHealth]:
         levels, end = CoupledLevels(kernel, inputs, request, self.statistics), inputs.segments.t_end
-        batch = propagate(levels, levels.first(), inputs.segments)[0]
+        batch = propagate(
+            levels, levels.first(), inputs.segments, rematerialize=levels.rematerializes
+        )[0]
         rows = jax.vmap(
             lambda x: finalize(kernel.equations, self.statistics, x, end[-1], inputs.p)
         )(batch)
@@ -140,57 +188,65 @@ def sample_batch(
             that do not change are None, so that no work goes into them.
     """
 
-    def at_one_point(inputs: Inputs) -> Outcome[Samples]:
+    def at_one_point(inputs: Inputs, request: Request) -> Outcome[Samples]:
         values, health = _with_derivatives(kernel, inputs, directions, request)
         return _summarised(kernel, request, values, health)[0]
 
-    if not kernel.over_points:
-        return at_one_point(inputs)
-    axes = Inputs._make((0, 0, Segments(*(0 if x.ndim == 2 else None for x in inputs.segments))))
-    return jax.vmap(at_one_point, in_axes=(axes,), axis_name=_POINTS)(inputs)
+    sample = at_one_point
+    if kernel.over_points:
+        segments = Segments(*(0 if x.ndim == 2 else None for x in inputs.segments))
+        sample = jax.vmap(sample, (Inputs._make((0, 0, segments)), None), axis_name=_POINTS)
+    if kernel.width > 1:
+        each = Request(Stream(None, 0, None), 0, 0, None)
+        sample = jax.vmap(sample, (None, each), axis_name=_BATCHES)
+    return sample(inputs, request)
 
 
 def sample_in_reverse(
     kernel: Kernel, inputs: Inputs, pullback: Pullback, request: Request
 ) -> Outcome[Samples]:
     """As `sample_batch`, with a derivative in each of the pullback's numbers, for its row alone."""
-    (own, health), by_inputs = _with_gradients(kernel, pullback.row, inputs, request)
-    value, gap = (pullback(jax.tree.map(lambda x, k=k: x[k], by_inputs)) for k in (0, 1))
+    (own, health), has_twins, by_inputs = _with_gradients(
+        kernel, pullback.row, inputs, request, pullback.with_twins
+    )
+    value, finer = (pullback(jax.tree.map(lambda x, k=k: x[k], by_inputs)) for k in (0, 1))
     xp = array_module(own, value)
 
-    def joined(moments: Moments, slopes: Numeric) -> Moments:
+    def joined(moments: Moments, slopes: Numeric, counts: Numeric = True) -> Moments:
         moments = jax.tree.map(xp.asarray, moments)
         slopes = xp.asarray(slopes, moments.mean.dtype)[:, None]
         rows = xp.arange(moments.mean.shape[1])
         slopes = xp.where(rows == rows[pullback.row], slopes, 0)
-        count = xp.broadcast_to(xp.minimum(moments.samples, 1), slopes.shape)
+        count = xp.broadcast_to(xp.minimum(moments.samples, 1) * counts, slopes.shape)
         more = Moments(count, slopes, xp.zeros_like(slopes), slopes, slopes)
         return jax.tree.map(lambda *both: xp.concatenate(both), moments, more)
 
-    return Outcome(Samples(joined(own.values, value), joined(own.gaps, gap)), health)
+    gaps = joined(own.gaps, value - finer, has_twins)
+    return Outcome(Samples(joined(own.values, value), gaps), health)
 
 
 @compiled(static=2)
 def _with_gradients(
-    kernel: Kernel, row: int, inputs: Inputs, request: Request
-) -> tuple[Outcome[Samples], Inputs]:
-    """A batch's summary, and the gradients of a row's mean and of its gap, along a first axis."""
+    kernel: Kernel, row: int, inputs: Inputs, request: Request, with_twins: Numeric
+) -> tuple[Outcome[Samples], Array, Inputs]:
+    """A batch's summary, whether it has twins, and the gradient of a row's mean at each level."""
     floats, rest = floats_and_rest(inputs)
     values, back, health = jax.vjp(
         lambda x: kernel.sampler(kernel, eqx.combine(x, rest), request), floats, has_aux=True
     )
-    outcome, *masks = _summarised(kernel, request, values[None], health)
-    counted, compared = (x.astype(values.dtype) / jnp.maximum(x.sum(), 1) for x in masks)
-    weights = jnp.array([[counted, 0 * counted], [compared, -compared]])
+    outcome, counted, compared = _summarised(kernel, request, values[None], health)
+    # A gap is the difference of two gradients, so both must be of the same paths.
+    has_twins = (counted == compared).all() & request.with_half_step & with_twins
+    weights = counted.astype(values.dtype) / jnp.maximum(counted.sum(), 1)
 
-    def gradient(weights: Array) -> Inputs:
+    def gradient(level: Array) -> Inputs:
         return lax.cond(
-            weights.any(),
-            lambda: back(jnp.zeros_like(values).at[:, row].set(weights))[0],
+            (level == 0) | has_twins,
+            lambda: back(jnp.zeros_like(values).at[level, row].set(weights))[0],
             lambda: jax.tree.map(jnp.zeros_like, floats),
         )
 
-    return outcome, lax.map(gradient, weights)
+    return outcome, has_twins, lax.map(gradient, jnp.arange(2))
 
 
 def _summarised(

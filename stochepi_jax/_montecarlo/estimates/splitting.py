@@ -90,5 +90,7 @@ class Reaching:
         curve = jnp.zeros((self.rows, *reached.shape), reached.dtype)
         none = jax.tree.map(jnp.zeros_like, levels.health(batch))
         tally = _Tally(jnp.ones_like(reached[0]), survival(batch), reached, curve, none)
-        _, tally, _ = propagate(levels, batch, inputs.segments, at_end, tally)
+        _, tally, _ = propagate(
+            levels, batch, inputs.segments, at_end, tally, levels.rematerializes
+        )
         return jnp.moveaxis(tally.curve, 0, 1), tally.health

@@ -34,7 +34,9 @@ class GammaFactor:
         variance = self.rate.intensity(t, *equations.namespaces(t, y, p)) ** 2 / clock.dt
         variance, rng = equations.layout.fitted(state, variance), rng.over(y[state].shape)
         noisy = variance > 1 / _LARGEST_SHAPE
-        factor = jnp.where(noisy, rng.gamma(1 / jnp.where(noisy, variance, 1)), 1)
+        drawn = rng.gamma(1 / jnp.where(noisy, variance, 1))
+        # A test that all paths share would stop the step's kernel vectorising.
+        factor = jnp.where(variance + 0 * drawn > 1 / _LARGEST_SHAPE, drawn, 1)
         if equations.counts:
             return Effect(y | {state: factor})
         excess = jnp.maximum(factor - 1, 0) * clock.dt

@@ -4,6 +4,7 @@ One call of Threefry-2x32-20 (Salmon et al. 2011) gives two words, and Box-Mulle
 the normals of two successive steps. Both precisions use the same normals, and so the same paths.
 """
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -145,10 +146,15 @@ class Normals(NamedTuple):
             both = _normal_pair(self.keys, (paths, index >> 1))
             whole = jnp.where(index & 1, both.imag, both.real)
             split = _normal_pair(self.bridge_keys, (paths, index)).real
-            return lax.complex(*_halves(whole, split))
+            return lax.complex(*(_halves(whole, split) if is_single else (whole, split)))
 
+        is_single = np.dtype(dtype) == np.float32
         both = either(self.halved, bridged, plain)
-        return self._mirrored((both.real.astype(dtype), both.imag.astype(dtype)))
+        pair = both.real.astype(dtype), both.imag.astype(dtype)
+        if not is_single:
+            # The halves must add up to the whole in float64, which would slow the draws.
+            pair = tuple(map(functools.partial(jnp.where, self.halved), _halves(*pair), pair))
+        return self._mirrored(pair)
 
     def _sources(self, paths: Array) -> Array:
         return paths >> 1 << 1 if self.antithetic else paths

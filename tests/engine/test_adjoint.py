@@ -1,0 +1,78 @@
+"""Gradients of estimates in reverse mode, against forward mode on the same paths."""
+
+import jax
+import numpy as np
+import pytest
+
+import stochepi_jax as se
+from stochepi_jax._montecarlo.estimates import estimator, sampling
+from stochepi_jax._solve.adjoint import Memory
+from tests.support import ignore_accuracy
+
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings(ignore_accuracy)]
+PULSE = """
+[parameters]
+beta = 1.5
+start = 0.83
+cut = 0.4
+sigma = 0.1
+I0 = 0.1
+[initial]
+I = "I0"
+[define]
+b = "beta*(1 + 0.3*sin(3*t))*where(t > start, 1 - cut, 1)"
+[flows]
+infection = "-> I: b*I*(1 - I)"
+recovery = "I -> : I"
+[noise]
+beta = "sigma"
+"""
+
+
+def both_ways(monkeypatch, gradient):
+    found = []
+    for most_forward in (1000, 1):
+        monkeypatch.setattr(estimator, "MOST_FORWARD", most_forward)
+        found.append(gradient())
+    return found
+
+
+@pytest.mark.parametrize(("slots", "dt"), [(64, 0.01), (4, 0.0013)])
+def test_a_mean_with_a_moving_switch_and_any_size_of_stack(monkeypatch, load, slots, dt):
+    monkeypatch.setattr(sampling, "_LONG", Memory(slots=slots, kept=True))
+    model, size = load(PULSE), {"t_end": 2, "dt": dt, "paths": 32 * slots, "solver": "euler"}
+
+    def mean(p):
+        return se.expectation(model.with_parameters(p), lambda y: y.I**2, **size).value
+
+    forward, reverse = both_ways(monkeypatch, lambda: jax.grad(mean)(dict(model.parameters)))
+    assert all(forward.values())
+    for name, value in forward.items():
+        assert float(reverse[name]) == pytest.approx(float(value), rel=2e-3), name
+
+
+def test_an_exponent_has_its_closed_form_in_every_parameter():
+    # The exponent of sis is beta N - mu - gamma - (sigma N)²/2.
+    model = se.models.sis()
+    p = model.parameters
+    truth = {"beta": p.N, "mu": -1, "gamma": -1, "sigma": -p.sigma * p.N**2}
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(estimator, "MOST_FORWARD", 1)
+        found = se.lyapunov(model, gradient=list(truth)).gradient
+    for name, value in truth.items():
+        assert found[name].value == pytest.approx(value, rel=2e-3, abs=4 * found[name].stderr)
+
+
+def test_a_chance_of_extinction_with_its_error_bars(monkeypatch):
+    model, size = se.models.sis(sigma=0.02), {"t_end": 1, "dt": 0.005, "paths": 4096}
+
+    def gradient():
+        own = {"gradient": ["beta", "sigma"], "method": "plain", "solver": "euler"}
+        return se.extinction_probability(model, 0.8 * model.initial["I"], **own, **size).gradient
+
+    forward, reverse = both_ways(monkeypatch, gradient)
+    for name, one in forward.items():
+        assert reverse[name].value == pytest.approx(one.value, rel=1e-4)
+        # Sixteen batches tell an error bar to about a fifth.
+        assert 0.4 < reverse[name].stderr / one.stderr < 2
+        assert np.isfinite(reverse[name].step_error)
