@@ -40,6 +40,8 @@ bench: .venv/installed-bench
 	$(BIN)/python -m benchmarks.peers
 	$(BIN)/python -m benchmarks.precision
 	$(BIN)/python -m benchmarks.models
+	$(BIN)/python -m benchmarks.default_runs
+	$(BIN)/python -m benchmarks.commands
 	$(BIN)/python -m benchmarks.kinds
 	$(BIN)/python -m benchmarks.model_files
 	$(BIN)/python -m benchmarks.groups

@@ -1,6 +1,7 @@
 """The product's own kernels and arguments, caught on their way to the compiler."""
 
 import contextlib
+import functools
 from unittest import mock
 
 import jax
@@ -63,12 +64,14 @@ def simulation(card, name, solver, devices=1):
 
 
 def _caught(card, module, name, statics, call):
-    kernel = getattr(module, name)
+    kernel, looked = getattr(module, name), []
 
     def catch(*arguments):
-        # A first look at few paths decides the step, and has no more work to launch.
-        if name == "trajectories" and arguments[0].paths < 2**12:
-            return kernel(*arguments)
+        # A first look at a few paths decides the step. Its results are made up here.
+        if name != "run_filter" and not looked:
+            looked.append(name)
+            like = jax.eval_shape(functools.partial(kernel, arguments[0]), *arguments[1:])
+            return jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), like)
         raise _CaughtError(*arguments)
 
     try:
@@ -101,7 +104,8 @@ def others(card):
     sis, ages = se.models.sis(), _sir_by_age()
 
     def risk(model, paths=2**17, **more):
-        return se.extinction_probability(model, 1e-3, t_end=1, paths=paths, devices=1, **more)
+        own = {"paths": paths, "devices": 1, "method": "plain"}
+        return se.extinction_probability(model, 1e-3, t_end=1, **more | own)
 
     def likelihood(beta):
         return se.log_likelihood(se.models.sir(beta=beta), DATA, **FILTER).value
@@ -113,7 +117,10 @@ def others(card):
         "extinction": (sample_batch, lambda: risk(sis)),
         "its gradient": (sample_batch, lambda: risk(sis, gradient=["sigma"])),
         "extinction, by age": (sample_batch, lambda: risk(ages, 2**13)),
-        "sweep": (sample_batch, lambda: se.sweep("extinction_probability", sis, grid, **FEW)),
+        "sweep": (
+            sample_batch,
+            lambda: se.sweep("extinction_probability", sis, grid, method="plain", **FEW),
+        ),
         "stationary": (law, lambda: se.stationary(sis, t_end=1, paths=2**17, devices=1)),
         "filter": (run_filter, lambda: likelihood(1.7)),
         "filter's gradient": (run_filter, lambda: jax.grad(likelihood)(1.7)),

@@ -9,6 +9,7 @@ in either mode, are fused as well.
 import functools
 import itertools
 import math
+import os
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Protocol, TypeVar
@@ -103,7 +104,7 @@ class Kernel:
 
 def compiled(static: int = 0, donated: int | None = None) -> Decorator:
     """`jax.jit` with our compiler options, wherever JAX allows them. See `Kernel`."""
-    return _as_kernel(static, donated, lambda: _CPU_OPTIONS | _for_llvm(_INTERLEAVED))
+    return _as_kernel(static, donated, _usual_options)
 
 
 def compiled_quickly(static: int = 0, optimised: bool = False) -> Decorator:
@@ -151,6 +152,12 @@ def _as_kernel(*settings: PyTree) -> Decorator:
         return call
 
     return decorate
+
+
+def _usual_options() -> dict[str, PyTree]:
+    # With XLA's older emitters, interleaving can keep LLVM busy for many minutes.
+    older = "xla_cpu_use_fusion_emitters=false" in os.environ.get("XLA_FLAGS", "")
+    return _CPU_OPTIONS | ({} if older else _for_llvm(_INTERLEAVED))
 
 
 @functools.cache

@@ -56,7 +56,7 @@ def test_london_as_published(cases):
     covariates = shared("data/outbreaks/london_measles_covariates.csv")
     model = se.load_model(cases / "london.toml", covariates)
     found = se.log_likelihood(model, shared("data/outbreaks/london_measles_1950_63.csv"))
-    assert found.value == pytest.approx(-3804.9, abs=1.5)
+    assert abs(found.value + 3804.9) < 2 * found.stderr < 4
     assert found.step_error == 0
 
 

@@ -122,7 +122,7 @@ def test_a_second_process_reuses_its_code_until_the_equations_change(stochepi, t
         return json.loads(subprocess.check_output(command, env=environment))["mean"]["I"][-1]
 
     def kept():
-        return {file.name: file.stat().st_mtime_ns for file in Path("cache").glob("*tra*")}
+        return {file.name: file.stat().st_mtime_ns for file in Path("cache").glob("kernel-*")}
 
     assert final("2*r") == pytest.approx(3)
     first = kept()
