@@ -23,6 +23,7 @@ from jax import Array, lax
 from jax._src import compiler, config
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
+from jaxlib import xla_client
 
 from .graphs import Graph, Operation, interpret, is_float, is_traced, is_tracing
 from .types import Numeric, PyTree
@@ -128,7 +129,7 @@ def load_lapack() -> None:
 
 def compiler_target() -> str:
     """Tells apart the compilers, and the processors with their instruction sets."""
-    topology = compiler.xc.get_topology_for_devices(jax.devices())
+    topology = xla_client.get_topology_for_devices(jax.devices())
     return f"{jaxlib.version.__version__} {topology.fingerprint()}"
 
 
@@ -178,7 +179,7 @@ def _for_llvm(option: str) -> dict[str, str]:
     `XLA_FLAGS` could pass it too, but would change how all of the user's own code is compiled.
     """
     plain = getattr(compiler, "get_compile_options", None)
-    if plain is None or not hasattr(compiler.xc.CompileOptions, "ParseFromString"):
+    if plain is None or not hasattr(xla_client.CompileOptions, "ParseFromString"):
         return {}
 
     @functools.wraps(plain)
