@@ -32,6 +32,7 @@ from ._model.components.jumps import Jump as Jump
 from ._model.components.laws import Law as Law
 from ._model.components.random_rates import Noise as Noise
 from ._model.components.regimes import Regimes as Regimes
+from ._model.components.schedules import Schedule as Schedule
 from ._model.flows import Flow as Flow
 from ._model.groups.routes import Along as Along
 from ._model.groups.routes import ToNext as ToNext
@@ -46,7 +47,12 @@ from ._results.forecast import Forecast as Forecast
 from ._results.likelihood import Likelihood as Likelihood
 from ._results.states import States as States
 from ._results.stationary import Stationary as Stationary
+from ._results.studies.optimum import Optimum as Optimum
+from ._results.studies.study import Study as Study
 from ._results.sweep import Sweep as Sweep
 from ._results.threshold import Threshold as Threshold
 from ._runtime.hosts import connect as connect
+from ._solve.propagator import PathStatistic as PathStatistic
+from ._study.policy.optimize import optimize as optimize
+from ._study.study import study as study
 from ._version import __version__ as __version__

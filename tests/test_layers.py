@@ -22,6 +22,7 @@ LAYERS = [
     {"_montecarlo"},
     {"_deterministic"},
     {"_analysis"},
+    {"_study"},
     {"_inference"},
     {"_bench", "_loading", "_papers", "_report"},
     {"_cli"},

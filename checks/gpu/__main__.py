@@ -58,6 +58,7 @@ def cases(card):
     for name in ("ages", "places"):
         file = resources.files("stochepi_jax") / "examples" / f"{name}.toml"
         yield f"{name}, auto", kernels.simulation(card, str(file), "auto")[0]
+    yield "study", kernels.study(card, str(resources.files("stochepi_jax") / "examples/study.toml"))
     yield "siqs, euler, 8 devices", *kernels.simulation(card, "siqs", "euler", devices=8)
     yield from kernels.others(card)
 

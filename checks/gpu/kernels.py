@@ -18,6 +18,9 @@ from stochepi_jax._montecarlo.reducers.sketch import BINS, Bins
 from stochepi_jax._montecarlo.runner import Runner
 from stochepi_jax._solve import tuning
 from stochepi_jax._solve.random.normals import Stream
+from stochepi_jax._study import kernel as study_kernel
+from stochepi_jax._study.experiment import Experiment
+from stochepi_jax._study.runs import Runs
 
 DATA = {"t": [1, 2, 3, 4], "in_bed": [3, 8, 26, 76]}
 FILTER = {"observe": {"in_bed": "negbin(I, k)"}, "particles": 2**17, "devices": 1}
@@ -61,6 +64,15 @@ def simulation(card, name, solver, devices=1):
         _placed(np.empty(devices * cells * BINS, np.int32), split),
     )
     return lowered, own.batch_size, 2 * own.scheme.tuning.unroll_for(len(own.equations.noises))
+
+
+def study(card, name):
+    """The lowered kernel of a large study."""
+    with _as_on(card):
+        experiment = Experiment.of(se.load_model(name), MANY).with_points()
+    case = Runs(experiment, range(8)).case()
+    sharding = jax.sharding.SingleDeviceSharding(card.devices()[0])
+    return study_kernel.run_case.lower(experiment.program, _placed(case, sharding))
 
 
 def _caught(card, module, name, statics, call):

@@ -13,7 +13,8 @@ from .._base.graphs import eagerly, is_traced
 from .._base.numbers import array_module
 from .._base.types import Numeric
 from .._deterministic.disease_free import infected_of
-from .._model.model import Model, entries_of, parameters_named
+from .._model.entries import entries_of, parameters_named
+from .._model.model import Model
 from .._montecarlo.controller import BUDGET, refine_step
 from .._montecarlo.derivatives.derived import jump_warnings, safe_to_differentiate
 from .._montecarlo.derivatives.reverse import FEWEST_BATCHES, reverse_batch_size

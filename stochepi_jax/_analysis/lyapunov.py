@@ -14,7 +14,8 @@ from .._base.graphs import is_traced
 from .._base.types import Numeric
 from .._deterministic.disease_free import DiseaseFree
 from .._deterministic.seasons import Season
-from .._model.model import Model, entries_of, parameters_named
+from .._model.entries import entries_of, parameters_named
+from .._model.model import Model
 from .._montecarlo.derivatives.transformable import stand_in, transformable
 from .._montecarlo.measurement import Measurement
 from .._montecarlo.plan import Plan

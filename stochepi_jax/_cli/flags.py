@@ -114,6 +114,11 @@ class ModelFlags:
     covariates: str | None = None
     "A table to use in place of the one that the model file names."
 
+    @property
+    def fixed(self) -> list[str]:
+        """The names that are given a value, which a study then does not draw."""
+        return [*assignments(self.set, "--set"), *assignments(self.init, "--init")]
+
     def proofread(self, source: str) -> str:
         """The source, unless it is a file with a mistake that shows before JAX is imported."""
         from .._loading.model_files import check_early

@@ -23,17 +23,19 @@ from .._version import __version__
 from .cluster import place
 from .commands.bench import bench
 from .commands.check import check
-from .commands.data import data
 from .commands.example import example
 from .commands.extinction import extinction
-from .commands.fit import fit
-from .commands.likelihood import likelihood
+from .commands.fitting.data import data
+from .commands.fitting.fit import fit
+from .commands.fitting.likelihood import likelihood
 from .commands.models import models
 from .commands.plot import plot
 from .commands.report import report
 from .commands.reproduce import reproduce
 from .commands.simulate import simulate
 from .commands.stationary import stationary
+from .commands.studies.optimize import optimize
+from .commands.studies.study import study
 from .commands.sweep import sweep
 from .commands.threshold import threshold
 
@@ -52,6 +54,8 @@ _COMMANDS = (
     extinction,
     stationary,
     sweep,
+    study,
+    optimize,
     check,
     reproduce,
     data,

@@ -12,8 +12,9 @@ from jax import Array, lax
 
 from .._base.types import Numeric, PyTree
 from .._base.xla import compiled
+from .._model.entries import owners_of, vector_of, with_numbers, with_vector
 from .._model.equations import Equations, Values
-from .._model.model import Model, with_numbers
+from .._model.model import Model
 from .._montecarlo.measurement import Health
 from .._montecarlo.plan import start_of
 from .._solve.adjoint import AdjointLoop, Memory
@@ -24,7 +25,6 @@ from .._solve.loop import FixedStepLoop
 from .._solve.propagator import AtSegmentEnd, Batch, propagate
 from .._solve.random.normals import Stream, shared_uniform
 from .._solve.schemes import Scheme
-from .entries import owners_of, vector_of, with_vector
 from .schedule import COUNTING_STARTS
 from .updates import BootstrapFilter, GaussianTransition, Observed, with_totals_cleared
 

@@ -12,7 +12,8 @@ from .._base.graphs import eagerly, is_traced
 from .._base.numbers import whole
 from .._io.data import Source
 from .._io.observations import Data
-from .._model.model import Model, entries_of
+from .._model.entries import entries_of
+from .._model.model import Model
 from .._montecarlo.derivatives.derived import jump_warnings
 from .._montecarlo.prepare import check_model
 from .._montecarlo.settings import lists_options

@@ -355,3 +355,6 @@ class _StoredTables:
     ) -> tuple[np.ndarray, str, list[str]]:
         stored = self.record["values"] | self.record["initial_cells"]
         return np.array(stored[name], float), self.record["tables"][name], []
+
+    def place(self, settings: Mapping[str, str]) -> str:
+        return settings["file"]

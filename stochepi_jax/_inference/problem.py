@@ -19,9 +19,10 @@ from .._base.types import Numeric, PyTree
 from .._io.data import Source
 from .._io.observations import Data
 from .._model.components.laws import GivenLaw, Law
+from .._model.entries import initial_of, numbers_of, owners_of, with_numbers
 from .._model.equations import Equations, Values
 from .._model.groups.layout import Over
-from .._model.model import Model, initial_of, numbers_of, with_numbers
+from .._model.model import Model
 from .._montecarlo.controller import LARGEST_IN_FLOAT32
 from .._montecarlo.derivatives.derived import safe_to_differentiate
 from .._montecarlo.derivatives.obstacles import check_differentiable
@@ -35,7 +36,6 @@ from .._solve.discontinuities import has_discontinuities, split_at_discontinuiti
 from .._solve.grid import Segments
 from .._solve.random.normals import Stream
 from .._solve.tuning import free_memory
-from .entries import owners_of
 from .filtering import Pass, Program, run_filter
 from .observing import (
     check_values,

@@ -13,9 +13,9 @@ from jax import Array
 from .._base.graphs import Graph, eagerly
 from .._base.types import Numeric, PyTree
 from .._model.components.random_rates import RandomRate
+from .._model.entries import owners_of
 from .._model.equations import Equations, Values
 from .._model.model import Model
-from .entries import owners_of
 from .schedule import Timeline
 
 

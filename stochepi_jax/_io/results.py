@@ -43,16 +43,19 @@ def plain(value: object, strict: bool = True) -> Json:
 
 
 def save_table(frame: "pandas.DataFrame", path: str | os.PathLike[str]) -> None:
-    """Write CSV in which a spreadsheet finds no formula."""
+    with replacing(path, [".csv"]) as temporary:
+        for_spreadsheets(frame).to_csv(temporary, index=False)
+
+
+def for_spreadsheets(frame: "pandas.DataFrame") -> "pandas.DataFrame":
+    """The table with its format's version, and with no text that reads as a formula."""
 
     def inert(cell: object) -> object:
         formula = isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@"))
         return f"'{cell}" if formula else cell
 
     text = {name: frame[name].map(inert) for name in frame.select_dtypes(exclude="number")}
-    frame = frame.assign(**text, format_version=FORMAT_VERSION).rename(columns=inert)
-    with replacing(path, [".csv"]) as temporary:
-        frame.to_csv(temporary, index=False)
+    return frame.assign(**text, format_version=FORMAT_VERSION).rename(columns=inert)
 
 
 def attributes(kind: str, record: Mapping[str, Json]) -> Record:

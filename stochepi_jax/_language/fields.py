@@ -29,6 +29,7 @@ TOP_KEYS = (
 TABLES = (
     *("groups", "parameters", "initial", "define", "equations", "flows", "noise"),
     *("ceilings", "covariates", "observe", "regimes", "run"),
+    *("priors", "outcomes", "scenarios"),
 )
 LISTS = ("claim", "jump")
 CHOICES = {"calculus": ("ito", "stratonovich"), "demographic": DEMOGRAPHIC}

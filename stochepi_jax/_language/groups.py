@@ -28,6 +28,10 @@ class Tables(Protocol):
         """The array, a sentence on how it was read, and notes of what was assumed."""
         ...
 
+    def place(self, settings: Mapping[str, str]) -> str:
+        """Where a table lies that is read only when it is needed."""
+        ...
+
 
 class Arrays:
     """A file's groups as a `layout`. It keeps how each table was `read`, and any `notes`."""

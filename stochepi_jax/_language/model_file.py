@@ -29,6 +29,7 @@ from .groups import Arrays, Tables
 from .observe import law_of
 from .parts import read_definitions, read_jumps, read_noise, read_regimes
 from .reading import Reading, undeclared_names, words_in
+from .study import schedule_of, with_design
 from .understood import equations_text
 
 # Given the keys of [covariates], the names that are used and not declared, and the groups.
@@ -84,6 +85,7 @@ def model_from_text(
             )
         except NonlinearNoiseError as error:
             raise InputError(f"[noise] {error.on}: {error}") from None
+        model = with_design(model, reading)
     for unused in (key for key in parameters if key not in reading.used):
         warn(f"{label}: [parameters] {unused} is never used; use it or remove it", ModelWarning)
     return model
@@ -163,10 +165,12 @@ def _parameters(reading: Reading) -> tuple[dict[str, Numeric], _Bounds]:
     for name, given in reading.tables["parameters"].items():
         with within(f"[parameters] {name}"):
             given = given if isinstance(given, dict) else {"value": given}
-            _check_entry(
-                reading, given, ("value", "min", "max"), "{ value = 0.3, min = 0, max = 1 }"
-            )
-            values[name] = reading.arrays.value(name, given, reading.layout.given.over(name), scope)
+            if "every" in given:
+                values[name] = schedule_of(given)
+            else:
+                example, over = "{ value = 0.3, min = 0, max = 1 }", reading.layout.given.over(name)
+                _check_entry(reading, given, ("value", "min", "max"), example)
+                values[name] = reading.arrays.value(name, given, over, scope)
             low, high = (
                 x if x in (None, -inf, inf) else fields.number(x, scope)
                 for x in map(given.get, ("min", "max"))
@@ -215,6 +219,7 @@ def _initial(
     reading: Reading, parameters: dict[str, Numeric], covariates: Covariates | None
 ) -> dict[str, Numeric]:
     initial, signed, layout = {}, _compartments(reading, "signed"), reading.layout
+    parameters = {k: x for k, x in parameters.items() if reading.kinds[k] != "schedule"}
     tabled = set(covariates.names if covariates else ())
     for name, given in reading.tables["initial"].items():
         with within(f"[initial] {name}"):

@@ -43,7 +43,7 @@ _KINDS = {
     "define": "defined name",
     "flows": "flow",
 }
-_VARYING = ("compartment", "covariate", "regime value")
+_VARYING = ("compartment", "covariate", "regime value", "schedule")
 _CHANGE = re.compile(r"d\s*(\w+)(?:\(t\))?\s*(/\s*dt)?|(\w+)(['′’])(?:\(t\))?")
 _FLOW = re.compile(r"([^:>]*?)-{1,2}>([^:>]*):(.*)", re.DOTALL)
 _OUTSIDE = ("", "∅", "0")
@@ -53,10 +53,10 @@ def words_in(texts: Iterable[str]) -> set[str]:
     return set(re.findall(r"[^\W\d_]\w*", plain(" ".join(texts))))
 
 
-def _texts_in(given: object, depth: int = 4) -> list[str]:
+def texts_in(given: object, depth: int = 4) -> list[str]:
     if isinstance(given, dict | list) and depth >= 0:
         values = given.values() if isinstance(given, dict) else given
-        return [text for value in values for text in _texts_in(value, depth - 1)]
+        return [text for value in values for text in texts_in(value, depth - 1)]
     return [given] if isinstance(given, str) else []
 
 
@@ -72,10 +72,9 @@ def _regime_values(tables: dict[str, Record]) -> Record:
 def undeclared_names(document: Record) -> set[str]:
     """The names that can only be covariates."""
     tables = {table: fields.entries(document, table) for table in fields.TABLES}
-    holders = [
-        tables[table] for table in ("initial", "define", "equations", "flows", "noise", "observe")
-    ]
-    found = words_in(_texts_in([*holders, document.get("jump")])) - set(_regime_values(tables))
+    holding = ("initial", "define", "equations", "flows", "noise", "observe", "outcomes")
+    holders = [tables[table] for table in holding]
+    found = words_in(texts_in([*holders, document.get("jump")])) - set(_regime_values(tables))
     found -= {"t", *WORDS, *(name for table in _KINDS for name in tables[table])}
     found -= FUNCTIONS.keys() - YIELDING
     found -= GROUP_FUNCTIONS.keys() if tables["groups"] else set()
@@ -96,6 +95,9 @@ class Reading:
         for name in self.switched:
             self.tables["parameters"].pop(name, None)
         self.kinds = self._declare(covariates)
+        for name, given in self.tables["parameters"].items():
+            if isinstance(given, dict) and "every" in given:
+                self.kinds[name] = "schedule"
         self._delays: dict[str, Node] | None = {}
         self._radii: dict[str, Node] = {}
         self._layouts: dict[bool, Layout] = {}

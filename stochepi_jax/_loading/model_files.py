@@ -48,6 +48,9 @@ class TablesBeside:
 
         return read_values(named_in(self.folder, settings), over, settings)
 
+    def place(self, settings: Mapping[str, str]) -> str:
+        return os.path.abspath(named_in(self.folder, settings))
+
 
 def named_in(folder: Path, settings: Mapping[str, str]) -> Path:
     return folder / settings["file"].replace("\\", "/")

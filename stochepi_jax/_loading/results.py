@@ -12,12 +12,17 @@ from .._results.ensemble import Ensemble
 from .._results.extinction import Extinction
 from .._results.likelihood import Likelihood
 from .._results.stationary import Stationary
+from .._results.studies.optimum import Optimum
+from .._results.studies.study import Study
 from .._results.sweep import Sweep
 from .._results.threshold import Threshold
 
 _KINDS = {
     kind.KIND: kind
-    for kind in (Bench, Check, Ensemble, Extinction, Fit, Likelihood, Stationary, Sweep, Threshold)
+    for kind in (
+        *(Bench, Check, Ensemble, Extinction, Fit, Likelihood),
+        *(Optimum, Stationary, Study, Sweep, Threshold),
+    )
 }
 
 

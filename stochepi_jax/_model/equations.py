@@ -21,6 +21,7 @@ from .components.delays import Delay
 from .components.jumps import Jump
 from .components.random_rates import RandomRate
 from .components.regimes import REGIME, Chain
+from .components.schedules import PresentValue
 from .flows import Flow, Flows
 from .groups.directions import directed, direction_of
 from .groups.given import GivenOver, names_of
@@ -190,6 +191,10 @@ class Equations:
     def delays(self) -> dict[str, Delay]:
         """The delayed definitions, by the names of their hidden states."""
         return {Hidden(name): each for name, each in self.definitions if isinstance(each, Delay)}
+
+    @property
+    def schedules(self) -> dict[str, PresentValue]:
+        return {name: each for name, each in self.definitions if isinstance(each, PresentValue)}
 
     @property
     def hidden(self) -> Values:

@@ -12,7 +12,6 @@ import numpy as np
 from .._base.calendar import Calendar
 from .._base.errors import InputError, known
 from .._base.graphs import is_traced
-from .._base.labels import cell_name
 from .._base.namespace import Namespace, UnknownNameError
 from .._base.numbers import array_module, finite, is_whole
 from .._base.types import Json, Numeric, PyTree
@@ -23,6 +22,7 @@ from .components.covariates import Covariates
 from .components.jumps import Jump
 from .components.laws import GivenLaw, Law, as_law
 from .components.regimes import REGIME, Regimes
+from .components.schedules import by_entry, spelt_out
 from .equations import Bound, Calculus, Diffusion, Drift, Equations, NewInfections
 from .flows import Flow, Flows
 from .groups.given import (
@@ -35,15 +35,16 @@ from .groups.given import (
     with_cells,
 )
 from .groups.layout import Layout, Over, name_and_labels, total
-from .quantities import Formula, Hidden, Quantity, Values
+from .quantities import Formula, Quantity, Values
 from .run_dates import calendar_of, run_defaults
+from .study.design import Design, GivenOutcomes, GivenPriors, GivenScenarios
 from .syntax.latex import latex_of
 
 if TYPE_CHECKING:
     import diffrax
 
 
-class _Derived(eqx.Module):
+class Derived(eqx.Module):
     """A value that follows the parameters."""
 
     formula: Formula = eqx.field(static=True)
@@ -73,7 +74,7 @@ class Model(eqx.Module):
             and the parameters as attributes.
         diffusion: `diffusion(t, y, p)` returns `{noise: {compartment: coefficient}}`. What is
             absent is zero, and each noise is an independent Brownian motion.
-        parameters: `{name: value}`.
+        parameters: `{name: value}`. A `Schedule` gives one a value for each period.
         initial: `{compartment: value}`, in the order for display. A value may be a function of `p`,
             which also holds the covariates at the start.
         groups: `{group: labels, or a count}`, such as `{"age": ["young", "old"]}`. Each compartment
@@ -96,6 +97,10 @@ class Model(eqx.Module):
         observe: `{data column: law}`, each a `Law`, text such as "negbin(rho*infection, k)", or a
             log density as a function of (x, t, y, p).
         bounds: `{parameter: (least, most)}`, for fitting. None leaves that side open.
+        priors: `{parameter: law}`, such as `{"beta": "uniform(0.3, 0.5)"}`, for `study`.
+        outcomes: `{name: text}`, such as `{"top": "peak(I)"}`. One may also be a function of the
+            last (t, y, p), or a `PathStatistic`.
+        scenarios: `{name: {parameter: value}}`. A value may be text or a function of `p`.
         claims: theorems about the model, for `check_claims`.
         calculus: how the noise is read, "ito" or "stratonovich".
         name: a short name for messages and plots.
@@ -115,6 +120,8 @@ class Model(eqx.Module):
     name: str = eqx.field(static=True)
     run: RunDefaults = eqx.field(static=True)
     about: About = eqx.field(static=True)
+    # No analysis but a study depends on it, so it is no part of the model's fingerprint.
+    design: Design = eqx.field(static=True, compare=False)
 
     def __init__(
         self,
@@ -142,6 +149,9 @@ class Model(eqx.Module):
         name: str = "model",
         run: Mapping[str, Json] | None = None,
         about: About | None = None,
+        priors: GivenPriors | None = None,
+        outcomes: GivenOutcomes | None = None,
+        scenarios: GivenScenarios | None = None,
     ) -> None:
         parameters, ceilings, run = parameters or {}, ceilings or {}, run or {}
         if not isinstance(initial, Mapping) or not initial:
@@ -161,18 +171,22 @@ class Model(eqx.Module):
         if isinstance(covariates, Covariates) and self.calendar:
             covariates = covariates.on(self.calendar)
         over = over or {}
+        parameters, schedules = spelt_out(parameters, self.run.t_start)
+        for twice in schedules.keys() & (define or {}):
+            raise InputError(f"'{twice}' names two things in the model; rename one")
+        define, bounds = schedules | dict(define or {}), by_entry(schedules, bounds or {}, False)
         layout, parameters, initial = declared(groups or {}, over, parameters, initial)
         if regimes:
             layout = layout.with_name(REGIME, checked_over(layout, regimes.over, "the regime"))
         self._parameters = with_cells(layout, {}, parameters, "parameter")
         self._initial = _with_initial_values(layout, {}, initial)
-        self._bounds = tuple(_check_bounds(bounds or {}, self._parameters).items())
+        self._bounds = tuple(_check_bounds(bounds, self._parameters).items())
         domain = [Bound(name) for name in compartments if name not in signed]
         domain += [Bound(name, ceiling) for name, ceiling in ceilings.items()]
         bare = Equations(drift, diffusion, compartments, tuple(parameters), tuple(domain), calculus)
         bare = dataclasses.replace(bare, groups=layout or None)
         self.equations = assemble(
-            bare, define or {}, covariates, noise or {}, demographic, chain, jumps, over
+            bare, define, covariates, noise or {}, demographic, chain, jumps, over
         )
         self.equations = dataclasses.replace(
             self.equations,
@@ -181,6 +195,7 @@ class Model(eqx.Module):
         )
         self.new_infections = checked_new_infections(new_infections, self.equations, self.infected)
         self.claims = checked_claims(claims, self.equations)
+        self.design = Design().extended(self.equations, priors, outcomes, scenarios)
 
     @staticmethod
     def from_flows(
@@ -238,6 +253,21 @@ class Model(eqx.Module):
         return dict(self._bounds)
 
     @property
+    def priors(self) -> dict[str, str]:
+        """`{parameter: law}`."""
+        return {name: str(prior) for name, prior in self.design.priors.items()}
+
+    @property
+    def outcomes(self) -> dict[str, PyTree]:
+        """What `study` measures on each path, by name."""
+        return dict(self.design.outcomes)
+
+    @property
+    def scenarios(self) -> dict[str, dict[str, PyTree]]:
+        """`{name: its changes to the parameters}`."""
+        return {name: dict(changes) for name, changes in self.design.scenarios.items()}
+
+    @property
     def signed(self) -> tuple[str, ...]:
         """The compartments that may go below zero."""
         return self.equations.signed
@@ -253,7 +283,7 @@ class Model(eqx.Module):
         """The initial values, with those that follow the parameters worked out."""
         values = {name: self._initial[name] for name in self.compartments}
         for name, value in values.items():
-            if isinstance(value, _Derived):
+            if isinstance(value, Derived):
                 value = self._follow(value.formula, f"the initial value of {name}", name)
             values[name] = _plain(value)
         return Namespace("compartment", values)
@@ -265,9 +295,9 @@ class Model(eqx.Module):
 
         Args:
             values, named: the new values, as a mapping or as keywords. A key such as
-                "share[north]" names one entry of an array.
+                "share[north]" names one entry of an array, and a schedule takes a list.
         """
-        changes = {**(values or {}), **named}
+        changes = by_entry(self.equations.schedules, {**(values or {}), **named})
         known(_names_in(changes), self.equations.parameters, "parameter", self.name)
         layout = self.equations.layout.given
         return changed(self, _parameters=with_cells(layout, self._parameters, changes, "parameter"))
@@ -298,6 +328,19 @@ class Model(eqx.Module):
     def with_claims(self, *claims: Claim) -> "Model":
         """A copy with these `claims` in place of its own."""
         return changed(self, claims=checked_claims(claims, self.equations))
+
+    def with_study(
+        self,
+        priors: GivenPriors | None = None,
+        outcomes: GivenOutcomes | None = None,
+        scenarios: GivenScenarios | None = None,
+    ) -> "Model":
+        """A copy with more `priors`, `outcomes` and `scenarios`, given as for `Model`.
+
+        Each replaces any of the same name, and None in place of a value removes it.
+        """
+        design = self.design.extended(self.equations, priors, outcomes, scenarios)
+        return changed(self, design=design)
 
     def start(self) -> Values:
         """The initial state, checked to lie in the domain."""
@@ -366,7 +409,7 @@ class Model(eqx.Module):
         """Check the domain. `only_given` skips what follows the parameters, which may change."""
         for bound in self.equations.domain:
             name, value = bound.compartment, start[bound.compartment]
-            if isinstance(value, _Derived) or is_traced(value):
+            if isinstance(value, Derived) or is_traced(value):
                 continue
             if bound.ceiling is None and np.any(value < 0):
                 cell, value = self._first_cell(name, value, value < 0)
@@ -394,74 +437,6 @@ def changed(model: Model, **fields: object) -> Model:
     other = copy.copy(model)
     vars(other).update(fields)
     return other
-
-
-def numbers_of(model: Model) -> Values:
-    """The model's leaves: its parameters by name, and its given initial values by `initial_of`."""
-    given = {initial_of(k): x for k, x in model._initial.items() if not isinstance(x, _Derived)}
-    return model._parameters | given
-
-
-def formulas_of(model: Model) -> dict[str, Formula]:
-    """Those of the model's initial values that follow its parameters."""
-    return {name: x.formula for name, x in model._initial.items() if isinstance(x, _Derived)}
-
-
-def initial_of(compartment: str) -> str:
-    return Hidden("initial", compartment)
-
-
-def with_numbers(model: Model, numbers: Values) -> Model:
-    """Replace some of `numbers_of(model)`, with no checks, as a JAX transformation needs.
-
-    A key may also name one entry, as share[north] does.
-    """
-    for key in [key for key in numbers if name_and_labels(key)[1] is not None]:
-        name, index = _entry(model, key)
-        whole = numbers[name] if name in numbers else numbers_of(model)[name]
-        numbers = {**numbers, name: with_cell(whole, index, numbers[key])}
-    parameters = {name: numbers.get(name, x) for name, x in model._parameters.items()}
-    initial = {name: numbers.get(initial_of(name), x) for name, x in model._initial.items()}
-    return changed(model, _parameters=parameters, _initial=initial)
-
-
-def number_at(model: Model, key: str) -> Numeric:
-    """One of `numbers_of(model)`, or an entry of one."""
-    if name_and_labels(key)[1] is None:
-        return numbers_of(model)[key]
-    name, index = _entry(model, key)
-    return numbers_of(model)[name][index]
-
-
-def entries_of(model: Model, keys: Iterable[str]) -> tuple[str, ...]:
-    """Some of `numbers_of(model)` or entries of them, with a key for each single number."""
-    layout, found = model.equations.layout.given, []
-    for key in keys:
-        name, labels = name_and_labels(key)
-        over = layout.over(_owner(model, name))
-        if labels is None:
-            found += layout.cell_names(name, over)
-        else:
-            index = zip(over, _entry(model, key)[1], strict=True)
-            found.append(cell_name(name, (layout.labels_along(x)[k] for x, k in index)))
-    return tuple(found)
-
-
-def parameters_named(model: Model, keys: Iterable[str]) -> tuple[str, ...]:
-    """A user's names of parameters or of their entries, checked and without repeats."""
-    keys = (keys,) if isinstance(keys, str) else tuple(keys)
-    whole = known(_names_in(keys), model.equations.parameters, "parameter", model.name)
-    exact = (key if key in whole else entries_of(model, [key])[0] for key in keys)
-    return tuple(x for x in dict.fromkeys(exact) if x in whole or _names_in([x])[0] not in keys)
-
-
-def _owner(model: Model, name: str) -> str:
-    return {initial_of(x): x for x in model.compartments}.get(name, name)
-
-
-def _entry(model: Model, key: str) -> tuple[str, tuple[int, ...]]:
-    name, labels = name_and_labels(key)
-    return name, model.equations.layout.given.cell(_owner(model, name), labels or "")
 
 
 def with_constants(model: Model, values: Mapping[str, Numeric]) -> Model:
@@ -500,11 +475,11 @@ def _with_initial_values(layout: Layout, values: Values, changes: Mapping[str, N
     for key in sorted(changes, key=lambda key: name_and_labels(key)[1] is not None):
         (name, labels), given = name_and_labels(key), changes[key]
         if labels is None and callable(given):
-            values = values | {name: _Derived(given)}
-        elif labels is not None and isinstance(values[name], _Derived):
+            values = values | {name: Derived(given)}
+        elif labels is not None and isinstance(values[name], Derived):
             cell = layout.cell(name, labels), finite(given, f"the initial value of {key}")
             formula = _ButForCell(values[name].formula, layout.shape(name), *cell)
-            values = values | {name: _Derived(formula)}
+            values = values | {name: Derived(formula)}
         else:
             values = with_cells(layout, values, {key: given}, "the initial value of")
     return values

@@ -7,7 +7,8 @@ from .._base.calendar import Calendar, date_in, printed_time
 from .._base.namespace import Namespace
 from .._base.numbers import array_module
 from .._base.types import Numeric
-from .model import Model, changed, formulas_of
+from .entries import formulas_of
+from .model import Model, changed
 from .quantities import Formula
 from .run_dates import time_on
 

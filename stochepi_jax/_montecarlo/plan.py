@@ -35,6 +35,8 @@ _BYTES_A_CELL, _MOST_BYTES_IN_A_BATCH = 100, 2**28
 # A large model takes longer to compile for float32 than a modest run takes in the pilot's float64.
 _LARGE_MODEL = 30
 _WORTH_A_SECOND_KERNEL = 2e10
+# To bend the noise on every step costs as much as to redo this share of the steps with guards.
+_MOST_REDONE = 0.2
 
 
 @dataclass(frozen=True)
@@ -153,6 +155,12 @@ class Plan(Settings):
             _power_of_two_above(max(most, 1) + 1) // 2, _power_of_two_above(-(-batches // workers))
         )
 
+    def for_share_redone(self, redone: float) -> "Plan":
+        """With the quickest way to the same paths, given the share of steps that needed guards."""
+        if redone <= _MOST_REDONE:
+            return self
+        return self.but(scheme=self.scheme.for_large_noise(self.equations))
+
     def check_trial(self, failed: Numeric) -> None:
         """Stop a run without guards as soon as any path has failed."""
         if self.scheme.on_trial and np.any(failed):
@@ -186,8 +194,14 @@ class Plan(Settings):
 
 
 @contextlib.contextmanager
-def resumable(path: Place, plan: Plan, **more: Json) -> Iterator[Plan]:
-    """Yield the plan with the checkpoint at `path`. `more` holds the command's own settings."""
+def resumable(
+    path: Place, plan: Plan, objects: Mapping[str, PyTree] | None = None, /, **more: Json
+) -> Iterator[Plan]:
+    """Yield the plan with the checkpoint at `path`.
+
+    Args:
+        objects, more: the command's own settings. Those in `more` are plain data.
+    """
     if path is not None:
         plan.require_known("checkpoint=")
     settings = {
@@ -200,7 +214,8 @@ def resumable(path: Place, plan: Plan, **more: Json) -> Iterator[Plan]:
         **({"by": plan.equations.by} if plan.equations.by else {}),
         "choice of settings": sorted(plan.given.keys() & {"paths", "t_end"}),
     }
-    with checkpoint_for(path, plan.model, settings, unlisted(plan.given, settings)) as checkpoint:
+    objects = unlisted(plan.given, settings) | dict(objects or {})
+    with checkpoint_for(path, plan.model, settings, objects) as checkpoint:
         yield plan.but(runner=dataclasses.replace(plan.runner, checkpoint=checkpoint))
 
 

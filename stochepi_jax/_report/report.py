@@ -1,7 +1,7 @@
 """`report`: every analysis of a model, for one page."""
 
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Unpack, cast
 
@@ -19,6 +19,7 @@ from .._base.types import Numeric, Record
 from .._model.model import Model
 from .._montecarlo.settings import Options, lists_options
 from .._results.stored import Stored
+from .._study.study import study
 
 SUFFIXES = (".html", ".htm")
 _MOST_LONG_PATHS, _MOST_WRITTEN = 1024, 400
@@ -29,7 +30,7 @@ class Report:
     """The analyses of one model.
 
     Attributes:
-        results: those of "simulate", "threshold", "extinction", "stationary" and "check".
+        results: those of "simulate", "threshold", "extinction", "stationary", "check" and "study".
         omitted: `{analysis: reason}`, for any that does not apply to the model.
         command: what makes this report again.
     """
@@ -67,13 +68,19 @@ class Report:
 
 @lists_options
 def report(
-    model: Model, *, level: float | None = None, command: str = "", **options: Unpack[Options]
+    model: Model,
+    *,
+    level: float | None = None,
+    fixed: Sequence[str] = (),
+    command: str = "",
+    **options: Unpack[Options],
 ) -> Report:
     """Run every analysis, for one page that the report's `save` writes.
 
     Args:
         model: the model whose paths, threshold, extinction, stationary law and claims to show.
         level: as for `extinction_probability`.
+        fixed: as for `study`, which runs too if the model has outcomes.
         command: what the page gives as the way to make it again. The default is this call.
         t_end: for the paths and for extinction. The long-run analyses choose their own.
         paths: how many paths to run. The long-run analyses take at most 1,024.
@@ -93,18 +100,22 @@ def report(
     if model.equations.covariates:
         long["t_end"] = ensemble.t[-1]
     split = cast(Options, long | {name: x for name, x in given.items() if name == "by"})
+    drawn = bool(model.design.table or model.priors.keys() - set(fixed))
     analyses: dict[str, Callable[[], Stored]] = {
         "threshold": lambda: threshold(model, **long),
         "extinction": lambda: extinction_probability(model, level, **short),
         "stationary": lambda: stationary(model, **split),
         "check": lambda: check_claims(model, **long),
     }
+    if model.outcomes:
+        analyses["study"] = lambda: study(model, fixed=fixed, sensitivity=drawn, **short)
     for name, analysis in analyses.items():
         try:
             results[name] = analysis()
         except InputError as error:
             omitted[name] = str(error)
-    return Report(model, results, omitted, command or _as_python(model, {**given, "level": level}))
+    own = {**given, "level": level, "fixed": list(fixed) or None}
+    return Report(model, results, omitted, command or _as_python(model, own))
 
 
 def _as_python(model: Model, options: Mapping[str, object]) -> str:

@@ -49,6 +49,10 @@ class Checkpoint:
             with self._lock:
                 self._entries[key], self._unsaved = jax.tree.leaves(tree), True
 
+    def forget(self, key: str) -> None:
+        with self._lock:
+            self._entries.pop(key, None)
+
     def remember(self, key: str, like: PyTree, compute: Callable[[], PyTree]) -> PyTree:
         """A result in the structure of `like`, which is computed only if it was not kept."""
         if key not in self._entries:

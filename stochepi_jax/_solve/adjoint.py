@@ -45,6 +45,11 @@ class Memory(NamedTuple):
     kept: bool = False
 
 
+def memory_for(segments: Segments) -> Memory:
+    """A stack is kept for each of a few segments. With more, a small one is made afresh."""
+    return Memory(slots=64, kept=True) if len(segments.slot) <= 8 else Memory(slots=12)
+
+
 @dataclass
 class AdjointLoop:
     """The fixed-step loop as a propagator that reverse mode can differentiate.

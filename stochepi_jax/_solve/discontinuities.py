@@ -41,10 +41,8 @@ class _Jumps(NamedTuple):
     found: Array
 
 
-def _discontinuities(
-    equations: Equations, dtype: DTypeLike
-) -> Callable[[Numeric, Values], Numeric] | None:
-    """A function of (t, p) that gives each switch's phase, and the smooth level that sets it."""
+def _switches(equations: Equations, dtype: DTypeLike) -> tuple[Graph, list[Operation]]:
+    """The graph of the rates, and its operations that jump with time alone."""
 
     def coefficients(t: Numeric, y: Values, p: Values) -> Numeric:
         table = equations.covariates
@@ -52,16 +50,30 @@ def _discontinuities(
         return equations.coefficients(t, y, p), steps
 
     zero = np.zeros((), dtype)
-    y, p = equations.blank(zero)
-    graph = Graph.flat(coefficients, zero, y, p)
+    graph = Graph.flat(coefficients, zero, *equations.blank(zero))
     marks = graph.dependence("t", "y", "").of
-    found = [
+    return graph, [
         operation
         for operation in graph.operations
         if _kind(operation)
         and marks(operation.outputs[0]) == {"t"}
         and covariates.SCOPE not in str(operation.scope)
     ]
+
+
+@functools.lru_cache(maxsize=64)
+def parameters_of_discontinuities(equations: Equations) -> frozenset[str]:
+    """Those that set the time of any jump in the rates."""
+    graph, found = _switches(equations, np.float32)
+    marks = graph.dependence("", "", {name: name for name in equations.parameters}).of
+    return frozenset(str(name) for each in found for name in marks(each.outputs[0]))
+
+
+def _discontinuities(
+    equations: Equations, dtype: DTypeLike
+) -> Callable[[Numeric, Values], Numeric] | None:
+    """A function of (t, p) that gives each switch's phase, and the smooth level that sets it."""
+    (graph, found), y = _switches(equations, dtype), equations.blank(np.zeros((), dtype))[0]
 
     def evaluate(t: Numeric, p: Values) -> tuple[Array, Array]:
         values = iter(graph.evaluate([v for each in found for v in each.inputs], t, y, p))

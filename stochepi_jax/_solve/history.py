@@ -14,7 +14,7 @@ from .._model.quantities import Hidden
 from .grid import Segments
 from .terms import Clock
 
-_ORIGIN, _STEP = Hidden("origin"), Hidden("step")
+_ORIGIN, _STEP, _LONGEST = Hidden("origin"), Hidden("step"), "longest"
 _SPARE_SLOTS, _LEAST_SLOTS, _MOST_SLOTS = 8, 64, 4096
 
 
@@ -57,6 +57,22 @@ def with_history_times(p: Values, segments: Segments, share: Numeric = 1) -> Val
     return p | {_ORIGIN: segments.t_start[0], _STEP: segments.dt[0] * share}
 
 
+def with_longest_lags(p: Values, equations: Equations, y: Values) -> Values:
+    """The parameters, with what lets each path of a batch have lags of its own."""
+    if not (equations.delays and equations.per_path_parameters):
+        return p
+    lags = _lags_by_path(equations, Delayed(equations), y, p)
+    return p | {Hidden(_LONGEST, k): lax.stop_gradient(x.max()) for k, x in lags.items()}
+
+
+def _lags_by_path(equations: Equations, memory: Memory, y: Values, p: Values) -> Values:
+    def of_path(y: Values) -> Values:
+        lags = memory.lags(equations.parameters_on(y, p))
+        return {name: jnp.maximum(lag, jnp.zeros_like(p[_STEP])) for name, lag in lags.items()}
+
+    return equations.over_paths(of_path)(y)
+
+
 class History:
     """A `past` maps each hidden state to an array of (slots, any groups, paths)."""
 
@@ -68,7 +84,9 @@ class History:
         # A ring that is too short for every step is still twice as fine when they are halved,
         # so the step error covers the interpolation.
         share = jnp.where(halved, 1, 2).astype(p[_STEP].dtype) / (slots - _SPARE_SLOTS)
-        spacings = {k: jnp.maximum(lag * share, p[_STEP]) for k, lag in self.lags.items()}
+        longest = {k: p.get(Hidden(_LONGEST, k), lag) for k, lag in self.lags.items()}
+        self.by_path = any(Hidden(_LONGEST, name) in p for name in self.lags)
+        spacings = {k: jnp.maximum(lag * share, p[_STEP]) for k, lag in longest.items()}
         self.spacings = lax.stop_gradient(spacings)
 
     def start(self, y: Values) -> Values:
@@ -81,14 +99,15 @@ class History:
 
         return {name: filled(name, spacing) for name, spacing in self.spacings.items()}
 
-    def recall(self, past: Values, t: Array, latest: Array) -> Values:
-        """The delayed values at time t, of a past that is known up to `latest`."""
+    def recall(self, past: Values, t: Array, latest: Array, y: Values) -> Values:
+        """The delayed values at time t, of a past that is known up to `latest`, and is now `y`."""
+        lags = _lags_by_path(self.equations, self.memory, y, self.p) if self.by_path else self.lags
         decays = self.memory.decays(self.p)
         found = {k: self._integral(k, past[k], latest, decay) for k, decay in decays.items()}
         for name, ring in past.items():
             if name in found:
                 continue
-            then = jnp.minimum(t - self.p[_ORIGIN] - self.lags[name], latest - self.p[_ORIGIN])
+            then = jnp.minimum(t - self.p[_ORIGIN] - lags[name], latest - self.p[_ORIGIN])
             place = then / self.spacings[name]
             slot = jnp.floor(place).astype(jnp.int32)
             before, after = (self._row(ring, slot + k) for k in (0, 1))
@@ -130,4 +149,7 @@ class History:
         return self.equations.over_paths(lambda y: self.memory.sources(t, y, self.p))(y)
 
     def _row(self, ring: Array, slot: Array) -> Array:
+        if slot.ndim:
+            slots = jnp.broadcast_to(slot % self.slots, (1, *ring.shape[1:]))
+            return jnp.take_along_axis(ring, slots, 0, mode="promise_in_bounds")[0]
         return lax.dynamic_index_in_dim(ring, slot % self.slots, 0, keepdims=False)

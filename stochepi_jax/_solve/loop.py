@@ -1,6 +1,7 @@
 """The fixed-step loop: a batch, one array a compartment, through a diffrax solver under vmap."""
 
 import copy
+import dataclasses
 import functools
 from collections.abc import Callable
 
@@ -13,7 +14,7 @@ from jax.typing import DTypeLike
 
 from .._base.types import Numeric, PyTree
 from .._base.xla import either, fuse, least
-from .._model.equations import Equations, Values
+from .._model.equations import Equations, Values, own_value
 from .._model.groups.directions import direction_of
 from .._model.structure import with_constants_worked_out
 from . import underflow
@@ -67,7 +68,10 @@ class FixedStepLoop:
         self.paths, self.renormalize, self.axis = paths, renormalize, axis
         self.directions = list(map(direction_of, equations.noises))
         self.channels = channels = equations.layout.size(self.directions) * scheme.increments
-        is_few = len(equations.states) <= _MOST_UNROLLED and not equations.groups
+        # A solver gets a path's own parameters with the others, and spends no work on moving them.
+        self.own = tuple(map(own_value, equations.per_path_parameters))
+        self.solved = dataclasses.replace(equations, per_path_parameters=())
+        is_few = len(self.solved.states) <= _MOST_UNROLLED and not equations.groups
         self.unroll = scheme.tuning.unroll_for(channels) * is_few
         self.normals = Normals.of(stream, channels, paths)._replace(antithetic=scheme.antithetic)
         self.events, memory = extras_of(equations)
@@ -85,7 +89,8 @@ class FixedStepLoop:
         terms, _ = self._terms(Clock(t, dt), jnp.zeros(self.channels, dt.dtype))
 
         def one_path(y: Values) -> tuple[Numeric, Numeric]:
-            state = self.scheme.solver.init(terms, jnp.zeros_like(dt), dt, y, self.p)
+            p = self.equations.parameters_on(y, self.p)
+            state = self.scheme.solver.init(terms, jnp.zeros_like(dt), dt, self._moving(y), p)
             return state, tuple(each.init(t, y, self.p) for each in self.statistics)
 
         state, statistics = self.equations.over_paths(one_path)(y)
@@ -187,7 +192,7 @@ class FixedStepLoop:
         return jnp.broadcast_to(value[..., None] if is_shared else value, (*shape, self.paths))
 
     def _with_delayed(self, y: Values, past: PyTree, t: Array, latest: Array) -> Values:
-        return y | self.history.recall(past, t, latest) if self.history else y
+        return y | self.history.recall(past, t, latest, y) if self.history else y
 
     def _renormalized(self, batch: Batch) -> Batch:
         if self.renormalize is None:
@@ -283,12 +288,13 @@ class FixedStepLoop:
     def _is_small(self, solver: Solver) -> bool:
         """Whether a step is so little code that several may be written out."""
         plain = not (self.events or self.history or isinstance(solver, GuardedSplitting))
-        return plain and len(self.equations.states) <= _MOST_UNROLLED
+        return plain and len(self.solved.states) <= _MOST_UNROLLED
 
     def _happen(self, clock: Clock, step: Array, path: Batch, number: Array) -> Batch:
         rng = EventRNG(*self.event_keys, number, step.astype(jnp.uint32), self.normals.halved)
+        p = self.equations.parameters_on(path.y, self.p)
         for event in self.events:
-            y, lost, rate = event(clock, path.y, self.p, rng)
+            y, lost, rate = event(clock, path.y, p, rng)
             # A rate that is negative by rounding alone does not count.
             distance = least(rate * clock.dt + 1e-6, path.least_distance)
             path = path._replace(y=y, lost=path.lost + lost * clock.dt, least_distance=distance)
@@ -296,26 +302,36 @@ class FixedStepLoop:
         return path
 
     def _step(self, solver: Solver, clock: Clock, path: Batch, normals: Array | None) -> Batch:
-        (terms, p), t0 = self._terms(clock, normals), jnp.zeros_like(clock.dt)
+        (terms, directions), t0 = self._terms(clock, normals), jnp.zeros_like(clock.dt)
+        p = self.equations.parameters_on(path.y, self.p)
         # The path may have been moved since the last step, so its last slope is of no use.
         y, _, _, state, result = solver.step(
-            terms, t0, clock.dt, path.y, p, path.solver_state, made_jump=True
+            terms,
+            t0,
+            clock.dt,
+            self._moving(path.y),
+            p | directions,
+            path.solver_state,
+            made_jump=True,
         )
         if isinstance(solver, diffrax.AbstractImplicitSolver):
             solved = result == diffrax.RESULTS.successful
             y = {name: jnp.where(solved, value, jnp.nan) for name, value in y.items()}
-        least_distance = path.least_distance
+        y, least_distance = y | {name: path.y[name] for name in self.own}, path.least_distance
         if not (solver is self.scheme.fast_path or self.scheme.on_trial):
             domain, in_each_cell = self.equations.domain, self.equations.in_each_cell
-            distances = (in_each_cell(x.distance(y, self.p), x.compartment) for x in domain)
+            distances = (in_each_cell(x.distance(y, p), x.compartment) for x in domain)
             least_distance = least(*distances, least_distance)
         pairs = zip(self.statistics, path.statistics, strict=True)
         statistics = tuple(each.update(x, clock, path.y, y, self.p) for each, x in pairs)
         changed = {"solver_state": state, "least_distance": least_distance}
         return path._replace(y=y, statistics=statistics, **changed)
 
+    def _moving(self, y: Values) -> Values:
+        return {name: value for name, value in y.items() if name not in self.own}
+
     def _terms(self, clock: Clock, normals: PyTree) -> tuple[diffrax.AbstractTerm, Values]:
-        """A step's terms, and the parameters with the directions of any noise by label."""
+        """A step's terms, and the directions of any noise by label."""
         count, layout, directions = len(self.equations.noises), self.equations.layout, {}
         if self.equations.noises_by_label:
             drawn = layout.split(normals, self.directions)
@@ -325,8 +341,8 @@ class FixedStepLoop:
             tuple(normals[kind * count + k] * jnp.sqrt(variance * clock.dt) for k in range(count))
             for kind, variance in enumerate(_VARIANCES[: self.scheme.increments])
         )
-        terms = terms_of(self.equations, self.scheme.calculus, clock, increments)
-        return terms, self.p | directions
+        terms = terms_of(self.solved, self.scheme.calculus, clock, increments)
+        return terms, directions
 
 
 def _pairs_of(segment: Segments) -> tuple[Array, Array]:

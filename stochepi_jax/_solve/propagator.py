@@ -17,7 +17,11 @@ from .terms import Clock
 
 
 class PathStatistic(Protocol):
-    """Something to measure on one path, which sees every step. It must be hashable."""
+    """Something to measure on one path, which sees every step. Its methods are JAX functions.
+
+    As an outcome of `study`, it gets `y` and `p` as a drift does, with each flow's running total in
+    `y`. A step runs from `clock.t` for `clock.dt`. The engine's own statistics are hashable.
+    """
 
     def init(self, t: Array, y: Values, p: Values) -> PyTree:
         """Its state at the start."""

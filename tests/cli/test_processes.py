@@ -112,6 +112,13 @@ def test_if_one_process_dies_the_other_stops_and_both_resume(start, stochepi, tm
             "probability",
             ("SLURM_STEP_NUM_TASKS", "SLURM_PROCID", "SLURM_LOCALID"),
         ),
+        pytest.param(
+            "study m.toml --outcome top=peak(I) --prior r=uniform(0,1) --paths 20000 --dt 0.01 "
+            "--sensitivity --per-path p.csv",
+            "outcomes",
+            ("SLURM_STEP_NUM_TASKS", "SLURM_PROCID", "SLURM_LOCALID"),
+            marks=pytest.mark.slow,
+        ),
         (
             "fit m.toml d.csv --observe x~normal(I,0.2) --free r --particles 64 --dt 0.25",
             "parameters",

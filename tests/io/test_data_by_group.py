@@ -6,8 +6,8 @@ import pytest
 
 from stochepi_jax._base.errors import InputError
 from stochepi_jax._base.labels import Labels
-from stochepi_jax._cli.commands.data import DataFlags
-from stochepi_jax._cli.commands.data import data as show
+from stochepi_jax._cli.commands.fitting.data import DataFlags
+from stochepi_jax._cli.commands.fitting.data import data as show
 from stochepi_jax._io.data import read_data
 
 AGE = Labels("age", ["0-4", "5+"])

@@ -54,8 +54,16 @@ def _facts(model: "Model") -> Record:
         flows={name: _flow(model, name) for name in model.flows},
         claims=[claim.name for claim in model.claims],
         run=vars(model.run),
+        **_study_facts(model),
         **_group_facts(model),
     )
+
+
+def _study_facts(model: "Model") -> Record:
+    from ..._model.study.design import in_words
+
+    scenarios = {name: in_words(changes) for name, changes in model.scenarios.items()}
+    return {"priors": model.priors, "outcomes": in_words(model.outcomes), "scenarios": scenarios}
 
 
 def _flow(model: "Model", name: str) -> Record:
@@ -100,6 +108,7 @@ def _description(model: "Model", totals: list[dict[str, float]]) -> str:
         ]
         return table(rows if own else [[row[0], *row[2:]] for row in rows], left=4)
 
+    priors, outcomes, scenarios = _study_facts(model).values()
     facts = {
         "Infected": ", ".join(model.infected),
         "May go below zero": ", ".join(model.signed),
@@ -114,6 +123,12 @@ def _description(model: "Model", totals: list[dict[str, float]]) -> str:
         "Defaults": f"t {run.t_start:g} to {run.t_end:g}, dt {run.dt:g}, {run.paths:,.0f} paths",
         "Calendar": str(model.calendar or ""),
         "Claims": "; ".join(claim.name for claim in model.claims),
+        "Priors": "; ".join(f"{name} ~ {law}" for name, law in priors.items()),
+        "Outcomes": "; ".join(f"{name} = {text}" for name, text in outcomes.items()),
+        "Scenarios": "; ".join(
+            f"{name} ({', '.join(f'{key} = {x}' for key, x in changes.items()):.200})"
+            for name, changes in scenarios.items()
+        ),
         "Source": about.source,
     }
     flows = [

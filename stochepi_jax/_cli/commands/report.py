@@ -42,7 +42,7 @@ def report(
         options = run.options(progress)
         if groups := split_names(by):
             options["by"] = groups
-        result = report(loaded, level=level, command=command, **options)
+        result = report(loaded, level=level, fixed=changes.fixed, command=command, **options)
     if place()[0]:
         return
     say_devices()

@@ -13,6 +13,7 @@ from jax import Array
 
 from ..._base.types import Numeric, PyTree
 from ..._base.xla import compiled
+from ..._model.entries import owners_of
 from ..._model.equations import Values, own_value
 from ..._model.model import Model
 from ..._montecarlo.plan import start_of
@@ -21,7 +22,6 @@ from ..._solve.grid import Inputs, Segments
 from ..._solve.history import with_history_times
 from ..._solve.propagator import Batch, propagate
 from ..._solve.random.normals import Stream, shared_uniform
-from ..entries import owners_of
 from ..filtering import Program, at_observations
 from .objective import Objective
 from .transform import Transform

@@ -12,10 +12,18 @@ from scipy.special import expit
 from ..._base.errors import InputError, known
 from ..._base.numbers import array_module, is_whole
 from ..._base.types import Numeric
+from ..._model.entries import (
+    entries_of,
+    formulas_of,
+    initial_of,
+    number_at,
+    owners_of,
+    vector_of,
+    with_vector,
+)
 from ..._model.groups.layout import name_and_labels
-from ..._model.model import Model, entries_of, formulas_of, initial_of, number_at
+from ..._model.model import Model
 from ..._model.starting import with_whole_start
-from ..entries import owners_of, vector_of, with_vector
 
 # exp of this is as near to a bound as is of any use.
 FARTHEST = 30.0

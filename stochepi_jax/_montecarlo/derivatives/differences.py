@@ -16,7 +16,8 @@ from jax.typing import DTypeLike
 from ..._base.errors import InputError
 from ..._base.graphs import is_traced
 from ..._base.types import Numeric
-from ..._model.model import Model, entries_of, number_at, with_numbers
+from ..._model.entries import entries_of, number_at, with_numbers
+from ..._model.model import Model
 from ..._solve.grid import Inputs
 from ..._solve.propagator import PathHealth
 

@@ -17,7 +17,8 @@ from jax.flatten_util import ravel_pytree
 from jax.typing import DTypeLike
 
 from ..._base.types import Numeric
-from ..._model.model import Model, number_at, with_numbers
+from ..._model.entries import number_at, with_numbers
+from ..._model.model import Model
 from ..._solve.grid import Inputs
 from ..plan import off_the_stride
 

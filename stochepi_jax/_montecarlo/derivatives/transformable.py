@@ -11,8 +11,9 @@ from jax.custom_derivatives import SymbolicZero
 from ..._base.errors import InputError, warn
 from ..._base.graphs import eagerly, is_traced
 from ..._base.types import Numeric, PyTree
+from ..._model.entries import numbers_of, with_numbers
 from ..._model.equations import Values
-from ..._model.model import Model, numbers_of, with_numbers
+from ..._model.model import Model
 from ..measurement import Details, Measurement
 
 

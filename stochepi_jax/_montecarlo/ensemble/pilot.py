@@ -37,8 +37,6 @@ _WORK_IF_LIKELY, _WORK_IF_POSSIBLE = 2**23, 2**18
 FEWEST_FOR_QUANTILE = 15
 _MOST_TO_DECIDE = 2**15
 _MOST_REFINED_STEPS = 2_000_000
-# To bend the noise on every step costs as much as to redo this share of the steps with guards.
-_MOST_REDONE = 0.2
 
 
 class Pilot(NamedTuple):
@@ -67,9 +65,7 @@ class Pilot(NamedTuple):
 
     def with_best_fast_path(self, plan: Plan) -> Plan:
         """The plan with the quickest way to the same paths, which may need another kernel."""
-        if self.redone <= _MOST_REDONE:
-            return plan
-        return plan.but(scheme=plan.scheme.for_large_noise(plan.equations))
+        return plan.for_share_redone(self.redone)
 
     def agrees_with(self, saved: Numeric, paths: range, equations: Equations) -> bool:
         """Whether a batch's rounding errors are negligible beside the spread of the paths."""

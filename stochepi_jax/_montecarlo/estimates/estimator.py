@@ -15,8 +15,9 @@ from ..._base.estimate import Z95
 from ..._base.graphs import is_traced
 from ..._base.numbers import array_module
 from ..._base.types import Numeric, PyTree
+from ..._model.entries import entries_of, number_at, with_numbers
 from ..._model.equations import Equations, Values
-from ..._model.model import Model, entries_of, number_at, with_numbers
+from ..._model.model import Model
 from ..._solve.discontinuities import has_discontinuities
 from ..._solve.grid import Inputs, Segments
 from ..._solve.propagator import PathStatistic

@@ -14,7 +14,7 @@ from ..._base.types import Numeric, PyTree
 from ..._base.xla import compiled
 from ..._model.equations import Equations, Values
 from ..._model.structure import with_constants_worked_out
-from ..._solve.adjoint import AdjointLoop, Memory
+from ..._solve.adjoint import AdjointLoop, memory_for
 from ..._solve.grid import Inputs, Segments
 from ..._solve.history import with_history_times
 from ..._solve.loop import FixedStepLoop, Renormalize
@@ -29,9 +29,7 @@ from ..reducers.moments import Moments
 from ..runner import Outcome
 
 _POINTS, _BATCHES = "points", "batches"
-# Reverse mode keeps a stack for each of a few segments, and with more makes a small one afresh.
-_FEW_SEGMENTS, _LONG, _SHORT = 8, Memory(slots=64, kept=True), Memory(slots=12)
-# Beyond so many values in the segments' first states, it keeps only some of those too.
+# Beyond so many values in the segments' first states, reverse mode keeps only some of them.
 _MOST_KEPT = 2**22
 
 
@@ -153,7 +151,7 @@ class CoupledLevels:
         if kernel.moving is None:
             return make(given, stream)
         p = with_constants_worked_out(kernel.equations, given)
-        memory = _LONG if len(self.inputs.segments.slot) <= _FEW_SEGMENTS else _SHORT
+        memory = memory_for(self.inputs.segments)
         wrt = {*kernel.moving.parameters, *(p.keys() - given.keys())}
         return AdjointLoop(make, memory, p, stream, wrt, kernel.moving.times)
 

@@ -5,16 +5,16 @@ from typing import TYPE_CHECKING, Annotated, Literal
 import numpy as np
 from cyclopts import Parameter
 
-from ..._base.calendar import has_dates, printed_time, printed_times
-from ..._base.errors import InputError
-from ..._plots.style import PLOT_SUFFIXES
-from ..._results.text import table
-from ..output import draw, reserve
+from ...._base.calendar import has_dates, printed_time, printed_times
+from ...._base.errors import InputError
+from ...._plots.style import PLOT_SUFFIXES
+from ...._results.text import table
+from ...output import draw, reserve
 
 if TYPE_CHECKING:
-    from ..._base.labels import Labels
-    from ..._io.data import By
-    from ..._io.observations import Data
+    from ...._base.labels import Labels
+    from ...._io.data import By
+    from ...._io.observations import Data
 
 _SHOWN = 5
 _SERIES_SHOWN = 16
@@ -67,7 +67,7 @@ class DataFlags:
         by: "By | None" = None,
         groups: "Sequence[Labels]" = (),
     ) -> "Data":
-        from ..._io.data import read_data
+        from ...._io.data import read_data
 
         options = {**vars(self), "where": {}}
         for text in self.where:
@@ -102,7 +102,7 @@ def data(
         json: Print one JSON object in place of the table.
         plot: Draw the data, as .png, .pdf or .svg.
     """
-    from ..._io.results import to_json
+    from ...._io.results import to_json
 
     reserve(plot, "--plot", PLOT_SUFFIXES)
     found = (flags or DataFlags()).read(file, by=by)

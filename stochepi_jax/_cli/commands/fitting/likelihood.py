@@ -3,16 +3,16 @@ from typing import TYPE_CHECKING, cast
 
 from cyclopts import Parameter
 
-from ..._base.errors import InputError
-from ..flags import Number, Time, split_names
-from ..job import JOB, Job
-from ..output import progress_bar
+from ...._base.errors import InputError
+from ...flags import Number, Time, split_names
+from ...job import JOB, Job
+from ...output import progress_bar
 from .data import DataFlags
 
 if TYPE_CHECKING:
-    from ..._inference.problem import FilterOptions
-    from ..._io.observations import Data
-    from ..._model.model import Model
+    from ...._inference.problem import FilterOptions
+    from ...._io.observations import Data
+    from ...._model.model import Model
 
 
 @Parameter(name="*", group="Likelihood")
@@ -49,7 +49,7 @@ class LikelihoodFlags:
             if not tilde:
                 raise InputError(f"--observe needs \"COLUMN ~ LAW\", not '{text}'")
             laws[column.strip()] = law
-        from ..._inference.observing import groups_of
+        from ...._inference.observing import groups_of
 
         texts = laws or dict(model.observe)
         by, groups = groups_of(model, texts), model.equations.layout.groups
@@ -79,7 +79,7 @@ def likelihood(
     """
     loaded = job.begin(model)
     data, settings = (flags or LikelihoodFlags()).with_data(loaded, file, reading)
-    from ..._inference.likelihood import log_likelihood
+    from ...._inference.likelihood import log_likelihood
 
     with progress_bar("Filtering"):
         result = log_likelihood(loaded, data, replicates=replicates, **settings)

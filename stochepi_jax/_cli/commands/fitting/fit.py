@@ -1,8 +1,8 @@
-from ..._base.errors import InputError
-from ..._base.types import Record
-from ..flags import split_names
-from ..job import JOB, Job
-from ..output import progress_bar
+from ...._base.errors import InputError
+from ...._base.types import Record
+from ...flags import split_names
+from ...job import JOB, Job
+from ...output import progress_bar
 from .data import DataFlags
 from .likelihood import LikelihoodFlags
 
@@ -34,9 +34,9 @@ def fit(
     """
     loaded = job.begin(model, checkpoint)
     data, settings = (flags or LikelihoodFlags()).with_data(loaded, file, reading)
-    from ..._inference.fit import fit
-    from ..._inference.prediction import extended
-    from ..._inference.problem import Problem
+    from ...._inference.fit import fit
+    from ...._inference.prediction import extended
+    from ...._inference.problem import Problem
 
     if forecast is not None:
         if not 1 <= forecast <= 100_000:
