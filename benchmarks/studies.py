@@ -21,6 +21,8 @@ from tests.studies import cases
 from tests.support import gbm
 
 SEEDS = 200
+# Long enough for the final size: the errors below are against the exact one.
+T_END = 150
 
 
 def uncertain():
@@ -69,7 +71,8 @@ def final_size(row):
         return -cases, cases - gamma * y[1]
 
     return (
-        1000 - solve_ivp(slope, (0, 500), (1000 - first, first), "LSODA", atol=1e-3).y[:, -1].sum()
+        1000
+        - solve_ivp(slope, (0, T_END), (1000 - first, first), "LSODA", atol=1e-3).y[:, -1].sum()
     )
 
 
@@ -101,7 +104,8 @@ def salib():
         return np.c_[found["S1"], found["ST"]]
 
     def ours(count, seed):
-        found = se.study(model, sensitivity=True, paths=count, seed=seed, dt=1).sensitivity["size"]
+        own = {"paths": count, "seed": seed, "dt": 1, "t_end": T_END}
+        found = se.study(model, sensitivity=True, **own).sensitivity["size"]
         return np.array([[each[k].value for k in ("first", "total")] for each in found.values()])
 
     def measured(name, run, count, seeds):
@@ -113,11 +117,11 @@ def salib():
         return error, seconds
 
     with multiprocessing.get_context("spawn").Pool(2) as pool:
-        error, seconds = measured("SALib", theirs, 2**12, 8)
-    for count in 2 ** np.arange(13, 20):
-        if (own := measured("ours", ours, int(count), 16))[0] <= error:
+        for points in (2**12, 2**14):
+            error, seconds = measured("SALib", theirs, points, 8)
+            tried = (measured("ours", ours, points * k, 16) for k in (2, 3, 4, 6, 8, 16))
+            own = next(each for each in tried if each[0] <= error)
             print(f"{seconds / own[1]:.0f} times as quick, for no more error")
-            return
 
 
 def coverage():

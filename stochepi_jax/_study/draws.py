@@ -17,7 +17,7 @@ from .._model.model import Model
 from .._model.study.priors import CutPrior
 
 # Independent scramblings. Their scatter gives the error bar.
-REPLICATES = 32
+REPLICATES = 16
 _MOST_NUMBERS, _MOST_NAMED = 2000, 10_000
 _SALT = 0x50B01
 

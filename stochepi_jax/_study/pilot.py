@@ -18,7 +18,8 @@ from .questions import with_differences
 from .runs import Runs
 from .tally import moments_of_finite
 
-_MOST_PATHS, _FEWEST_PATHS, _FEWEST_WITH_MANY_CELLS = 1024, 256, 32
+# From so many paths on, the pilot has so many.
+_SIZES, _FEWEST_WITH_MANY_CELLS = ((8192, 2048), (1024, 1024), (0, 256)), 32
 _MOST_HALVINGS, _MOST_HALVINGS_FOR_ACCURACY, _MOST_REFINED_STEPS = 8, 5, 2_000_000
 # In path-steps. Below the first, a finer step costs less than compiling does, and below the second,
 # float64 costs less than a second kernel.
@@ -69,7 +70,7 @@ def run_pilot(
         checks_starts: whether to refuse draws that start outside the domain, or let them fail.
     """
     plan = experiment.plan
-    size = _MOST_PATHS if plan.paths >= _MOST_PATHS else _FEWEST_PATHS
+    size = next(size for least, size in _SIZES if plan.paths >= least)
     size = min(size, most_paths_at_once(plan.equations, plan, _FEWEST_WITH_MANY_CELLS))
 
     def attempt(halvings: int) -> Pilot:

@@ -42,6 +42,7 @@ class Runs:
         self.experiment, self.plan = experiment, experiment.plan
         self.paths, self.halved = paths, halved
         self.drawn = experiment.draws.at(paths)
+        self._model, self._segments = bare(self.plan.model), self._steps(experiment.segments)
 
     @_Cached
     def cases(self) -> list[Case]:
@@ -78,20 +79,18 @@ class Runs:
         noise: int = 0,
     ) -> Case:
         """The baseline's, or one with other draws, shared numbers, steps or noise."""
-        model, plan = model or self.plan.model, self.plan
+        model, segments = bare(model) if model else self._model, segments and self._steps(segments)
         drawn = self._widened(self.drawn if drawn is None else drawn)
         own = self._own(model, dict(zip(self.experiment.draws.keys, drawn, strict=True)))
-        segments = (segments or self.experiment.segments).refined(1 + self.halved)
-        segments = Inputs({}, {}, segments).astype(plan.dtype).segments
-        stream = Stream.of(plan.seed, self.paths.start + noise * _APART, self.halved)
-        return Case(bare(model), own, segments, stream)
+        stream = Stream.of(self.plan.seed, self.paths.start + noise * _APART, self.halved)
+        return Case(model, own, segments or self._segments, stream)
 
     def run(self, case: Case) -> Ran:
         with jax.enable_x64(bool(self.plan.float64)):
-            ran = jax.device_get(run_case(self.experiment.program, case))
+            ran = run_case(self.experiment.program, case)
         # Where nothing is watched, its record has no axis of paths.
         ran = ran._replace(watched=ran.watched if self.experiment.watched else None)
-        ran = jax.tree.map(lambda x: x[..., : len(self.paths)], ran)
+        ran = jax.tree.map(lambda x: np.asarray(x)[..., : len(self.paths)], ran)
         self.plan.check_trial(ran.health.failed & ~ran.impossible)
         return ran._replace(values=np.where(ran.health.failed, np.nan, ran.values.astype(float)))
 
@@ -102,6 +101,9 @@ class Runs:
         with jax.enable_x64(bool(self.plan.float64)):
             found = np.asarray(slopes_of_case(program, self.case(), direction), float)
         return found[:, : len(self.paths)] + 0 * self.values[0]
+
+    def _steps(self, segments: Segments) -> Segments:
+        return Inputs({}, {}, segments.refined(1 + self.halved)).astype(self.plan.dtype).segments
 
     def _widened(self, rows: np.ndarray) -> np.ndarray:
         spare = self.plan.batch_size - rows.shape[1]

@@ -87,7 +87,8 @@ def study(
     asked = {"sensitivity": bool(sensitivity), "gradient": keys, "per_path": table is not None}
     with resumable(checkpoint, experiment.plan, experiment.parts, command="study", **asked) as plan:
         try:
-            found = with_guards_if_needed(run, plan)
+            # Some draw nearly always needs the guards, so a trial without them would be wasted.
+            found = run(plan) if experiment.draws.factors else with_guards_if_needed(run, plan)
         except BaseException:
             if table and checkpoint is None:
                 table.discard()

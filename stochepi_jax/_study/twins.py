@@ -10,6 +10,7 @@ from .._base.types import Numeric
 from .._montecarlo.measurement import Health, StepError
 from .._montecarlo.reducers.moments import half_width
 from .._montecarlo.runner import Outcome, Task
+from .._montecarlo.statistics.measures import KINDS
 from .._runtime.workers import batches
 from .experiment import Experiment
 from .pilot import Pilot
@@ -20,7 +21,10 @@ from .tally import Jackknife, Tally, jackknife
 _LARGEST_SHARE, _LARGEST_SHARE_AT_A_LONGER_STEP = 1 / 2, 1 / 4
 # The step error's own error should be this share of the sampling error, or of the step error.
 _OF_SAMPLING, _OF_ITSELF = 0.3, 0.1
-# Counts are measured at a longer step, while its error stays below this share of their size.
+_GROWTH, _SLIGHT = 8, 0.7
+# In path-steps.
+_WORTH_A_LEVEL = 1e7
+# A longer step serves while its error stays below this share of the size of an outcome.
 _LONGER_STEPS, _STILL_LINEAR = (8, 4, 2), 0.08
 # The share of a step error that is in doubt: at order 1, at an order from 1 up, and from 1/2 up.
 _DOUBT_IF_LINEAR, _DOUBT, _DOUBT_IF_SLOW = 0.2, 0.5, 0.75
@@ -98,18 +102,27 @@ class _Level:
         return found
 
     @np.errstate(all="ignore")
-    def suffice(self, main: Sequence[Jackknife | None], outcomes: np.ndarray, share: float) -> None:
+    def needed(self, main: Sequence[Jackknife]) -> np.ndarray:
+        """For each outcome, how many twins would serve the study's own estimates."""
+        ratios = []
+        for question, error, own in zip(self.questions, self.errors(), main, strict=False):
+            wanted = np.maximum(_OF_SAMPLING * own.stderr, _OF_ITSELF * error.least(2))
+            each = np.where(own.stderr > 0, error.stderr / wanted, 0)[: question.leading]
+            ratios.append(np.nan_to_num(each, posinf=1e6).max(axis=(0, 1)))
+        return self.count * np.max(ratios, axis=0) ** 2
+
+    def suffice(self, main: Sequence[Jackknife], outcomes: np.ndarray, share: float) -> None:
         """Add twins, up to a share of the paths, until they serve those outcomes."""
-        ratio = 0.0
-        for question, error, own in zip(self.questions, self.errors(), main, strict=True):
-            if own is not None:
-                wanted = np.maximum(_OF_SAMPLING * own.stderr, _OF_ITSELF * error.least(2))
-                each = np.where(own.stderr > 0, error.stderr / wanted, 0)[: question.leading]
-                ratio = max(ratio, np.nan_to_num(each[..., outcomes]).max(initial=0))
-        size = len(self.pilot.coarse.paths)
-        self.extend(
-            int(min(self.count * ratio**2, share * self.experiment.plan.paths) // size) * size
-        )
+        size, most = len(self.pilot.coarse.paths), share * self.experiment.plan.paths
+        # The first twins are too few to tell well how many are needed, so come nearer in steps.
+        while (count := min(self.needed(main)[outcomes].max(initial=0), most)) >= self.count + size:
+            self.extend(int(min(count, _GROWTH * self.count)) // size * size)
+
+    def is_slight(self, main: Sequence[Jackknife]) -> np.ndarray:
+        """The outcomes whose step error may well be small beside the sampling error."""
+        each = zip(self.questions, self.errors(), main, strict=False)
+        large = [(x.least(2) > _SLIGHT * own.stderr)[: q.leading] for q, x, own in each]
+        return ~np.any([x.any(axis=(0, 1)) for x in large], axis=0)
 
     @np.errstate(all="ignore")
     def is_linear(self, outcomes: np.ndarray) -> bool:
@@ -122,37 +135,39 @@ class _Level:
 
 
 def measure_shifts(
-    experiment: Experiment,
-    pilot: Pilot,
-    questions: Sequence[Question],
-    main: Sequence[Jackknife | None],
+    experiment: Experiment, pilot: Pilot, questions: Sequence[Question], main: Sequence[Jackknife]
 ) -> list[Shift]:
     """The step error of each question's estimates. The first question is of the means.
 
     Args:
-        main: the study's own estimates, for those questions that decide the number of twins.
+        main: the study's own estimates, for the first questions, which decide the number of twins.
     """
-    formulas, counts = experiment.outcomes.values(), experiment.plan.equations.counts
+    plan, formulas = experiment.plan, experiment.outcomes.values()
+    counts, near = plan.equations.counts, _Level(experiment, pilot, questions)
     # Counts are seen only at the end of each step, so their peaks converge more slowly.
-    is_slow = np.array([counts and not x.kinds <= {"final", "integral"} for x in formulas])
-    far = _at_a_longer_step(experiment, pilot, questions, ~is_slow) if counts else None
-    by_far = ~is_slow & (far is not None)
+    quick = {"final", "integral"} if counts else KINDS.keys() - {"peak_time"}
+    is_slow = np.array([not formula.kinds <= quick for formula in formulas])
+    by_far = ~is_slow & (counts or near.needed(main) * plan.grid.steps > _WORTH_A_LEVEL)
+    far = None if plan.scheme.on_trial else _at_a_longer_step(experiment, pilot, questions, by_far)
     if far:
         far.suffice(main, by_far, _LARGEST_SHARE_AT_A_LONGER_STEP)
-    near = far if far and by_far.all() else _Level(experiment, pilot, questions)
+    by_far &= far is not None and (counts or far.is_slight(main))
     near.suffice(main, ~by_far, _LARGEST_SHARE)
-    doubt, found = np.select([by_far, is_slow], [_DOUBT_IF_LINEAR, _DOUBT_IF_SLOW], _DOUBT), []
+    # Without counts the order may be far above 1, so a longer step shows only the most it can be.
+    share, of_far = (1, _DOUBT_IF_LINEAR) if counts else (0.5, 1)
+    doubt, found = np.select([by_far, is_slow], [of_far, _DOUBT_IF_SLOW], _DOUBT), []
     for one, other in zip((far or near).errors(), near.errors(), strict=True):
-        error = StepError(*np.where(by_far, one, other))
-        found.append(Shift(error, np.hypot(Z95 * error.stderr, doubt * error.value), by_far))
+        error = StepError(*np.where(by_far, (share * one.value, one.stderr), other))
+        margin = np.hypot(Z95 * error.stderr, doubt * error.value)
+        found.append(Shift(error, margin, by_far & counts))
     return found
 
 
 def _at_a_longer_step(
     experiment: Experiment, pilot: Pilot, questions: Sequence[Question], outcomes: np.ndarray
 ) -> _Level | None:
-    """Twins of whole people soon part, but their error is of order 1. At k times the step it stands
-    k times as far out of their scatter, for a kth of the work."""
+    """At k times the step, an error of order 1 stands k times as far out of the twins' scatter, for
+    a kth of the work."""
     grid = experiment.plan.grid
     for longer in _LONGER_STEPS if outcomes.any() else ():
         if grid.steps < 1.5 * grid.coarsened(longer).steps:
