@@ -62,7 +62,8 @@ class Findings(NamedTuple):
     def extrapolated(self) -> np.ndarray:
         """The outcomes whose step error is taken out, as it is well known and beyond chance."""
         shift, sampled = self.summaries.shift, self.summaries.sampled
-        dominates = (shift.error.least(CERTAIN) > sampled.stderr / 2)[0].any(axis=0)
+        least = np.maximum(sampled.stderr[0] / 2, ROUNDING[False] * abs(self.pilot.centre).max(0))
+        dominates = (shift.error.least(CERTAIN)[0] > least).any(axis=0)
         return dominates & shift.is_linear & self.experiment.plan.may_refine
 
     @np.errstate(all="ignore")
@@ -80,7 +81,7 @@ class Findings(NamedTuple):
             unseen = np.hypot(half, 3 / count)
             below = np.where(is_chance, np.where(is_level, value - low, unseen), half)
             above = np.where(is_chance, np.where(is_level, high - value, unseen), half)
-        size = abs(value[: self.scenarios]).max(axis=0) * ~is_chance
+        size = np.where(is_level, abs(value), abs(value[: self.scenarios]).max(axis=0)) * ~is_chance
         found = self._estimate(self.summaries, 0, value, below, above, size)
         bounds = np.where(is_chance, is_level - 1.0, -np.inf), np.where(is_chance, 1, np.inf)
         return _within(found, *bounds)

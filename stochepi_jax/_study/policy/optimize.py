@@ -12,7 +12,7 @@ from ..._base.graphs import Graph, eagerly
 from ..._base.types import Numeric, PyTree, Record
 from ..._model.entries import owners_of
 from ..._model.equations import Values
-from ..._model.model import Model
+from ..._model.model import Model, changed
 from ..._model.study.design import GivenOutcomes, GivenPriors
 from ..._montecarlo.plan import resumable
 from ..._montecarlo.prepare import moved_fit_warnings, prepare, where_a_fit_starts
@@ -32,6 +32,11 @@ from .goal import Free, Goal
 from .rounds import Search
 
 _CONTROL_TIMES = 2001
+_MOST_WITHOUT_GRADIENTS = 10
+_GUIDED = (
+    "with so many free numbers the search left out demographic noise, but for checking the limits; "
+    "where chance in small numbers matters, a better policy may exist"
+)
 _BAND = (0.05, 0.5, 0.95)
 
 
@@ -74,23 +79,27 @@ def optimize(
     experiment = Experiment.of(model, options, draws, held, None, goal.outcomes)
     experiment = dataclasses.replace(experiment, watched=model.infected or model.compartments[:1])
     _check_acts(experiment, goal)
+    guide = None
+    if model.equations.demographic and len(goal.keys) > _MOST_WITHOUT_GRADIENTS:
+        limit = changed(model, equations=model.equations.without_demography())
+        guide = Experiment.of(limit, options, draws, held, None, goal.outcomes)
     asked = {"minimize": goal.objective, "constraints": list(map(str, goal.limits))}
     asked |= {"free": goal.keys, "lower ends": goal.low, "upper ends": goal.high}
     with resumable(
         checkpoint, experiment.plan, experiment.parts, command="optimize", **asked
     ) as plan:
-        search = Search(dataclasses.replace(experiment, plan=plan), goal)
+        search = Search(dataclasses.replace(experiment, plan=plan), goal, guide)
         searched = search.run()
         best = goal.model_at(plan.model, searched.x)
         scenarios = experiment.scenarios[0], Scenario("the best policy", best)
         own = {"scenarios": scenarios, "followers": Followers.of(scenarios)}
         last = dataclasses.replace(search.whole, **own, label=f"last {digest_of(searched.x)} ")
-        last = last.but(grid=search.response.plan.grid).with_points()
-        found = run_experiment(*run_pilot(last, float64=True))
+        found = run_experiment(*run_pilot(last.with_points(), float64=True))
 
     means, constraints = found.means(), _constraints(found, goal)
     missed = [name for name, each in constraints.items() if not each["met"]]
     warnings = [*study_warnings(found), *moved, *_of_search(constraints, missed, searched.settled)]
+    warnings += [_GUIDED] * bool(guide)
     for message in warnings:
         warn(message)
     notes = [*study_notes(found, plan.grid.steps), *([] if moved else where_a_fit_starts(model))]

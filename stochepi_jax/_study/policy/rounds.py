@@ -49,10 +49,12 @@ class Searched(NamedTuple):
 
 
 class Search:
-    def __init__(self, experiment: Experiment, goal: Goal) -> None:
-        self.whole, self.goal, self.runner = experiment, goal, experiment.plan.runner
+    """A search among the policies of an experiment, or of a `guide` that stands in for it."""
+
+    def __init__(self, experiment: Experiment, goal: Goal, guide: Experiment | None = None) -> None:
+        self.goal, self.runner = goal, experiment.plan.runner
         self.start = goal.point_of(experiment.plan.model)
-        own = experiment.but(
+        own = (guide or experiment).but(
             seed=experiment.plan.seed ^ _SEARCH, paths=_BATCH, runner=self.runner.quietly()
         )
         # The step must do both for the mildest policy and for the strongest.
@@ -63,6 +65,7 @@ class Search:
         own = own.but(grid=used.plan.grid, float64=used.plan.float64 is not False, batch_size=size)
         self.response = Response(own.but(paths=2**17).with_points(), goal)
         self.batch, self.done = range(size), 0
+        self.whole = experiment if guide else experiment.but(grid=used.plan.grid)
 
     def run(self) -> Searched:
         x = self._screen()
@@ -73,7 +76,7 @@ class Search:
 
     def check(self, x: np.ndarray) -> Estimate:
         """Each outcome's mean at a point, on as many paths as the last evaluation will have."""
-        own = self.whole.but(seed=self.whole.plan.seed ^ _CHECK, grid=self.response.plan.grid)
+        own = self.whole.but(seed=self.whole.plan.seed ^ _CHECK)
         own = dataclasses.replace(own.but(runner=self.runner.quietly()), label=f"{digest_of(x)} ")
         means = run_experiment(*self._piloted(own, x)).means()
         return Estimate(*(getattr(means, name)[0] for name in vars(means)))
