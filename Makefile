@@ -52,6 +52,7 @@ bench: .venv/installed-bench
 	$(BIN)/python -m benchmarks.tolerance
 	$(BIN)/python -m benchmarks.verdicts
 	$(BIN)/python -m benchmarks.studies
+	$(BIN)/python -m benchmarks.exact
 	$(BIN)/python -m benchmarks.filtering
 	$(BIN)/python -m benchmarks.recovery
 	$(BIN)/python -m benchmarks.refit

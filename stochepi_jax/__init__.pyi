@@ -28,6 +28,7 @@ from ._model.about import About as About
 from ._model.claim import Claim as Claim
 from ._model.components.covariates import Covariates as Covariates
 from ._model.components.delays import Delay as Delay
+from ._model.components.events import Event as Event
 from ._model.components.jumps import Jump as Jump
 from ._model.components.laws import Law as Law
 from ._model.components.random_rates import Noise as Noise

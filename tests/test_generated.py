@@ -2,6 +2,7 @@
 
 import pytest
 
+from checks.generated.events import generate_eventful
 from checks.generated.groups import generate_grouped
 from checks.generated.invasions import generate_invasion
 from checks.generated.judge import Figure, judge
@@ -27,6 +28,13 @@ def test_a_generated_invasion_gets_the_right_verdict(seed):
 @pytest.mark.parametrize("seed", [9, 10, 12])
 def test_a_generated_model_with_groups_gets_the_right_answer(seed):
     outcome, reason = judge(generate_grouped(seed))
+    assert outcome == "right", reason
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [0, 1])
+def test_a_generated_model_with_events_gets_the_right_answer(seed):
+    outcome, reason = judge(generate_eventful(seed))
     assert outcome == "right", reason
 
 

@@ -1,7 +1,8 @@
 """Judge generated models: `python -m checks.generated 0:300`, or some seeds, such as `7 12`.
 
-With `--threshold` they are those for `threshold`, and with `--groups` those with groups. With
-`--show` it prints their files instead. It exits with 1 if any answer is silently wrong.
+With `--threshold` they are those for `threshold`, with `--groups` those with groups, and with
+`--events` those with events. With `--show` it prints their files instead. It exits with 1 if any
+answer is silently wrong.
 """
 
 import collections
@@ -10,6 +11,7 @@ import time
 
 import jax
 
+from .events import generate_eventful
 from .groups import generate_grouped
 from .invasions import generate_invasion
 from .judge import OUTCOMES, file_of, judge
@@ -26,6 +28,7 @@ def main(*words):
     seeds, counts = seeds_in(x for x in words if x[0] != "-"), collections.Counter()
     make = generate_invasion if "--threshold" in words else generate
     make = generate_grouped if "--groups" in words else make
+    make = generate_eventful if "--events" in words else make
     if "--show" in words:
         print(*(file_of(make(seed)) for seed in seeds), sep="\n")
         return False

@@ -10,6 +10,7 @@ import numpy as np
 
 import stochepi_jax as se
 
+from .events import Eventful, solve_with_events, text_with_events
 from .groups import Grouped, suffix, text_of_twin, text_with_groups
 from .invasion_reference import solve_invasion
 from .models import text_of
@@ -69,6 +70,8 @@ def judge(spec):
 
 
 def file_of(spec):
+    if isinstance(spec, Eventful):
+        return text_with_events(spec)
     return text_with_groups(spec) if isinstance(spec, Grouped) else text_of(spec)
 
 
@@ -79,7 +82,8 @@ def _loaded(text):
 
 
 def _simulate(spec, model):
-    run, saved = se.simulate(model), solve(spec, _PATHS).saved
+    reference = solve_with_events if isinstance(spec, Eventful) else solve
+    run, saved = se.simulate(model), reference(spec, _PATHS).saved
     count = saved.shape[-1]
     shared = [(k, np.argmin(abs(run.t - spec.t_end * k / SAVES))) for k in (2, 5, 10, SAVES)]
     shared = [(k, at) for k, at in shared if np.isclose(run.t[at], spec.t_end * k / SAVES)]
@@ -101,7 +105,7 @@ def _simulate(spec, model):
             ours = [each[name][-1] for each in (run.quantile(level), *run.quantile_interval(level))]
             noise = max(truth - below, above - truth) / _STDERRS
             # A few whole people have no quantile finer than one of them.
-            size = max(scale, 11 * (spec.noise == "counts"))
+            size = max(scale, 11 * (spec.noise in ("counts", "exact")))
             yield Figure(f"the {level:.0%} quantile of {name}", *ours, truth, noise, size)
 
 

@@ -55,10 +55,13 @@ def cases(card):
     for name in PAPERS:
         yield f"{name}, euler", *kernels.simulation(card, name, "euler")
     yield "siqs, auto", kernels.simulation(card, "siqs", "auto")[0]
+    examples = resources.files("stochepi_jax") / "examples"
     for name in ("ages", "places"):
-        file = resources.files("stochepi_jax") / "examples" / f"{name}.toml"
+        file = examples / f"{name}.toml"
         yield f"{name}, auto", kernels.simulation(card, str(file), "auto")[0]
-    yield "study", kernels.study(card, str(resources.files("stochepi_jax") / "examples/study.toml"))
+    yield "counts, exact", kernels.simulation(card, str(examples / "counts.toml"), "exact")[0]
+    yield "events, auto", kernels.simulation(card, str(examples / "events.toml"), "auto")[0]
+    yield "study", kernels.study(card, str(examples / "study.toml"))
     yield "siqs, euler, 8 devices", *kernels.simulation(card, "siqs", "euler", devices=8)
     yield from kernels.others(card)
 

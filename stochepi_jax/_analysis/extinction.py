@@ -182,9 +182,9 @@ class Question:
         # Each split copies the past of any delay.
         between = max(_STEPS_BETWEEN_SPLITS, plan.scheme.history_slots // 4)
         self.stride = min(max(grid.steps_per_save // between, 1), _MOST_SPLITS_A_ROW)
-        while plan.discrete and grid.steps_per_save % self.stride:
+        while plan.is_exact and grid.steps_per_save % self.stride:
             self.stride -= 1
-        rows = grid.saves if plan.discrete else rows
+        rows = grid.saves if plan.is_exact else rows
         self.grid = Grid.of(grid.t_start, grid.t_end, grid.dt, (rows - 1) * self.stride + 1)
         self.times = grid.times
 
@@ -207,10 +207,13 @@ class Question:
     def _at_one_step(self, plan: Plan, wrt: tuple[str, ...]) -> Measurement[Course]:
         """Sample plainly at first, and then by splitting if the event proves rare."""
         along_paths = bool(wrt) and not by_differences(plan.equations)
-        if along_paths and (plan.equations.jumps or plan.equations.gammas):
+        moved = {name for action in plan.equations.actions for name in action.changed}
+        if along_paths and (
+            plan.equations.jumps or plan.equations.gammas or moved & {*self.infected}
+        ):
             raise InputError(
-                "there is no gradient here: a jump can pass the level at once, which no single "
-                "path shows; take differences over a sweep instead"
+                "there is no gradient here: a jump or an event can pass the level at once, which "
+                "no single path shows; take differences over a sweep instead"
             )
         equations = (
             safe_to_differentiate(plan.equations, self.known) if along_paths else plan.equations

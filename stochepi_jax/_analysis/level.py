@@ -42,7 +42,7 @@ def checked_level(level: float | None, plan: Plan, known: Model) -> float:
 
 
 def _can_reach_zero(plan: Plan, known: Model) -> bool:
-    if plan.equations.demographic or plan.equations.jumps:
+    if plan.equations.demographic or plan.equations.jumps or plan.equations.has_events:
         return True
     p, y = dict(known.parameters), known.start()
     with eagerly():

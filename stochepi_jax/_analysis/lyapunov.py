@@ -63,7 +63,10 @@ def lyapunov(
         The exponent as an `Estimate`, with its `verdict` and any `gradient`.
     """
     model, options = prepare(model, options)
-    plan, names = Plan.of(model, options, 2, tolerance), parameters_named(model, gradient)
+    plan, names = (
+        Plan.of(model, options, 2, tolerance, counting_events=False),
+        parameters_named(model, gradient),
+    )
     if not names:
         return measure_exponent(plan).estimate(Exponent)
     plan.require_known("gradient=")

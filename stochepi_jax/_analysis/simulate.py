@@ -85,6 +85,7 @@ def simulate(
             paths=used.paths,
             failed_paths=health.failed,
             out_of_domain_paths=health.left_domain,
+            **({"overdrawn_paths": health.overdrawn} if plan.equations.has_events else {}),
             seed=used.seed,
             antithetic=used.scheme.antithetic,
             solver=used.scheme.name,

@@ -40,7 +40,7 @@ def spectrum(
         One exponent a compartment, or with groups one a cell, from the greatest down.
     """
     model, options = prepare(model, options)
-    plan = Plan.of(model, options, 2, tolerance)
+    plan = Plan.of(model, options, 2, tolerance, counting_events=False)
     plan.require_known("spectrum")
     base, layout = model.equations, model.equations.layout
     size, kind = layout.size(model.compartments), "cells" if layout else "compartments"
@@ -49,7 +49,7 @@ def spectrum(
             f"the spectrum takes up to {MOST_COMPARTMENTS} {kind}, and {model.name} has "
             f"{size}; the exponent of the infection has no such limit"
         )
-    if base.demographic or base.jumps or base.delays or base.gammas:
+    if base.demographic or base.jumps or base.delays or base.gammas or base.has_events:
         raise InputError(
             f"the spectrum needs smooth paths with no past, and {model.name} has "
             f"{', '.join(base.features)}; ask for the exponent of the infection alone"

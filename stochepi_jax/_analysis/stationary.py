@@ -142,7 +142,7 @@ def _grid(plan: Plan, span: float, dt: float) -> Grid:
         with jax.enable_x64():
             length = float(period(plan.equations, dict(plan.model.parameters)))
         span = 4 * length * (2 * round(span / length / 8 - 0.5) + 1)
-    if plan.discrete:
+    if plan.is_exact:
         span = 2 * SAMPLES * dt * np.ceil(span / (2 * SAMPLES * dt) - 1e-6)
     return Grid.of(start, start + span, min(dt, span), 2 * SAMPLES + 1)
 
@@ -190,7 +190,7 @@ def _twins(run: _Run) -> tuple[Moments, Moments]:
 
     def gaps(first: int, end: int) -> tuple[Moments, Moments]:
         theirs = ours
-        if not plan.discrete:
+        if not plan.is_exact:
             theirs = _run(plan.but(grid=plan.grid.halved()), first, end, halved=True).averages
         _, here, there = np.intersect1d(ours.paths, theirs.paths, return_indices=True)
         squares = [

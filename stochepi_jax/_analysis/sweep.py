@@ -132,7 +132,9 @@ def at_points(
     own = {key: options.pop(key, None) for key in _OWN_OPTIONS[name]}
     # Questions of form are put where each parameter is largest, so that no term is switched off.
     typical = model.with_parameters({key: x[abs(x).argmax()] for key, x in points.items()})
-    plan = Plan.of(typical, options, None, own.get("tolerance")).but(points=points)
+    plan = Plan.of(typical, options, None, own.get("tolerance"), name.startswith("extinction")).but(
+        points=points
+    )
     with eagerly(), np.errstate(all="ignore"):
         if name == "r0":
             return _r0_at(plan, own["new_infections"], one_by_one)

@@ -62,7 +62,7 @@ def threshold(
     model, options = prepare(model, options)
     if infected is not None:
         model = model.with_infected(*([infected] if isinstance(infected, str) else infected))
-    plan = Plan.of(model, options, 2, tolerance)
+    plan = Plan.of(model, options, 2, tolerance, counting_events=False)
     plan.require_known("threshold")
     if critical is not None and len(critical) != 1:
         raise InputError("critical takes one parameter and its range, as in {'sigma': (0, 1)}")

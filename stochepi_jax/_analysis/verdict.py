@@ -120,6 +120,13 @@ class Evidence(NamedTuple):
             ("take the jumps at their mean", equations.jumps),
         ]:
             yield from [f"R0 and the equilibria {what}"] * bool(part)
+        written = self.plan.equations
+        recurring = len(equations.timetable.entries) if equations.timetable else 0
+        if written.triggers or (written.timetable and len(written.timetable.entries) > recurring):
+            yield (
+                "R0 and the exponent are of a trace of infection: they leave out the events that "
+                "have a test or do not recur, so a switch keeps its initial value"
+            )
         match time_dependence(equations):
             case "periodic":
                 yield "the rates are periodic; the equilibria are those of their means"

@@ -167,6 +167,20 @@ def vanishes(operation: Operation, zeros: list[bool]) -> bool:
     return _VANISHES.get(operation.name, lambda _: False)(zeros)
 
 
+def is_linear(
+    function: Callable[[Numeric], PyTree], x: Numeric, proportional: bool = False
+) -> bool:
+    """Whether a function is linear in its argument or, if `proportional`, also zero at zero."""
+    graph = Graph.flat(function, x)
+    if any(isinstance(x, Nonlinear) for x in graph.dependence("x", rule=linearity).overall):
+        return False
+
+    def rule(operation: Operation, operands: list[Marks]) -> Marks:
+        return frozenset(["zero"] * vanishes(operation, list(map(bool, operands))))
+
+    return not proportional or all(map(graph.dependence("zero", rule=rule).of, graph.results))
+
+
 def is_float(variable: Variable) -> bool:
     return jnp.issubdtype(getattr(variable.aval, "dtype", bool), jnp.floating)
 

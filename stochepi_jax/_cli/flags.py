@@ -158,7 +158,7 @@ class RunFlags:
     seed: int = 0
     "One seed gives one answer. Default: 0."
     solver: str | None = None
-    "auto (keeps compartments positive), euler, milstein or weak2. Default: auto."
+    "auto (keeps people positive), euler, milstein, weak2, or exact (counts). Default: auto."
     float64: bool = False
     "Always use double precision. By default it is used where single is too coarse."
     tile: Number = None

@@ -108,12 +108,24 @@ class Host(eqx.Module):
     def around(self, start: Array, edges: Array, floor: Array | None = None) -> tuple[Array, Array]:
         """The others at the last edge and amid each cell, by the implicit midpoint rule."""
 
-        def cell(x: Array, when: tuple[Array, Array]) -> tuple[Array, Array]:
-            slope, rates = jax.jacfwd(lambda x: (self.at(when[0], x),) * 2, has_aux=True)(x)
-            move = when[1] * jnp.linalg.solve(jnp.eye(len(x)) - when[1] / 2 * slope, rates)
-            return x + move if floor is None else jnp.maximum(x + move, floor), x + move / 2
+        free = self.free
 
-        return lax.scan(cell, start, ((edges[1:] + edges[:-1]) / 2, jnp.diff(edges)))
+        def cell(x: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
+            def rates_at(x: Array) -> tuple[Array, Array]:
+                rates = free.rates_between_pulses((ends[0] + ends[1]) / 2, self.cleared(x), self.p)
+                rates = jnp.where(self.barred, 0, rates)
+                return rates, rates
+
+            (slope, rates), length = jax.jacfwd(rates_at, has_aux=True)(x), ends[1] - ends[0]
+            move = length * jnp.linalg.solve(jnp.eye(len(x)) - length / 2 * slope, rates)
+            after = x + move
+            if free.equations.timetable:
+                after = free.layout.vector(
+                    free.pulsed(*ends, free.whole(after), self.p), free.others
+                )
+            return after if floor is None else jnp.maximum(after, floor), x + move / 2
+
+        return lax.scan(cell, start, (edges[:-1], edges[1:]))
 
 
 @compiled_quickly()

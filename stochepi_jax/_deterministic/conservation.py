@@ -101,7 +101,11 @@ def _moves(equations: Equations, t: Numeric, state: Numeric, p: Values) -> Array
             shake[name] = shake.get(name, 0.0) + value * unrelated(index)
     fields = [equations.drift(t, y, p, equations.calculus), shake]
     named = equations.namespaces(t, y, p)
-    fields += [{k: each(t, *named) for k, each in jump.change} for jump in equations.jumps]
+    fields += [
+        jump.moves(t, *named, 0.37 + jnp.zeros(layout.lengths(jump.over)))
+        for jump in equations.jumps
+    ]
+    fields += equations.event_moves(t, y, p)
     return jnp.array([layout.vector(field, equations.compartments) for field in fields])
 
 

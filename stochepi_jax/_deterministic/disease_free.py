@@ -29,6 +29,7 @@ from .._model.equations import Equations, Values
 from .._model.groups.layout import Layout
 from .._model.model import Model
 from .._montecarlo.derivatives.transformable import stand_in
+from .._solve.extras import timed_of
 from .._solve.history import Delayed
 from .seasons import FEWEST_CELLS, Season, enough_cells, season_of
 from .sizes import check_size
@@ -84,7 +85,8 @@ class DiseaseFree:
     @staticmethod
     def of(model: Model, t_start: float, absent: tuple[str, ...] = ()) -> "DiseaseFree":
         """Split a model. With traced numbers it is the largest split that they may need."""
-        known, equations = stand_in(model), model.equations.without_demography()
+        known, equations = stand_in(model), model.equations.in_the_long_run()
+        _check_triggers(model.equations, infected_of(model))
         check_size(equations, infected_of(model), model.name)
         with eagerly():
             p = dict(known.parameters)
@@ -104,7 +106,7 @@ class DiseaseFree:
             return free
         raise InputError(
             f"infection arises in {model.name} even when {' and '.join(model.infected)} = 0, so it "
-            "has no disease-free state; set any imported infections to 0, also those of jumps"
+            "has no disease-free state; set all imports to 0, also those of jumps and events"
         )
 
     @property
@@ -162,9 +164,18 @@ class DiseaseFree:
         return self.layout.split(others, self.others) | self.layout.split(infected, self.infected)
 
     def rates(self, t: Numeric, others: Array, p: Values, infected: Array | None = None) -> Array:
-        """The mean drift of the others."""
-        drift = self.equations.mean_drift(t, self.whole(others, infected), p)
+        """The mean drift of the others, with the events that recur spread over their periods."""
+        drift = self.equations.drift_with_pulses(t, self.whole(others, infected), p)
         return self.layout.vector(drift, self.others, others.dtype)
+
+    def rates_between_pulses(self, t: Numeric, others: Array, p: Values) -> Array:
+        drift = self.equations.mean_drift(t, self.whole(others), p)
+        return self.layout.vector(drift, self.others, others.dtype)
+
+    def pulsed(self, start: Array, end: Array, y: Values, p: Values) -> Values:
+        """The state after the events between two times."""
+        timed = timed_of(self.equations)
+        return timed.between(start, end, end, y, p, None) if timed else y
 
     def mean_rates(
         self, season: Season, others: Array, p: Values, infected: Array | None = None
@@ -219,6 +230,23 @@ class DiseaseFree:
             )
 
 
+def _check_triggers(equations: Equations, infected: tuple[str, ...]) -> None:
+    """A trigger that watches the infection stays quiet while there is only a trace of it."""
+    if not equations.triggers:
+        return
+    labels = {name: "infected" if name in infected else "other" for name in equations.states}
+    graph = Graph.flat(equations.tests, 0.0, *equations.blank())
+    marks = graph.dependence("", labels, "").of
+    cycles = any(each.name in ("sin", "cos", "rem") for each in graph.operations)
+    for trigger, test in zip(equations.triggers, graph.results, strict=True):
+        if "infected" not in marks(test) and (marks(test) or cycles):
+            raise InputError(
+                f"event {trigger.number} can come with no infection about, so it shapes the state "
+                "that an infection invades, which R0 and the exponent cannot follow; give it "
+                "times with every, or use `extinction` or `stationary`"
+            )
+
+
 def infected_of(model: Model) -> tuple[str, ...]:
     if not model.infected:
         raise InputError(
@@ -257,8 +285,11 @@ def _form(equations: Equations, infected: tuple[str, ...]) -> Form:
     )
     labels |= {name: "zero" if sources[name,] == zero else "past" for name in equations.delays}
     shocks = marks_of(equations.diffusion, labels)
-    drift = marks_of(equations.mean_drift, dict.fromkeys(equations.hidden, "random") | labels)
+    drift = marks_of(
+        equations.drift_with_pulses, dict.fromkeys(equations.hidden, "random") | labels
+    )
     marks = frozenset().union(*(drift[k,] for k in equations.compartments if k not in infected))
+    marks |= {"t"} if equations.timetable else set()
     if "past" in marks:
         marks = marks.union(*sources.values())
     vanishing = tuple(name for name in equations.delays if labels[name] == "zero")
@@ -282,12 +313,15 @@ def _sources(free: DiseaseFree, p: Values) -> tuple[Array, Array]:
         def at(t: Numeric) -> Array:
             y = free.whole(others)
             fields = [free.equations.rates(t, y, p), *free.equations.diffusion(t, y, p).values()]
+            fields.append(free.equations.pulse_means(t, y, p))
             named = free.equations.namespaces(t, y, p)
             # A jump that needs the infected in order to happen still brings in a fixed number.
             busy = free.equations.namespaces(t, free.whole(others, few), p)
             for jump in free.equations.jumps:
                 happens = jnp.any(jump.rate(t, *busy) != 0)
-                fields.append({name: happens * each(t, *named) for name, each in jump.change})
+                fields.append(
+                    {k: happens * x for k, x in jump.mean_moves(t, *named, layout).items()}
+                )
             return abs(jnp.stack([layout.vector(x, free.infected, float) for x in fields])).sum()
 
         return jax.vmap(at)(times).sum()

@@ -17,7 +17,7 @@ from .._base.numbers import finite
 from .._base.xla import compiled_quickly
 from .._model.equations import Equations, Values
 from .._model.groups.layout import Layout
-from .._model.model import Model
+from .._model.model import Model, changed
 from .._montecarlo.prepare import start_time
 from .attractor import attractor_of
 from .conservation import conserved_weights
@@ -65,8 +65,8 @@ def equilibria(model: Model, *, t_start: Time | None = None) -> list[Equilibrium
         raise InputError(f"{reason}; `stationary` gives the state that it settles into")
     names, p, layout = model.compartments, dict(model.parameters), model.equations.layout
     start = np.concatenate([np.ravel(x) for x in model.start().values()])
-    weights = conserved_weights(model)
-    infected, equations = layout.mask(names, model.infected), model.equations.without_demography()
+    weights = conserved_weights(changed(model, equations=model.equations.in_the_long_run()))
+    infected, equations = layout.mask(names, model.infected), model.equations.in_the_long_run()
     with eagerly():
         y = model.start()
         season = season_of(equations, enough_cells(equations, t_start, p, y), t_start, p, y)
@@ -138,7 +138,9 @@ def _reference(model: Model, t_start: float) -> np.ndarray | None:
 def _mean_drift(equations: Equations, season: Season, p: Values, state: Array) -> Array:
     layout, names = equations.layout, equations.compartments
     y = layout.split(state, names)
-    rates = jax.vmap(lambda t: layout.vector(equations.mean_drift(t, y, p), names))(season.times)
+    rates = jax.vmap(lambda t: layout.vector(equations.drift_with_pulses(t, y, p), names))(
+        season.times
+    )
     return season.mean(rates)
 
 

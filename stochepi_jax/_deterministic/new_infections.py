@@ -132,7 +132,9 @@ def _of_jumps(free: DiseaseFree, t: Numeric, y: Values, p: Values) -> tuple[Arra
         return [jnp.array([layout.vector(x, names, float) for x in found]) for names in sides]
 
     own, others = jax.jacfwd(means)(jnp.zeros(layout.size(free.traced)))
-    return own, jnp.where((others < 0).any(axis=1, keepdims=True), jnp.maximum(own, 0), 0)
+    counts = np.array([not jump.compensated for jump in free.equations.jumps])[:, None, None]
+    infects = counts & (others < 0).any(axis=1, keepdims=True)
+    return own * counts, jnp.where(infects, jnp.maximum(own, 0), 0)
 
 
 def _infer_gains(free: DiseaseFree, t: Numeric, y: Values, p: Values) -> Array:

@@ -1,5 +1,6 @@
 """R0 from the next-generation matrix, at a root or over one period of the rates."""
 
+from collections.abc import Callable
 from enum import IntEnum
 from typing import NamedTuple
 
@@ -111,6 +112,7 @@ def _next_generation(
 ) -> NextGeneration:
     equations, season, others = free.equations, attractor.season, attractor.mean
     periodic, lags = time_dependence(equations) == "periodic", lags_by_cell(equations, p)
+    moves_infected = any(x in free.infected for each in equations.actions for x in each.changed)
 
     def matrices(t: Array, others: Array) -> tuple[Array, Array]:
         y = free.whole(others)
@@ -118,7 +120,22 @@ def _next_generation(
 
     def mean_matrices(others: Array) -> tuple[Array, Array]:
         whole, new = map(season.mean, jax.vmap(matrices, (0, None))(season.times, others))
+        if moves_infected:
+            whole = whole.at[: free.size, : free.size].add(
+                along_infected(equations.pulse_means, others)
+            )
         return whole, passed_on(whole, new, stays)
+
+    def along_infected(function: Callable[..., Values], others: Array) -> Array:
+        def at(infected: Array) -> Array:
+            found = function(jnp.asarray(free.t_start, float), free.whole(others, infected), p)
+            return free.layout.vector(found, free.infected, float)
+
+        return jax.jacfwd(at)(jnp.zeros(free.size))
+
+    def pulses_at(start: Array, end: Array, others: Array) -> Array:
+        """What the events in a cell do to a trace of infection."""
+        return along_infected(lambda _, y, p: free.pulsed(start, end, y, p), others)
 
     # Where the others grow without bound, R0 must be the same when they are ten times as many.
     grown = (attractor.kind == Kind.GROWING) & (others > 1e-3 * others.max(initial=0))
@@ -144,7 +161,9 @@ def _next_generation(
             if is_forced(free):
                 states = Host(free, p, season).around(attractor.state, edges)[1]
             whole, new = jax.vmap(matrices)(times, states)
-            return _periodic_r0(new, new - whole, lengths, guess), _floquet(whole, lengths)
+            pulses = jax.vmap(pulses_at)(edges[:-1], edges[1:], states) if moves_infected else None
+            found = _periodic_r0(new, new - whole, lengths, pulses, guess)
+            return found, _floquet(whole, lengths, pulses)
 
         both = lax.map(over, season.edges)
         value, growth = (fine + (fine - coarse) / 3 for fine, coarse in both)
@@ -211,10 +230,11 @@ def _delayed_growth(whole: Array, new: Array, stays: Stays, lags: Array, at_rest
     return lax.fori_loop(0, 64, halve, (-reach, reach))[0]
 
 
-def _floquet(matrices: Array, lengths: Array) -> Array:
-    """The growth rate of v' = A(t) v."""
+def _floquet(matrices: Array, lengths: Array, pulses: Array | None) -> Array:
+    """The growth rate of v' = A(t) v, where any `pulses` multiply v at the end of each cell."""
     if matrices.shape[-1] == 1:
-        return (matrices[:, 0, 0] * lengths).sum() / lengths.sum()
+        jumps = 0 if pulses is None else jnp.log(pulses).sum()
+        return ((matrices[:, 0, 0] * lengths).sum() + jumps) / lengths.sum()
 
     def cell(product: Array, step: Array) -> tuple[Array, Array]:
         product = step @ product
@@ -224,20 +244,23 @@ def _floquet(matrices: Array, lengths: Array) -> Array:
     # LAPACK's large batches deadlock between threads.
     scaled = matrices * lengths[:, None, None]
     steps = lax.map(expm, scaled) if matrices.shape[-1] > _MOST_BATCHED else jax.vmap(expm)(scaled)
+    steps = steps if pulses is None else pulses @ steps
     product, logs = lax.scan(cell, jnp.eye(matrices.shape[-1]), steps)
     return (logs.sum() + jnp.log(top_eigenvalue(product))) / lengths.sum()
 
 
-def _periodic_r0(new: Array, losses: Array, lengths: Array, guess: Array) -> Array:
+def _periodic_r0(
+    new: Array, losses: Array, lengths: Array, pulses: Array | None, guess: Array
+) -> Array:
     """The number by which new infections must be divided for the growth rate to be zero."""
 
-    def solve(start: Array, steps: int, new: Array, losses: Array, lengths: Array) -> Array:
+    def solve(start: Array, steps: int, new: Array, losses: Array, *cells: Numeric) -> Array:
         def growth(share: Array) -> Array:
-            return _floquet(share[0] * new - losses, lengths)[None]
+            return _floquet(share[0] * new - losses, *cells)[None]
 
         return find_root(growth, start, steps, floor=lambda share: share / 4)
 
     start = lax.stop_gradient(1 / jnp.where(guess > 0, guess, 1))
-    share = solve(start[None], 7, *lax.stop_gradient((new, losses, lengths)))
+    share = solve(start[None], 7, *lax.stop_gradient((new, losses, lengths, pulses)))
     # One more step, from the root, carries the derivative.
-    return jnp.where(guess > 0, 1 / solve(share, 1, new, losses, lengths)[0], guess)
+    return jnp.where(guess > 0, 1 / solve(share, 1, new, losses, lengths, pulses)[0], guess)

@@ -15,10 +15,11 @@ from .._base.xla import compiled
 from .._model.entries import owners_of, vector_of, with_numbers, with_vector
 from .._model.equations import Equations, Values
 from .._model.model import Model
+from .._model.starting import start_of
 from .._montecarlo.measurement import Health
-from .._montecarlo.plan import start_of
 from .._solve.adjoint import AdjointLoop, Memory
 from .._solve.discontinuities import has_discontinuities, split_at_discontinuities
+from .._solve.exact import loop_for
 from .._solve.grid import Inputs, Segments
 from .._solve.history import with_history_times
 from .._solve.loop import FixedStepLoop
@@ -59,7 +60,7 @@ class Program:
 
     def loop(self, p: Values, stream: Stream) -> FixedStepLoop:
         axis = _FILTERS if self.width > 1 else None
-        return FixedStepLoop(self.equations, self.scheme, p, stream, self.paths, axis=axis)
+        return loop_for(self.equations, self.scheme, p, stream, self.paths, axis=axis)
 
 
 class Genealogy(NamedTuple):

@@ -1,7 +1,8 @@
 """The result of `fit`. It can run the model again, so it stands here and not among the results."""
 
+import json
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, ClassVar, Self
 
@@ -143,6 +144,9 @@ class Fit(Stored):
             "covariates": tables and list(tables.names),
             **({"covariates_over": tables.groups} if tables and model.groups else {}),
             "dated_covariates": bool(tables and tables.dates is not None),
+            **(
+                {"event_tables": list(model.about.event_tables)} if model.about.event_tables else {}
+            ),
             "opens_with_total": problem.data.opens_with_total,
         }
         return Fit(record | more, arrays, model, settings)
@@ -182,7 +186,7 @@ class Fit(Stored):
                 "the fit's model",
                 record["model"],
                 lambda *_: tables,
-                _StoredTables(record),
+                _StoredTables(record, iter(record.get("event_tables", ()))),
             )
         return self._applied(model)
 
@@ -346,6 +350,7 @@ class _StoredTables:
     """What a model file read from its tables, as a fit's `record` holds it."""
 
     record: Mapping[str, Json]
+    event_tables: Iterator[str]
 
     def labels(self, group: str, settings: Mapping[str, str]) -> Sequence[str]:
         return self.record["groups"][group]
@@ -355,6 +360,9 @@ class _StoredTables:
     ) -> tuple[np.ndarray, str, list[str]]:
         stored = self.record["values"] | self.record["initial_cells"]
         return np.array(stored[name], float), self.record["tables"][name], []
+
+    def rows(self, settings: Mapping[str, str], wanted: set[str]) -> Record:
+        return json.loads(next(self.event_tables))
 
     def place(self, settings: Mapping[str, str]) -> str:
         return settings["file"]

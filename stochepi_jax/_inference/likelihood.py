@@ -34,6 +34,8 @@ from .updates import Observed
 
 REPLICATES = 8
 _ENOUGH_TWINS = 4
+# Few paths hit a count that is seen exactly, so there are so many in all rows, or at most.
+_VALUES_SEEN_EXACTLY, _MOST_IF_SEEN_EXACTLY = 2**22, 2**18
 # At most so many runs give the predictions, and the hidden states.
 _MOST_SHOWN, _MOST_POOLED = 16, 256
 
@@ -74,7 +76,10 @@ def log_likelihood(
     replicates = whole(replicates, "replicates", 2, 10**6)
 
     states = states and not is_traced((model, problem.seed))
-    problem, latest = problem.with_paths(problem.program.paths, keep=states), []
+    paths = problem.program.paths
+    if problem.has_exact_law and problem.kind == FILTER and "particles" not in problem.given:
+        paths = max(paths, min(_VALUES_SEEN_EXACTLY // len(problem.values), _MOST_IF_SEEN_EXACTLY))
+    problem, latest = problem.with_paths(paths, keep=states), []
 
     def measure(model: Model, seed: Numeric, wrt: tuple[str, ...]) -> Measurement[Replicates]:
         twins = replicates if problem.kind != FILTER else 0 if wrt else replicates // REPLICATES
@@ -174,7 +179,7 @@ def run_replicates(
     )
     if problem.float64 is None and any(each.health.needs_float64 for each in passes):
         raise Float32TooCoarseError
-    twinned = replicates[: twins * (not problem.discrete)]
+    twinned = replicates[: twins * (not problem.is_exact)]
     finer = problem.halved_steps().run_all([model] * len(twinned), twinned, lambda x, _: x.value)
     stacked = jax.tree.map(lambda *each: np.stack(each), *passes)
     return Runs(stacked, np.array(finer), [each for each in draws if each is not None])
@@ -202,7 +207,7 @@ def combine(
         # The mean of scattered likelihoods rests on the largest, and so is less sure.
         stderr *= xp.sqrt(xp.minimum(1 + scatter**2 / 2, count / 2 + 0.5))
         stderr = xp.where(alive.all(), stderr, shares.std(ddof=1) * count**0.5)[()]
-    error = StepError(0.0, 0.0) if problem.discrete else StepError()
+    error = StepError(0.0, 0.0) if problem.is_exact else StepError()
     if finer.size:
         gaps = Moments.of(values[: len(finer)] - finer)
         # At worst, resampling parts twins altogether.

@@ -123,7 +123,7 @@ def _checked(equations: Equations, name: str, given: Json) -> Law:
 
 
 def _tried(equations: Equations, law: Law) -> list[tuple[str, PyTree]]:
-    names = (*equations.compartments, *equations.flows), (WEEKDAY, *equations.named)
+    names = (*equations.visible, *equations.written_flows), (WEEKDAY, *equations.named)
     functions = _functions_of(law, equations.layout)
     return [(what, trial(each, what, *names, equations.layout)) for what, each in functions]
 
@@ -154,7 +154,9 @@ def uses_of(equations: Equations, law: Law) -> tuple[frozenset[str], bool]:
     """The flows whose totals a law uses, and whether it uses the row's weekday."""
 
     def values(flows: Values, weekday: Numeric, x: Numeric) -> PyTree:
-        y = Namespace("compartment", {**layout.filled(equations.compartments, x), **flows})
+        y = Namespace(
+            "compartment", equations.with_sums(layout.filled(equations.compartments, x) | flows)
+        )
         p = Namespace("parameter", {WEEKDAY: weekday, **layout.filled(equations.named, x)})
         return [function(x, y, p) for _, function in _functions_of(law, layout)]
 

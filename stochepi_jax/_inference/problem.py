@@ -23,6 +23,7 @@ from .._model.entries import initial_of, numbers_of, owners_of, with_numbers
 from .._model.equations import Equations, Values
 from .._model.groups.layout import Over
 from .._model.model import Model
+from .._montecarlo.affordable import check_affordable
 from .._montecarlo.controller import LARGEST_IN_FLOAT32
 from .._montecarlo.derivatives.derived import safe_to_differentiate
 from .._montecarlo.derivatives.obstacles import check_differentiable
@@ -168,7 +169,7 @@ class Problem(Settings):
         kind = TRANSITION if not laws else FILTER if random else EXACT
         if laws:
             columns = tuple(itertools.chain(*series.values()))
-            totalled = set().union(*counted.values(), set(tracked) & set(equations.flows))
+            totalled = set().union(*counted.values(), set(tracked) & set(equations.written_flows))
             equations = equations.tracking(sorted(totalled), model.name)
             update = BootstrapFilter(equations, tuple(laws.values()))
         else:
@@ -197,6 +198,9 @@ class Problem(Settings):
         float64 = given.get("float64", None if kind == FILTER and small else True)
         common = Settings.checked(model, given, dt).but(float64=float64)
         _check_memory(equations, common, paths if random else 1, len(segments.slot) * len(columns))
+        check_affordable(
+            common, timeline.start, max(timeline.times[-1], timeline.start + dt), paths
+        )
         smooth = safe_to_differentiate(equations, known)
         program = Program(
             equations,
@@ -375,5 +379,6 @@ def _tracked(equations: Equations, asked: Iterable[str], model: str) -> tuple[st
     choices = [name for name, kind in equations.kinds.items() if kind != "group"]
     names = known_names(asked, [*choices, RT], "name", model)
     own = [x.on for x in equations.reverting if equations.layout.size([x.on]) <= _MOST_UNASKED]
+    own += equations.visible[len(equations.compartments) :]
     own += [RT] * (RT in equations.kinds)
     return tuple(name for name in dict.fromkeys((*own, *names)) if name in equations.kinds)

@@ -82,7 +82,11 @@ class BootstrapFilter:
         def given(y: Values) -> tuple[Numeric, Namespace, Namespace]:
             named = self.equations.namespaces(t, y, p)[1]
             day = {WEEKDAY: row[-1]} if len(row) > self.places[-1].stop else {}
-            return t, Namespace("compartment", y), Namespace("parameter", {**day, **named})
+            return (
+                t,
+                Namespace("compartment", self.equations.with_sums(y)),
+                Namespace("parameter", {**day, **named}),
+            )
 
         values = map(jnp.reshape, (row[place] for place in self.places), self.shapes)
         seen = [

@@ -5,8 +5,10 @@ from pathlib import Path
 
 import numpy as np
 
+from .._base.calendar import printed_times
 from .._base.errors import InputError, within
 from .._base.labels import Labels
+from .._base.types import Record
 from .._model.components.covariates import Covariates
 from .._model.syntax.tokens import is_name, plain
 from .grouped.over_time import by_time_and_label
@@ -57,6 +59,30 @@ def read_covariates(
         return Covariates({**columns, name: at}, name, over)
 
 
+def read_event_table(file: Path, settings: Mapping[str, str], wanted: set[str]) -> Record:
+    """The "times" of a table with a row for each event, and its `wanted` "columns"."""
+    spelling = Spelling()._replace(**{key: settings.get(key) for key in _STATED}).check()
+    time = settings.get("time")
+    with within(str(file)):
+        try:
+            cells = cells_in(file, "the events", [time or "time"], sheet=settings.get("sheet"))
+            table = Table.among(cells, [time or "time"])
+            usual = [name for name in table.header if folded(name) in ("time", "at")][:1]
+            named = table.names_in([time]) if time else usual
+            table, time_places, times = read_times(table, named, spelling, [])
+            places = _places(table, time_places, wanted, needed=False)
+            columns = {name: table.numbers(place, spelling) for name, place in places.items()}
+        except InputError as error:
+            raise InputError(_with_keys_for_flags(str(error), "[[event]]")) from None
+        for name, values in columns.items():
+            for row in np.flatnonzero(np.isnan(values))[:1]:
+                raise InputError(f"line {table.rows[row][0]} has no {name}; write 0, or drop it")
+    return {
+        "times": printed_times(times.at),
+        "columns": {k: x.tolist() for k, x in columns.items()},
+    }
+
+
 def _check_has_no_labels(
     table: Table, at: np.ndarray, used: set[int], groups: Sequence[Labels]
 ) -> None:
@@ -70,7 +96,9 @@ def _check_has_no_labels(
             )
 
 
-def _places(table: Table, time_places: tuple[int, ...], wanted: set[str]) -> dict[str, int]:
+def _places(
+    table: Table, time_places: tuple[int, ...], wanted: set[str], needed: bool = True
+) -> dict[str, int]:
     spelling = {folded(name): name for name in sorted(wanted)}
     exact = {plain(cell) for cell in table.header} & wanted
     places = {}
@@ -80,7 +108,7 @@ def _places(table: Table, time_places: tuple[int, ...], wanted: set[str]) -> dic
         has_rival = name in exact and name != plain(cell)
         if place not in time_places and is_name(name) and not has_rival:
             places[name] = table.find(cell)
-    if not places:
+    if needed and not places:
         others = ", ".join(x for place, x in enumerate(table.header) if place not in time_places)
         advice = ", with any labels in a column of their own" * ("[" in others)
         raise InputError(f"the model uses none of its columns ({others:.200}); use one{advice}")
@@ -96,8 +124,8 @@ def _hold(
     return edges.ravel(), {name: values[order].repeat(2, 0) for name, values in columns.items()}
 
 
-def _with_keys_for_flags(message: str) -> str:
-    """Name the keys of [covariates] in a message, since the flags do not reach this table."""
+def _with_keys_for_flags(message: str, table: str = "[covariates]") -> str:
+    """Name a model file's keys in a message, since the flags do not reach this table."""
     for key in ("time", *_STATED, "sheet"):
-        message = message.replace(f"--{key.replace('_', '-')}", f"[covariates] {key} =")
+        message = message.replace(f"--{key.replace('_', '-')}", f"{table} {key} =")
     return message

@@ -31,7 +31,7 @@ TABLES = (
     *("ceilings", "covariates", "observe", "regimes", "run"),
     *("priors", "outcomes", "scenarios"),
 )
-LISTS = ("claim", "jump")
+LISTS = ("claim", "jump", "event")
 CHOICES = {"calculus": ("ito", "stratonovich"), "demographic": DEMOGRAPHIC}
 FORMAT_VERSION = 1
 MOST_ENTRIES = 5000
@@ -59,6 +59,8 @@ def check_layout(document: Record) -> None:
 def entries(document: Record, table: str) -> Record:
     """A table, with its keys spelt as they are in expressions."""
     given, found = document.get(table, {}), {}
+    if not isinstance(given, dict):
+        raise InputError(f'write {table} = {{ I = "..." }}, with a key for each name')
     if len(given) > MOST_ENTRIES:
         raise InputError(f"[{table}] has {len(given):,} keys, and the limit is {MOST_ENTRIES:,}")
     for key, value in given.items():
@@ -135,7 +137,7 @@ def run_settings(given: Record) -> Record:
                 if str(value).lower() not in ("true", "false"):
                     raise InputError(f"it is {value!r:.60}; write true or false")
                 settings[key] = str(value).lower() == "true"
-            elif key in ("t_start", "t_end") and _is_date(value):
+            elif key in ("t_start", "t_end") and is_date(value):
                 settings[key] = date_in(value, "it")
             else:
                 settings[key] = whole(number(value), "it", 1) if key == "paths" else number(value)
@@ -149,7 +151,7 @@ def run_settings(given: Record) -> Record:
     return settings
 
 
-def _is_date(value: object) -> bool:
+def is_date(value: object) -> bool:
     """Whether it is a date: "2020-12-21" is no subtraction, but "1/12" is a fraction."""
     found = written(value.strip()) if isinstance(value, str) and not value.isdigit() else None
     is_day = bool(found and found.kind == "day" and any(map(found.day, found.orders)))

@@ -1,6 +1,7 @@
 """The groups of a model file, and the arrays that it gives over them."""
 
 import itertools
+import json
 from collections.abc import Mapping, Sequence
 from typing import Protocol
 
@@ -28,6 +29,10 @@ class Tables(Protocol):
         """The array, a sentence on how it was read, and notes of what was assumed."""
         ...
 
+    def rows(self, settings: Mapping[str, str], wanted: set[str]) -> Record:
+        """An event's table: its "times" as numbers or ISO dates, and the wanted "columns"."""
+        ...
+
     def place(self, settings: Mapping[str, str]) -> str:
         """Where a table lies that is read only when it is needed."""
         ...
@@ -38,6 +43,7 @@ class Arrays:
 
     def __init__(self, document: Record, tables: Tables) -> None:
         self.tables, self.read, self.notes = tables, dict[str, str](), list[str]()
+        self.event_tables: list[str] = []
         groups = {}
         for name, given in fields.entries(document, "groups").items():
             with within(f"[groups] {name:.60}"):
@@ -55,6 +61,12 @@ class Arrays:
         if self.layout:
             known(filter(None, names), map(str, self.layout.whole), "group", "[groups]")
         return checked_over(self.layout, names, "it", ordered)
+
+    def rows(self, settings: Mapping[str, str], wanted: set[str]) -> tuple[list[Json], Record]:
+        """The times of an event's table, and its columns."""
+        found = self.tables.rows(settings, wanted)
+        self.event_tables.append(json.dumps(found))
+        return found["times"], {name: np.array(x) for name, x in found["columns"].items()}
 
     def check_not_by_label(self, given: Record) -> None:
         """Refuse an entry whose keys are labels, with the way to write it."""

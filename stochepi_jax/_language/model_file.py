@@ -25,6 +25,7 @@ from .._model.syntax.scope import Scope
 from .._model.syntax.tree import Node, Number
 from . import fields
 from .document import tables_in
+from .events import read_events
 from .groups import Arrays, Tables
 from .observe import law_of
 from .parts import read_definitions, read_jumps, read_noise, read_regimes
@@ -65,6 +66,8 @@ def model_from_text(
                 define=definitions,
                 regimes=read_regimes(reading) if "regimes" in document else None,
                 jumps=read_jumps(reading),
+                events=read_events(reading),
+                stages=reading.stages,
                 covariates=covariates,
                 noise=read_noise(reading),
                 new_infections=_new_infections(reading),
@@ -81,6 +84,7 @@ def model_from_text(
                     file=text,
                     tables=tuple(arrays.read.items()),
                     notes=tuple(arrays.notes),
+                    event_tables=tuple(arrays.event_tables),
                 ),
             )
         except NonlinearNoiseError as error:

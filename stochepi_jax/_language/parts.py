@@ -10,6 +10,7 @@ from .._model.components.delays import Delay
 from .._model.components.jumps import Jump
 from .._model.components.random_rates import Noise
 from .._model.components.regimes import Regimes
+from .._model.components.sizes import SIZE, Size
 from .._model.groups.layout import Over
 from .._model.syntax.align import SurplusGroupError
 from .._model.syntax.evaluate import Expressions
@@ -26,7 +27,7 @@ def read_noise(reading: Reading) -> dict[str, Noise]:
     noises = {}
     for on, noise in reading.noise.items():
         over = reading.layout.over(on) if noise.kind == "white" else tuple(noise.over)
-        with within(f"[noise] {on}"), _advising('add over = "{}" to draw it for each label'):
+        with within(f"[noise] {on}"), advising('add over = "{}" to draw it for each label'):
             given = {key: getattr(noise, key) for key in ("sigma", "reversion")}
             fitted = {key: x and reading.function(x.nodes, over) for key, x in given.items()}
         noises[on] = dataclasses.replace(noise, **fitted)
@@ -35,16 +36,22 @@ def read_noise(reading: Reading) -> dict[str, Noise]:
 
 def read_jumps(reading: Reading) -> list[Jump]:
     jumps = []
-    for number, (rate, change, over) in enumerate(reading.jumps, 1):
+    for number, (rate, change, over, more) in enumerate(reading.jumps, 1):
         with within(f"[[jump]] {number}"):
-            changes = {k: reading.function(x, reading.layout.over(k)) for k, x in change.items()}
-            with _advising('add over = "{}" for jumps in each label'):
-                jumps.append(Jump(reading.function(rate, over), changes, over))
+            with reading.knowing({SIZE: over} if "size" in more else {}):
+                changes = {
+                    k: reading.function(x, reading.layout.over(k)) for k, x in change.items()
+                }
+            if "size" in more:
+                with within("size"):
+                    more["size"] = Size.of(more["size"], reading.kinds)
+            with advising('add over = "{}" for jumps in each label'):
+                jumps.append(Jump(reading.function(rate, over), changes, over, **more))
     return jumps
 
 
 @contextlib.contextmanager
-def _advising(fix: str) -> Iterator[None]:
+def advising(fix: str) -> Iterator[None]:
     """Give this `fix` for a value that has a group too many, whose name fills its braces."""
     try:
         yield
@@ -72,6 +79,6 @@ def read_regimes(reading: Reading) -> Regimes:
 
     with within("[regimes]"):
         table, layout = reading.tables["regimes"], reading.layout.given
-        with _advising("let the regimes set a factor, and multiply by that in [define]"):
+        with advising("let the regimes set a factor, and multiply by that in [define]"):
             values = {k: entries(x, 1, layout.over(k)) for k, x in reading.switched.items()}
         return Regimes(entries(table.get("switching"), 2, ()), values, reading.arrays.over(table))

@@ -1,11 +1,13 @@
 """Read the mathematical tables of a model file into expressions, and check them as a whole."""
 
+import contextlib
 import graphlib
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 
 from .._base.deferred import jax
 from .._base.errors import InputError, known, suggest, within
+from .._base.numbers import whole
 from .._base.types import Record
 from .._model.components.random_rates import KINDS as NOISE_KINDS
 from .._model.components.random_rates import Noise
@@ -74,7 +76,9 @@ def undeclared_names(document: Record) -> set[str]:
     tables = {table: fields.entries(document, table) for table in fields.TABLES}
     holding = ("initial", "define", "equations", "flows", "noise", "observe", "outcomes")
     holders = [tables[table] for table in holding]
-    found = words_in(texts_in([*holders, document.get("jump")])) - set(_regime_values(tables))
+    found = words_in(texts_in([*holders, document.get("jump"), document.get("event")])) - set(
+        _regime_values(tables)
+    )
     found -= {"t", *WORDS, *(name for table in _KINDS for name in tables[table])}
     found -= FUNCTIONS.keys() - YIELDING
     found -= GROUP_FUNCTIONS.keys() if tables["groups"] else set()
@@ -95,6 +99,7 @@ class Reading:
         for name in self.switched:
             self.tables["parameters"].pop(name, None)
         self.kinds = self._declare(covariates)
+        self.stages: dict[str, int] = {}
         for name, given in self.tables["parameters"].items():
             if isinstance(given, dict) and "every" in given:
                 self.kinds[name] = "schedule"
@@ -108,7 +113,7 @@ class Reading:
         self.flows = {name: self._flow(name) for name in self.tables["flows"]}
         self.noise = {name: self._noise(name) for name in self.tables["noise"]}
         self.jumps = [self._jump(*x) for x in enumerate(fields.list_tables(document, "jump"), 1)]
-        self._check_all_move()
+        self.switches = self._switches()
         self.definitions = self._definitions()
         self.layout = self._laid_out()
 
@@ -128,7 +133,24 @@ class Reading:
         return self.routed[flow][0](self.routed[flow][1], rate) if flow in self.routed else rate
 
     def expression(self, value: object, differentials: bool = False) -> Node:
-        node = parse(fields.expression_text(value), Scope(self.kinds))
+        return self.checked(parse(fields.expression_text(value), Scope(self.kinds)), differentials)
+
+    @contextlib.contextmanager
+    def knowing(self, names: Mapping[str, Over]) -> Iterator[None]:
+        """Within this, expressions may use these names too, which are over those groups."""
+        kinds, layout = dict(self.kinds), vars(self).get("layout")
+        self.kinds.update(dict.fromkeys(names, "covariate"))
+        for name, over in names.items() if layout else ():
+            self.layout = self.layout.with_name(name, over)
+        try:
+            yield
+        finally:
+            for name in names:
+                self.kinds.pop(name)
+            self.kinds.update(kinds)
+            self.layout = layout or NO_GROUPS
+
+    def checked(self, node: Node, differentials: bool = False) -> Node:
         self.used.update(names_in(node))
         found = [each for each in walk(node) if isinstance(each, Differential)]
         if found and not differentials:
@@ -178,10 +200,10 @@ class Reading:
 
     def _check_whole(self, name: str) -> None:
         """Refuse one cell, such as I[0-4], where only a whole array can stand."""
-        if (layout := self.arrays.layout) and (whole := name_and_labels(name))[1] is not None:
+        if (layout := self.arrays.layout) and (parts := name_and_labels(name))[1] is not None:
             group = layout.groups[0]
             raise InputError(
-                f"{name:.60} cannot stand here; write {whole[0]:.60} for all its cells, and single "
+                f"{name:.60} cannot stand here; write {parts[0]:.60} for all its cells, and single "
                 f"one out with a factor such as ({group.group} == '{group.labels[0]:.40}')"
             )
 
@@ -201,7 +223,7 @@ class Reading:
         for name, kind in self.kinds.items():
             table = {"parameter": "parameters", "compartment": "initial"}.get(kind)
             usual = {"compartment": layout.whole, "regime value": chain}.get(kind, ())
-            usual = self.covariates.get(name, usual)
+            usual = () if name in self.switches else self.covariates.get(name, usual)
             if kind not in ("group", "flow", "defined name"):
                 with within(f"[{table or 'noise'}] {name}"):
                     over = arrays.over(
@@ -239,16 +261,20 @@ class Reading:
             raise InputError(f"the file has more than the limit of {MOST_DELAYS} delays")
         return Name(name)
 
-    def _jump(self, number: int, given: Record) -> tuple[Node, dict[str, Node], Over]:
+    def _jump(self, number: int, given: Record) -> tuple[Node, dict[str, Node], Over, Record]:
         with within(f"[[jump]] {number}"):
-            fields.check_keys(given, ("rate", "change", "over"))
+            fields.check_keys(given, ("rate", "change", "over", "size", "compensated"))
             if "rate" not in given or not isinstance(given.get("change"), dict):
                 raise InputError('it needs rate = "nu" and change = { I = "0.3*I" }, or the like')
             change = fields.entries(given, "change")
             for name in change:
                 self.check_compartment(name)
             rate = self.expression(given["rate"])
-            return rate, {k: self.expression(x) for k, x in change.items()}, self.arrays.over(given)
+            more = {key: given[key] for key in ("size", "compensated") if key in given}
+            self.used.update(words_in(texts_in(more)))
+            with self.knowing({"size": ()} if "size" in given else {}):
+                moves = {name: self.expression(x) for name, x in change.items()}
+            return rate, moves, self.arrays.over(given), more
 
     def _try(self, node: Node, layout: Layout = NO_GROUPS) -> None:
         """Trace an expression, which shows any fault among its constants, such as 1/0."""
@@ -331,7 +357,9 @@ class Reading:
 
     def _routed(self, name: str, given: Record) -> object:
         """Note where a flow leads, and return its text."""
-        fields.check_keys(given, ("flow", "next", "along"))
+        fields.check_keys(given, ("flow", "next", "along", "stages"))
+        if "stages" in given:
+            self.stages[name] = whole(fields.number(given["stages"]), "stages", 1)
         if "next" in given and "along" in given:
             raise InputError("it has both next and along; write two flows")
         if "next" in given:
@@ -345,13 +373,20 @@ class Reading:
             self.used.add(matrix)
         return given.get("flow")
 
-    def _check_all_move(self) -> None:
+    def _switches(self) -> set[str]:
+        """The compartments that only events change. One that nothing changes is refused."""
+        events = fields.list_tables(self.document, "event")
+        with within("[[event]]"):
+            changed = {
+                k for x in events for key in ("change", "set") for k in fields.entries(x, key)
+            }
         moved = {*self.equations, *(end for flow in self.flows.values() for end in flow[:2])}
-        moved.update(name for _, change, _ in self.jumps for name in change)
+        moved.update(name for _, change, *_ in self.jumps for name in change)
         for name in self.compartments:
-            if name not in moved:
+            if name not in moved and name not in changed:
                 lack = "is in no flow; add one" if self.flows else f"has no equation; add d{name}"
                 raise InputError(f"[initial] {name}: it {lack}, or move {name} to [parameters]")
+        return set(self.compartments) - moved
 
     def _definitions(self) -> dict[str, Node]:
         """Read [define] and the delays, and put each after those that it uses."""

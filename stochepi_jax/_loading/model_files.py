@@ -10,6 +10,7 @@ import numpy as np
 from .._base.errors import within
 from .._base.files import read_bytes, unicode_in
 from .._base.labels import Labels
+from .._base.types import Record
 from .._language.document import MOST_BYTES
 from .._language.reading import proofread
 
@@ -47,6 +48,11 @@ class TablesBeside:
         from .._io.group_tables import read_values
 
         return read_values(named_in(self.folder, settings), over, settings)
+
+    def rows(self, settings: Mapping[str, str], wanted: set[str]) -> Record:
+        from .._io.covariates import read_event_table
+
+        return read_event_table(named_in(self.folder, settings), settings, wanted)
 
     def place(self, settings: Mapping[str, str]) -> str:
         return os.path.abspath(named_in(self.folder, settings))

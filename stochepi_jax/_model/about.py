@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
-SOLVERS = ("auto", "euler", "milstein", "weak2")
+SOLVERS = ("auto", "euler", "milstein", "weak2", "exact")
 DEMOGRAPHIC = ("diffusion", "counts")
 # Of the built-in models. They stand here so that listing them need not import JAX.
 TITLES = {
@@ -32,6 +32,7 @@ class About:
         fitted_until: for the model of a fit, the time of its last row.
         tables: each parameter that came from a file, with how that was read.
         notes: what was assumed in reading them.
+        event_tables: the times and columns of each event that came from a file, as JSON.
     """
 
     title: str = ""
@@ -42,6 +43,7 @@ class About:
     fitted_until: str = field(default="", repr=False)
     tables: tuple[tuple[str, str], ...] = field(default=(), repr=False)
     notes: tuple[str, ...] = field(default=(), repr=False)
+    event_tables: tuple[str, ...] = field(default=(), repr=False)
 
 
 @dataclass(frozen=True)

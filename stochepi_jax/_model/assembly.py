@@ -14,6 +14,8 @@ from .components.jumps import Jump
 from .components.parameter_noise import with_parameter_noise
 from .components.random_rates import Noise, RandomRate
 from .components.regimes import REGIME, Chain
+from .components.sizes import SIZE
+from .components.stages import Sums, shared_out
 from .equations import Drift, Equations, NewInfections, Quantity, own_value
 from .groups.directions import direction_of
 from .groups.given import GivenOver, check_has_groups, checked_over, over_of_shape
@@ -44,7 +46,7 @@ def assemble(
         over: the groups of any other names, as the user stated them.
     """
     drift, diffusion = bare.user_drift, bare.user_diffusion
-    compartments, parameters, flows = bare.compartments, bare.parameters, bare.flows
+    compartments, parameters, flows = bare.visible, bare.parameters, bare.flows
     if bare.calculus not in ("ito", "stratonovich"):
         raise InputError(f"calculus must be 'ito' or 'stratonovich', not {bare.calculus!r}")
     if covariates is not None and not isinstance(covariates, Covariates):
@@ -84,17 +86,16 @@ def assemble(
         if demographic == "diffusion":
             scope.hold(direction_of(demography.noise_of(name)), route.links_over)
     if not flows:
-        check_drift(drift, compartments, names, scope.layout)
+        check_drift(drift, compartments, names, scope.layout, bare.switches)
     known(noise, names, "parameter or defined name", "noise")
     rates = [scope.random_rate(on, given) for on, given in noise.items()]
     jumps = [jumps] if isinstance(jumps, Jump) else list(jumps)
     if len(jumps) > MOST_JUMPS or not all(isinstance(jump, Jump) for jump in jumps):
         raise InputError(f"jumps must be a list of up to {MOST_JUMPS} stochepi_jax.Jump")
-    jumps = tuple(jump.resolved(compartments, names, scope.layout) for jump in jumps)
-    for jump in jumps:
-        scope.check(jump.rate, "a jump's rate or change", jump.over)
-        for name, change in jump.change:
-            scope.check(change, "a jump's rate or change", scope.layout.over(name))
+    jumps = tuple(scope.jump(jump, bare.sums) for jump in jumps)
+    for name, parts in bare.sums:
+        if name not in compartments:
+            scope.hold(name, scope.layout.over(parts[0]))
     own_noises = noises_of(diffusion, compartments, names, scope.layout) if diffusion else {}
     for name, moved in own_noises.items():
         groups = checked_over(scope.layout, over.get(name, ()), f"noise '{name}'")
@@ -123,10 +124,10 @@ class _Scope:
     def __init__(
         self, bare: Equations, noises: Mapping[str, Over], stated: Mapping[str, GivenOver]
     ) -> None:
-        self.compartments, self.noises, self.stated = bare.compartments, noises, stated
+        self.compartments, self.noises, self.stated = bare.visible, noises, stated
         self.names: list[str] = []
         self.layout = Layout(bare.layout.groups)
-        for name in (*bare.compartments, REGIME):
+        for name in (*bare.visible, REGIME):
             self.hold(name, bare.layout.over(name))
         for name in bare.parameters:
             self.hold(own_value(name), bare.layout.over(name))
@@ -160,6 +161,27 @@ class _Scope:
             self.hold(Hidden(name), over)
         self.add(name, over)
 
+    def jump(self, given: Jump, sums: Sums) -> Jump:
+        jump, what = (
+            given.resolved(self.compartments, self.names, self.layout),
+            "a jump's rate or change",
+        )
+        self.check(jump.rate, what, jump.over)
+        for argument in jump.size.arguments if jump.size else ():
+            self.check(argument, "an argument of a jump's size", ())
+        names, layout = self.names, self.layout
+        if jump.size:
+            names, layout = [*names, SIZE], layout.with_name(SIZE, jump.over)
+        for name, change in jump.change:
+            check_value(
+                trial(change, what, self.compartments, names, layout),
+                what,
+                layout,
+                layout.over(name),
+            )
+        change = shared_out(dict(jump.change), sums, "change")
+        return Jump(jump.rate, change, jump.over, jump.size, jump.compensated)
+
     def random_rate(self, on: str, noise: Noise) -> RandomRate:
         what, names = f"the noise on {on}", self.names
         reversion = None if noise.reversion is None else function_of(noise.reversion, what, names)
@@ -189,7 +211,12 @@ def _with_demography(equations: Equations, kind: str | None) -> Equations:
             "demographic noise comes from who moves where; write the model as flows, "
             "in place of equations"
         )
-    if equations.signed:
+    if kind == "counts" and any(jump.compensated for jump in equations.jumps):
+        raise InputError(
+            "a compensated jump takes its mean out of the drift, and counts have no drift; write "
+            "that mean as a flow"
+        )
+    if set(equations.signed) - set(equations.switches):
         raise InputError("with demographic noise a compartment holds people; remove signed")
     if kind == "counts" and (equations.own_noises or equations.parameter_noises):
         raise InputError(
@@ -205,13 +232,11 @@ def checked_new_infections(
     if given is None:
         return None
     if not callable(given):
-        names = known(given, equations.flows, "flow", "new_infections")
+        names = equations.parts_of(known(given, equations.written_flows, "flow", "new_infections"))
         targets = [equations.flows[name].target or "" for name in names]
         known(targets, infected, "infected compartment", "new_infections")
         return names
-    rates = trial(
-        given, "new_infections", equations.compartments, equations.named, equations.layout
-    )
+    rates = trial(given, "new_infections", equations.visible, equations.named, equations.layout)
     if not isinstance(rates, Mapping):
         raise InputError("new_infections must return a dict, such as {'I': p.beta * y.S * y.I}")
     known(rates, infected, "infected compartment", "new_infections")

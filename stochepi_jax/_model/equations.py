@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Literal
 
@@ -18,10 +18,12 @@ from .._base.types import Numeric, PyTree
 from .components import demography
 from .components.covariates import Covariates
 from .components.delays import Delay
+from .components.events import OVERDRAWN, ROW, SEEN, Action, Timetable, Trigger
 from .components.jumps import Jump
 from .components.random_rates import RandomRate
 from .components.regimes import REGIME, Chain
 from .components.schedules import PresentValue
+from .components.stages import Sums
 from .flows import Flow, Flows
 from .groups.directions import directed, direction_of
 from .groups.given import GivenOver, names_of
@@ -100,6 +102,9 @@ class Equations:
     records each total and then its parts `by` some groups. Derived equations with groups keep the
     `underlying` ones, whose noises have directions already.
 
+    Events come from the `timetable` and the `triggers`. The `switches` are compartments that only
+    they change. With stages, each of the `sums` is a compartment or a flow as it was written.
+
     `mark` is the fingerprint of any functions of the user's, as they were when the run began.
     """
 
@@ -126,6 +131,10 @@ class Equations:
     groups: Layout | None = None
     by: Over = ()
     underlying: "Equations | None" = None
+    timetable: Timetable | None = None
+    triggers: tuple[Trigger, ...] = ()
+    switches: tuple[str, ...] = ()
+    sums: Sums = ()
     fixed_outflows: tuple[str, ...] = dataclasses.field(default=(), metadata={"derived": True})
     mark: str = dataclasses.field(default="", metadata={"derived": True})
 
@@ -201,7 +210,38 @@ class Equations:
         """The states that the package adds, with their values at the start."""
         zeros = [*(rate.state for rate in self.reverting), *[REGIME] * bool(self.regimes)]
         zeros += [*self.delays, *map(own_value, self.per_path_parameters)]
-        return self.layout.filled(zeros) | self.layout.filled((x.state for x in self.gammas), 1.0)
+        zeros += [OVERDRAWN] * self.has_events
+        zeros += [SEEN] * bool(self.timetable and (self.timetable.parameters or self.discrete))
+        ones = (x.state for x in (*self.gammas, *self.triggers))
+        return self.layout.filled(zeros) | self.layout.filled(ones, 1.0)
+
+    @property
+    def has_events(self) -> bool:
+        return bool(self.timetable or self.triggers)
+
+    @property
+    def actions(self) -> tuple[Action, ...]:
+        timed = self.timetable.actions if self.timetable else ()
+        return (*timed, *(trigger.action for trigger in self.triggers))
+
+    @property
+    def visible(self) -> tuple[str, ...]:
+        """The names of all that a user's function finds in `y`."""
+        staged = (name for name, parts in self.sums if parts[0] in self.compartments)
+        return (*self.compartments, *staged)
+
+    @property
+    def written_flows(self) -> tuple[str, ...]:
+        """The flows, and those of the `sums` that are flows."""
+        return (*self.flows, *(name for name, parts in self.sums if parts[0] in self.flows))
+
+    def parts_of(self, names: Iterable[str]) -> tuple[str, ...]:
+        """The names, with the parts of each of the `sums` in its place."""
+        return tuple(dict.fromkeys(x for name in names for x in dict(self.sums).get(name, [name])))
+
+    def with_sums(self, y: Values) -> Values:
+        held = ((name, parts) for name, parts in self.sums if all(part in y for part in parts))
+        return y | {name: sum(y[part] for part in parts) for name, parts in held}
 
     @property
     def features(self) -> list[str]:
@@ -212,12 +252,19 @@ class Equations:
             *(f"{rate.kind} noise on {rate.on}" for rate in self.random_rates),
             *([f"{len(self.regimes.switching)} regimes"] if self.regimes else []),
             *["jumps"] * bool(self.jumps),
+            *(f"{len(x)} stages of {name}" for name, x in self.sums if name in self.visible),
+            *["events"] * self.has_events,
             *["delay"] * bool(self.delays),
         ]
 
     def without_demography(self) -> "Equations":
         """The same equations, for so many people that the chance of each one's fate is lost."""
         return dataclasses.replace(self, demographic=None, reservoir=None)
+
+    def in_the_long_run(self) -> "Equations":
+        """Without demography, and with only those events that recur at given times."""
+        timetable = self.timetable and self.timetable.in_the_long_run()
+        return dataclasses.replace(self.without_demography(), timetable=timetable, triggers=())
 
     def as_written(self) -> "Equations":
         """Without demography, and with no flow stopped at an empty source."""
@@ -256,8 +303,8 @@ class Equations:
         return {
             **dict.fromkeys(self.named, "defined name"),
             **dict.fromkeys(self.parameters, "parameter"),
-            **dict.fromkeys(self.compartments, "compartment"),
-            **dict.fromkeys(self.flows, "flow"),
+            **dict.fromkeys(self.visible, "compartment"),
+            **dict.fromkeys(self.written_flows, "flow"),
             **dict.fromkeys(map(str, self.layout.whole), "group"),
         }
 
@@ -270,15 +317,17 @@ class Equations:
         """The names whose values change along a path."""
         graph = Graph(lambda *given: dict(self.namespaces(*given)[1]), 0.0, *self.blank())
         varying = graph.dependence("y", "y", "").by_output
-        return {"t", *self.compartments, *(name for (name,), marks in varying.items() if marks)}
+        return {"t", *self.visible, *(name for (name,), marks in varying.items() if marks)}
 
     def tracking(self, names: Iterable[str], model: str) -> "Equations":
         """The same equations, with these flows totalled and these defined names reported."""
         defined = self.named[len(self.parameters) :]
-        names = known(names, [*self.flows, *defined], "flow or defined name", model)
+        staged = self.visible[len(self.compartments) :]
+        choices = [*self.written_flows, *defined, *staged]
+        names = dict.fromkeys([*staged, *known(names, choices, "flow or defined name", model)])
         return dataclasses.replace(
             self,
-            totals=tuple(name for name in names if name in self.flows),
+            totals=tuple(name for name in self.parts_of(names) if name in self.flows),
             reported=tuple(name for name in names if name not in self.flows),
         )
 
@@ -293,7 +342,7 @@ class Equations:
     def row_values(self, t: Numeric, y: Values, p: Values) -> Values:
         if not self.reported:
             return y
-        _, named = self.namespaces(t, y, p)
+        named = {**self.namespaces(t, y, p)[1], **self.with_sums(y)}
         return {**y, **self.like(y, {name: named[name] for name in self.reported})}
 
     def rows_of_paths(self, t: Numeric, y: Values, p: Values) -> Numeric:
@@ -304,7 +353,9 @@ class Equations:
         """The drift as written, and any flows' rates. `shifts` add to parameters or definitions."""
         state, named = self.namespaces(t, y, p, shifts, with_gamma=True)
         if not isinstance(self.user_drift, Flows):
-            return self.like(y, self.user_drift(t, state, named))
+            return self.like(
+                y, {**dict.fromkeys(self.switches, 0.0), **self.user_drift(t, state, named)}
+            )
         flows = self.user_drift.rates(t, state, named)
         routes = self.routes
         flows = {name: routes[name].departures(rate, named) for name, rate in flows.items()}
@@ -318,10 +369,45 @@ class Equations:
         given = (t, *self.namespaces(t, y, p))
         more = [noise.intensity for noise in (*self.parameter_noises, *self.random_rates)]
         more += [rate.reversion for rate in self.reverting]
-        more += [each for jump in self.jumps for each in (jump.rate, *dict(jump.change).values())]
+        for jump in self.jumps:
+            more += [jump.rate, functools.partial(jump.mean_moves, layout=self.layout)]
+            more += jump.size.arguments if jump.size else ()
         more += [delay.of for delay in self.delays.values()]
         rates = self.as_written().rates(t, y, p)
-        return rates, self.own_diffusion(t, y, p), [each(*given) for each in more if each]
+        found = [each(*given) for each in more if each]
+        if timetable := self.timetable and self.timetable.in_the_long_run():
+            found += [timetable.cycles(t, self.parameters_on(y, p)), self.pulse_means(t, y, p)]
+        return rates, self.own_diffusion(t, y, p), found
+
+    def of_events(self, t: Numeric, y: Values, p: Values) -> PyTree:
+        """All that decides when events come and what they do, for questions about their form."""
+        if not self.has_events:
+            return None
+        phases = self.timetable and self.timetable.phases(t, self.parameters_on(y, p))
+        return phases, self.tests(t, y, p), self.event_moves(t, y, p)
+
+    def tests(self, t: Numeric, y: Values, p: Values) -> list[Numeric]:
+        return [trigger.test(t, *self.namespaces(t, y, p)) for trigger in self.triggers]
+
+    def event_moves(self, t: Numeric, y: Values, p: Values) -> list[Values]:
+        """What each action would add, for a row of numbers of no special form."""
+        row = 0.37 + jnp.arange(self.timetable.rows.shape[1] if self.timetable else 0) / 7
+        named = self.namespaces(t, y, p | {ROW: row})
+        return [self.like(y, action.moves(t, *named)) for action in self.actions]
+
+    def pulse_means(self, t: Numeric, y: Values, p: Values) -> Values:
+        """The mean rate at which the events that recur would change the state, were it to stay."""
+        found: Values = {}
+        if timetable := self.timetable and self.timetable.in_the_long_run():
+            periods = timetable.times(self.parameters_on(y, p), t)[1]
+            for place, (entry, row) in enumerate(
+                zip(timetable.entries, timetable.rows, strict=True)
+            ):
+                moves = timetable.actions[entry.action].moves(
+                    t, *self.namespaces(t, y, p | {ROW: row})
+                )
+                found |= {k: found.get(k, 0.0) + x / periods[place] for k, x in moves.items()}
+        return self.like(y, found)
 
     def drift(self, t: Numeric, y: Values, p: Values, calculus: Calculus = "ito") -> Values:
         """The drift that gives this model's solution when read in the given calculus."""
@@ -337,6 +423,8 @@ class Equations:
         for rate in self.reverting:
             if rate.reversion and rate.state in y:
                 rates[rate.state] -= rate.reversion(t, *self.namespaces(t, y, p)) * y[rate.state]
+        for means in self.jump_means(t, y, p, [jump for jump in self.jumps if jump.compensated]):
+            rates |= {name: rates.get(name, 0.0) - mean for name, mean in means.items()}
         half = 0.5 if calculus == "ito" else -0.5
         for noise in self.noises:
             if calculus != ("ito" if noise in self._demographic_noises else self.calculus):
@@ -344,17 +432,24 @@ class Equations:
                     rates[name] = rates[name] + half * slope if name in rates else half * slope
         return rates
 
-    def jump_means(self, t: Numeric, y: Values, p: Values) -> list[Values]:
-        """For each kind of jump, the mean rate at which it changes the compartments."""
-        named = (t, *self.namespaces(t, y, p)) if self.jumps else ()
+    def jump_means(
+        self, t: Numeric, y: Values, p: Values, jumps: Sequence[Jump] | None = None
+    ) -> list[Values]:
+        """For each of those jumps, or of all, the mean rate at which it changes the state."""
+        if not (jumps := self.jumps if jumps is None else jumps):
+            return []
+        named = t, *self.namespaces(t, y, p)
 
         def rate(jump: Jump, name: str) -> Numeric:
             return self.layout.expanded(jump.rate(*named), jump.over, self.layout.over(name))
 
-        return [
-            self.like(y, {name: rate(jump, name) * each(*named) for name, each in jump.change})
-            for jump in self.jumps
-        ]
+        each = ((jump, jump.mean_moves(*named, self.layout)) for jump in jumps)
+        return [self.like(y, {k: rate(jump, k) * x for k, x in own.items()}) for jump, own in each]
+
+    def drift_with_pulses(self, t: Numeric, y: Values, p: Values) -> Values:
+        """The `mean_drift`, with the events that recur spread over their periods."""
+        rates = self.mean_drift(t, y, p)
+        return rates | {name: rates[name] + x for name, x in self.pulse_means(t, y, p).items()}
 
     def mean_drift(self, t: Numeric, y: Values, p: Values) -> Values:
         """The drift as written, with the jumps at their mean."""
@@ -467,7 +562,7 @@ class Equations:
                 value = random[name].applied(value, own)
             return value + shifts[name] if shifts and name in shifts else value
 
-        state = Namespace("compartment", {name: y[name] for name in self.compartments})
+        state = Namespace("compartment", self.with_sums({k: y[k] for k in self.compartments}))
         given = self.parameters_on(y, p)
         given |= self.regimes.values_in(y.get(REGIME), given, layout.given) if self.regimes else {}
         given |= self.covariates.at(t) if self.covariates else {}

@@ -20,6 +20,7 @@ from .._base.namespace import Namespace
 from .._base.types import Json, Numeric, PyTree
 from .components.covariates import Covariates
 from .components.laws import WEEKDAY, Law
+from .components.sizes import SIZE
 from .equations import Equations
 from .groups.layout import Layout
 from .model import Model, changed
@@ -40,7 +41,7 @@ def fingerprint(thing: object, equations: Equations) -> str:
     Raises:
         OpaqueError: if some part could change without its digest changing.
     """
-    return _digest(_describe(thing, equations, equations.compartments))
+    return _digest(_describe(thing, equations, equations.visible))
 
 
 def fingerprint_of_function(function: Callable[..., PyTree], *arguments: PyTree) -> str:
@@ -132,7 +133,7 @@ def _describe(thing: PyTree, equations: Equations, states: tuple[str, ...]) -> J
         return describe_array(thing)
     if (parts := parts_of(thing)) is not None:
         if isinstance(thing, Law):
-            states, parts = (*states, *equations.flows), parts | _as_quantities(thing)
+            states, parts = (*states, *equations.written_flows), parts | _as_quantities(thing)
         kind = type(thing).__name__ if dataclasses.is_dataclass(thing) else ""
         return kind, [(key, _describe(part, equations, states)) for key, part in parts.items()]
     if isinstance(thing, type) or _package_of(thing) in _SOLVERS:
@@ -160,7 +161,7 @@ def _of_quantity(
 
     def of_state(t: Numeric, y: list[Numeric], p: list[Numeric]) -> PyTree:
         given = dict(zip(equations.named, p, strict=True))
-        named = Namespace("parameter", {WEEKDAY: np.float64(3.7)} | given)
+        named = Namespace("parameter", {WEEKDAY: np.float64(3.7)} | own | given)
         return function(t, Namespace("compartment", dict(zip(states, y, strict=True))), named)
 
     def of_parameters(p: list[Numeric]) -> PyTree:
@@ -171,6 +172,9 @@ def _of_quantity(
         return function(Namespace("parameter", given))
 
     zero, layout = np.float64(0), equations.layout
+    # The numbers of events and the laws of sizes have fingerprints of their own.
+    drawn = [SIZE, *dict.fromkeys(x for action in equations.actions for x in action.columns)]
+    own = {name: np.float64(2345.678 + k) for k, name in enumerate(drawn)}
 
     def zeros(layout: Layout, names: Iterable[str]) -> list[Numeric]:
         return [layout.fitted(name, zero) for name in names]

@@ -14,12 +14,16 @@ from .groups.layout import NO_GROUPS, Layout, Over
 
 
 def check_drift(
-    drift: Drift, compartments: Sequence[str], parameters: Sequence[str], layout: Layout
+    drift: Drift,
+    compartments: Sequence[str],
+    parameters: Sequence[str],
+    layout: Layout,
+    switches: Sequence[str] = (),
 ) -> None:
     rates = trial(drift, "the drift", compartments, parameters, layout)
     _check_entries(rates, "the drift", compartments, layout)
     for name in compartments:
-        if name not in rates:
+        if name not in (*rates, *switches):
             raise InputError(f"the drift returns no rate for '{name}'; add one, even if it is 0")
 
 

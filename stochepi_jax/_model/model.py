@@ -19,10 +19,12 @@ from .about import About, RunDefaults
 from .assembly import GivenNoise, assemble, checked_new_infections
 from .claim import Claim, checked_claims
 from .components.covariates import Covariates
+from .components.events import Event
 from .components.jumps import Jump
 from .components.laws import GivenLaw, Law, as_law
 from .components.regimes import REGIME, Regimes
 from .components.schedules import by_entry, spelt_out
+from .components.stages import in_first_stage, spread, staged
 from .equations import Bound, Calculus, Diffusion, Drift, Equations, NewInfections
 from .flows import Flow, Flows
 from .groups.given import (
@@ -39,6 +41,7 @@ from .quantities import Formula, Quantity, Values
 from .run_dates import calendar_of, run_defaults
 from .study.design import Design, GivenOutcomes, GivenPriors, GivenScenarios
 from .syntax.latex import latex_of
+from .timetabling import on_calendar, switches_among, with_events
 
 if TYPE_CHECKING:
     import diffrax
@@ -94,6 +97,10 @@ class Model(eqx.Module):
         regimes, jumps: `Regimes`, and a list of `Jump`. A definition may be a `Delay`.
         new_infections: for R0, if it is not to be inferred: names of flows, or a function of
             (t, y, p) that gives `{infected compartment: rate of new infections}`.
+        events: a list of `Event`. A compartment that only they change is a switch, which needs no
+            rate, is no count of people, and by default has no groups.
+        stages: `{flow: count}` gives its source an Erlang stay with the same mean. The stages of E
+            are the compartments E_1, E_2 and so on, and E is their total.
         observe: `{data column: law}`, each a `Law`, text such as "negbin(rho*infection, k)", or a
             log density as a function of (x, t, y, p).
         bounds: `{parameter: (least, most)}`, for fitting. None leaves that side open.
@@ -141,6 +148,8 @@ class Model(eqx.Module):
         demographic: str | None = None,
         regimes: Regimes | None = None,
         jumps: Iterable[Jump] = (),
+        events: Iterable[Event] = (),
+        stages: Mapping[str, int] | None = None,
         new_infections: Iterable[str] | Drift | None = None,
         observe: Mapping[str, GivenLaw] | None = None,
         bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
@@ -154,28 +163,41 @@ class Model(eqx.Module):
         scenarios: GivenScenarios | None = None,
     ) -> None:
         parameters, ceilings, run = parameters or {}, ceilings or {}, run or {}
+        signed = [signed] if isinstance(signed, str) else list(signed)
         if not isinstance(initial, Mapping) or not initial:
             raise InputError("a model needs initial values, such as initial={'S': 0.99, 'I': 0.01}")
         if not isinstance(regimes, Regimes | None):
             raise InputError("regimes must be given as stochepi_jax.Regimes(switching, parameters)")
         parameters, chain = regimes.merged_into(parameters) if regimes else (parameters, None)
+        events = [events] if isinstance(events, Event) else list(events)
+        jumps = [jumps] if isinstance(jumps, Jump) else list(jumps)
+        switches = switches_among(drift, initial, events, jumps)
+        over = dict.fromkeys(switches if groups and isinstance(drift, Flows) else (), ()) | dict(
+            over or {}
+        )
+        drift, sums = staged(drift, stages or {}, [*initial, *parameters], [*signed, *ceilings])
+        written, initial = initial, spread(initial, sums, 0.0)
         compartments = tuple(initial)
         self.name = name
         self.about = about or About()
         self.observe = tuple((column, as_law(x)) for column, x in (observe or {}).items())
-        self.infected = known(infected, compartments, "compartment", "infected")
+        infected = known(infected, [*written, *initial], "compartment", "infected")
+        self.infected = tuple(spread(dict.fromkeys(infected), sums))
         signed = known(signed, compartments, "compartment", "signed")
         known(ceilings, compartments, "compartment", "ceilings")
         known(run, [field.name for field in dataclasses.fields(RunDefaults)], "setting", "run")
         self.run = run_defaults(run)
         if isinstance(covariates, Covariates) and self.calendar:
             covariates = covariates.on(self.calendar)
-        over = over or {}
         parameters, schedules = spelt_out(parameters, self.run.t_start)
         for twice in schedules.keys() & (define or {}):
             raise InputError(f"'{twice}' names two things in the model; rename one")
         define, bounds = schedules | dict(define or {}), by_entry(schedules, bounds or {}, False)
-        layout, parameters, initial = declared(groups or {}, over, parameters, initial)
+        layout, parameters, written = declared(groups or {}, over, parameters, written)
+        for name, parts in sums:
+            for part in parts:
+                layout = layout.with_name(part, layout.over(name))
+        initial = spread(written, sums, 0.0)
         if regimes:
             layout = layout.with_name(REGIME, checked_over(layout, regimes.over, "the regime"))
         self._parameters = with_cells(layout, {}, parameters, "parameter")
@@ -184,14 +206,18 @@ class Model(eqx.Module):
         domain = [Bound(name) for name in compartments if name not in signed]
         domain += [Bound(name, ceiling) for name, ceiling in ceilings.items()]
         bare = Equations(drift, diffusion, compartments, tuple(parameters), tuple(domain), calculus)
-        bare = dataclasses.replace(bare, groups=layout or None)
+        bare = dataclasses.replace(bare, groups=layout or None, switches=switches, sums=sums)
         self.equations = assemble(
             bare, define, covariates, noise or {}, demographic, chain, jumps, over
         )
+        if events:
+            self.equations = with_events(self.equations, events, self.run.t_start)
+            self.equations = on_calendar(self.equations, self.calendar)
+        people = {name: x for name, x in self.initial.items() if name not in switches}
         self.equations = dataclasses.replace(
             self.equations,
             discrete=self.run.discrete,
-            reservoir=_fullest(self.initial) if demographic == "diffusion" else None,
+            reservoir=_fullest(people) if demographic == "diffusion" else None,
         )
         self.new_infections = checked_new_infections(new_infections, self.equations, self.infected)
         self.claims = checked_claims(claims, self.equations)
@@ -312,7 +338,8 @@ class Model(eqx.Module):
                 number goes into each cell, and a key such as "I[0-4,north]" names one cell.
         """
         changes = {**(values or {}), **named}
-        known(_names_in(changes), self.compartments, "compartment", self.name)
+        known(_names_in(changes), self.equations.visible, "compartment", self.name)
+        changes = in_first_stage(changes, self.equations.sums)
         initial = _with_initial_values(self.equations.layout, self._initial, changes)
         moved = changed(self, _initial=initial)
         moved._check_start(moved._initial, only_given=True)
@@ -323,7 +350,8 @@ class Model(eqx.Module):
         a resident, which they invade."""
         if not names:
             raise InputError("name at least one infected compartment, as in with_infected('I')")
-        return changed(self, infected=known(names, self.compartments, "compartment", "infected"))
+        names = known(names, self.equations.visible, "compartment", "infected")
+        return changed(self, infected=self.equations.parts_of(names))
 
     def with_claims(self, *claims: Claim) -> "Model":
         """A copy with these `claims` in place of its own."""
@@ -397,8 +425,16 @@ class Model(eqx.Module):
             value = self._follow(formula, what)
             if not is_traced(value) and value < 0:
                 raise InputError(f"{what} in {self.name} is {value:g}; make it 0 or more")
+        for entry in equations.timetable.entries if equations.timetable else ():
+            value = self._follow(entry.every, "an event's period") if callable(entry.every) else 1
+            if not is_traced(value) and value <= 0:
+                raise InputError(f"an event's period in {self.name} is {value:g}; make it above 0")
         for name, value in start.items() if equations.counts else ():
-            if not is_traced(value) and not np.all(whole := is_whole(value)):
+            if (
+                name not in equations.switches
+                and not is_traced(value)
+                and not np.all(whole := is_whole(value))
+            ):
                 name, value = self._first_cell(name, value, np.logical_not(whole))
                 raise InputError(
                     f"the initial value of {name} in {self.name} is {value:.10g}, and counts are "

@@ -8,9 +8,20 @@ from .._base.namespace import Namespace
 from .._base.numbers import array_module
 from .._base.types import Numeric
 from .entries import formulas_of
+from .equations import Equations, Values
 from .model import Model, changed
 from .quantities import Formula
 from .run_dates import time_on
+from .timetabling import on_calendar
+
+
+def start_of(equations: Equations, model: Model) -> Values:
+    """The model's initial state, with the totals and the hidden states of these equations."""
+    start = model.start()
+    if equations.counts:
+        people = start.keys() - equations.switches
+        start |= {name: array_module(start[name]).round(start[name]) for name in people}
+    return start | equations.layout.filled(equations.totals) | equations.hidden
 
 
 def starting_on(model: Model, date: object) -> Model:
@@ -29,9 +40,7 @@ def starting_at(model: Model, t_start: float, calendar: Calendar | None) -> Mode
         t_end=run.t_end if run.t_end > t_start else t_start + run.t_end - run.t_start,
         start_date=printed_time(calendar.date_of(t_start)) if calendar else None,
     )
-    if equations.covariates and calendar:
-        equations = dataclasses.replace(equations, covariates=equations.covariates.on(calendar))
-    return changed(model, run=run, equations=equations)
+    return changed(model, run=run, equations=on_calendar(equations, calendar))
 
 
 @dataclasses.dataclass(frozen=True)

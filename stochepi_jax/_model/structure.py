@@ -115,8 +115,8 @@ def check_can_run(equations: Equations) -> None:
     if _acts_in_an_instant(equations):
         raise InputError(
             "a rate tests whether t equals a number, but a rate cannot act in an instant, so it "
-            "would move nobody. Spread it over a short time: to add a at t = 2, write "
-            "where(t >= 2 and t < 2.01, a/0.01, 0)"
+            "would move nobody. To add a to I at t = 2, write an [[event]] with at = 2 and "
+            'change = { I = "a" }'
         )
     if flow := _delayed_outflow(equations):
         source = equations.flows[flow].source

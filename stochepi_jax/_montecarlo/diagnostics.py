@@ -4,7 +4,10 @@ from collections.abc import Callable, Iterator, Mapping
 
 import numpy as np
 
+from .._base.graphs import eagerly, is_traced
 from .._base.types import Numeric, PyTree
+from .._model.model import Model
+from .._solve.schemes import why_not_exact
 from .._solve.underflow import FLOAT64_FLOOR
 from .measurement import TOLERATED_LOSS, Diagnostics, Gradient, Measurement, StepError
 from .reducers.tails import carried_by_few
@@ -39,6 +42,12 @@ def health_warnings(
         )
     if np.any(health.left_domain):
         yield _domain_warning(run, settings, leaks)
+    if np.any(health.overdrawn):
+        yield (
+            f"on {share_of(run, health.overdrawn)} an event asked for more than there was, and "
+            "took what was there; if that is meant, write it with min(...)"
+        )
+    yield from start_warnings(settings.model)
     if not run.float64 and np.any(health.needs_float64):
         yield "float32 is too coarse for these values; use float64, or leave the choice open"
     if np.any(health.rebounded):
@@ -46,6 +55,22 @@ def health_warnings(
             f"on {share_of(run, health.rebounded)} a compartment fell to {FLOAT64_FLOOR:g}, was "
             "held there, and so came back too early; write the model for its logarithm"
         )
+
+
+def start_warnings(model: Model) -> Iterator[str]:
+    """Warn of a test that holds from the start, if its event would have changed anything then."""
+    equations = model.equations
+    if not equations.triggers or is_traced(model):
+        return
+    with eagerly():
+        at = model.run.t_start, model.start(), dict(model.parameters)
+        tests, moves = equations.tests(*at), equations.event_moves(*at)[-len(equations.triggers) :]
+    for trigger, test, own in zip(equations.triggers, tests, moves, strict=True):
+        if np.any(test) and any(map(np.any, own.values())):
+            yield (
+                f"the test of event {trigger.number} holds at the start, so the event waits until "
+                "it has been false; if it should act at once, put that in the initial values"
+            )
 
 
 def step_error_warnings(
@@ -120,7 +145,9 @@ def share_of(run: Diagnostics, count: Numeric) -> str:
 
 
 def smaller_step(run: Diagnostics, settings: Settings, factor: float = 10) -> str:
-    other = "" if settings.scheme.name == "auto" else ", or the solver auto"
+    other = "" if settings.scheme.name in ("auto", "exact") else ", or the solver auto"
+    if settings.scheme.name != "exact" and not why_not_exact(settings.model.equations):
+        other = ", or the solver exact, which has none"
     return f"try dt {run.dt / factor:.2g}{other}"
 
 

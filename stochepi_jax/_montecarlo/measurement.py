@@ -26,6 +26,7 @@ class Health(NamedTuple):
         lost_time: the model time for which guards slowed a rate, summed over the paths.
         underflowed, rebounded: sank to the precision's floor, and then rose from it again.
         rounded: the batches that float32 was seen to spoil.
+        overdrawn: had an event that asked for more than there was.
     """
 
     paths: Numeric = 0
@@ -35,6 +36,7 @@ class Health(NamedTuple):
     underflowed: Numeric = 0
     rebounded: Numeric = 0
     rounded: Numeric = 0
+    overdrawn: Numeric = 0
 
     @staticmethod
     def of(each: PathHealth, asked: Numeric) -> "Health":
@@ -47,6 +49,7 @@ class Health(NamedTuple):
             each.lost_time.sum(where=sound),
             (sound & each.underflowed).sum(),
             (sound & each.rebounded).sum(),
+            overdrawn=(sound & each.overdrawn).sum(),
         )
 
     def merge(self, other: "Health") -> "Health":

@@ -11,15 +11,17 @@ import numpy as np
 import psutil
 
 from .._base.errors import InputError
-from .._base.numbers import array_module, finite, whole
+from .._base.numbers import finite, whole
 from .._base.types import Device, Json, Numeric, PyTree
-from .._model.equations import Equations, Values
+from .._model.equations import Equations
 from .._model.model import Model
+from .._model.starting import start_of
 from .._runtime import hosts
 from .._runtime.resuming import Place, checkpoint_for, unlisted
 from .._solve.discontinuities import split_at_discontinuities
 from .._solve.grid import Grid, Inputs
 from .._solve.tuning import free_memory, tuning_for
+from .affordable import check_affordable
 from .runner import GuardsNeededError
 from .settings import Options, Settings, given_among
 
@@ -61,9 +63,17 @@ class Plan(Settings):
 
     @staticmethod
     def of(
-        model: Model, options: Mapping[str, PyTree], saves: int | None, tolerance: Numeric = None
+        model: Model,
+        options: Mapping[str, PyTree],
+        saves: int | None,
+        tolerance: Numeric = None,
+        counting_events: bool = True,
     ) -> "Plan":
-        """Check a model and options that `prepare` gave."""
+        """Check a model and options that `prepare` gave.
+
+        Args:
+            counting_events: whether the solver exact is to be kept. If not, `auto` takes its place.
+        """
         given = given_among(options, Options.__annotations__)
         model.start()
         chosen = dataclasses.asdict(model.run) | given
@@ -73,6 +83,8 @@ class Plan(Settings):
         equations = equations.split_by(chosen.get("by", ()))
         if equations.covariates:
             equations.covariates.check_covers(grid.t_start, grid.t_end)
+        if chosen["solver"] == "exact" and not counting_events:
+            given["solver"] = "auto"
         paths, settings = (
             whole(chosen["paths"], "paths", 1),
             Settings.checked(model, given, grid.dt),
@@ -91,11 +103,13 @@ class Plan(Settings):
             grid=grid,
             paths=paths,
             batch_size=min(whole(size, "tile", 1, 2**31 - 1), _power_of_two_above(paths)),
-            with_half_step=not settings.discrete,
+            with_half_step=not settings.is_exact,
             tolerance=checked_tolerance(tolerance, "paths" in given),
         )
         parameters = dict(model.parameters)
         hosts.check_alike(equations.rows, parameters, grid, paths, plan.seed, plan.scheme.name)
+        if counting_events:
+            check_affordable(plan, grid.t_start, grid.t_end, paths)
         size = len(equations.states)
         if size > _LARGE_MODEL and size * paths * grid.steps < _WORTH_A_SECOND_KERNEL:
             unset = plan.float64 is not False and "tile" not in chosen and not plan.accelerated
@@ -217,14 +231,6 @@ def resumable(
     objects = unlisted(plan.given, settings) | dict(objects or {})
     with checkpoint_for(path, plan.model, settings, objects) as checkpoint:
         yield plan.but(runner=dataclasses.replace(plan.runner, checkpoint=checkpoint))
-
-
-def start_of(equations: Equations, model: Model) -> Values:
-    """The model's initial state, with the totals and the hidden states of these equations."""
-    start = model.start()
-    if equations.counts:
-        start = {name: array_module(value).round(value) for name, value in start.items()}
-    return start | equations.layout.filled(equations.totals) | equations.hidden
 
 
 def checked_tolerance(tolerance: Numeric, clashes: bool = False) -> float | None:

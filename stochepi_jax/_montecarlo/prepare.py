@@ -28,6 +28,8 @@ def prepare(model: Model, options: Given, *functions: PyTree) -> tuple[Model, Gi
         model = starting_on(model, given.pop("t_start"))
     if is_dated(given.get("t_end")):
         given["t_end"] = time_in(model, given["t_end"], "t_end")
+    if model.equations.timetable:
+        model.equations.timetable.check_placed()
     if model.equations.covariates:
         model.equations.covariates.check_placed()
         model = _with_covariates_from(model, given.get("t_start"))

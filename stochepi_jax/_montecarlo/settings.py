@@ -33,7 +33,7 @@ class SharedOptions(TypedDict, total=False):
         t_start: when the model starts. A date sets its calendar. The default is the model's own.
         dt: the largest step. The default is the model's own.
         seed: with a path's number, it fixes that path's noise. The default is 0.
-        solver: "auto", "euler", "milstein", "weak2" or a fixed-step diffrax solver.
+        solver: "auto", "euler", "milstein", "weak2", "exact" or a fixed-step diffrax solver.
         float64: whether to use double precision. By default it is used where it is needed.
         devices: how many cores or devices to use. The default is all, and the paths are the same.
         progress: a function to call with the work done and the total.
@@ -93,13 +93,14 @@ class Settings:
         )
 
     @property
-    def discrete(self) -> bool:
-        return self.model.equations.discrete
+    def is_exact(self) -> bool:
+        """Whether there is no step error: the steps are part of the model, or there are none."""
+        return self.model.equations.discrete or self.scheme.name == "exact"
 
     @property
     def may_refine(self) -> bool:
         """Only `auto` may change the step that it was given, or correct for it."""
-        return self.scheme.name == "auto" and not self.discrete
+        return self.scheme.name == "auto" and not self.is_exact
 
     def require_known(self, function: str) -> None:
         if is_traced((self.model, self.seed)):

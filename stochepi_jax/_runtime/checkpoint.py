@@ -26,6 +26,8 @@ _MAGIC = b"stochepi checkpoint"
 _SECONDS = 5.0
 # Saving takes at most about this share of the time.
 _SAVING = 0.05
+# Counts that earlier releases did not keep, as they were always 0.
+_ADDED = ("overdrawn",)
 START_AFRESH = "name another file, or delete this one to start afresh"
 
 
@@ -42,7 +44,13 @@ class Checkpoint:
         """What was kept under that key, in the structure of `otherwise`."""
         if key not in self._entries:
             return otherwise
-        return jax.tree.unflatten(jax.tree.structure(otherwise), self._entries[key])
+        places, structure = jax.tree.flatten_with_path(otherwise)
+        kept = self._entries[key]
+        if len(kept) < len(places):
+            earlier = iter(kept)
+            is_new = [getattr(path[-1], "name", "") in _ADDED for path, _ in places]
+            kept = [0 if new else next(earlier) for new in is_new]
+        return jax.tree.unflatten(structure, kept)
 
     def keep(self, key: str, tree: PyTree) -> None:
         if self.file:

@@ -72,7 +72,10 @@ class AdjointLoop:
     def advance(self, batch: Batch, segment: Segments) -> Batch:
         free, fixed = eqx.partition(self.p, {name: name in self.wrt for name in self.p})
         times = {"t_start": segment.t_start, "dt": segment.dt} if self.moving_times else {}
-        return _advance(self.make, self.memory, batch, (free, times), fixed, segment, self.stream)
+        after: PyTree = _advance(
+            self.make, self.memory, batch, (free, times), fixed, segment, self.stream
+        )
+        return self.make(self.p, self.stream).ending(after, segment)
 
     def health(self, batch: Batch) -> PathHealth:
         return self.make(self.p, self.stream).health(batch)
@@ -128,7 +131,7 @@ def _advance(
 ) -> Batch:
     """`moving` holds the parameters, and the segment's fields, that a derivative is wanted in."""
     loop = make(eqx.combine(moving[0], fixed), stream)
-    return loop.advance(batch, segment._replace(**moving[1]))
+    return loop.take_steps(batch, segment._replace(**moving[1]))
 
 
 def _forward(make: LoopMaker, memory: Memory, *arguments: PyTree) -> tuple[Batch, PyTree]:

@@ -15,8 +15,8 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 
 from .._base.errors import warn
-from .._base.graphs import Graph, Operation, is_float, is_traced
-from .._base.types import Numeric
+from .._base.graphs import Graph, Marks, Operation, is_float, is_traced, union
+from .._base.types import Numeric, PyTree
 from .._base.xla import compiled_quickly
 from .._model.components import covariates
 from .._model.equations import Equations, Values
@@ -47,7 +47,7 @@ def _switches(equations: Equations, dtype: DTypeLike) -> tuple[Graph, list[Opera
     def coefficients(t: Numeric, y: Values, p: Values) -> Numeric:
         table = equations.covariates
         steps = t >= table.steps.astype(dtype) if table and table.steps.size else None
-        return equations.coefficients(t, y, p), steps
+        return equations.coefficients(t, y, p), steps, equations.of_events(t, y, p)
 
     zero = np.zeros((), dtype)
     graph = Graph.flat(coefficients, zero, *equations.blank(zero))
@@ -106,6 +106,18 @@ def has_discontinuities(equations: Equations) -> bool:
     return not equations.discrete and _discontinuities(equations, np.float32) is not None
 
 
+def varies_with_time(function: Callable[..., PyTree], equations: Equations) -> bool:
+    """Whether a function of (t, y, p) changes with time between the jumps that steps end at."""
+
+    def rule(operation: Operation, operands: list[Marks]) -> Marks:
+        marks = union(operation, operands)
+        is_step = marks == {"t"} and _kind(operation) not in ("", "abs", "rem")
+        return frozenset() if is_step and covariates.SCOPE not in str(operation.scope) else marks
+
+    graph = Graph.flat(function, 0.0, *equations.blank())
+    return "t" in graph.dependence("t", "y", "", rule=rule).overall
+
+
 def split_at_discontinuities(
     equations: Equations,
     p: Values,
@@ -121,13 +133,16 @@ def split_at_discontinuities(
     """
     if not has_discontinuities(equations):
         return segments
+    known = len(equations.timetable.entries) if equations.timetable else 0
     if is_traced((p, segments)):
+        capacity = capacity * (4 if roomy and known else 1) + known
         split, count = _split(equations, _MOST_CELLS // 8, capacity, p, segments)
         jax.debug.callback(functools.partial(_warn_of_excess, capacity), count)
         return split
     cells = min(max(1 << int(segments.steps.sum()).bit_length(), 1024), _MOST_CELLS)
     with jax.enable_x64():
         cells, capacity = (_MOST_CELLS, 512) if roomy else (cells, 16)
+        capacity = max(capacity, 1 << known.bit_length())
         while True:
             split, count = _split(equations, cells, capacity, p, segments)
             if count <= capacity:

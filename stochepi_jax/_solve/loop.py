@@ -14,6 +14,7 @@ from jax.typing import DTypeLike
 
 from .._base.types import Numeric, PyTree
 from .._base.xla import either, fuse, least
+from .._model.components.events import OVERDRAWN
 from .._model.equations import Equations, Values, own_value
 from .._model.groups.directions import direction_of
 from .._model.structure import with_constants_worked_out
@@ -21,6 +22,7 @@ from . import underflow
 from .extras import extras_of
 from .grid import Segments
 from .history import History
+from .interruptions import Interruptions, seen_by
 from .propagator import Batch, PathHealth, PathStatistic, finite_paths
 from .random.antithetic import partners
 from .random.event_rng import FIRST_CHANNEL, EventRNG
@@ -35,6 +37,7 @@ _PAIRS_IN_A_CHUNK = 10
 _MOST_UNROLLED = 12
 # The paths that need guards are redone in blocks, each a share of the batch but of enough values.
 _BLOCKS, _FEWEST_REDONE = 16, 256
+_COUNTED_AT_ONCE = 32
 # The variances of W and of the Lévy areas H and K, in units of dt.
 _VARIANCES = (1.0, 1 / 12, 1 / 720)
 
@@ -74,7 +77,10 @@ class FixedStepLoop:
         is_few = len(self.solved.states) <= _MOST_UNROLLED and not equations.groups
         self.unroll = scheme.tuning.unroll_for(channels) * is_few
         self.normals = Normals.of(stream, channels, paths)._replace(antithetic=scheme.antithetic)
-        self.events, memory = extras_of(equations)
+        self.events, memory, timed, triggers = extras = extras_of(equations)
+        given = equations, extras, p, stream, paths, statistics
+        self.interruptions = Interruptions(*given) if timed or triggers else None
+        self.is_interrupted = bool(self.interruptions and self.interruptions.in_steps)
         ring = scheme.history_slots, stream.halved
         self.history = History(equations, memory, p, *ring) if memory else None
         if self.events:
@@ -86,6 +92,7 @@ class FixedStepLoop:
         y = fuse({name: self._on_each_path(name, value) for name, value in y0.items()})
         past = self.history and self.history.start(y)
         y = self._with_delayed(y, past, t, t)
+        y = self.interruptions.at_start(y, t) if self.interruptions else y
         terms, _ = self._terms(Clock(t, dt), jnp.zeros(self.channels, dt.dtype))
 
         def one_path(y: Values) -> tuple[Numeric, Numeric]:
@@ -102,8 +109,15 @@ class FixedStepLoop:
         return Batch(y, state, distance, jnp.zeros(self.paths, jnp.int32), statistics, lost, past)
 
     def advance(self, batch: Batch, segment: Segments) -> Batch:
-        """Take the steps of one segment."""
+        """Take the steps of one segment, and then apply the events at its end."""
+        return self.ending(self.take_steps(batch, segment), segment)
 
+    def ending(self, batch: Batch, segment: Segments) -> Batch:
+        if not self.interruptions:
+            return batch
+        return self.interruptions.at_end(batch, segment.t_start, segment.t_end)
+
+    def take_steps(self, batch: Batch, segment: Segments) -> Batch:
         def chunks(halved: Numeric) -> Batch:
             loop = copy.copy(self)
             loop.normals = self.normals._replace(halved=halved)
@@ -157,7 +171,7 @@ class FixedStepLoop:
         clock = _clock(segment, step)
         if self.events:
             path = self._happen(clock, segment.first_step + step, path, number)
-        return self._step(solver, clock, path, normals)
+        return self._step(solver, clock, segment.first_step + step, path, normals, number)
 
     def unsafe_paths(self, trial: Batch) -> Array:
         """Those on which a guard would have acted in the steps that the fast path took."""
@@ -181,6 +195,7 @@ class FixedStepLoop:
             lost_time=lost + batch.lost if self.events else lost,
             underflowed=batch.underflow >= underflow.SUNK,
             rebounded=batch.underflow == underflow.REBOUNDED,
+            overdrawn=batch.y[OVERDRAWN] > 0 if OVERDRAWN in batch.y else jnp.zeros_like(failed),
         )
 
     def _by_path(self, cells: Array, how: str) -> Array:
@@ -217,7 +232,7 @@ class FixedStepLoop:
         def redo() -> Batch:
             if width == self.paths:
                 return guarded(self, batch)
-            places = _places_of(unsafe, self.paths + -self.paths % width)
+            places = places_of(unsafe, self.paths + -self.paths % width)
 
             def block(index: Array, after: Batch) -> Batch:
                 own = lax.dynamic_slice_in_dim(places, index * width, width)
@@ -265,8 +280,9 @@ class FixedStepLoop:
             if self.events:
                 happen = functools.partial(self._happen, clock, 2 * index + half)
                 now = over_paths(happen)(now, self.normals.paths)
-            one_path = functools.partial(self._step, solver, clock)
-            after = _select(before, over_paths(one_path)(now, normals), taken)
+            one_path = functools.partial(self._step, solver, clock, 2 * index + half)
+            numbers = self.normals.paths if self.is_interrupted else None
+            after = _select(before, over_paths(one_path)(now, normals, numbers), taken)
             if self.history and past:
                 past = self.history.write(past, clock, now.y, after.y, taken)
             return after._replace(past=past)
@@ -287,7 +303,8 @@ class FixedStepLoop:
 
     def _is_small(self, solver: Solver) -> bool:
         """Whether a step is so little code that several may be written out."""
-        plain = not (self.events or self.history or isinstance(solver, GuardedSplitting))
+        plain = not (self.events or self.history or self.is_interrupted)
+        plain &= not isinstance(solver, GuardedSplitting)
         return plain and len(self.solved.states) <= _MOST_UNROLLED
 
     def _happen(self, clock: Clock, step: Array, path: Batch, number: Array) -> Batch:
@@ -301,7 +318,23 @@ class FixedStepLoop:
             rng = rng.after(event.channels)
         return path
 
-    def _step(self, solver: Solver, clock: Clock, path: Batch, normals: Array | None) -> Batch:
+    def _step(
+        self,
+        solver: Solver,
+        clock: Clock,
+        step: Array,
+        path: Batch,
+        normals: PyTree,
+        number: PyTree,
+    ) -> Batch:
+        move = functools.partial(self._move, solver)
+        if self.interruptions and self.is_interrupted:
+            rng = self.interruptions.rng(number, step)
+            return self.interruptions.step(move, clock, path, normals, rng)
+        after = move(clock, path, normals)
+        return seen_by(self.statistics, after._replace(y=path.y), clock, after.y, self.p)
+
+    def _move(self, solver: Solver, clock: Clock, path: Batch, normals: Array | None) -> Batch:
         (terms, directions), t0 = self._terms(clock, normals), jnp.zeros_like(clock.dt)
         p = self.equations.parameters_on(path.y, self.p)
         # The path may have been moved since the last step, so its last slope is of no use.
@@ -322,10 +355,7 @@ class FixedStepLoop:
             domain, in_each_cell = self.equations.domain, self.equations.in_each_cell
             distances = (in_each_cell(x.distance(y, p), x.compartment) for x in domain)
             least_distance = least(*distances, least_distance)
-        pairs = zip(self.statistics, path.statistics, strict=True)
-        statistics = tuple(each.update(x, clock, path.y, y, self.p) for each, x in pairs)
-        changed = {"solver_state": state, "least_distance": least_distance}
-        return path._replace(y=y, statistics=statistics, **changed)
+        return path._replace(y=y, solver_state=state, least_distance=least_distance)
 
     def _moving(self, y: Values) -> Values:
         return {name: value for name, value in y.items() if name not in self.own}
@@ -350,11 +380,20 @@ def _pairs_of(segment: Segments) -> tuple[Array, Array]:
     return segment.first_step // 2, (segment.first_step + segment.steps + 1) // 2
 
 
-def _places_of(mask: Array, size: int) -> Array:
+def places_of(mask: Array, size: int) -> Array:
     """The places where a mask holds, filled up to `size` with one that is out of range."""
-    ranks = jnp.where(mask, jnp.cumsum(mask, dtype=jnp.int32) - 1, size)
+    ranks = jnp.where(mask, _running_count(mask) - 1, size)
     places = jnp.arange(len(mask), dtype=jnp.int32)
     return jnp.full(size, len(mask), jnp.int32).at[ranks].set(places, mode="drop")
+
+
+def _running_count(mask: Array) -> Array:
+    """By a small matrix product, which a CPU does six times as fast as XLA's cumulative sum."""
+    rows = jnp.pad(jnp.where(mask, np.float32(1), 0), (0, -len(mask) % _COUNTED_AT_ONCE))
+    upper = np.tri(_COUNTED_AT_ONCE, dtype=np.float32).T
+    within = jnp.matmul(rows.reshape(-1, len(upper)), upper, precision="highest").astype(jnp.int32)
+    before = jnp.cumsum(within[:, -1], dtype=jnp.int32) - within[:, -1]
+    return (within + before[:, None]).ravel()[: len(mask)]
 
 
 def _clock(segment: Segments, step: Array) -> Clock:

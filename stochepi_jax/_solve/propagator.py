@@ -65,6 +65,7 @@ class PathHealth(NamedTuple):
     lost_time: Numeric
     underflowed: Numeric
     rebounded: Numeric
+    overdrawn: Numeric
 
 
 class Propagator(Protocol):

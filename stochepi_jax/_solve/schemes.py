@@ -50,6 +50,10 @@ class Scheme:
 
     def on(self, equations: Equations, milstein: bool = False) -> "Scheme":
         """The same kind of solver, for equations that were derived from the model's."""
+        if self.name == "exact" and not equations.counts:
+            raise InputError(
+                "the solver exact follows whole people, and this needs steps; use auto"
+            )
         if self.name == "auto":
             capped = self.solver.capped if isinstance(self.solver, GuardedSplitting) else ()
             own = replace(self, **_guarded(equations, capped, milstein), on_trial=False)
@@ -121,6 +125,12 @@ def _named(solver: str | diffrax.AbstractSolver, model: Model) -> Scheme:
             return Scheme(solver, diffrax.Euler())
         case "milstein":
             return Scheme(solver, diffrax.ItoMilstein() if equations.noises else diffrax.Euler())
+        case "exact":
+            if reason := why_not_exact(equations):
+                raise InputError(
+                    f"the solver exact simulates whole people event by event, and {reason}"
+                )
+            return Scheme(solver, Splitting(()))
         case "weak2":
             return Scheme(solver, Platen())
         case str():
@@ -129,6 +139,18 @@ def _named(solver: str | diffrax.AbstractSolver, model: Model) -> Scheme:
         f"solver must be one of {', '.join(SOLVERS)} or a diffrax solver such as diffrax.Heun(), "
         f"not {solver!r}"
     )
+
+
+def why_not_exact(equations: Equations) -> str:
+    """The reason, with what to do about it, if Gillespie's method cannot simulate them."""
+    if not equations.counts:
+        return 'this model has none; write it as flows, with demographic = "counts"'
+    parts = {
+        "a random rate changes between events": equations.random_rates,
+        "a delay needs the past": equations.delays,
+        "this model's steps are part of it": equations.discrete,
+    }
+    return next((f"{reason}; use the solver auto" for reason, part in parts.items() if part), "")
 
 
 def _guarded(equations: Equations, capped: tuple[Bound, ...], milstein: bool) -> dict[str, PyTree]:

@@ -238,6 +238,7 @@ def _acting(model: Model, formulas: Sequence[Formula]) -> frozenset[str]:
         named = equations.namespaces(t, y, p)[1]
         return (
             equations.coefficients(t, y, p),
+            equations.of_events(t, y, p),
             [named[name] for name in used if name in named],
             dict(with_numbers(model, p).initial),
             Delayed(equations).lags(p),

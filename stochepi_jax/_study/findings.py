@@ -176,7 +176,7 @@ def run_experiment(
 
 
 def _shifts(task: Sampling, questions: Sequence[Question], main: list[Jackknife]) -> list[Shift]:
-    if not task.experiment.plan.discrete:
+    if not task.experiment.plan.is_exact:
         return measure_shifts(task.experiment, task.pilot, questions, main)
     shapes = [*(each.value.shape for each in main), (len(USUAL_LEVELS), *task.shape)]
     return [Shift(StepError(x, x), x) for x in map(np.zeros, shapes)]

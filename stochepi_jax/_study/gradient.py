@@ -40,6 +40,8 @@ def obstacle_to_paths(experiment: Experiment, keys: Sequence[str]) -> str:
     plain = model.equations
     if by_differences(plain) or safe_to_differentiate(plain, model) is not plain:
         return "the noise has an infinite slope where a compartment is empty"
+    if equations.timetable and equations.timetable.parameters & {*equations.per_path_parameters}:
+        return "an event comes at an uncertain time"
     if jumps_with_state(equations.coefficients, equations):
         return "a rate jumps with the state, or at an uncertain time"
     return ""

@@ -13,12 +13,13 @@ from .._model.entries import numbers_of, vector_of, with_numbers, with_vector
 from .._model.equations import Equations, Values, own_value
 from .._model.model import Model
 from .._model.quantities import Hidden
+from .._model.starting import start_of
 from .._model.structure import with_constants_worked_out
 from .._model.study.outcomes import Formula, Measure
-from .._montecarlo.plan import start_of
 from .._montecarlo.statistics.measures import KINDS, SoftPeak, names_on
 from .._solve.adjoint import AdjointLoop, memory_for
 from .._solve.discontinuities import split_at_discontinuities
+from .._solve.exact import loop_for
 from .._solve.grid import Inputs, Segments
 from .._solve.history import with_history_times, with_longest_lags
 from .._solve.loop import FixedStepLoop
@@ -139,7 +140,7 @@ def run_paths(
     )
 
     def make(p: Values, stream: Stream) -> FixedStepLoop:
-        return FixedStepLoop(equations, program.scheme, p, stream, program.paths, statistics)
+        return loop_for(equations, program.scheme, p, stream, program.paths, statistics)
 
     def watch(batch: Batch, carry: None, _: Segments) -> tuple[Batch, None, Numeric]:
         return batch, None, equations.layout.total(batch.y, program.watched)

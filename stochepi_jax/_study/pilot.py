@@ -77,14 +77,14 @@ def run_pilot(
         grid = plan.grid.halved(halvings)
         own = experiment.but(grid=grid, batch_size=size, float64=plan.float64 is not False)
         coarse = Runs(own, range(size))
-        fine = coarse if plan.discrete else Runs(own, range(size), halved=True)
+        fine = coarse if plan.is_exact else Runs(own, range(size), halved=True)
         jobs: tuple[Callable[[], PyTree], ...] = (
             lambda: coarse.values,
             lambda: fine.values,
             lambda: coarse.run(coarse.case(noise=1)),
         )
         # Every host runs its own pilot, which is quicker than sharing one.
-        *_, other = map_in_order(lambda job: job(), jobs, plan.runner.devices)
+        other: PyTree = [*map_in_order(lambda job: job(), jobs, plan.runner.devices)][-1]
         if checks_starts:
             _check_starts(coarse)
         first = coarse.scenarios[0]

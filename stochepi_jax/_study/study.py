@@ -136,6 +136,7 @@ def settings_of(found: Findings) -> Record:
         "failed_by_scenario": {scenario.name: int(count) for scenario, count in failed},
         "failed_draws": failed_draws(found),
         "out_of_domain_paths": int(health.left_domain),
+        "overdrawn_paths": int(health.overdrawn),
     }
 
 

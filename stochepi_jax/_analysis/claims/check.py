@@ -36,7 +36,7 @@ def check_claims(
         Each claim's conditions, bound, measured value and verdict, and any counterexamples.
     """
     model, options = prepare(model, options)
-    plan = Plan.of(model, options, saves=2)
+    plan = Plan.of(model, options, saves=2, counting_events=False)
     plan.require_known("check_claims")
     region = checked_region(model, search or {})
     statements = [Statement(claim, model.equations) for claim in _chosen(model, only)]

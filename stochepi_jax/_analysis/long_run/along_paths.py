@@ -11,9 +11,10 @@ from ..._model.equations import Equations, Values
 from ..._model.groups.layout import total
 from ..._model.model import Model
 from ..._model.quantities import Hidden
+from ..._model.starting import start_of
 from ..._montecarlo.derivatives.derived import equations_of
 from ..._montecarlo.estimates.growth import Growth
-from ..._montecarlo.plan import Plan, start_of
+from ..._montecarlo.plan import Plan
 from ..._solve.grid import Inputs, Segments
 from .measure import LongRun
 from .schedule import Scales

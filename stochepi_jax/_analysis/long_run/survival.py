@@ -173,9 +173,13 @@ def measure_survival(
     plan: Plan, passage: FirstPassage, level: float, names: tuple[str, ...]
 ) -> Survival:
     """Run until the named figures have settled, and the first of them is precise enough."""
-    if time_dependence(plan.equations) != "none" or plan.equations.covariates:
+    if (
+        time_dependence(plan.equations) != "none"
+        or plan.equations.covariates
+        or plan.equations.timetable
+    ):
         raise InputError(
-            "the rates change with time, so there is no one rate of extinction or law given "
+            "the model changes with time, so there is no one rate of extinction or law given "
             "survival; `extinction` gives the probability by each time"
         )
     scheme = plan.scheme.on(plan.equations, milstein=True)
@@ -202,7 +206,7 @@ def measure_survival(
         return plan.may_refine and bool(run.overdraws() or groups.health.failed)
 
     # The span is found at the longer step, which is quicker.
-    longer, dt = 1 if plan.discrete else _LONGER, plan.grid.dt
+    longer, dt = 1 if plan.is_exact else _LONGER, plan.grid.dt
     doublings = 0
     while True:
         steps = math.ceil(plan.grid.span * 2**doublings / (_SEGMENTS * longer * dt) - 1e-6)
@@ -219,7 +223,7 @@ def measure_survival(
         doublings += 1
 
     fine = coarse
-    for attempt in range(0 if plan.discrete else 3):
+    for attempt in range(0 if plan.is_exact else 3):
         fine = run(coarse.grid.halved(2), range(_FEWEST_GROUPS))
         ours, theirs = (x.figures()[names[0]] for x in (fine, coarse))
         noise = np.hypot(ours.stderr / ours.mean, theirs.stderr / theirs.mean)
@@ -245,5 +249,5 @@ def measure_survival(
 
     fine = completed(fine)
     return Survival(
-        plan, level, fine, None if plan.discrete else completed(coarse), fine.has_settled(names)
+        plan, level, fine, None if plan.is_exact else completed(coarse), fine.has_settled(names)
     )

@@ -1,6 +1,6 @@
 """The equations of a trace of infection beside the process without it, and its logarithm."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import jax
 import jax.numpy as jnp
@@ -20,7 +20,7 @@ from ..._model.quantities import Hidden
 from ..._montecarlo.derivatives.derived import equations_of
 from ..._montecarlo.estimates.growth import Growth, scatter_of
 from ..._solve.events.base import Effect, Event
-from ..._solve.extras import Extras, extras_of
+from ..._solve.extras import Extras, extras_of, timed_of
 from ..._solve.grid import Inputs, Segments
 from ..._solve.history import Delayed
 from ..._solve.random.event_rng import EventRNG
@@ -89,7 +89,9 @@ class Trace:
         base = self.free.equations
         events: list[Event] = [_Refill(self)] * bool(self.staying)
         events += [] if self.scaled else [_OnTrace(self, x) for x in extras_of(base).events]
-        extras = Extras(tuple(events), _WithTrace(self) if base.delays else None)
+        timed = timed_of(base)
+        timed = timed and replace(timed, actions=tuple(_OnTrace(self, x) for x in timed.actions))
+        extras = Extras(tuple(events), _WithTrace(self) if base.delays else None, timed)
         domain = [bound for bound in base.domain if bound.compartment in self.free.others]
         states = (*self.free.others, *self.hidden, *self.direction, LOG_SIZE)
         return equations_of(self, base, states, domain * self._needs_guards, extras, self._traces)

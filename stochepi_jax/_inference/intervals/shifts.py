@@ -41,7 +41,7 @@ def shifts_of(
     It is one Newton step on the gap, whose slope comes from differences and so needs no gradient.
     """
     gap, stderr = np.full((2, len(z)), np.nan)
-    if objective.problem.discrete:
+    if objective.problem.is_exact:
         return StepError(np.zeros(len(z)), np.zeros(len(z)))
     if not settled.size:
         return StepError(gap, stderr)

@@ -16,7 +16,7 @@ from ..._base.xla import compiled
 from ..._model.entries import owners_of
 from ..._model.equations import Values, own_value
 from ..._model.model import Model
-from ..._montecarlo.plan import start_of
+from ..._model.starting import start_of
 from ..._solve.discontinuities import split_at_discontinuities
 from ..._solve.grid import Inputs, Segments
 from ..._solve.history import with_history_times

@@ -143,7 +143,7 @@ def _derive(
     """
 
     def named(t: Array, y: Values) -> Values:
-        values = equations.namespaces(t, y, p)[1]
+        values = {**equations.namespaces(t, y, p)[1], **equations.with_sums(y)}
         return equations.like(y, {name: values[name] for name in defined})
 
     def matrices(row: tuple[Array, Values]) -> Array | None:

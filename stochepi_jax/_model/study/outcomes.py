@@ -123,7 +123,7 @@ def formula_of(node: Node, equations: Equations) -> Formula:
     outer = _replaced(node, without_measures)
     _check_constant([name for name in names_in(outer) if name not in measures], equations)
     value = Expressions(alignment.fitted(_replaced(outer, without_tests), ()))
-    flows = tuple(name for name in names_in(node) if name in equations.flows)
+    flows = tuple(name for name in names_in(node) if name in equations.written_flows)
     rounds = any(_calls(x, "==", "!=") and not _picks_labels(x, equations) for x in walk(node))
     rounds |= any(_calls(x, "where", "floor", "round", "mod") for x in walk(outer))
     parts = tuple(measures.items()), tuple(tests.items()), value
@@ -142,7 +142,7 @@ def _picks_labels(node: Node, equations: Equations) -> bool:
 
 def _check_constant(names: list[str], equations: Equations) -> None:
     unsure = [name for name in names if equations.kinds.get(name) not in ("parameter", "group")]
-    varying = {*equations.varying_names(), *equations.flows} if unsure else ()
+    varying = {*equations.varying_names(), *equations.written_flows} if unsure else ()
     for name in filter(varying.__contains__, unsure):
         raise InputError(
             f"{name} changes along a path, and an outcome is one number; write final({name}), "

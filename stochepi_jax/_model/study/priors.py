@@ -53,19 +53,8 @@ class Prior:
     @staticmethod
     def of(text: object) -> "Prior":
         """Read one such as "uniform(0.3, 0.5)" or "gamma(shape=4, rate=1/0.05)"."""
-        found = _WRITTEN.fullmatch(plain(text).strip()) if isinstance(text, str) else None
-        if not found:
-            raise InputError(
-                f'write a law in quotes, such as "uniform(0.3, 0.5)", and not {text!r:.40}'
-            )
-        (kind,) = known(re.sub("[ _-]", "", found[1].lower()), KINDS, "law", "the laws of priors")
+        kind, given = law_in(text)
         names, positive, _ = KINDS[kind]
-        pieces, given = split_at_commas(found[2]), {}
-        for usual, piece in zip(names, pieces, strict=False):
-            name, _, value = piece.rpartition("=")
-            given[name.strip() or usual] = value
-        if len(pieces) != len(names) or set(given) != set(names):
-            raise InputError(f"write it as {kind}({', '.join(names)}), with points for decimals")
         values = {name: _number(given[name]) for name in names}
         for name in positive:
             if values[name] <= 0:
@@ -113,6 +102,23 @@ class CutPrior(NamedTuple):
 
     def share_below(self, value: float) -> float:
         return max(float(self.law.cdf(min(value, self.high))) - self.at_low, 0) / self.inside
+
+
+def law_in(text: object) -> tuple[str, dict[str, str]]:
+    """The kind of a written law, and the text of each of its arguments, in their usual order."""
+    found = _WRITTEN.fullmatch(plain(text).strip()) if isinstance(text, str) else None
+    if not found:
+        raise InputError(
+            f'write a law in quotes, such as "uniform(0.3, 0.5)", and not {text!r:.40}'
+        )
+    (kind,) = known(re.sub("[ _-]", "", found[1].lower()), KINDS, "law", "the laws")
+    names, pieces, given = KINDS[kind].arguments, split_at_commas(found[2]), {}
+    for usual, piece in zip(names, pieces, strict=False):
+        name, _, value = piece.rpartition("=")
+        given[name.strip() or usual] = value
+    if len(pieces) != len(names) or set(given) != set(names):
+        raise InputError(f"write it as {kind}({', '.join(names)}), with points for decimals")
+    return kind, {name: given[name] for name in names}
 
 
 def split_at_commas(text: str) -> list[str]:

@@ -17,6 +17,15 @@ def obstacle(model: Model, wrt: tuple[str, ...]) -> str:
     """The reason that there is no gradient in these numbers of the model, if there is one."""
     if model.equations.counts:
         return "counts change by whole people"
+    equations = model.equations
+    is_random = equations.noises or equations.jumps or equations.regimes or equations.gammas
+    if equations.triggers and is_random:
+        return "noise decides whether an event's test turns true"
+    if equations.discrete and equations.timetable:
+        for name in equations.timetable.parameters.intersection(name_and_labels(x)[0] for x in wrt):
+            return f"{name} times an event, which in a discrete model waits for the end of a step"
+    if equations.discrete and equations.triggers:
+        return "in a discrete model an event's test is looked at only after each step"
     timing = _what_times_events(model.equations)
     if _STATE in timing:
         return "the rate of a jump follows the state"

@@ -52,7 +52,7 @@ def _run(
     plan, pilot = _pilot_in_pairs(plan, measure) if may_pair else run_pilot(plan, measure)
     if plan.tolerance is None:
         return run_ensemble(plan, pilot, measure_bias(plan, pilot), task_for)
-    free_step = "dt" not in plan.given and not plan.discrete
+    free_step = "dt" not in plan.given and not plan.is_exact
     if free_step and (run := _at_order_two(plan, pilot, task_for)):
         return run
     if free_step and (factor := _room_to_coarsen(plan, pilot)) >= 2:

@@ -132,7 +132,7 @@ class Trial(NamedTuple):
 
     def paths_to_decide(self) -> int:
         """How many are worth running, while a gross error is neither certain nor ruled out."""
-        if self.plan.discrete or self.is_gross(CERTAIN) or not self.is_gross(_POSSIBLE):
+        if self.plan.is_exact or self.is_gross(CERTAIN) or not self.is_gross(_POSSIBLE):
             return 0
         work = _WORK_IF_LIKELY if self.is_gross(_LIKELY) else _WORK_IF_POSSIBLE
         return min(work // self.plan.grid.steps // self.plan.equations.cells, _MOST_TO_DECIDE)
@@ -215,7 +215,7 @@ def run_levels(
             return jax.device_get((result, measure(result)))
 
     # Every host runs its own pilot, which is quicker than sharing one.
-    levels = [False] if plan.discrete else [False, True]
+    levels = [False] if plan.is_exact else [False, True]
     found = list(
         map_in_order(run, levels, plan.runner.devices) if side_by_side else map(run, levels)
     )

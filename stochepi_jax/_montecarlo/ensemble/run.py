@@ -93,7 +93,7 @@ class Finished(NamedTuple, Generic[Kind]):
         """Whether the step error is taken out of the summaries."""
         plan = self.task.plan
         wanted = plan.may_refine and self.bias.dominates and plan.paths >= _FEWEST_TO_EXTRAPOLATE
-        return wanted or bool(plan.tolerance and not plan.discrete)
+        return wanted or bool(plan.tolerance and not plan.is_exact)
 
     @property
     def stderr(self) -> np.ndarray:

@@ -11,9 +11,9 @@ from jax import Array, lax
 from ..._base.types import PyTree
 from ..._base.xla import compiled
 from ..._model.equations import Equations
+from ..._solve.exact import loop_for
 from ..._solve.grid import NOT_SAVED, Inputs, Segments
 from ..._solve.history import with_history_times
-from ..._solve.loop import FixedStepLoop
 from ..._solve.propagator import Batch, PathHealth, PathStatistic, finalize, propagate
 from ..._solve.random.normals import Stream
 from ..._solve.schemes import Scheme
@@ -109,7 +109,7 @@ def _one_batch(
     names, dtype = equations.rows, segments.dt.dtype
     p = with_history_times(inputs.p, segments)
     stream = stream._replace(halved=program.halvable and stream.halved)
-    loop = FixedStepLoop(equations, scheme, p, stream, program.paths, program.statistics)
+    loop = loop_for(equations, scheme, p, stream, program.paths, program.statistics)
 
     def at_end(batch: Batch, records: PyTree, segment: Segments) -> tuple[Batch, PyTree, None]:
         def save(records: PyTree) -> PyTree:

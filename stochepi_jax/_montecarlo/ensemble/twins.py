@@ -64,7 +64,7 @@ class Bias(NamedTuple):
 @np.errstate(all="ignore")
 def measure_bias(plan: Plan, pilot: Pilot) -> Bias:
     """The step error of an ensemble of the plan's paths, at the pilot's step."""
-    if plan.discrete:
+    if plan.is_exact:
         zeros = (np.zeros_like(x.mean) for x in pilot.gaps)
         return Bias._make([*(Shift(StepError(x, x), x) for x in zeros), False, 0])
     spread = Moments.of(pilot.values)

@@ -15,6 +15,7 @@ from ..._base.xla import compiled
 from ..._model.equations import Equations, Values
 from ..._model.structure import with_constants_worked_out
 from ..._solve.adjoint import AdjointLoop, memory_for
+from ..._solve.exact import loop_for
 from ..._solve.grid import Inputs, Segments
 from ..._solve.history import with_history_times
 from ..._solve.loop import FixedStepLoop, Renormalize
@@ -144,9 +145,7 @@ class CoupledLevels:
         own = self.statistics, self.renormalize, kernel.axes
 
         def make(p: Values, stream: Stream) -> FixedStepLoop:
-            return FixedStepLoop(
-                kernel.equations, kernel.scheme, p, stream, kernel.batch_size, *own
-            )
+            return loop_for(kernel.equations, kernel.scheme, p, stream, kernel.batch_size, *own)
 
         if kernel.moving is None:
             return make(given, stream)

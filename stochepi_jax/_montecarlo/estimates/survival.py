@@ -15,9 +15,9 @@ from jax import Array
 from ..._base.types import Numeric, PyTree
 from ..._base.xla import compiled
 from ..._model.equations import Values
+from ..._solve.exact import loop_for
 from ..._solve.grid import Inputs, Segments
 from ..._solve.history import with_history_times
-from ..._solve.loop import FixedStepLoop
 from ..._solve.propagator import Batch, propagate
 from ..._solve.random.normals import Stream, shared_uniform
 from ..._solve.schemes import Scheme
@@ -71,7 +71,7 @@ def follow_survivors(
     """Run one group of interacting paths over the segments."""
     equations, segments = passage.equations, inputs.segments
     p, stream = with_history_times(inputs.p, segments), stream._replace(halved=False)
-    loop = FixedStepLoop(equations, scheme, p, stream, paths, (_TimeAlive(passage),))
+    loop = loop_for(equations, scheme, p, stream, paths, (_TimeAlive(passage),))
 
     def at_end(batch: Batch, carried: PyTree, segment: Segments) -> tuple[Batch, PyTree, Survivors]:
         (weight, failures), ((chance, *_), lived) = carried, batch.statistics[0]

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from ..._base.namespace import Namespace
@@ -12,6 +13,7 @@ from ..._base.types import PyTree
 from ..._base.xla import shared
 from ..._model.equations import Equations, Values
 from ..._model.quantities import Quantity
+from ..._solve.discontinuities import varies_with_time
 from ..._solve.terms import Clock
 
 # The top of a Brownian bridge has -2 log U in this place. With 2.6 instead, the highest point of a
@@ -22,7 +24,8 @@ _BRIDGE = 2.6
 def names_on(equations: Equations, t: Array, y: Values, p: Values) -> tuple[Namespace, Namespace]:
     """The `y` and `p` of an outcome, in which a flow's name is its running total."""
     state, named = equations.namespaces(t, y, p)
-    return Namespace("compartment", {**state, **{k: y[k] for k in equations.totals}}), named
+    totals = equations.with_sums({name: y[name] for name in equations.totals})
+    return Namespace("compartment", {**state, **totals}), named
 
 
 @dataclass(frozen=True)
@@ -34,6 +37,10 @@ class Final:
 
     def at(self, t: Array, y: Values, p: Values) -> Array:
         return jnp.asarray(self.of(t, *names_on(self.equations, t, y, p)), t.dtype).reshape(())
+
+    @property
+    def follows_time(self) -> bool:
+        return varies_with_time(lambda t, y, p: self.at(t + np.float32(0), y, p), self.equations)
 
     def ends(self, clock: Clock, y0: Values, y1: Values, p: Values) -> tuple[Array, Array]:
         return self.at(clock(0), y0, p), self.at(clock(clock.dt), y1, p)
@@ -118,7 +125,8 @@ class PeakTime(Final):
 
     def update(self, state: _Summit, clock: Clock, y0: Values, y1: Values, p: Values) -> _Summit:
         before, after = self.ends(clock, y0, y1, p)
-        slope, end = (after - before) / clock.dt, clock.t + clock.dt
+        slope = jnp.where(clock.dt > 0, after - before, 0) / jnp.where(clock.dt > 0, clock.dt, 1)
+        end = clock.t + clock.dt
         # Where the last step set the record and this one falls, the top is where the slope is 0.
         turns = (state.slope > 0) & (slope < 0) & (abs(state.time - clock.t) < clock.dt / 8)
         share = state.slope / jnp.where(turns, state.slope - slope, 1)

@@ -1,10 +1,12 @@
 """What happens to a path at the start of a step, before the solver moves it."""
 
+from collections.abc import Mapping
 from typing import NamedTuple, Protocol
 
 import jax.numpy as jnp
+from jax import Array
 
-from ..._base.types import Numeric
+from ..._base.types import Numeric, PyTree
 from ..._model.equations import Equations, Values
 from ..random.event_rng import EventRNG
 from ..terms import Clock
@@ -42,3 +44,28 @@ def affordable(equations: Equations, y: Values, p: Values, change: Values) -> Va
             own = layout.gathered(own, layout.over(bound.compartment), closed, "min")
             share = jnp.minimum(share, own)
     return {k: layout.gathered(share, closed, layout.over(k), "min") * x for k, x in change.items()}
+
+
+def in_whole_people(change: Values, y: Values, uniforms: Mapping[tuple[int, ...], Array]) -> Values:
+    """The change, rounded at random by a uniform for each shape of compartment."""
+    shapes = {name: y[name].shape for name in change}
+    for shape in dict.fromkeys(shapes.values()):
+        alike = {name: x for name, x in change.items() if shapes[name] == shape}
+        change = change | _whole(alike, y, uniforms[shape])
+    return change
+
+
+def _whole(change: Values, y: Values, u: Array) -> Values:
+    """Rounded at random, with the same means. Changes that sum to a whole number still do."""
+    rounded: Values = {}
+    total: Numeric = 0.0
+    given: PyTree = 0.0
+    for name, value in change.items():
+        total = total + value
+        # What rounding has moved off a whole number goes back there.
+        slack = 8 * jnp.finfo(y[name].dtype).eps * (abs(total) + abs(value))
+        total = jnp.where(abs(total - jnp.round(total)) < slack, jnp.round(total), total)
+        upto = jnp.floor(total) + (u < total - jnp.floor(total))
+        rounded[name] = jnp.maximum(upto - given, -y[name])
+        given = given + rounded[name]
+    return rounded
