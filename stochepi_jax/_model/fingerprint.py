@@ -30,6 +30,8 @@ from .quantities import Quantity
 _OWN = ("stochepi_jax",)
 _SOLVERS = ("diffrax", "optimistix", "lineax")
 _PLAIN = (type(None), bool, int, float, str, bytes)
+# Stored fingerprints hold the names of classes, so a renamed one keeps its first.
+_FIRST_NAMES = {"Derived": "_Derived"}
 
 
 def fingerprint(thing: object, equations: Equations) -> str:
@@ -135,6 +137,7 @@ def _describe(thing: PyTree, equations: Equations, states: tuple[str, ...]) -> J
         if isinstance(thing, Law):
             states, parts = (*states, *equations.written_flows), parts | _as_quantities(thing)
         kind = type(thing).__name__ if dataclasses.is_dataclass(thing) else ""
+        kind = _FIRST_NAMES.get(kind, kind)
         return kind, [(key, _describe(part, equations, states)) for key, part in parts.items()]
     if isinstance(thing, type) or _package_of(thing) in _SOLVERS:
         if _package_of(thing) in _SOLVERS and "<" not in getattr(thing, "__qualname__", "<"):

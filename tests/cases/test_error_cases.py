@@ -156,7 +156,7 @@ def test_the_mean_time_of_a_fading_infection_is_walds():
 
 
 def test_survival_needs_rates_that_do_not_follow_time():
-    with pytest.raises(se.InputError, match="rates change with time"):
+    with pytest.raises(se.InputError, match="changes with time"):
         se.stationary(se.models.sir_saturated(), given_survival=True)
 
 

@@ -125,7 +125,7 @@ def test_if_one_process_dies_the_other_stops_and_both_resume(start, stochepi, tm
             ("OMPI_COMM_WORLD_SIZE", "OMPI_COMM_WORLD_RANK", "OMPI_COMM_WORLD_LOCAL_RANK"),
         ),
     ],
-    ids=["slurm", "mpi"],
+    ids=["slurm", "study", "mpi"],
 )
 @pytest.mark.slow
 def test_processes_under_a_launcher_give_one_answer(start, stochepi, tmp_path, line, key, names):

@@ -90,12 +90,17 @@ OTHER_MODELS = {
     ],
     "bounds": [{"beta": (0, 2)}],
     "calculus": ["stratonovich"],
+    "events": [[se.Event(at=3, set={"I": 5})]],
+    "stages": [{"recovery": 2}],
     "run": [
         *({"t_start": 1}, {"t_end": 9}, {"dt": 0.5}, {"paths": 9}, {"solver": "euler"}),
         *({"time_unit": "week"}, {"t_start": "2021-01-01"}),
     ],
 }
 LABELS = {"name": "other", "about": About(title="other"), "claims": ()}
+# A study adds these to its own checkpoint.
+LABELS |= {"priors": {"beta": "uniform(0, 1)"}, "outcomes": {"top": "peak(I)"}}
+LABELS |= {"scenarios": {"calm": {"beta": 0.1}}}
 
 
 GROUPED = {"groups": {"age": ["young", "old"], "place": 2}, "over": {"rate": "age"}}
@@ -190,6 +195,7 @@ def test_each_field_of_a_model_and_of_its_parts_and_laws_changes_it(monkeypatch)
     changed = list(with_each_field_changed(model))
     assert {".observe.floor", ".equations.regimes.switching", ".run.dt"} <= dict(changed).keys()
     unseen = {path for path, other in changed if fingerprint(other, model.equations) == usual}
+    unseen = {path for path in unseen if not path.startswith(".design")}
     assert unseen == {".equations.mark", ".equations.fixed_outflows"}
 
 

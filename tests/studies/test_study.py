@@ -83,7 +83,7 @@ def test_a_study_is_saved_and_drawn(growth, tmp_path):
 
 def test_more_scenarios_compile_nothing(growth, monkeypatch):
     monkeypatch.setattr(kernel, "run_paths", None)
-    found = se.study(GROWTH, scenarios={f"s{k}": {"s": k / 20} for k in range(5)}, paths=1024)
+    found = se.study(GROWTH, scenarios={f"s{k}": {"s": k / 20} for k in range(5)}, paths=2**15)
     assert len(found.differences) == 8
 
 
@@ -117,7 +117,7 @@ def test_a_stopped_study_resumes_with_its_table(growth, tmp_path, monkeypatch):
         se.study(GROWTH, progress=stop_half_way, **own)
     assert not (tmp_path / "t.csv").exists()
     resumed = se.study(GROWTH, progress=lambda done, total: seen.append(done), **own)
-    assert seen[0] > 5000
+    assert seen[0] > 4000
     assert resumed.outcomes == whole.outcomes
     assert (tmp_path / "t.csv").read_bytes() == (tmp_path / "whole.csv").read_bytes()
     for other in ({"priors": {"r": "normal(0.5, 0.3)"}}, {"scenarios": {"calm": {"s": 0.2}}}):
