@@ -2,6 +2,7 @@
 
 import contextlib
 import multiprocessing
+import os
 import sys
 import time
 
@@ -89,6 +90,8 @@ def first_run(count):
 
 if __name__ == "__main__":
     print_machine()
+    # GillesPy2 builds its solver with the scons that it finds on the path.
+    os.environ["PATH"] = os.path.dirname(sys.executable) + os.pathsep + os.environ["PATH"]
     spawning = multiprocessing.get_context("spawn")
     print("Millions of events a second, and ours over numba's")
     with spawning.Pool(2) as pool:

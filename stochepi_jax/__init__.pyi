@@ -46,6 +46,7 @@ from ._results.ensemble import Ensemble as Ensemble
 from ._results.extinction import Extinction as Extinction
 from ._results.forecast import Forecast as Forecast
 from ._results.likelihood import Likelihood as Likelihood
+from ._results.score import Score as Score
 from ._results.states import States as States
 from ._results.stationary import Stationary as Stationary
 from ._results.studies.optimum import Optimum as Optimum
@@ -53,6 +54,8 @@ from ._results.studies.study import Study as Study
 from ._results.sweep import Sweep as Sweep
 from ._results.threshold import Threshold as Threshold
 from ._runtime.hosts import connect as connect
+from ._scoring.backtest import backtest as backtest
+from ._scoring.score import score as score
 from ._solve.propagator import PathStatistic as PathStatistic
 from ._study.policy.optimize import optimize as optimize
 from ._study.study import study as study

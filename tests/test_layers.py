@@ -24,6 +24,7 @@ LAYERS = [
     {"_analysis"},
     {"_study"},
     {"_inference"},
+    {"_scoring"},
     {"_bench", "_loading", "_papers", "_report"},
     {"_cli"},
     {"__init__", "__main__"},

@@ -25,9 +25,12 @@ from .commands.bench import bench
 from .commands.check import check
 from .commands.example import example
 from .commands.extinction import extinction
+from .commands.fitting.backtest import backtest
 from .commands.fitting.data import data
 from .commands.fitting.fit import fit
+from .commands.fitting.forecast import forecast
 from .commands.fitting.likelihood import likelihood
+from .commands.fitting.score import score
 from .commands.models import models
 from .commands.plot import plot
 from .commands.report import report
@@ -61,6 +64,9 @@ _COMMANDS = (
     data,
     likelihood,
     fit,
+    forecast,
+    score,
+    backtest,
     plot,
     report,
     bench,

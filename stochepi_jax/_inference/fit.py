@@ -1,6 +1,5 @@
-"""`fit`: maximum likelihood, with intervals."""
+"""`fit`: maximum likelihood with intervals, or a posterior."""
 
-import dataclasses
 from collections.abc import Sequence
 from typing import Unpack
 
@@ -14,6 +13,7 @@ from .._io.data import Source
 from .._io.observations import Data
 from .._model.entries import entries_of
 from .._model.model import Model
+from .._model.study.design import GivenPriors
 from .._montecarlo.derivatives.derived import jump_warnings
 from .._montecarlo.prepare import check_model
 from .._montecarlo.settings import lists_options
@@ -30,6 +30,7 @@ from .likelihood import describe, estimate_of
 from .optimise.maximize import maximize
 from .optimise.objective import Objective
 from .optimise.transform import Transform
+from .posterior.sampling import sample_posterior
 from .prediction import quantiles_of
 from .problem import EXACT, FILTER, TRANSITION, FilterOptions, Problem
 from .review import likelihood_warnings, worst_rows
@@ -42,21 +43,31 @@ _MOST_FREE_IN_A_FILTER = 40
 def fit(
     model: Model,
     data: "Data | Source",
-    free: Sequence[str],
+    free: Sequence[str] = (),
     *,
+    posterior: bool = False,
+    priors: GivenPriors | None = None,
+    draws: int | None = None,
+    chains: int | None = None,
     starts: int | None = None,
     profile: Sequence[str] = (),
     checkpoint: Place = None,
     **settings: Unpack[FilterOptions],
 ) -> Fit:
-    """Fit parameters, and initial values, by maximum likelihood. One seed gives one answer.
+    """Fit parameters, and initial values, by maximum likelihood or as a posterior.
+
+    One seed gives one answer.
 
     Args:
         model: the model, whose values are the first start.
         data: from `read_data`, or a file's name, or a DataFrame.
         free: the parameters to fit, and the compartments whose initial values to fit. Each stays
             within its bounds or, without any, keeps its sign. An array's name frees each entry,
-            and "share[north]" frees one.
+            and "share[north]" frees one. For a posterior, the default is all that have a prior.
+        posterior: draw from the posterior, in place of finding the maximum.
+        priors: `{name: law}` for the posterior, beside or in place of the model's own.
+        draws: how many to keep of each chain. By default chains run until they have converged.
+        chains: how many to run. The default is 8.
         starts: climbs to make: one from the model's values, and the rest from the best of many
             points scattered about them. The default is 4 for a model without noise, and else 2.
             More are added if they disagree.
@@ -69,6 +80,13 @@ def fit(
     check_model(model)
     if is_traced(model):
         raise InputError("fit does not run under jit, vmap or grad; log_likelihood does")
+    if posterior:
+        if profile or starts is not None:
+            raise InputError("a posterior has no starts or profiles; leave those out")
+        model = model.with_study(priors=priors)
+        return sample_posterior(model, data, free, draws, chains, checkpoint, settings)
+    if priors or draws is not None or chains is not None:
+        raise InputError("priors, draws and chains are for a posterior; add --posterior")
     transform = Transform.of(model, free)
     profile = entries_of(model, [profile] if isinstance(profile, str) else profile)
     profile = known(profile, transform.names, "free parameter", "this fit")
@@ -157,11 +175,6 @@ def fit(
 
 def _objective(problem: Problem, transform: Transform, checkpoint: Checkpoint) -> Objective:
     """In a precision that the start needs, and with one compiled kernel for as much as can be."""
-    problem = problem.with_paths(problem.program.paths)
-    underflows = problem.float64 is None and problem.run(transform.model, 0).health.needs_float64
-    objective = Objective(problem, transform)
-    problem = problem.in_precision(bool(problem.float64 or underflows)).but(
-        runner=dataclasses.replace(problem.runner, checkpoint=checkpoint),
-        always_wrt=transform.keys if problem.kind != FILTER and objective.has_gradient else (),
-    )
-    return Objective(problem, transform)
+    is_cheap = problem.kind != FILTER and Objective(problem, transform).has_gradient
+    problem = problem.ready_for(transform.model, checkpoint)
+    return Objective(problem.but(always_wrt=transform.keys if is_cheap else ()), transform)

@@ -1,5 +1,6 @@
 """The result of `fit`. It can run the model again, so it stands here and not among the results."""
 
+import functools
 import json
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
@@ -14,28 +15,33 @@ from .._base.errors import InputError, ModelWarning, warn
 from .._base.estimate import Estimate, rounded
 from .._base.labels import Labels
 from .._base.namespace import Namespace
-from .._base.numbers import whole
-from .._base.types import Json, PyTree, Record
+from .._base.types import Json, Numeric, PyTree, Record
+from .._io.data import Source
 from .._io.observations import Data
 from .._language.model_file import model_from_text
 from .._model.components.covariates import Covariates
+from .._model.entries import with_vector
 from .._model.groups.given import layout_of
 from .._model.groups.layout import Layout
 from .._model.model import Model, changed
 from .._model.starting import starting_at, starting_on
+from .._model.study.design import JointDraws
 from .._plots.style import Drawn, OptionalAxes
 from .._results.forecast import Forecast
 from .._results.likelihood import columns_text
 from .._results.states import States, stored_states, with_labels
 from .._results.stored import Arrays, Recorded, Stored, listed_notes, listed_settings
-from .._results.text import step_error_text, table, worst_rows_text
+from .._results.text import posterior_text, step_error_text, table, worst_rows_text
+from .forecasting import forecast_from
+from .observing import data_for, joined, laws_for
 from .optimise.objective import can_start
 from .optimise.transform import Transform
-from .prediction import LEVELS, extended, predictive_quantiles
+from .prediction import LEVELS
 from .problem import TRANSITION, Problem
 
 if TYPE_CHECKING:
     import pandas
+    import xarray
 
 _DIMENSIONS = {
     "time": ("time",),
@@ -43,12 +49,11 @@ _DIMENSIONS = {
     "observed": ("time", "column"),
     "bands": ("level", "time", "column"),
     "covariance": ("free", "other_free"),
+    "posterior_draws": ("posterior_chain", "posterior_draw", "free"),
     "forecast_time": ("forecast_time",),
     "forecast": ("level", "forecast_time", "column"),
     "covariate_table": ("covariate_row", "covariate"),
 }
-_DRAWS, _LEAST_DRAWS = 200, 32
-_MOST_FORECAST_WORK = 2e9
 
 
 def _estimates(entries: Mapping[str, Json]) -> Namespace:
@@ -60,11 +65,15 @@ class Fit(Stored):
     """A fitted model.
 
     Attributes:
-        parameters: `{name: Estimate}` for those that were free.
-        loglik, aic: of the maximum.
+        parameters: `{name: Estimate}` for those that were free. For a posterior these are
+            the medians, with the sds and the 95% credible intervals.
+        posterior: `{name: {"mean", "sd", "mcse", "rhat", "ess", "quantiles"}}`, or None.
+        draws: a posterior's, as `{name: array of shape (chains, draws)}`, or None.
+        loglik, aic: of the maximum. A posterior has the log-likelihood at its medians, and no AIC.
         loglik_start: the log-likelihood at the user's start, or None for a fit from before 0.2.
         converged: whether independent starts agree, and fresh random numbers confirm the top.
-        failure: if not, `{"cause", "text"}`. The cause is "optimiser", "particles" or "model".
+        failure: if not, `{"cause", "text"}`. The cause is "optimiser", "particles", "model"
+            or "chains".
         states: the hidden `States`, with the uncertainty of the parameters, or None.
         worst_rows: the five values that the model predicts worst, each as a dictionary.
         status: `{name: text}` for any that is not identified, or cannot be told from a bound.
@@ -88,6 +97,17 @@ class Fit(Stored):
     def loglik_start(self) -> Estimate | None:
         kept = self.record.get("loglik_start")
         return Estimate.among(kept) if kept else None
+
+    @property
+    def posterior(self) -> Record | None:
+        return self.record.get("posterior")
+
+    @property
+    def draws(self) -> dict[str, np.ndarray] | None:
+        if not self.posterior:
+            return None
+        columns = np.moveaxis(self.arrays["posterior_draws"], -1, 0)
+        return dict(zip(self.parameters, columns, strict=True))
 
     @property
     def failure(self) -> Record | None:
@@ -159,6 +179,10 @@ class Fit(Stored):
     def _marked(self, model: Model) -> Model:
         """So that `simulate` can say that it does not go on from the data."""
         last = printed_time(self.data.time[-1])
+        if draws := self.draws:
+            centre = {name: each.value for name, each in self.parameters.items()}
+            joint = JointDraws({name: x.ravel() for name, x in draws.items()}, centre)
+            model = changed(model, design=replace(model.design, posterior=joint))
         return changed(model, about=replace(model.about, fitted_until=last))
 
     def _plain_model(self) -> Model:
@@ -231,26 +255,62 @@ class Fit(Stored):
             opens_with_total=bool(self.record.get("opens_with_total")),
         )
 
-    def forecast(self, intervals: int) -> Forecast:
-        """The next observations, from the filtered state and with the parameters' uncertainty."""
-        count, model = whole(intervals, "the forecast's length", 1, 100_000), self._plain_model()
+    def forecast(
+        self,
+        intervals: int,
+        *,
+        data: "Data | Source | None" = None,
+        scenario: Mapping[str, Numeric] | None = None,
+        total_every: int = 1,
+        quantiles: Sequence[float] | str | None = None,
+        model: Model | None = None,
+    ) -> Forecast:
+        """The next observations, from the filtered state and with the parameters' uncertainty.
+
+        Args:
+            intervals: how many rows to forecast.
+            data: newer or revised rows, which the filter takes in without a new fit.
+            scenario: `{parameter: value}`, which holds from the last observation on.
+            total_every: add up so many rows at a time, as 7 makes weeks of days.
+            quantiles: the levels, or "hub" for the 23 that forecast hubs take.
+            model: the model, for a saved fit of Python code or to bring longer covariates.
+        """
+        own = self._plain_model() if model is None else self._applied(model)
         settings = self._settings if self._settings is not None else self.record["settings"]
-        problem = extended(model, self.data, count, settings)
-        work = problem.program.paths * problem.segments.steps.sum()
-        draws = int(np.clip(_MOST_FORECAST_WORK // work, _LEAST_DRAWS, _DRAWS))
+        if data is not None:
+            texts = {**dict(own.observe), **settings.get("observe", {})}
+            data = data_for(own, texts, data)
+            data = joined(
+                data, laws_for(own, texts, data, settings.get("observe", {})), own.equations.layout
+            )
+        return forecast_from(
+            own,
+            self.data,
+            settings,
+            functools.partial(self.candidates, own),
+            intervals=intervals,
+            newer=data,
+            scenario=scenario or {},
+            total_every=total_every,
+            quantiles=quantiles,
+        )
+
+    def candidates(self, model: Model, count: int, seed: int) -> list[Model]:
+        """Copies of the fitted `model` at `count` draws of its parameters, from a `seed`."""
         varied = [k for k, name in enumerate(self.parameters) if name not in self.status]
-        candidates = [model] * draws
         if self.status:
             warn(f"the forecast leaves out the uncertainty in {', '.join(self.status)}")
-        if varied:
-            transform = Transform.of(model, [list(self.parameters)[k] for k in varied])
-            covariance = self.arrays["covariance"][np.ix_(varied, varied)]
-            points = np.random.default_rng(problem.seed).multivariate_normal(
-                transform.start, covariance, draws
-            )
-            candidates = list(filter(can_start, map(transform.model_at, points)))
-        quantiles = predictive_quantiles(problem, candidates, count)
-        return Forecast(problem.data.time[-count:], problem.columns, LEVELS, quantiles)
+        if not varied:
+            return [model] * count
+        random = np.random.default_rng(seed)
+        transform = Transform.of(model, [list(self.parameters)[k] for k in varied])
+        if self.posterior:
+            rows = self.arrays["posterior_draws"].reshape(-1, len(varied))
+            rows = random.choice(rows, count, replace=count > len(rows))
+            return [with_vector(transform.model, transform.keys, row) for row in rows]
+        covariance = self.arrays["covariance"][np.ix_(varied, varied)]
+        points = random.multivariate_normal(transform.start, covariance, count)
+        return list(filter(can_start, map(transform.model_at, points)))
 
     def with_forecast(self, intervals: int) -> "Fit":
         """This fit, with a forecast that is then printed, drawn and saved with it."""
@@ -280,6 +340,18 @@ class Fit(Stored):
         }
         return self.record, own | stored_states(self.states)
 
+    def netcdf_groups(self) -> Mapping[str, "xarray.Dataset"]:
+        """A posterior's draws, as ArviZ reads them."""
+        import xarray
+
+        if not (draws := self.draws):
+            return {}
+        axes = dict(
+            zip(("chain", "draw"), map(np.arange, next(iter(draws.values())).shape), strict=True)
+        )
+        named = {name.replace("/", "_"): (tuple(axes), x) for name, x in draws.items()}
+        return {"posterior": xarray.Dataset(named, axes)}
+
     @classmethod
     def restored(cls, record: Record, arrays: dict[str, np.ndarray]) -> Self:
         return cls(record, arrays)
@@ -290,7 +362,7 @@ class Fit(Stored):
 
     def to_pandas(self) -> "pandas.DataFrame":
         """The quantiles of the states if any names were tracked or split, and of any forecast.
-        With neither, the estimates."""
+        With neither, the estimates or a posterior's draws."""
         import pandas
 
         ahead = self.stored_forecast
@@ -302,13 +374,25 @@ class Fit(Stored):
             return with_labels(frame, "name", self.record)
         if ahead:
             return with_labels(ahead.to_pandas(), "column", self.record)
+        if draws := self.draws:
+            return (
+                self.netcdf_groups()["posterior"]
+                .to_dataframe()
+                .set_axis(list(draws), axis=1)
+                .reset_index()
+            )
         frame = pandas.DataFrame(self.record["parameters"]).T
         return frame.astype(float).rename_axis("parameter").reset_index()
 
     def plot(self, ax: OptionalAxes = None) -> Drawn:
-        """The data in the fitted bands and, in a new figure, the states, climbs and profiles."""
-        from .._plots.fit import fit_chart
+        """The data in the fitted bands and, in a new figure, the states, climbs and profiles.
 
+        A posterior has its pair plot in place of the climbs."""
+        from .._plots.fit import fit_chart
+        from .._plots.posterior import posterior_chart
+
+        if (draws := self.draws) and ax is None:
+            return posterior_chart(self, draws)
         return fit_chart(self, ax)
 
     def __repr__(self) -> str:
@@ -326,10 +410,11 @@ class Fit(Stored):
         step = step_error_text(loglik.step_error, record.get("step_error_stderr"))
         return (
             f"{record['model']}: {record['method']} likelihood of {columns_text(record)}, "
-            f"{first} to {last}; {listed_settings(record)}\n\n{table(rows, left=6)}\n\n"
+            f"{first} to {last}; {listed_settings(record)}\n\n"
+            f"{posterior_text(record) if self.posterior else table(rows, left=6)}\n\n"
             f"log-likelihood {loglik.value:.3f} ± {loglik.stderr:.2g}"
             + (step and f" (step error {step})")
-            + f", AIC {self.aic:.2f}"
+            + (" at the medians" if self.posterior else f", AIC {self.aic:.2f}")
             + (f"; at the start {start.value:.3f}" if (start := self.loglik_start) else "")
             + (f"\n\n{self.states!r}" if self.states else "")
             + (f"\n\n{ahead!r}" if ahead else "")
@@ -338,6 +423,12 @@ class Fit(Stored):
         )
 
     def conclusion(self) -> str:
+        if self.posterior:
+            return (
+                "The chains have converged."
+                if self.converged
+                else "The chains have not converged, so do not rely on these numbers."
+            )
         if not self.converged:
             cause = f" (the cause is the {self.failure['cause']})" if self.failure else ""
             return f"The fit has not converged{cause}, so treat it as a start for another."

@@ -25,14 +25,16 @@ def checkpoint_of_fit(
     free: Sequence[str],
     starts: int,
     given: FilterOptions,
+    more: Record | None = None,
 ) -> Iterator[Checkpoint]:
-    """`model` is as the user gave it."""
+    """`model` is as the user gave it, and `more` holds the settings of a posterior."""
     laws = dict(model.observe) | {k: as_law(x) for k, x in (given.get("observe") or {}).items()}
     settings = {
         **{"command": "fit", "free": free, "starts": starts, "float64": given.get("float64")},
         **{key: describe(problem)[key] for key in ("paths", "seed", "solver", "dt")},
         "laws": {k: law if isinstance(law, str) else law.kind for k, law in laws.items()},
         "bounds": model.bounds,
+        **(more or {}),
     }
     elsewhere = dict.fromkeys(("observe", "particles", "t_start", "track", "by"), 0)
     objects = unlisted(given, settings | elsewhere)

@@ -15,18 +15,27 @@ LEVELS = (0.025, 0.05, 0.25, 0.5, 0.75, 0.95, 0.975)
 _DRAWS_A_PATH = 4
 
 
-def predictive_quantiles(problem: Problem, models: Sequence[Model], last: int = 0) -> np.ndarray:
-    """Shape (levels, times, columns), for each observation given those before it."""
+def predictions(
+    problem: Problem, models: Sequence[Model], rows: slice = slice(None)
+) -> tuple[np.ndarray, np.ndarray]:
+    """For each model, what it predicts at some rows given those before, and each row's term."""
     replicates = range(10**6, 10**6 + len(models))
-    passes = problem.run_all(models, replicates, lambda x, _: x.observed.predicted[-last:])
-    return quantiles_of(problem, np.concatenate(passes, axis=-1))
+    found = problem.run_all(
+        models, replicates, lambda x, _: (x.observed.predicted[rows], x.observed.terms)
+    )
+    predicted, terms = map(np.array, zip(*found, strict=True))
+    return predicted, terms
 
 
-def quantiles_of(problem: Problem, predicted: np.ndarray) -> np.ndarray:
+def quantiles_of(
+    problem: Problem, predicted: np.ndarray, levels: Sequence[float] = LEVELS, every: int = 1
+) -> np.ndarray:
+    """Shape (levels, times, columns). Each path's draws are first added up, `every` so many."""
     drawn = draw_observations(problem, predicted)
+    drawn = drawn.reshape(-1, every, *drawn.shape[1:]).sum(axis=1)
     # A law without a sampler gives NaN alone.
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
-        return np.nanquantile(drawn, LEVELS, axis=-1)
+        return np.nanquantile(drawn, levels, axis=-1)
 
 
 def draw_observations(problem: Problem, predicted: np.ndarray) -> np.ndarray:
@@ -39,10 +48,12 @@ def draw_observations(problem: Problem, predicted: np.ndarray) -> np.ndarray:
     return np.concatenate([law.draw(random, *given[:, :, place]) for law, place in laws], axis=1)
 
 
-def extended(model: Model, data: Data, count: int, settings: FilterOptions) -> Problem:
+def extended(
+    model: Model, data: Data, count: int, settings: FilterOptions, free: Sequence[str] = ()
+) -> Problem:
     """The problem with `count` more times, at which nothing is observed."""
     try:
-        problem = Problem.of(model, data, settings, ahead=count)
+        problem = Problem.of(model, data, settings, free, ahead=count)
         if any(law.density and not law.sampler for law in problem.laws):
             raise InputError("a log density cannot draw; write Law(log_density, sampler=draw)")
     except InputError as error:

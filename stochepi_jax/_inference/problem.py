@@ -33,6 +33,7 @@ from .._montecarlo.prepare import check_model, prepare
 from .._montecarlo.settings import Settings, SharedOptions, given_among
 from .._results.states import RT
 from .._runtime import hosts
+from .._runtime.checkpoint import Checkpoint
 from .._solve.discontinuities import has_discontinuities, split_at_discontinuities
 from .._solve.grid import Segments
 from .._solve.random.normals import Stream
@@ -229,6 +230,13 @@ class Problem(Settings):
     def in_precision(self, float64: bool | None) -> "Problem":
         dtype = np.dtype(np.float64 if float64 else np.float32)
         return self.but(float64=float64, program=dataclasses.replace(self.program, dtype=dtype))
+
+    def ready_for(self, start: Model, checkpoint: Checkpoint) -> "Problem":
+        """For a fit: in the precision that its start needs, and with its checkpoint."""
+        problem = self.with_paths(self.program.paths)
+        underflows = self.float64 is None and problem.run(start, 0).health.needs_float64
+        runner = dataclasses.replace(self.runner, checkpoint=checkpoint)
+        return problem.in_precision(bool(self.float64 or underflows)).but(runner=runner)
 
     def dtype_for(self, model: Model) -> np.dtype:
         """A traced run cannot be wider than JAX's own precision."""

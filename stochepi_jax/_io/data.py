@@ -89,12 +89,9 @@ def read_data(
     expected += [each.group for over in joined.values() for each in over]
     is_file = isinstance(source, str | os.PathLike)
     with within(os.fspath(source) if is_file else "the data"):
-        if is_file:
-            words = [*expected, *map(str, where.values())]
-            cells = cells_in(Path(source).expanduser(), "the data", words, encoding, sheet)
-        else:
-            cells = _cells_of_frame(source)
-        table = Table.among(cells, expected)
+        table = table_in(
+            source, "the data", expected, list(map(str, where.values())), encoding, sheet
+        )
         notes, time, wanted = list(table.notes), table.names_in(time), table.names_in(wanted)
         wanted += [name for name in joined if name not in wanted]
         if (sum_rows or by) and not wanted and dated_headings(table):
@@ -131,6 +128,22 @@ def read_data(
     return Data(
         shown.time, columns, tuple(notes), edges=shown.edges, opens_with_total=opens_with_total
     )
+
+
+def table_in(
+    source: Source,
+    role: str,
+    expected: Sequence[str],
+    words: Sequence[str] = (),
+    encoding: str | None = None,
+    sheet: str | None = None,
+) -> Table:
+    """The table in a file or a frame. The `expected` columns and other `words` guide the search."""
+    if isinstance(source, str | os.PathLike):
+        cells = cells_in(Path(source).expanduser(), role, [*expected, *words], encoding, sheet)
+    else:
+        cells = _cells_of_frame(source)
+    return Table.among(cells, expected)
 
 
 def _dating(

@@ -48,6 +48,13 @@ class Data:
         """When each row's interval ends, which is when the next begins."""
         return self._edges()[1:]
 
+    @property
+    def last_days(self) -> np.ndarray:
+        """The last day of each row's interval, by which hubs date it, or else the row's time."""
+        if not has_dates(self.end):
+            return self.time
+        return np.where(self.end == self.time, self.end, self.end - DAY)
+
     def _edges(self) -> np.ndarray:
         time = np.asarray(self.time)
         if self.edges is not None and len(self.edges) == len(time) + 1:

@@ -12,7 +12,7 @@ from .._base.namespace import Namespace
 from .._base.types import Numeric, Record
 from .._model.about import About
 from .._model.claim import Claim
-from .._model.components.covariates import Covariates
+from .._model.components.covariates import CALENDAR_YEAR, Covariates, calendar_years
 from .._model.components.parameter_noise import NonlinearNoiseError
 from .._model.equations import Calculus, Drift
 from .._model.flows import Flow, Flows
@@ -161,6 +161,8 @@ def _covariates(
         found = read(settings, undeclared_names(document), groups)
         if found is None and "covariates" in document:
             raise InputError('it names no table; add file = "covariates.csv", or use --covariates')
+    if found is None and CALENDAR_YEAR in undeclared_names(document):
+        return calendar_years()
     return found
 
 

@@ -10,7 +10,9 @@ from .._results.bench import Bench
 from .._results.check import Check
 from .._results.ensemble import Ensemble
 from .._results.extinction import Extinction
+from .._results.forecast import Forecast
 from .._results.likelihood import Likelihood
+from .._results.score import Score
 from .._results.stationary import Stationary
 from .._results.studies.optimum import Optimum
 from .._results.studies.study import Study
@@ -22,6 +24,7 @@ _KINDS = {
     for kind in (
         *(Bench, Check, Ensemble, Extinction, Fit, Likelihood),
         *(Optimum, Stationary, Study, Sweep, Threshold),
+        *(Forecast, Score),
     )
 }
 

@@ -25,6 +25,39 @@ def formulas_of(model: Model) -> dict[str, Formula]:
     return {name: x.formula for name, x in model._initial.items() if isinstance(x, Derived)}
 
 
+def starts_in_domain(model: Model) -> Numeric:
+    """Whether the initial state lies in the domain. Unlike `Model.start`, JAX can trace it."""
+    start, inside = model.initial, np.True_
+    for bound in model.equations.domain:
+        name, value = bound.compartment, start[bound.compartment]
+        room = model._follow(bound.ceiling, "a ceiling", name) - value if bound.ceiling else value
+        inside = array_module(room).all(room >= 0) & inside
+    return inside
+
+
+def settings_of(model: Model) -> list[Numeric]:
+    """What follows the parameters once for a whole run: lags, ceilings, switching and times."""
+    equations, table = model.equations, model.equations.timetable
+    formulas = [delay.by for delay in equations.delays.values()]
+    formulas += [x for row in equations.regimes.switching for x in row] if equations.regimes else []
+    formulas += [x for entry in (table.entries if table else ()) for x in entry[1:4]]
+    found = [model._follow(x, "a setting") for x in formulas if callable(x)]
+    return found + [
+        model._follow(x.ceiling, "a ceiling", x.compartment) for x in equations.domain if x.ceiling
+    ]
+
+
+def posterior_of(model: Model) -> dict[str, np.ndarray]:
+    """The draws that a posterior's model carries, but for numbers that have been set since."""
+    draws, centre = model.design.posterior or ({}, {})
+
+    def is_kept(name: str) -> bool:
+        key = name if name_and_labels(name)[0] in model.parameters else initial_of(name)
+        return owners_of([key])[0] in numbers_of(model) and number_at(model, key) == centre[name]
+
+    return {name: values for name, values in draws.items() if is_kept(name)}
+
+
 def initial_of(compartment: str) -> str:
     return Hidden("initial", compartment)
 

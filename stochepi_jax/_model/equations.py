@@ -22,7 +22,7 @@ from .components.events import OVERDRAWN, ROW, SEEN, Action, Timetable, Trigger
 from .components.jumps import Jump
 from .components.random_rates import RandomRate
 from .components.regimes import REGIME, Chain
-from .components.schedules import PresentValue
+from .components.schedules import LaterValue, PresentValue
 from .components.stages import Sums
 from .flows import Flow, Flows
 from .groups.directions import directed, direction_of
@@ -105,6 +105,8 @@ class Equations:
     Events come from the `timetable` and the `triggers`. The `switches` are compartments that only
     they change. With stages, each of the `sums` is a compartment or a flow as it was written.
 
+    In a forecast's scenario, some parameters take `later_values`.
+
     `mark` is the fingerprint of any functions of the user's, as they were when the run began.
     """
 
@@ -135,6 +137,7 @@ class Equations:
     triggers: tuple[Trigger, ...] = ()
     switches: tuple[str, ...] = ()
     sums: Sums = ()
+    later_values: tuple[LaterValue, ...] = ()
     fixed_outflows: tuple[str, ...] = dataclasses.field(default=(), metadata={"derived": True})
     mark: str = dataclasses.field(default="", metadata={"derived": True})
 
@@ -564,6 +567,7 @@ class Equations:
 
         state = Namespace("compartment", self.with_sums({k: y[k] for k in self.compartments}))
         given = self.parameters_on(y, p)
+        given |= {x.name: x.at(t, given[x.name]) for x in self.later_values}
         given |= self.regimes.values_in(y.get(REGIME), given, layout.given) if self.regimes else {}
         given |= self.covariates.at(t) if self.covariates else {}
         named = {name: shift(name, value) for name, value in given.items()}

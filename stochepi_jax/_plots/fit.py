@@ -26,6 +26,8 @@ class Timed(Protocol):
 
 
 class Bands(Timed, Protocol):
+    @property
+    def levels(self) -> tuple[float, ...]: ...
     def quantile(self, level: float) -> Namespace: ...
 
 
@@ -70,11 +72,18 @@ def _time_axis(ax: Axes, time: np.ndarray) -> None:
         ax.set_xlabel("time")
 
 
+def _nearest(forecast: Bands, level: float) -> float:
+    return min(forecast.levels, key=lambda own: abs(own - level))
+
+
 def _bands(ax: Axes, forecast: Bands, name: str, colour: str, label: str) -> None:
+    def near(level: float) -> Numeric:
+        return forecast.quantile(_nearest(forecast, level))[name]
+
     for low, high, alpha in ((0.025, 0.975, 0.2), (0.25, 0.75, 0.3)):
-        edges = forecast.quantile(low)[name], forecast.quantile(high)[name]
+        edges = near(low), near(high)
         ax.fill_between(forecast.time, *edges, color=colour, alpha=alpha, linewidth=0)
-    ax.plot(forecast.time, forecast.quantile(0.5)[name], color=colour, label=label)
+    ax.plot(forecast.time, near(0.5), color=colour, label=label)
     _time_axis(ax, forecast.time)
 
 
@@ -138,14 +147,26 @@ def data_chart(data: Observed, ax: Axes | None) -> Drawn:
     return returned
 
 
-def forecast_chart(forecast: Bands, columns: Sequence[str], ax: Axes | None) -> Drawn:
+def forecast_chart(
+    forecast: Bands, columns: Sequence[str], ax: Axes | None, past_time: Numeric, past: Numeric
+) -> Drawn:
+    """The bands, after the latest of the `past` observations if there are any."""
+    inner, outer = (_nearest(forecast, 1 - x) - _nearest(forecast, x) for x in (0.25, 0.025))
+    label = f"median, {inner:.0%} and {outer:.0%}"
+    latest = slice(-max(4 * len(forecast.time), 20), None)
+
+    def one(ax: Axes, name: str, colour: str = COLOURS[0], label: str = label) -> None:
+        _bands(ax, forecast, name, colour, label)
+        if past is not None:
+            ax.plot(
+                past_time[latest], past[latest, columns.index(name)], ".-", color=colour, lw=0.6
+            )
+
     if ax is None and sum(map(_is_part, columns)) > 1:
-        return _figure_of_multiples(
-            columns, lambda ax, name: _bands(ax, forecast, name, COLOURS[0], "median, 50% and 95%")
-        )
+        return _figure_of_multiples(columns, one)
     ax, returned = one_panel(ax)
     for name, colour in zip(columns, cycle(COLOURS)):
-        _bands(ax, forecast, name, colour, f"{literal(name)}: median, 50% and 95%")
+        one(ax, name, colour, f"{literal(name)}: {label}")
     ax.legend(frameon=False)
     return returned
 
@@ -219,6 +240,18 @@ def fit_chart(fit: Fitted, ax: Axes | None) -> Drawn:
     figure = figure or figure_of(axes[0])
     figure.suptitle(f"{literal(fit.record['model'])}: fit")
     return figure
+
+
+def checks_chart(fit: Fitted, figure: SubFigure) -> None:
+    """The data in their predictive bands, and some of the states, down one side of a figure."""
+    columns = fit.record["columns"][:3]
+    names = _shown(fit.states, 4)[len(columns) - 3 :] if len(columns) < 3 else []
+    axes = figure.subplots(len(columns) + len(names), squeeze=False)[:, 0]
+    for ax, name in zip(axes, columns, strict=False):
+        _series(ax, fit, name)
+    _states(list(axes[len(columns) :]), fit.states, names)
+    for ax in axes:
+        ax.spines[["top", "right"]].set_visible(False)
 
 
 def _below_the_series(fit: Fitted, count: int) -> tuple[Figure, list[Axes]]:

@@ -58,6 +58,10 @@ class Stored:
         record, arrays = moved_out(*self.contents())
         return xarray.Dataset(dict(arrays), attrs=results.attributes(self.KIND, record))
 
+    def netcdf_groups(self) -> Mapping[str, "xarray.Dataset"]:
+        """More groups of a saved file, for other tools to read."""
+        return {}
+
     @classmethod
     def from_xarray(cls, dataset: "xarray.Dataset") -> Self:
         """Make the result again from the `dataset` that `to_xarray` gave."""
@@ -77,6 +81,8 @@ class Stored:
         with replacing(path, results.RESULT_SUFFIXES) as temporary:
             if suffix == ".nc":
                 self.to_xarray().to_netcdf(temporary, engine="h5netcdf")
+                for name, group in self.netcdf_groups().items():
+                    group.to_netcdf(temporary, mode="a", group=name, engine="h5netcdf")
             else:
                 temporary.write_text(results.to_json(self.to_dict()) + "\n", encoding="utf-8")
 

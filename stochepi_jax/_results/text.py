@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from rich.cells import cell_len
 
+from .._base.estimate import rounded
 from .._base.labels import cell_name
 from .._base.types import Json, Record
 
@@ -21,6 +22,34 @@ def step_error_text(error: float | None, stderr: float | None) -> str:
     if error is None or math.isnan(error):
         return ""
     return f"{error:+.2g}" + (f" ± {stderr:.1g}" if stderr else "")
+
+
+def posterior_text(record: Mapping[str, Json]) -> str:
+    """A posterior's table, how it was drawn, and its predictive check."""
+    rows = [["", "mean", "sd", "95% interval", "MC error", "R-hat", "effective", "step error"]]
+    for name, x in record["posterior"].items():
+        mean, low, high = (
+            rounded(each, x["sd"])
+            for each in (x["mean"], *map(x["quantiles"].get, ("0.025", "0.975")))
+        )
+        step = step_error_text(
+            record["parameters"][name]["step_error"], record["parameter_step_error_stderr"][name]
+        )
+        checks = f"{x['mcse']:.1g}", f"{x['rhat']:.3f}", f"{x['ess']:,.0f}"
+        rows.append([name, mean, f"{x['sd']:.2g}", f"{low} to {high}", *checks, step])
+    text = f"{table(rows, left=8)}\n\n{record['chains']} chains of {record['draws']:,} draws by {record['sampler']}"
+    text += f", with {record['particles']:,} particles" if record["particles"] else ""
+    text += f"; {record['divergences']:,} diverged" * bool(record["divergences"])
+    if held := record["predictive_coverage"]:
+        text += f"\nthe 50% and 95% predictive intervals hold {held['50']:.0%} and {held['95']:.0%} of the data"
+    return text
+
+
+def spread_text(spread: Record) -> str:
+    """A quantity's mean and 95% interval over a posterior."""
+    ends = (spread["mean"], spread["quantiles"]["0.025"], spread["quantiles"]["0.975"])
+    mean, low, high = (rounded(x, spread["sd"]) for x in ends)
+    return f"{mean} (95%: {low} to {high})"
 
 
 def worst_rows_text(worst: Sequence[Record]) -> str:

@@ -12,7 +12,7 @@ from .._base.graphs import Graph, eagerly
 from .._base.namespace import Namespace
 from .._base.types import Numeric, PyTree
 from .._io.draws import DrawTable
-from .._model.entries import numbers_of, owners_of, with_numbers
+from .._model.entries import numbers_of, owners_of, posterior_of, with_numbers
 from .._model.equations import Equations, Values
 from .._model.model import Model
 from .._model.quantities import Hidden
@@ -91,7 +91,7 @@ class Experiment:
         flows = [k for x in written for k in x.flows] if len(written) == len(given) else model.flows
         plan = Plan.of(model, {**options, "track": list(flows)}, saves)
         plan.require_known("a study")
-        source = (model.design.table or None) if source is None else source
+        source = (model.design.table or posterior_of(model) or None) if source is None else source
         table = None if source is None else table_for(_with_plain_start(model), source)
         named = [*model.design.priors, *map(name_of, table.keys if table else ())]
         model = _with_plain_start(model, owners_of(named))

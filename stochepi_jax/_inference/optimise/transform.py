@@ -115,6 +115,12 @@ class Transform:
         both = (self.high - self.low) * expit(z) * expit(-z)
         return self._by_kind(both, np.exp(z), np.exp(-z), self.units + 0 * z)
 
+    @np.errstate(all="ignore")
+    def log_slopes(self, z: Numeric) -> Numeric:
+        xp = array_module(z)
+        both = xp.log(self.high - self.low) - xp.logaddexp(0, z) - xp.logaddexp(0, -z)
+        return self._by_kind(both, z, -z, xp.log(self.units) + 0 * z)
+
     @property
     def start(self) -> np.ndarray:
         return self.scaled(vector_of(self.model, self.keys))

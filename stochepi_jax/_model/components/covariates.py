@@ -19,6 +19,7 @@ from ..groups.given import GivenOver, checked_over, names_of
 from ..groups.layout import Layout, Over
 
 SCOPE = "stochepi_covariates"
+CALENDAR_YEAR = "calendar_year"
 
 
 class Covariates:
@@ -162,6 +163,12 @@ class Covariates:
     def __repr__(self) -> str:
         names = (f"{k} by {' and '.join(map(str, x))}" if x else k for k, x in self.groups.items())
         return f"{', '.join(names)}, from {self._span(*self.times[[0, -1]])}"
+
+
+def calendar_years() -> Covariates:
+    """The date as a year with its fraction, such as 2024.5, to within a day or two."""
+    dates = np.array(["1500-01-01", "2300-01-01"], DATE)
+    return Covariates({"time": dates, CALENDAR_YEAR: [1500, 2300]})
 
 
 def _times(values: ArrayLike, name: str) -> np.ndarray:

@@ -58,6 +58,19 @@ class PresentValue:
         return fuse((value, lax.stop_gradient(values[0])))[0]
 
 
+@dataclass(frozen=True)
+class LaterValue:
+    """The parameter `name` takes other `values` after a time. NaN leaves an entry as it is."""
+
+    name: str
+    after: float
+    values: tuple[float, ...]
+
+    def at(self, t: Numeric, earlier: Numeric) -> Numeric:
+        values = np.reshape(self.values, np.shape(earlier)).astype(jnp.result_type(earlier, 0.0))
+        return jnp.where((t > self.after) & ~np.isnan(values), np.nan_to_num(values), earlier)
+
+
 def spelt_out(
     parameters: Mapping[str, PyTree], t_start: float
 ) -> tuple[dict[str, PyTree], dict[str, PresentValue]]:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -28,23 +28,34 @@ GivenOutcomes: TypeAlias = Mapping[str, PyTree]
 GivenScenarios: TypeAlias = Mapping[str, Mapping[str, PyTree] | None]
 
 
+class JointDraws(NamedTuple):
+    """A posterior's `draws` of some numbers by name, and the `centre` that its model holds."""
+
+    draws: Mapping[str, np.ndarray]
+    centre: Mapping[str, float]
+
+
 @dataclass(frozen=True)
 class Design:
     """The parts of a study as the user gave them. Two with the same content are equal.
 
     Attributes:
         table: the file that holds draws of some parameters, if there is one.
+        posterior: for the model of a posterior.
     """
 
     priors: Mapping[str, Prior] = field(default_factory=dict, compare=False)
     outcomes: GivenOutcomes = field(default_factory=dict, compare=False)
     scenarios: Mapping[str, Mapping[str, PyTree]] = field(default_factory=dict, compare=False)
     table: str = ""
+    posterior: JointDraws | None = field(default=None, compare=False)
     key: str = field(init=False, repr=False)
 
     def __post_init__(self) -> None:
         with np.printoptions(threshold=2**62, floatmode="unique"):
-            object.__setattr__(self, "key", repr((self.priors, self.outcomes, self.scenarios)))
+            parts = self.priors, self.outcomes, self.scenarios
+            centre = self.posterior.centre if self.posterior else ""
+            object.__setattr__(self, "key", f"{parts!r}{centre}")
 
     def extended(
         self,

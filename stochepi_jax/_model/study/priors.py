@@ -9,7 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._base.errors import InputError, known
-from ..._base.types import PyTree
+from ..._base.numbers import array_module
+from ..._base.types import Numeric, PyTree
 from ..syntax.evaluate import evaluate
 from ..syntax.parser import parse
 from ..syntax.scope import Scope
@@ -68,6 +69,24 @@ class Prior:
 
     def __str__(self) -> str:
         return f"{self.kind}({', '.join(f'{x:.12g}' for x in self.arguments)})"
+
+    def log_density(self, x: Numeric) -> Numeric:
+        """The log density inside its support, up to a constant. JAX can trace it."""
+        xp, a, b = array_module(x), self.arguments[0], self.arguments[-1]
+        match self.kind:
+            case "normal":
+                return -(((x - a) / b) ** 2) / 2
+            case "lognormal":
+                return -xp.log(x) - (xp.log(x / a) / b) ** 2 / 2
+            case "gamma":
+                return (a - 1) * xp.log(x) - b * x
+            case "beta":
+                return (a - 1) * xp.log(x) + (b - 1) * xp.log1p(-x)
+            case "exponential":
+                return -a * x
+            case "loguniform":
+                return -xp.log(x)
+        return 0 * x
 
     def within(self, low: float, high: float) -> "CutPrior":
         """The prior cut at a parameter's bounds. One that lies outside them is refused."""

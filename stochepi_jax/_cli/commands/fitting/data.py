@@ -7,6 +7,7 @@ from cyclopts import Parameter
 
 from ...._base.calendar import has_dates, printed_time, printed_times
 from ...._base.errors import InputError
+from ...._base.types import Record
 from ...._plots.style import PLOT_SUFFIXES
 from ...._results.text import table
 from ...output import draw, reserve
@@ -60,6 +61,17 @@ class DataFlags:
     sheet: str | None = None
     "The sheet of an Excel file."
 
+    def options(self) -> Record:
+        """The flags as arguments of `read_data`."""
+        options = {**vars(self), "where": {}}
+        for text in self.where:
+            name, equals, value = text.partition("=")
+            if not equals:
+                raise InputError(f"--where needs COLUMN=TEXT, not '{text}'")
+            options["where"][name.strip()] = value.strip()
+        values = options.pop("value")
+        return options | ({"values": values} if values else {})
+
     def read(
         self,
         file: str,
@@ -69,20 +81,14 @@ class DataFlags:
     ) -> "Data":
         from ...._io.data import read_data
 
-        options = {**vars(self), "where": {}}
-        for text in self.where:
-            name, equals, value = text.partition("=")
-            if not equals:
-                raise InputError(f"--where needs COLUMN=TEXT, not '{text}'")
-            options["where"][name.strip()] = value.strip()
         if self.value and isinstance(by, Mapping):
             chosen = {*self.value, *(x.strip() for text in self.value for x in text.split(","))}
             by = {name: over for name, over in by.items() if name in chosen}
             if groups and not by:
                 name = self.value[0]
                 raise InputError(f'{name} has no law; give one with --observe "{name} ~ LAW"')
-        values = options.pop("value") or wanted
-        return read_data(file, values=values, by=by, groups=groups, **options)
+        options: Record = {"values": wanted} | self.options()
+        return read_data(file, by=by, groups=groups, **options)
 
 
 def data(

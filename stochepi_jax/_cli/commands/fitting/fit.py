@@ -1,6 +1,6 @@
 from ...._base.errors import InputError
 from ...._base.types import Record
-from ...flags import split_names
+from ...flags import assignments, split_names
 from ...job import JOB, Job
 from ...output import progress_bar
 from .data import DataFlags
@@ -13,6 +13,10 @@ def fit(
     /,
     *,
     free: list[str] | None = None,
+    posterior: bool = False,
+    prior: list[str] | None = None,
+    draws: int | None = None,
+    chains: int | None = None,
     profile: list[str] | None = None,
     forecast: int | None = None,
     starts: int | None = None,
@@ -21,12 +25,16 @@ def fit(
     flags: LikelihoodFlags | None = None,
     job: Job = JOB,
 ) -> None:
-    """Fit a model to data by maximum likelihood, with intervals, its states and a forecast.
+    """Fit a model to data, by maximum likelihood or as a posterior, with its hidden states.
 
     Args:
         model: A built-in name, a .toml file, a saved fit, or `file.py:name`.
         file: The data; `stochepi data` shows how it is read.
         free: The parameters, or compartments' initial values, to fit: `a,b`.
+        posterior: Draw from the posterior. Without --free, all that has a prior is free.
+        prior: NAME=LAW: add a prior, as in `beta=lognormal(0.4,0.5)`. Repeatable.
+        draws: How many to keep of each chain. Default: until the chains have converged.
+        chains: How many to run. Default: 8.
         profile: Take these parameters' intervals from their profile likelihoods.
         forecast: Forecast so many observation intervals. --out FILE.csv then holds the quantiles.
         starts: How many climbs to make at first. Default: 4 without noise, and else 2.
@@ -46,7 +54,8 @@ def fit(
         extended(loaded, data, forecast, settings)
     with progress_bar("Fitting") as progress:
         own: Record = {
-            "starts": starts,
+            **{"posterior": posterior, "draws": draws, "chains": chains, "starts": starts},
+            "priors": assignments(prior or [], "--prior"),
             "profile": split_names(profile),
             **settings,
             "progress": progress,

@@ -39,25 +39,29 @@ class LikelihoodFlags:
     devices: int | None = None
     "How many cores or devices to use. Default: all."
 
-    def with_data(
-        self, model: "Model", file: str, flags: DataFlags | None
-    ) -> tuple["Data", "FilterOptions"]:
-        """Read the observed columns. Returns them, and the settings of `log_likelihood`."""
+    def settings(self) -> "FilterOptions":
+        """The flags as the settings of `log_likelihood`."""
         laws = {}
         for text in self.observe:
             column, tilde, law = text.replace("∼", "~").partition("~")
             if not tilde:
                 raise InputError(f"--observe needs \"COLUMN ~ LAW\", not '{text}'")
             laws[column.strip()] = law
-        from ...._inference.observing import groups_of
-
-        texts = laws or dict(model.observe)
-        by, groups = groups_of(model, texts), model.equations.layout.groups
-        data = (flags or DataFlags()).read(file, list(texts), by, groups)
         settings = vars(self) | {"observe": laws, "float64": self.float64 or None}
         settings["track"] = split_names(self.track) or None
         settings["by"] = split_names(self.by) or None
-        return data, cast("FilterOptions", settings)
+        return cast("FilterOptions", settings)
+
+    def with_data(
+        self, model: "Model", file: str, flags: DataFlags | None
+    ) -> tuple["Data", "FilterOptions"]:
+        """Read the observed columns. Returns them, and the settings of `log_likelihood`."""
+        settings = self.settings()
+        from ...._inference.observing import groups_of
+
+        texts = settings.get("observe") or dict(model.observe)
+        by, groups = groups_of(model, texts), model.equations.layout.groups
+        return (flags or DataFlags()).read(file, list(texts), by, groups), settings
 
 
 def likelihood(
