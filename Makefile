@@ -54,6 +54,7 @@ bench: .venv/installed-bench
 	$(BIN)/python -m benchmarks.studies
 	$(BIN)/python -m benchmarks.exact
 	$(BIN)/python -m benchmarks.filtering
+	$(BIN)/python -m benchmarks.posteriors
 	$(BIN)/python -m benchmarks.recovery
 	$(BIN)/python -m benchmarks.refit
 	$(BIN)/python -m benchmarks.unattended

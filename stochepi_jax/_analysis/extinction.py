@@ -11,7 +11,7 @@ from .._base.errors import InputError, suggest, warn
 from .._base.estimate import Z95, Estimate
 from .._base.graphs import eagerly, is_traced
 from .._base.numbers import array_module
-from .._base.types import Numeric
+from .._base.types import Numeric, Record
 from .._deterministic.disease_free import infected_of
 from .._model.entries import entries_of, parameters_named
 from .._model.model import Model
@@ -36,11 +36,12 @@ from .._runtime.resuming import Place
 from .._solve.grid import DEFAULT_SAVES, Grid, Inputs
 from .level import checked_level
 from .long_run.survival import measure_survival
+from .over_posterior import posterior_points, spread_of
 
 Method = Literal["auto", "plain", "splitting"]
 _METHODS = ("auto", "plain", "splitting")
 _BATCH_SIZE, _SWEEP_BATCH_SIZE = 2048, 256
-_FEWEST_TO_SPLIT = 128
+_FEWEST_TO_SPLIT, _PATHS_A_DRAW = 128, 1024
 _FIRST_BATCHES, _FIRST_GROUPS = 4, 12
 # Below this probability splitting gives the smaller error for the same work.
 _RARE = 0.02
@@ -105,6 +106,8 @@ def extinction_probability(
     numbers = vars(as_probability(found.estimate())) | found.details._asdict()
     if is_traced(found):
         return Extinction.of(numbers, question.times, {}, {})
+    over_draws, of_draws = _over_posterior(model, options, question.level)
+    more_warnings = [*more_warnings, *of_draws]
     rows = np.transpose(found.gradient[:3] if found.gradient else np.empty((3, 0))).tolist()
     record = record_of(
         model,
@@ -116,12 +119,29 @@ def extinction_probability(
         solver=plan.scheme.name,
         dt=float(found.diagnostics.dt),
         **({"mean_time": waiting.to_dict()} if waiting else {}),
+        **({"posterior": over_draws} if over_draws else {}),
         **({"notes": []} if model.about.notes else {}),
         warnings=list(dict.fromkeys([*question.warnings(found), *more_warnings, *moved])),
     )
     entries = zip(entries_of(model, names), rows, strict=True)
     derivatives = {name: Estimate.normal(*row) for name, row in entries}
     return Extinction.of(numbers, question.times, derivatives, record)
+
+
+def _over_posterior(model: Model, options: Options, level: float) -> tuple[Record, list[str]]:
+    """The probability over a posterior's draws, and its warnings."""
+    points, messages = posterior_points(model)
+    spread: Record = {}
+    if points:
+        plan = Plan.of(model, {**options, "paths": _PATHS_A_DRAW}, None).but(points=points)
+        with eagerly(), np.errstate(all="ignore"):
+            question = Question(plan, model, level, "plain")
+            found = question.answer(plan)
+            messages += [f"over the posterior, {x}" for x in question.warnings(found)]
+        spread = spread_of(as_probability(found.estimate()))
+    for message in messages:
+        warn(message)
+    return spread, messages
 
 
 def _mean_time(question: "Question") -> tuple[Estimate, list[str]]:

@@ -1,5 +1,6 @@
 """`threshold`: will the infection die out? R0, the exponent and the equilibria together."""
 
+import contextlib
 import warnings
 from collections.abc import Iterable, Mapping
 from concurrent.futures import ThreadPoolExecutor
@@ -19,11 +20,15 @@ from .._results.record import record_of
 from .._results.threshold import Threshold
 from .critical import critical_value
 from .lyapunov import Exponent, measure_exponent
+from .over_posterior import posterior_points, spread_of
 from .reproduction import Reproduction, r0_warnings
 from .spectrum import spectrum as all_exponents
 from .strains import invasions
+from .sweep import at_points
 from .verdict import Evidence
 
+# A verdict needs all but this share of a posterior.
+_DOUBT = 0.025
 _KINDS = {
     Kind.POINT: "equilibrium",
     Kind.FORCED: "seasonal cycle",
@@ -86,7 +91,13 @@ def threshold(
         found["strains"], of_strains = invasions(plan, question)
         evidence, exponent = gathering.result(), measured.estimate(Exponent)
     messages = [*(str(x.message) for x in caught), *messages, *r0_warnings(generation)]
-    messages = list(dict.fromkeys([*messages, *evidence.warnings(exponent)]))
+    over_draws, more_messages = _over_posterior(model, options, new_infections)
+    messages = list(dict.fromkeys([*messages, *evidence.warnings(exponent), *more_messages]))
+    chance = over_draws.get("chance_of_persisting", 0)
+    disagreement = evidence.disagreement(exponent)
+    if _DOUBT < chance < 1 - _DOUBT:
+        disagreement = f"the infection persists at {chance:.0%} of the posterior's draws"
+    found |= {"posterior": over_draws} if over_draws else {}
     for message in messages:
         warn(message)
 
@@ -100,8 +111,8 @@ def threshold(
         infected=list(free.infected),
         r0=float(generation.r0),
         lyapunov=exponent.to_dict(),
-        verdict="undecided" if evidence.disagreement(exponent) else exponent.verdict,
-        disagreement=evidence.disagreement(exponent),
+        verdict="undecided" if disagreement else exponent.verdict,
+        disagreement=disagreement,
         bistable=evidence.is_bistable,
         growth_rate_without_noise=evidence.growth_without_noise,
         growth_rate_of_paths=evidence.own.rate,
@@ -119,3 +130,20 @@ def threshold(
         notes=[*evidence.notes(), *of_strains, *notes],
     )
     return Threshold(record, scan)
+
+
+def _over_posterior(
+    model: Model, options: Options, new_infections: Iterable[str] | Drift | None
+) -> tuple[Record, list[str]]:
+    """R0 and the exponent over a posterior's draws, and their warnings."""
+    points, messages = posterior_points(model)
+    if not points:
+        return {}, messages
+    exponents = at_points("lyapunov", model, points, {**options, "paths": None})
+    found: Record = {"lyapunov": spread_of(exponents.estimate), "r0": None}
+    found["chance_of_persisting"] = float((exponents.estimate.value > 0).mean())
+    with contextlib.suppress(InputError):
+        own = {"t_start": options.get("t_start"), "new_infections": new_infections}
+        r0 = at_points("r0", model, points, own, one_by_one=False)
+        found["r0"], messages = spread_of(r0.estimate), messages + r0.warnings
+    return found, [*messages, *(f"over the posterior, {x}" for x in exponents.warnings)]

@@ -14,6 +14,8 @@ from .types import Json, Numeric, Record
 Time = float | str | datetime.date | np.datetime64
 DAYS_IN = {"day": 1.0, "week": 7.0, "year": 365.25}
 DATE = "datetime64[s]"
+# In a model file, the date as a number.
+CALENDAR_YEAR = "calendar_year"
 SECOND, DAY = np.timedelta64(1, "s"), np.timedelta64(86_400, "s")
 
 

@@ -123,7 +123,7 @@ def _with_scenario(model: Model, scenario: Mapping[str, Numeric], after: float) 
     pairs = zip(settings_of(model), settings_of(model.with_parameters(scenario)), strict=True)
     if not all(np.array_equal(*pair) for pair in pairs):
         raise InputError(
-            "that would change a lag, a ceiling, a rate of switching or an event's time, which hold "
+            "that would change a lag, a ceiling, a switching rate or an event's time, which hold "
             "for a whole run; set other parameters, or write the change into the model"
         )
     later = tuple(

@@ -154,7 +154,8 @@ def _check_quantiles(wide: "pandas.DataFrame") -> None:
         )
     for level in np.setdiff1d(np.r_[0.5, 1 - levels].round(6), levels)[:1]:
         raise InputError(
-            f"the level {level:g} is missing; a score needs the median, and both ends of each interval"
+            f"the level {level:g} is missing; a score needs the median, "
+            "and both ends of each interval"
         )
     for row, column in np.argwhere(np.diff(values) < 0)[:1]:
         (low, high), (a, b) = levels[column : column + 2], values[row, column : column + 2]

@@ -39,7 +39,8 @@ def read_vintages(
     with within(os.fspath(source) if isinstance(source, str | os.PathLike) else "the data"):
         if options.get("cumulative"):
             raise InputError(
-                "reports of running totals cannot be laid over each other; take their differences first"
+                "reports of running totals cannot be laid over each other; "
+                "take their differences first"
             )
         own = options.get("encoding"), options.get("sheet")
         table = filter_rows(table_in(source, "the data", [as_of, *where], (), *own), where)

@@ -6,13 +6,14 @@ from typing import cast
 
 import numpy as np
 
+from .._base.calendar import CALENDAR_YEAR
 from .._base.errors import InputError, ModelWarning, warn, within
 from .._base.labels import Labels
 from .._base.namespace import Namespace
 from .._base.types import Numeric, Record
 from .._model.about import About
 from .._model.claim import Claim
-from .._model.components.covariates import CALENDAR_YEAR, Covariates, calendar_years
+from .._model.components.covariates import Covariates, calendar_years
 from .._model.components.parameter_noise import NonlinearNoiseError
 from .._model.equations import Calculus, Drift
 from .._model.flows import Flow, Flows

@@ -5,6 +5,7 @@ import graphlib
 import re
 from collections.abc import Iterable, Iterator, Mapping
 
+from .._base.calendar import CALENDAR_YEAR
 from .._base.deferred import jax
 from .._base.errors import InputError, known, suggest, within
 from .._base.numbers import whole
@@ -439,4 +440,5 @@ def proofread(text: str, tables: Tables) -> None:
     fields.check_layout(document)
     # With covariates, only their table shows which names are unknown.
     if "covariates" not in document:
-        _Untraced(document, {}, Arrays(document, tables))
+        own = dict.fromkeys(undeclared_names(document) & {CALENDAR_YEAR}, ())
+        _Untraced(document, own, Arrays(document, tables))

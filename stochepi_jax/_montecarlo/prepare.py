@@ -49,7 +49,7 @@ def where_a_fit_starts(model: Model) -> list[str]:
     first, last = model.run.start_date or f"t = {model.run.t_start:.10g}", model.about.fitted_until
     return [
         f"these paths start from the fit's initial state, that of {first}, and are not tied to the "
-        f"data; to go on from the state at the last row ({last}), use `fit --forecast N`"
+        f"data; to go on from the last row ({last}), use `forecast` or `fit --forecast N`"
     ] * bool(last)
 
 

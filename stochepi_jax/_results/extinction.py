@@ -13,7 +13,7 @@ from .._base.types import Json, Numeric, PyTree, Record
 from .._io.results import plain
 from .._plots.style import Drawn, OptionalAxes
 from .stored import USUAL_LEVELS, Arrays, Stored, dates_entry, listed_notes, time_text
-from .text import gradient_rows, table
+from .text import gradient_rows, spread_text, table
 
 if TYPE_CHECKING:
     import pandas
@@ -125,6 +125,9 @@ class Extinction(Estimate, Stored):
         if self.value > 0:
             times = [f"{q:.0%} by t = {self.time_quantile(q, True):.4g}" for q in USUAL_LEVELS[::2]]
             rows.append(["of those that do", ", ".join(times), ""])
+        if spread := record.get("posterior"):
+            rows[0][0] = "at the posterior's medians"
+            rows.append(["over the posterior", spread_text(spread), ""])
         if waiting := self.mean_time:
             rows.append(["mean time", str(waiting), ""])
         how = {"plain": "plain sampling", "splitting": "splitting, because the event is rare"}
@@ -138,6 +141,8 @@ class Extinction(Estimate, Stored):
     def conclusion(self) -> str:
         end = time_text(self.record, self.t[-1])
         start = f"The chance that the infection falls to {self.record['level']:g} by {end}"
+        if spread := self.record.get("posterior"):
+            return f"{start} is {spread_text(spread)} over the posterior."
         if not self.value > 0:
             return f"{start} is too small to measure: it is below {self.high:.2g}."
         return f"{start} is {rounded(self.value, 10 * self.stderr)}."

@@ -110,7 +110,8 @@ class Forecast(Stored):
         share = self.levels[self._shown[2]] - self.levels[self._shown[0]]
         end = printed_times(self.time)[-1]
         about = f" about {middle:.4g}," * (self.levels[self._shown[1]] == 0.5)
-        return f"At {end}, {self.columns[0]} is{about} with a chance of {share:.0%} from {low:.4g} to {high:.4g}."
+        span = f"with a chance of {share:.0%} from {low:.4g} to {high:.4g}"
+        return f"At {end}, {self.columns[0]} is{about} {span}."
 
     @property
     def _shown(self) -> list[int]:

@@ -64,7 +64,7 @@ class Score(Stored):
         location: str | None = None,
         target: str = hub.USUAL_TARGET,
     ) -> None:
-        """Write a backtest's forecasts to `path`, as `Forecast.to_hub(location, target)` has them."""
+        """Write a backtest's forecasts to `path`, as `Forecast.to_hub(location, target)` would."""
         import pandas
 
         own, tables = self.arrays, []

@@ -37,11 +37,13 @@ def posterior_text(record: Mapping[str, Json]) -> str:
         )
         checks = f"{x['mcse']:.1g}", f"{x['rhat']:.3f}", f"{x['ess']:,.0f}"
         rows.append([name, mean, f"{x['sd']:.2g}", f"{low} to {high}", *checks, step])
-    text = f"{table(rows, left=8)}\n\n{record['chains']} chains of {record['draws']:,} draws by {record['sampler']}"
+    text = f"{table(rows, left=8)}\n\n{record['chains']} chains of {record['draws']:,} draws"
+    text += f" by {record['sampler']}"
     text += f", with {record['particles']:,} particles" if record["particles"] else ""
     text += f"; {record['divergences']:,} diverged" * bool(record["divergences"])
     if held := record["predictive_coverage"]:
-        text += f"\nthe 50% and 95% predictive intervals hold {held['50']:.0%} and {held['95']:.0%} of the data"
+        shares = f"{held['50']:.0%} and {held['95']:.0%}"
+        text += f"\nthe 50% and 95% predictive intervals hold {shares} of the data"
     return text
 
 

@@ -10,7 +10,7 @@ from .._base.estimate import Estimate, rounded
 from .._base.types import Json, Record
 from .._plots.style import Drawn, OptionalAxes, literal, one_panel
 from .stored import Arrays, Recorded, Stored, listed_notes, listed_settings
-from .text import table
+from .text import spread_text, table
 
 if TYPE_CHECKING:
     import pandas
@@ -127,6 +127,9 @@ class Threshold(Stored):
         rows += [
             [k, str(x), f"step error {x.step_error:+.1e}"] for k, x in self.estimates().items()
         ]
+        for key, label in (("r0", "R0"), ("lyapunov", "exponent")):
+            if spread := record.get("posterior", {}).get(key):
+                rows.append([f"{label} over the posterior", spread_text(spread), ""])
         names = list(record["initial"])
         states = [
             [

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple, Unpack
 
 import numpy as np
 
-from .._base.calendar import printed_time
+from .._base.calendar import CALENDAR_YEAR, printed_time
 from .._base.errors import AccuracyWarning, InputError, warn, within
 from .._base.graphs import eagerly
 from .._base.numbers import whole
@@ -25,7 +25,6 @@ from .._io.data import Source, read_data
 from .._io.hub import HUB_LEVELS, KEYS
 from .._io.observations import Data
 from .._io.vintages import read_vintages
-from .._model.components.covariates import CALENDAR_YEAR
 from .._model.model import Model
 from .._model.study.design import GivenPriors
 from .._montecarlo.prepare import check_model

@@ -91,7 +91,7 @@ OTHER_MODELS = {
     "bounds": [{"beta": (0, 2)}],
     "calculus": ["stratonovich"],
     "events": [[se.Event(at=3, set={"I": 5})]],
-    "stages": [{"recovery": 2}],
+    "stages": [{"infection": 2}],
     "run": [
         *({"t_start": 1}, {"t_end": 9}, {"dt": 0.5}, {"paths": 9}, {"solver": "euler"}),
         *({"time_unit": "week"}, {"t_start": "2021-01-01"}),

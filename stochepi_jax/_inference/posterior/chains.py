@@ -14,7 +14,7 @@ from .target import Target
 
 _ACCEPTANCE, _CHAINS_IN_A_LAUNCH = 0.87, 4
 # Without a number of draws, chains run until they hold so many effective ones, within limits.
-_ENOUGH, _ENOUGH_IF_CHEAP, _LEAST_DRAWS, _MOST_DRAWS, _MOST_SECONDS = 1500, 4000, 1000, 20_000, 900
+_ENOUGH, _ENOUGH_IF_CHEAP, _LEAST_DRAWS, _MOST_DRAWS, _MOST_SECONDS = 1500, 2000, 1000, 20_000, 900
 
 
 class Block(NamedTuple):

@@ -160,7 +160,7 @@ class Target:
         work: Callable[[np.random.Generator], PyTree],
         parts: int,
     ) -> PyTree:
-        """A tuple of so many `parts`, from random numbers of this stage's own, or the checkpoint."""
+        """A tuple of `parts`, from the checkpoint or from random numbers of this stage's own."""
         random = np.random.default_rng([self.problem.seed, *stage.encode()])
         key = f"{stage}, {self.problem.program.paths} paths, {digest_of(*state)}"
         return self.problem.runner.checkpoint.remember(

@@ -26,7 +26,7 @@ def warmed_up(target: Target, population: int = 0) -> tuple[Target, Walkers]:
     tunes = target.noisy and "particles" not in problem.given
     first = _FIRST_IF_SEEN_EXACTLY if problem.has_exact_law else _FIRST_PATHS
     target = target.with_paths(first if tunes else problem.program.paths)
-    count = population or max(512 if problem.program.paths == 1 else 128, 16 * len(unknowns.priors))
+    count = population or max(256 if problem.program.paths == 1 else 128, 16 * len(unknowns.priors))
 
     def scatter(random: np.random.Generator) -> Walkers:
         points = unknowns.drawn(count, random)

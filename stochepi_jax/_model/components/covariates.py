@@ -11,7 +11,15 @@ import numpy as np
 from jax import lax
 from numpy.typing import ArrayLike
 
-from ..._base.calendar import DATE, Calendar, date_in, has_dates, is_dated, printed_time
+from ..._base.calendar import (
+    CALENDAR_YEAR,
+    DATE,
+    Calendar,
+    date_in,
+    has_dates,
+    is_dated,
+    printed_time,
+)
 from ..._base.errors import InputError, known
 from ..._base.types import Numeric, PyTree
 from ..._base.xla import fuse
@@ -19,7 +27,6 @@ from ..groups.given import GivenOver, checked_over, names_of
 from ..groups.layout import Layout, Over
 
 SCOPE = "stochepi_covariates"
-CALENDAR_YEAR = "calendar_year"
 
 
 class Covariates:
