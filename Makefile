@@ -6,7 +6,7 @@ PYTEST := $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal
 QUICKLY := XLA_FLAGS=--xla_cpu_use_fusion_emitters=false
 KERNELS := tests/engine tests/models tests/parts tests/released
 
-.PHONY: demo test test-slow test-released lint bench check-gpu check-wheel check-git notebooks
+.PHONY: demo test test-slow test-released lint bench check-gpu check-wheel check-git notebooks site
 
 demo: .venv/installed
 	$(BIN)/stochepi simulate siqs --paths 1e6 --t-end 10 --plot siqs.png
@@ -29,12 +29,16 @@ lint: .venv/installed-dev
 check-gpu: .venv-gpu/installed
 	JAX_PLATFORMS=cpu TF_CPP_MIN_LOG_LEVEL=2 .venv-gpu/bin/python -m checks.gpu
 
+# With FLAGS=tutorials they follow each tutorial too.
 check-wheel check-git: check-%: .venv/pyvenv.cfg
-	$(BIN)/python -m checks.install $*
+	$(BIN)/python -m checks.install $* $(FLAGS)
 
 # With FLAGS=--inplace the notebooks keep their new outputs.
 notebooks: .venv/installed-notebooks
 	PATH="$(CURDIR)/$(BIN):$$PATH" jupyter-execute $(FLAGS) notebooks/*.ipynb
+
+site: .venv/installed-docs
+	$(BIN)/mkdocs build --strict
 
 bench: .venv/installed-bench
 	$(BIN)/python -m benchmarks.peers

@@ -1,10 +1,12 @@
 """Install as a stranger would, and run some commands: `python -m checks.install wheel` or `git`.
 
 The environment is new, outside the checkout, in a path with a space, and has no compiler in reach.
+With `tutorials` as a further word, it follows each of those too.
 """
 
 import json
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -47,10 +49,18 @@ def check(kind, folder):
     (folder / "mine.toml").write_text(stochepi("example equations"))
     stochepi("report mine.toml --paths 256 --out report.html")
     assert (folder / "report.html").read_text().count("<img") == 3
+    if "tutorials" in sys.argv:
+        follow_tutorials(run)
+
+
+def follow_tutorials(run):
+    for page in sorted((ROOT / "docs" / "tutorials").glob("*.md")):
+        for language, text in re.findall("```(python|sh)\n(.*?)```", page.read_text("utf-8"), re.S):
+            run(*(["python", "-c"] if language == "python" else ["/bin/sh", "-ec"]), text)
 
 
 def main():
-    (kind,) = sys.argv[1:]
+    kind = sys.argv[1]
     with tempfile.TemporaryDirectory(prefix="new user ") as folder:
         check(kind, Path(folder))
     print(f"Installed from {kind}: simulate, example, fit and report work")

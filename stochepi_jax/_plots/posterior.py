@@ -27,8 +27,8 @@ def posterior_chart(fit: Fitted, draws: Mapping[str, np.ndarray]) -> Figure:
 def _pairs(figure: SubFigure, draws: Mapping[str, np.ndarray]) -> None:
     """Each chain has its own outline on the diagonal, so that one which strays shows."""
     names, axes = list(draws), figure.subplots(len(draws), len(draws), squeeze=False, sharex="col")
-    for row, column in np.ndindex(axes.shape):
-        ax, x, y = axes[row, column], draws[names[column]], draws[names[row]]
+    for (row, column), ax in np.ndenumerate(axes):
+        x, y = draws[names[column]], draws[names[row]]
         ax.set_visible(column <= row)
         ax.spines[["top", "right"]].set_visible(False)
         ax.tick_params(labelsize=8, labelleft=not column and row > 0)

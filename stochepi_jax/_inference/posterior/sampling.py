@@ -72,7 +72,7 @@ def sample_posterior(
     values, centre = transform.values(found.draws), transform.values(z).tolist()
     summaries = {name: summary_of(values[..., k]) for k, name in enumerate(names)}
     estimates = {
-        name: Estimate(x, each["sd"], *(each["quantiles"][q] for q in ("0.025", "0.975")), shift)
+        name: Estimate(x, each["sd"], each["quantiles"]["0.025"], each["quantiles"]["0.975"], shift)
         for (name, each), x, shift in zip(summaries.items(), centre, shifts.value, strict=True)
     }
     faults, remedy = shortfalls(summaries), "use more draws, or narrower priors"
