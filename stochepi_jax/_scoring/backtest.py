@@ -233,7 +233,7 @@ class _Posteriors:
         with eagerly(float64=False):
             if self.last is None:
                 target = Target(problem.ready_for(transform.model, Checkpoint()), self.unknowns)
-                self.last = target, walkers = warmed_up(target)
+                self.last = target, walkers = warmed_up(target, most_seconds=0)
             else:
                 target, walkers = self.last
                 problem = problem.but(

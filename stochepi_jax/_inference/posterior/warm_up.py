@@ -20,13 +20,17 @@ _FIRST_PATHS, _FIRST_IF_SEEN_EXACTLY, _FEWEST_PATHS, _MOST_PATHS = 512, 4096, 12
 _CHEAP = 0.005
 
 
-def warmed_up(target: Target, population: int = 0) -> tuple[Target, Walkers]:
-    """The target with the particles to use, and walkers that lie about where its mass does."""
+def warmed_up(target: Target, most_seconds: float = 0.1) -> tuple[Target, Walkers]:
+    """The target with the particles to use, and walkers that lie about where its mass does.
+
+    Args:
+        most_seconds: beyond four times the first particles, a filter may not take longer.
+    """
     problem, unknowns = target.problem, target.unknowns
     tunes = target.noisy and "particles" not in problem.given
     first = _FIRST_IF_SEEN_EXACTLY if problem.has_exact_law else _FIRST_PATHS
     target = target.with_paths(first if tunes else problem.program.paths)
-    count = population or max(256 if problem.program.paths == 1 else 128, 16 * len(unknowns.priors))
+    count = max(256 if problem.program.paths == 1 else 128, 16 * len(unknowns.priors))
 
     def scatter(random: np.random.Generator) -> Walkers:
         points = unknowns.drawn(count, random)
@@ -43,7 +47,8 @@ def warmed_up(target: Target, population: int = 0) -> tuple[Target, Walkers]:
         power = 1.0 if rise == 1 - power else power + rise
         work = functools.partial(_tempered, target, walkers, rise, power)
         walkers = Walkers(*target.remember(f"stage {stage}", walkers, work, 2))
-    target = _with_enough_paths(target, walkers) if tunes else target
+    most = min(first * max(most_seconds / target.problem.seconds, 4), _MOST_PATHS)
+    target = _with_enough_paths(target, walkers, int(most)) if tunes else target
     return target, followed(target, walkers, "end", 4, reweighs=False)
 
 
@@ -108,12 +113,12 @@ def scatter_of(target: Target, walkers: Walkers) -> float:
     return float(kept.std(ddof=1)) if len(kept) > 0.8 * len(found) else np.inf
 
 
-def _with_enough_paths(target: Target, walkers: Walkers) -> Target:
+def _with_enough_paths(target: Target, walkers: Walkers, most: int) -> Target:
     for attempt in range(3):
         paths, scatter = target.problem.program.paths, scatter_of(target, walkers)
         is_wasteful = not attempt and scatter < _LEAST_SCATTER and target.problem.seconds > _CHEAP
         if scatter <= _MOST_SCATTER and not is_wasteful:
             break
         wanted = paths * 2.0 ** np.ceil(np.log2(np.clip(scatter**2 / 1.2, 1 / 8, 16)))
-        target = target.with_paths(int(np.clip(wanted, _FEWEST_PATHS, _MOST_PATHS)))
+        target = target.with_paths(int(np.clip(wanted, _FEWEST_PATHS, most)))
     return target
