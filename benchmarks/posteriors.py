@@ -1,14 +1,18 @@
-"""Posteriors: calibration by simulation, and the boarding school beside NumPyro with diffrax."""
+"""Posteriors: calibration by simulation, and the boarding school beside NumPyro and pypomp."""
 
+import multiprocessing
+import os
 import sys
 import time
 import warnings
+from functools import partial
 from importlib import resources
 
 import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy import stats as densities
 from scipy import stats
 
 import stochepi_jax as se
@@ -16,6 +20,7 @@ from stochepi_jax._inference.posterior.diagnostics import summary_of
 from tests.forecasts.cases import SCHOOL
 
 TIMES = np.arange(1.0, 7)
+SIGMA, PARTICLES = 0.2, 256
 
 
 def calibration(count=100):
@@ -43,7 +48,7 @@ def calibration(count=100):
         print(f"Kolmogorov-Smirnov p = {stats.kstest(own, 'uniform').pvalue:.2f}")
 
 
-def by_numpyro(cases):
+def by_numpyro(cases, draws):
     import numpyro
     from numpyro import distributions as laws
 
@@ -69,31 +74,95 @@ def by_numpyro(cases):
     start = numpyro.infer.init_to_value(values={"beta": 1.7, "gamma": 0.5, "k": 0.2})
     nuts = numpyro.infer.NUTS(model, forward_mode_differentiation=True, init_strategy=start)
     chains = numpyro.infer.MCMC(
-        nuts, num_warmup=500, num_samples=2000, num_chains=2, progress_bar=False
+        nuts, num_warmup=500, num_samples=draws, num_chains=2, progress_bar=False
     )
     with jax.enable_x64():
         chains.run(jax.random.key(0))
         return jax.device_get(chains.get_samples(group_by_chain=True))
 
 
+def by_pypomp(cases, draws, like):
+    """A random walk that is given the posterior's covariance, and starts from our draws `like`."""
+    import pandas
+    import pypomp
+    from pypomp import types
+    from pypomp.proposals import MVNRWFull
+
+    def rinit(theta_: types.ParamDict):
+        return {"S": 762.0, "I": 1.0}
+
+    def rproc(
+        X_: types.StateDict, theta_: types.ParamDict, key: types.RNGKey, dt: types.StepSizeFloat
+    ):
+        rate = theta_["beta"] * dt + SIGMA * jnp.sqrt(dt) * jax.random.normal(key)
+        new = rate * X_["S"] * X_["I"] / 763
+        return {"S": X_["S"] - new, "I": X_["I"] + new - theta_["gamma"] * X_["I"] * dt}
+
+    def dmeas(Y_: types.ObservationDict, X_: types.StateDict, theta_: types.ParamDict):
+        size = 1 / theta_["k"]
+        return densities.nbinom.logpmf(Y_["y"], size, size / (size + jnp.maximum(X_["I"], 1e-3)))
+
+    def dprior(theta_: types.ParamDict):
+        beta, gamma, k = (theta_[name] for name in like)
+        value = -((beta - 2) ** 2) / 2 - 2 * (gamma - 0.4) ** 2 - 5 * k
+        return jnp.where((beta > 0) & (gamma > 0) & (k > 0), value, -jnp.inf)
+
+    points = np.transpose([x.ravel() for x in like.values()])
+    theta = pypomp.PompParameters(dict(zip(like, points[0].tolist(), strict=True)))
+    rows = pandas.DataFrame({"y": cases}, index=np.arange(1.0, 15))
+    own = {"dmeas": dmeas, "dprior": dprior, "nstep": 10}
+    struct = pypomp.Pomp(rows, theta, ["S", "I"], 0.0, rinit, rproc, **own).to_struct()
+    proposal = MVNRWFull(2.38**2 / 3 * np.cov(points.T), list(like))
+
+    def chain(start, key):
+        return pypomp.functional.pmcmc(struct, start[None], proposal, PARTICLES, draws, key[None])
+
+    found = jax.pmap(chain)(points[[0, -1]], jax.random.split(jax.random.key(0), 2))[2]
+    return dict(zip(struct.param_names, np.moveaxis(np.asarray(found)[:, 0], -1, 0), strict=True))
+
+
+def by_us(sigma=0, **own):
+    return se.fit(se.models.sir(sigma=sigma, k=0.2), school(), **SCHOOL, **own).draws
+
+
+def school():
+    return se.read_data(str(resources.files("stochepi_jax") / "examples" / "boarding_school.csv"))
+
+
+def timed(name, run):
+    jax.config.update("jax_num_cpu_devices", 2)
+    started = time.perf_counter()
+    with warnings.catch_warnings(action="ignore"):
+        draws = run()
+    least, seconds = (
+        min(summary_of(x)["ess"] for x in draws.values()),
+        time.perf_counter() - started,
+    )
+    means = ", ".join(f"{x.mean():.3f}" for x in draws.values())
+    print(f"{name}: {least:.0f} in {seconds:.1f} s, or {least / seconds:.0f} a second; {means}")
+    return draws
+
+
 def speed():
-    data = se.read_data(str(resources.files("stochepi_jax") / "examples" / "boarding_school.csv"))
-    model = se.models.sir(sigma=0, k=0.2)
+    """Effective draws of the worst parameter, each in a new process and with its compiling."""
+    cases = school().values["in_bed"]
     runs = {
-        "ours": lambda: se.fit(model, data, **SCHOOL).draws,
-        "ours at dt 0.1": lambda: se.fit(model, data, dt=0.1, **SCHOOL).draws,
-        "NumPyro": lambda: by_numpyro(data.values["in_bed"]),
+        "ours": by_us,
+        "ours, 4 times as long": partial(by_us, draws=12_000),
+        "ours by NUTS": partial(by_us, sampler="nuts"),
+        **{
+            f"NumPyro, {2 * n:,} draws": partial(by_numpyro, cases, n)
+            for n in (2000, 10_000, 40_000)
+        },
+        "our filter": partial(by_us, SIGMA, particles=PARTICLES, dt=0.1, solver="euler"),
     }
-    for name, run in runs.items():
-        started = time.perf_counter()
-        least = min(summary_of(each)["ess"] for each in run().values())
-        seconds = time.perf_counter() - started
-        print(
-            f"{name}: {least:.0f} effective in {seconds:.1f} s, or {least / seconds:.0f} a second"
-        )
+    with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
+        last = [pool.apply(timed, each) for each in runs.items()][-1]
+        pool.apply(timed, ("pypomp", partial(by_pypomp, cases, 10_000, dict(last))))
 
 
 if __name__ == "__main__":
+    os.environ["JAX_ENABLE_COMPILATION_CACHE"] = "false"
     jax.config.update("jax_num_cpu_devices", 2)
     for part in (speed, calibration):
         if part.__name__ in sys.argv or len(sys.argv) == 1:

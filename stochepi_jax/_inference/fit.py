@@ -49,6 +49,7 @@ def fit(
     priors: GivenPriors | None = None,
     draws: int | None = None,
     chains: int | None = None,
+    sampler: str = "auto",
     starts: int | None = None,
     profile: Sequence[str] = (),
     checkpoint: Place = None,
@@ -68,6 +69,8 @@ def fit(
         priors: `{name: law}` for the posterior, beside or in place of the model's own.
         draws: how many to keep of each chain. By default chains run until they have converged.
         chains: how many to run. The default is 8.
+        sampler: "nuts" or "metropolis". "auto" takes NUTS for a smooth likelihood, unless the
+            posterior is so nearly normal that independent draws are quicker.
         starts: climbs to make: one from the model's values, and the rest from the best of many
             points scattered about them. The default is 4 for a model without noise, and else 2.
             More are added if they disagree.
@@ -84,9 +87,9 @@ def fit(
         if profile or starts is not None:
             raise InputError("a posterior has no starts or profiles; leave those out")
         model = model.with_study(priors=priors)
-        return sample_posterior(model, data, free, draws, chains, checkpoint, settings)
-    if priors or draws is not None or chains is not None:
-        raise InputError("priors, draws and chains are for a posterior; add --posterior")
+        return sample_posterior(model, data, free, draws, chains, sampler, checkpoint, settings)
+    if priors or draws is not None or chains is not None or sampler != "auto":
+        raise InputError("priors, draws, chains and a sampler are for a posterior; add --posterior")
     transform = Transform.of(model, free)
     profile = entries_of(model, [profile] if isinstance(profile, str) else profile)
     profile = known(profile, transform.names, "free parameter", "this fit")

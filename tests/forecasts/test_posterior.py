@@ -1,5 +1,7 @@
 """Posteriors, against quadrature, closed forms and calibration."""
 
+import textwrap
+
 import numpy as np
 import pytest
 import xarray
@@ -61,6 +63,7 @@ def test_the_density_on_the_unconstrained_scale(law):
         ({"free": ["r"], "draws": 100}, "add --posterior"),
         ({"posterior": True, "chains": 0}, "chains"),
         ({"posterior": True, "profile": ["r"]}, "no starts or profiles"),
+        ({"posterior": True, "sampler": "gibbs"}, "nuts, metropolis"),
     ],
 )
 def test_refusals(load, given, message):
@@ -89,17 +92,35 @@ def test_a_filters_posterior_is_kept_resumed_and_carried_on(load, tmp_path):
 
 
 @pytest.mark.slow
-def test_the_boarding_school(tmp_path):
+@pytest.mark.parametrize(("sampler", "name"), [("nuts", "NUTS"), ("auto", "Metropolis-Hastings")])
+def test_the_boarding_school(tmp_path, sampler, name):
     (tmp_path / "flu.csv").write_text(example_text("boarding_school"))
-    fit = se.fit(se.models.sir(sigma=0, k=0.2), tmp_path / "flu.csv", **SCHOOL)
+    fit = se.fit(se.models.sir(sigma=0, k=0.2), tmp_path / "flu.csv", sampler=sampler, **SCHOOL)
     assert_near(fit, SCHOOL_TRUTH)
-    assert fit.record["sampler"] == "NUTS"
+    assert fit.record["sampler"] == name
     found, ratio = (
         se.threshold(fit.model).record["posterior"],
         fit.draws["beta"] / fit.draws["gamma"],
     )
     assert found["r0"]["sd"] == pytest.approx(ratio.std(), rel=0.15)
     assert found["chance_of_persisting"] == 1
+
+
+@pytest.mark.slow
+def test_a_curved_posterior_is_left_to_nuts(load):
+    text = """
+    parameters = { a = 0.1, b = 0.1 }
+    initial = { X = 1 }
+    equations = { dX = "0 dt" }
+    observe = { x = "normal(b - a**2, 0.5)" }
+    priors = { a = "normal(0, 1)", b = "normal(0, 3)" }
+    run = { dt = 1, solver = "euler" }
+    """
+    fit = se.fit(load(textwrap.dedent(text)), {"t": [1], "x": [0.0]}, posterior=True)
+    assert fit.record["sampler"] == "NUTS"
+    a = np.linspace(-6, 6, 2001)
+    weights = stats.norm.pdf(a) * stats.norm.pdf(a**2, scale=np.hypot(3, 0.5))
+    assert fit.posterior["a"]["sd"] == pytest.approx(np.average(a**2, weights=weights) ** 0.5, 0.1)
 
 
 @pytest.mark.slow

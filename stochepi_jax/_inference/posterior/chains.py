@@ -1,4 +1,4 @@
-"""Run chains in blocks: by NUTS on a smooth likelihood, and else by Metropolis-Hastings."""
+"""Choose between NUTS and Metropolis-Hastings, and run chains in blocks."""
 
 import functools
 from dataclasses import dataclass
@@ -6,15 +6,20 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
+from ..._base.errors import InputError
 from ..optimise.objective import Objective
 from .diagnostics import shortfalls, summary_of
 from .kernels import DRAWS_IN_A_BLOCK, nuts_block
-from .metropolis import Proposal, Walkers, swept
+from .metropolis import Proposal, Walkers, walked
 from .target import Target
 
+SAMPLERS = ("auto", "nuts", "metropolis")
 _ACCEPTANCE, _CHAINS_IN_A_LAUNCH = 0.87, 4
 # Without a number of draws, chains run until they hold so many effective ones, within limits.
-_ENOUGH, _ENOUGH_IF_CHEAP, _LEAST_DRAWS, _MOST_DRAWS, _MOST_SECONDS = 1500, 2000, 1000, 20_000, 900
+_ENOUGH, _ENOUGH_IF_SMOOTH, _ENOUGH_IF_CHEAP = 1500, 2000, 10_000
+_LEAST_DRAWS, _MOST_DRAWS, _MOST_SECONDS = 1000, 20_000, 900
+# In seconds a likelihood, and as the share of independent draws that are taken.
+_CHEAP, _NEARLY_NORMAL = 2e-4, 0.5
 
 
 class Block(NamedTuple):
@@ -62,15 +67,9 @@ class Metropolis:
     shape: Proposal
 
     def block(self, target: Target, walkers: Walkers, random: np.random.Generator) -> Block:
-        draws, taken = [], []
-        for _ in range(DRAWS_IN_A_BLOCK):
-            walkers, moved = swept(target, walkers, self.shape, random)
-            draws.append(walkers.points)
-            taken.extend(moved)
-        none = np.zeros((len(walkers.points), DRAWS_IN_A_BLOCK), bool)
-        return Block(
-            np.stack(draws, axis=1), walkers.logliks, sum(taken) / max(len(taken), 1), none
-        )
+        path, acceptance = walked(target, walkers, self.shape, DRAWS_IN_A_BLOCK, random)
+        draws = np.stack([each.points for each in path], axis=1)
+        return Block(draws, path[-1].logliks, acceptance, np.zeros(draws.shape[:2], bool))
 
     def tuned(self, seen: np.ndarray, acceptance: float) -> "Metropolis":
         return Metropolis(Proposal.like(seen, float(np.clip(3 * acceptance, 0.2, 0.9))))
@@ -84,38 +83,80 @@ class Chains(NamedTuple):
     divergences: int
 
 
-def run_chains(target: Target, population: Walkers, chains: int, draws: int | None) -> Chains:
-    """Start chains from a warmed-up population, tune them, and then keep their draws."""
-    problem, transform = target.problem, target.unknowns.transform
-    shape, size = Proposal.like(population.points), len(transform.names)
-    is_smooth = not target.noisy and Objective(problem, transform).has_gradient
-    sampler = Nuts(shape, 0.8 / size**0.25) if is_smooth else Metropolis(shape)
+def run_chains(
+    target: Target, population: Walkers, chains: int, draws: int | None, sampler: str
+) -> Chains:
+    """Start chains from a warmed-up population, tune them, and then keep their draws.
+
+    Args:
+        sampler: one of `SAMPLERS`.
+    """
+    transform, shape = target.unknowns.transform, Proposal.like(population.points)
     walkers = population.at(np.resize(np.arange(len(population.points)), chains))
+    run = functools.partial(_run, target, population.points, walkers, draws)
+    is_smooth = not target.noisy and Objective(target.problem, transform).has_gradient
+    if sampler == "nuts" and not is_smooth:
+        raise InputError(
+            "NUTS needs a smooth likelihood, and this one is a filter's or has no gradient; "
+            "leave out --sampler"
+        )
+    if sampler == "metropolis" or not is_smooth:
+        return run(Metropolis(shape), _ENOUGH)
+    if sampler == "auto" and _is_nearly_normal(target, population):
+        is_cheap = target.problem.seconds < _CHEAP
+        found = run(Metropolis(shape), _ENOUGH_IF_CHEAP if is_cheap else _ENOUGH_IF_SMOOTH)
+        if draws or not _shortfalls(target, found.draws, _ENOUGH):
+            return found
+    return run(Nuts(shape, 0.8 / len(transform.names) ** 0.25), _ENOUGH_IF_SMOOTH)
+
+
+def _is_nearly_normal(target: Target, population: Walkers) -> bool:
+    """Whether independent draws are taken so often that they beat NUTS, and spare its compiling."""
+    shape = Proposal.like(population.points, share=1)
+    (taken,) = target.remember(
+        "trial", population, lambda random: [walked(target, population, shape, 4, random)[1]], 1
+    )
+    return taken >= _NEARLY_NORMAL
+
+
+def _run(
+    target: Target,
+    seen: np.ndarray,
+    walkers: Walkers,
+    draws: int | None,
+    sampler: Nuts | Metropolis,
+    enough: int,
+) -> Chains:
+    """`seen` are points in the shape of the posterior, and `enough` counts effective draws."""
+    problem, (chains, size) = target.problem, walkers.points.shape
 
     def advance(stage: str) -> Block:
         work = functools.partial(sampler.block, target, walkers)
-        return Block(*target.remember(stage, walkers, work, len(Block._fields)))
+        return Block(*target.remember(f"{sampler.name} {stage}", walkers, work, len(Block._fields)))
 
-    seen = population.points
     for number in range(sampler.tuning_blocks):
         block = advance(f"tuning {number}")
         walkers, seen = block.walkers, np.r_[seen, block.draws.reshape(-1, size)]
         sampler = sampler.tuned(seen, float(block.acceptance))
-    seconds = problem.seconds * chains * (10 * size if is_smooth else 1)
+    seconds = problem.seconds * chains * (10 * size if isinstance(sampler, Nuts) else 1)
     most = draws or int(np.clip(_MOST_SECONDS / seconds, _LEAST_DRAWS, _MOST_DRAWS))
-    enough = _ENOUGH_IF_CHEAP if problem.program.paths == 1 else _ENOUGH
     blocks: list[Block] = []
-    next_look = 6
+    next_look = max(6, enough // (chains * DRAWS_IN_A_BLOCK))
     while (done := len(blocks) * DRAWS_IN_A_BLOCK) < most:
         goal = most if draws else next_look * DRAWS_IN_A_BLOCK
         problem.runner.progress(30 + 65 * done // goal, 100)
         blocks.append(advance(f"block {len(blocks)}"))
         walkers = blocks[-1].walkers
         if not draws and len(blocks) == next_look:
-            values = transform.values(np.concatenate([x.draws for x in blocks], axis=1))
-            if not shortfalls({str(k): summary_of(values[..., k]) for k in range(size)}, enough):
+            if not _shortfalls(target, np.concatenate([x.draws for x in blocks], axis=1), enough):
                 break
             next_look += next_look // 3
     kept = np.concatenate([x.draws for x in blocks], axis=1)[:, :most]
     diverged = np.concatenate([x.divergences for x in blocks], axis=1)[:, :most]
     return Chains(kept, "particle-marginal " * target.noisy + sampler.name, int(diverged.sum()))
+
+
+def _shortfalls(target: Target, draws: np.ndarray, enough: int) -> list[str]:
+    transform = target.unknowns.transform
+    values = np.moveaxis(transform.values(draws), -1, 0)
+    return shortfalls(dict(zip(transform.names, map(summary_of, values), strict=True)), enough)

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..._base.errors import warn
+from ..._base.errors import known, warn
 from ..._base.estimate import Estimate
 from ..._base.graphs import eagerly
 from ..._base.numbers import whole
@@ -24,7 +24,7 @@ from ..prediction import draw_observations, predictions, quantiles_of
 from ..problem import FILTER, TRANSITION, FilterOptions, Problem
 from ..review import likelihood_warnings, worst_rows
 from ..states.sampling import hidden_states
-from .chains import run_chains
+from .chains import SAMPLERS, run_chains
 from .diagnostics import shortfalls, summary_of
 from .target import Target, Unknowns
 from .warm_up import scatter_of, warmed_up
@@ -40,11 +40,13 @@ def sample_posterior(
     free: Sequence[str],
     draws: int | None,
     chains: int | None,
+    sampler: str,
     checkpoint: Place,
     settings: FilterOptions,
 ) -> Fit:
     chains = whole(8 if chains is None else chains, "chains", 1, 4096)
     draws = draws if draws is None else whole(draws, "draws", 10, 10**7 // chains)
+    (sampler,) = known([str(sampler).lower()], SAMPLERS, "sampler", "a posterior")
     unknowns = Unknowns.of(model, free)
     transform, names = unknowns.transform, unknowns.transform.names
     problem = Problem.of(transform.model, data, settings, names)
@@ -52,10 +54,12 @@ def sample_posterior(
     own = {"priors": priors, "chains": chains}
     with (
         eagerly(float64=False),
-        checkpoint_of_fit(checkpoint, model, problem, names, 0, settings, own) as kept,
+        checkpoint_of_fit(
+            checkpoint, model, problem, names, 0, settings, own | {"sampler": sampler}
+        ) as kept,
     ):
         target, population = warmed_up(Target(problem.ready_for(transform.model, kept), unknowns))
-        found = run_chains(target, population, chains, draws)
+        found = run_chains(target, population, chains, draws, sampler)
         scatter = scatter_of(target, population) if target.noisy else 0.0
         points = found.draws.reshape(-1, len(names))
         z, covariance = np.median(points, axis=0), np.atleast_2d(np.cov(points.T))

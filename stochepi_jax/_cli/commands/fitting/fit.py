@@ -17,6 +17,7 @@ def fit(
     prior: list[str] | None = None,
     draws: int | None = None,
     chains: int | None = None,
+    sampler: str = "auto",
     profile: list[str] | None = None,
     forecast: int | None = None,
     starts: int | None = None,
@@ -35,6 +36,7 @@ def fit(
         prior: NAME=LAW: add a prior, as in `beta=lognormal(0.4,0.5)`. Repeatable.
         draws: How many to keep of each chain. Default: until the chains have converged.
         chains: How many to run. Default: 8.
+        sampler: nuts, metropolis, or auto for the quicker of those that apply.
         profile: Take these parameters' intervals from their profile likelihoods.
         forecast: Forecast so many observation intervals. --out FILE.csv then holds the quantiles.
         starts: How many climbs to make at first. Default: 4 without noise, and else 2.
@@ -55,6 +57,7 @@ def fit(
     with progress_bar("Fitting") as progress:
         own: Record = {
             **{"posterior": posterior, "draws": draws, "chains": chains, "starts": starts},
+            "sampler": sampler,
             "priors": assignments(prior or [], "--prior"),
             "profile": split_names(profile),
             **settings,
