@@ -9,6 +9,9 @@ plugins:
       handlers:
         python:
           options:
+            show_root_heading: true
+            show_root_full_path: false
+            heading_level: 3
             show_source: false
             separate_signature: true
             docstring_options:

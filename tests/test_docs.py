@@ -69,3 +69,8 @@ def test_help_shows_and_explains_every_argument(name):
     assert all(each.kind != each.VAR_KEYWORD for each in parameters)
     entries = re.findall(r"^    ([\w, ]+): (?!None)", inspect.getdoc(function), re.MULTILINE)
     assert {each.name for each in parameters} <= set(", ".join(entries).split(", "))
+
+
+def test_the_reference_page_has_every_public_name():
+    listed = re.findall(r"::: stochepi_jax\.(\w+)", (ROOT / "docs" / "api.md").read_text("utf-8"))
+    assert sorted([*listed, "__version__"]) == sorted(se.__all__)
