@@ -1,12 +1,11 @@
 """Posteriors: calibration by simulation, and the boarding school beside NumPyro and pypomp."""
 
 import multiprocessing
-import os
 import sys
 import time
 import warnings
 from functools import partial
-from importlib import resources
+from importlib import import_module, resources
 
 import diffrax
 import jax
@@ -85,24 +84,21 @@ def by_pypomp(cases, draws, like):
     """A random walk that is given the posterior's covariance, and starts from our draws `like`."""
     import pandas
     import pypomp
-    from pypomp import types
     from pypomp.proposals import MVNRWFull
 
-    def rinit(theta_: types.ParamDict):
+    def rinit(theta_, key, covars, t0):
         return {"S": 762.0, "I": 1.0}
 
-    def rproc(
-        X_: types.StateDict, theta_: types.ParamDict, key: types.RNGKey, dt: types.StepSizeFloat
-    ):
+    def rproc(X_, theta_, key, covars, t, dt):
         rate = theta_["beta"] * dt + SIGMA * jnp.sqrt(dt) * jax.random.normal(key)
         new = rate * X_["S"] * X_["I"] / 763
         return {"S": X_["S"] - new, "I": X_["I"] + new - theta_["gamma"] * X_["I"] * dt}
 
-    def dmeas(Y_: types.ObservationDict, X_: types.StateDict, theta_: types.ParamDict):
+    def dmeas(Y_, X_, theta_, covars, t):
         size = 1 / theta_["k"]
         return densities.nbinom.logpmf(Y_["y"], size, size / (size + jnp.maximum(X_["I"], 1e-3)))
 
-    def dprior(theta_: types.ParamDict):
+    def dprior(theta_):
         beta, gamma, k = (theta_[name] for name in like)
         value = -((beta - 2) ** 2) / 2 - 2 * (gamma - 0.4) ** 2 - 5 * k
         return jnp.where((beta > 0) & (gamma > 0) & (k > 0), value, -jnp.inf)
@@ -131,6 +127,8 @@ def school():
 
 def timed(name, run):
     jax.config.update("jax_num_cpu_devices", 2)
+    for module in ("numpyro", "blackjax", "pypomp", "stochepi_jax._inference.fit"):
+        import_module(module)
     started = time.perf_counter()
     with warnings.catch_warnings(action="ignore"):
         draws = run()
@@ -148,12 +146,10 @@ def speed():
     cases = school().values["in_bed"]
     runs = {
         "ours": by_us,
-        "ours, 4 times as long": partial(by_us, draws=12_000),
+        "ours with 32 chains": partial(by_us, chains=32, draws=2900),
+        "ours at dt 0.05": partial(by_us, dt=0.05),
         "ours by NUTS": partial(by_us, sampler="nuts"),
-        **{
-            f"NumPyro, {2 * n:,} draws": partial(by_numpyro, cases, n)
-            for n in (2000, 10_000, 40_000)
-        },
+        **{f"NumPyro, {2 * n:,} draws": partial(by_numpyro, cases, n) for n in (10_000, 40_000)},
         "our filter": partial(by_us, SIGMA, particles=PARTICLES, dt=0.1, solver="euler"),
     }
     with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
@@ -162,7 +158,6 @@ def speed():
 
 
 if __name__ == "__main__":
-    os.environ["JAX_ENABLE_COMPILATION_CACHE"] = "false"
     jax.config.update("jax_num_cpu_devices", 2)
     for part in (speed, calibration):
         if part.__name__ in sys.argv or len(sys.argv) == 1:

@@ -106,7 +106,7 @@ def extinction_probability(
     numbers = vars(as_probability(found.estimate())) | found.details._asdict()
     if is_traced(found):
         return Extinction.of(numbers, question.times, {}, {})
-    over_draws, of_draws = _over_posterior(model, options, question.level)
+    over_draws, of_draws = _over_posterior(question, options)
     more_warnings = [*more_warnings, *of_draws]
     rows = np.transpose(found.gradient[:3] if found.gradient else np.empty((3, 0))).tolist()
     record = record_of(
@@ -128,17 +128,24 @@ def extinction_probability(
     return Extinction.of(numbers, question.times, derivatives, record)
 
 
-def _over_posterior(model: Model, options: Options, level: float) -> tuple[Record, list[str]]:
+def _over_posterior(asked: "Question", options: Options) -> tuple[Record, list[str]]:
     """The probability over a posterior's draws, and its warnings."""
+    model = asked.known
     points, messages = posterior_points(model)
     spread: Record = {}
     if points:
         plan = Plan.of(model, {**options, "paths": _PATHS_A_DRAW}, None).but(points=points)
         with eagerly(), np.errstate(all="ignore"):
-            question = Question(plan, model, level, "plain")
+            question = Question(plan, model, asked.level, asked.method)
             found = question.answer(plan)
             messages += [f"over the posterior, {x}" for x in question.warnings(found)]
         spread = spread_of(as_probability(found.estimate()))
+        if (unseen := np.mean(found.value == 0)) > 0.025:
+            most = np.asarray(found.high)[found.value == 0].max()
+            messages.append(
+                f"over the posterior, no path reached the level at {unseen:.0%} of the draws; "
+                f"their chance counts as 0, and may be up to {most:.2g}"
+            )
     for message in messages:
         warn(message)
     return spread, messages

@@ -28,6 +28,7 @@ from .sweep import at_points
 from .verdict import Evidence
 
 # A verdict needs all but this share of a posterior.
+_OVER = "over the posterior, "
 _DOUBT = 0.025
 _KINDS = {
     Kind.POINT: "equilibrium",
@@ -91,8 +92,10 @@ def threshold(
         found["strains"], of_strains = invasions(plan, question)
         evidence, exponent = gathering.result(), measured.estimate(Exponent)
     messages = [*(str(x.message) for x in caught), *messages, *r0_warnings(generation)]
-    over_draws, more_messages = _over_posterior(model, options, new_infections)
-    messages = list(dict.fromkeys([*messages, *evidence.warnings(exponent), *more_messages]))
+    over_draws, of_draws = _over_posterior(model, options, new_infections)
+    messages += evidence.warnings(exponent)
+    messages += [x for x in of_draws if x.removeprefix(_OVER) not in messages]
+    messages = list(dict.fromkeys(messages))
     chance = over_draws.get("chance_of_persisting", 0)
     disagreement = evidence.disagreement(exponent)
     if _DOUBT < chance < 1 - _DOUBT:
@@ -146,4 +149,4 @@ def _over_posterior(
         own = {"t_start": options.get("t_start"), "new_infections": new_infections}
         r0 = at_points("r0", model, points, own, one_by_one=False)
         found["r0"], messages = spread_of(r0.estimate), messages + r0.warnings
-    return found, [*messages, *(f"over the posterior, {x}" for x in exponents.warnings)]
+    return found, [*messages, *(_OVER + x for x in exponents.warnings)]

@@ -51,11 +51,25 @@ def score(
     observed = keys.merge(seen, how="left").observed.to_numpy()
     if np.isnan(observed).all():
         raise InputError(f"no forecast has an outcome: {_no_match(keys, seen)}")
+    _check_spacing(keys, seen)
     if missing := np.isnan(observed).sum():
         notes.append(f"{missing:,} of {len(wide):,} forecasts have no outcome, and were left out")
     return scored(
         wide, observed, other, log, {"target": target, "notes": list(dict.fromkeys(notes))}
     )
+
+
+def _check_spacing(keys: "pandas.DataFrame", seen: "pandas.DataFrame") -> None:
+    """Refuse a day's count as the outcome of a week's forecast."""
+    ahead = keys[keys.horizon != 0]
+    steps = ((ahead.time - ahead.origin).dt.days / ahead.horizon).abs()
+    days = seen.time[seen.location.isin(keys.location)] if "location" in seen else seen.time
+    gaps = np.diff(np.unique(days)) / np.timedelta64(1, "D")
+    if len(steps) and len(gaps) and 2 * np.median(gaps) < steps.min():
+        raise InputError(
+            f"the forecasts are {steps.min():g} days apart, and the truth's rows "
+            f"{np.median(gaps):g}; total the truth over the same periods, dated by their last days"
+        )
 
 
 def _no_match(keys: "pandas.DataFrame", seen: "pandas.DataFrame") -> str:

@@ -1,6 +1,7 @@
 """Posteriors, against quadrature, closed forms and calibration."""
 
 import textwrap
+import warnings
 
 import numpy as np
 import pytest
@@ -98,10 +99,9 @@ def test_the_boarding_school(tmp_path, sampler, name):
     fit = se.fit(se.models.sir(sigma=0, k=0.2), tmp_path / "flu.csv", sampler=sampler, **SCHOOL)
     assert_near(fit, SCHOOL_TRUTH)
     assert fit.record["sampler"] == name
-    found, ratio = (
-        se.threshold(fit.model).record["posterior"],
-        fit.draws["beta"] / fit.draws["gamma"],
-    )
+    with pytest.warns(se.AccuracyWarning, match="no endemic equilibrium"):
+        found = se.threshold(fit.model).record["posterior"]
+    ratio = fit.draws["beta"] / fit.draws["gamma"]
     assert found["r0"]["sd"] == pytest.approx(ratio.std(), rel=0.15)
     assert found["chance_of_persisting"] == 1
 
@@ -134,6 +134,19 @@ def test_the_chance_of_extinction_over_a_posterior(load):
     truth = stats.norm.cdf(-1 - 2 * r) + np.exp(-4 * r) * stats.norm.cdf(2 * r - 1)
     assert found["mean"] == pytest.approx(truth.mean(), abs=4 * found["stderr"])
     assert found["sd"] == pytest.approx(truth.std(), rel=0.15)
+
+
+@pytest.mark.slow
+def test_a_rare_extinction_over_a_posterior(load):
+    text = WALK.replace("X = 0", "X = 2").replace("normal(0, 1)", "normal(1, 0.05)")
+    fit = se.fit(load('infected = ["X"]' + text), {"t": [1], "x": [3]}, posterior=True)
+    with warnings.catch_warnings(action="ignore", category=se.AccuracyWarning):
+        found = se.extinction_probability(fit.model, 0.5, t_end=2, dt=0.02).record["posterior"]
+    r = fit.draws["r"]
+    chances = stats.norm.cdf(np.array([-1.5 - 2 * r, 2 * r - 1.5]) / 0.5**0.5)
+    truth = (chances[0] + np.exp(-12 * r) * chances[1]).mean()
+    assert found["mean"] == pytest.approx(truth, abs=3 * found["stderr"])
+    assert found["stderr"] < truth / 3
 
 
 @pytest.mark.slow

@@ -62,3 +62,9 @@ def test_the_hubs_ensemble_and_baseline(log, own, flat):
     found = se.score(*files, baseline=HUB / "baseline_2023-24.csv", log=log)
     scores = [round(x, 5 if log else 3) for x in (found.wis, found.record["baseline_wis"])]
     assert (found.count, scores) == (330, [own, flat])
+
+
+def test_a_days_count_is_not_taken_for_a_weeks():
+    days = {"date": pd.date_range("2024-01-01", periods=14), "value": range(14)}
+    with pytest.raises(se.InputError, match=r"7 days apart, and the truth's rows 1;"):
+        se.score(forecasts(horizon=1, target_end_date="2024-01-13"), days)

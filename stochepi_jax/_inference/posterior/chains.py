@@ -1,9 +1,11 @@
 """Choose between NUTS and Metropolis-Hastings, and run chains in blocks."""
 
+import dataclasses
 import functools
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
 
+import jax
 import numpy as np
 
 from ..._base.errors import InputError
@@ -14,7 +16,8 @@ from .metropolis import Proposal, Walkers, walked
 from .target import Target
 
 SAMPLERS = ("auto", "nuts", "metropolis")
-_ACCEPTANCE, _CHAINS_IN_A_LAUNCH = 0.87, 4
+_ACCEPTANCE, _CAREFUL_ACCEPTANCE, _CHAINS_IN_A_LAUNCH = 0.87, 0.98, 4
+MOST_DIVERGENT = 1e-3
 # Without a number of draws, chains run until they hold so many effective ones, within limits.
 _ENOUGH, _ENOUGH_IF_SMOOTH, _ENOUGH_IF_CHEAP = 1500, 2000, 10_000
 _LEAST_DRAWS, _MOST_DRAWS, _MOST_SECONDS = 1000, 20_000, 900
@@ -41,6 +44,7 @@ class Nuts:
     tuning_blocks: ClassVar[int] = 4
     shape: Proposal
     step: float
+    goal: float
 
     def block(self, target: Target, walkers: Walkers, random: np.random.Generator) -> Block:
         transform, count = target.unknowns.transform, len(walkers.points)
@@ -56,8 +60,8 @@ class Nuts:
 
     def tuned(self, seen: np.ndarray, acceptance: float) -> "Nuts":
         # The share that is refused grows about as the square of the step.
-        factor = np.sqrt((1 - _ACCEPTANCE) / max(1 - acceptance, 0.01))
-        return Nuts(Proposal.like(seen), self.step * float(np.clip(factor, 0.25, 1.5)))
+        factor = np.sqrt((1 - self.goal) / max(1 - acceptance, 1e-3))
+        return Nuts(Proposal.like(seen), self.step * float(np.clip(factor, 0.25, 1.5)), self.goal)
 
 
 @dataclass(frozen=True)
@@ -72,7 +76,7 @@ class Metropolis:
         return Block(draws, path[-1].logliks, acceptance, np.zeros(draws.shape[:2], bool))
 
     def tuned(self, seen: np.ndarray, acceptance: float) -> "Metropolis":
-        return Metropolis(Proposal.like(seen, float(np.clip(3 * acceptance, 0.2, 0.9))))
+        return Metropolis(Proposal.like(seen, float(np.clip(2 * acceptance + 0.1, 0.2, 0.98))))
 
 
 class Chains(NamedTuple):
@@ -107,7 +111,11 @@ def run_chains(
         found = run(Metropolis(shape), _ENOUGH_IF_CHEAP if is_cheap else _ENOUGH_IF_SMOOTH)
         if draws or not _shortfalls(target, found.draws, _ENOUGH):
             return found
-    return run(Nuts(shape, 0.8 / len(transform.names) ** 0.25), _ENOUGH_IF_SMOOTH)
+    step = 0.8 / len(transform.names) ** 0.25
+    found = run(Nuts(shape, step, _ACCEPTANCE), _ENOUGH_IF_SMOOTH)
+    if found.divergences > MOST_DIVERGENT * found.draws[..., 0].size:
+        return run(Nuts(shape, step / 4, _CAREFUL_ACCEPTANCE), _ENOUGH_IF_SMOOTH)
+    return found
 
 
 def _is_nearly_normal(target: Target, population: Walkers) -> bool:
@@ -132,7 +140,8 @@ def _run(
 
     def advance(stage: str) -> Block:
         work = functools.partial(sampler.block, target, walkers)
-        return Block(*target.remember(f"{sampler.name} {stage}", walkers, work, len(Block._fields)))
+        state = *walkers, *jax.tree.leaves(dataclasses.astuple(sampler))
+        return Block(*target.remember(stage, state, work, len(Block._fields)))
 
     for number in range(sampler.tuning_blocks):
         block = advance(f"tuning {number}")

@@ -24,12 +24,11 @@ from ..prediction import draw_observations, predictions, quantiles_of
 from ..problem import FILTER, TRANSITION, FilterOptions, Problem
 from ..review import likelihood_warnings, worst_rows
 from ..states.sampling import hidden_states
-from .chains import SAMPLERS, run_chains
+from .chains import MOST_DIVERGENT, SAMPLERS, run_chains
 from .diagnostics import shortfalls, summary_of
 from .target import Target, Unknowns
 from .warm_up import scatter_of, warmed_up
 
-_MOST_DIVERGENT = 1e-3
 # Each of so many draws runs once more, for the states and the predictions.
 _SECONDS, _LEAST_SHOWN, _MOST_SHOWN = 1.0, 16, 256
 
@@ -64,7 +63,7 @@ def sample_posterior(
         points = found.draws.reshape(-1, len(names))
         z, covariance = np.median(points, axis=0), np.atleast_2d(np.cov(points.T))
         paths = target.problem.program.paths
-        problem = target.problem.with_paths(max(paths, problem.program.paths))
+        problem = target.sparing(16).problem.with_paths(max(paths, problem.program.paths))
         objective, fitted = Objective(problem, transform), transform.model_at(z)
         loglik = evaluate(problem, fitted, range(REPLICATES), twins=1)
         shifts = shifts_of(objective, z, np.linalg.pinv(covariance), np.arange(len(z)))
@@ -80,7 +79,7 @@ def sample_posterior(
         for (name, each), x, shift in zip(summaries.items(), centre, shifts.value, strict=True)
     }
     faults, remedy = shortfalls(summaries), "use more draws, or narrower priors"
-    if found.divergences > _MOST_DIVERGENT * len(points):
+    if found.divergences > MOST_DIVERGENT * len(points):
         faults = [f"{found.divergences:,} of {len(points):,} draws diverged", *faults]
         remedy = "use narrower priors, or parameters that the data tell apart"
     elif scatter > 2:

@@ -23,7 +23,9 @@ from .kernels import Given, log_likelihoods, log_prior
 _BOTH_SIGNS = 0.3
 _NOTICEABLE = 1e-3
 # A launch on a core takes about so many seconds, or holds so many points.
-_SECONDS_A_LAUNCH, _MOST_FILTERS, _MOST_SINGLE_PATHS = 0.02, 4, 16
+_SECONDS_A_LAUNCH, _MOST_FILTERS, _MOST_SINGLE_PATHS = 0.02, 4, 64
+# In seconds, for a batch of a kind that recurs a hundred times.
+_TRIFLING = 0.02
 
 
 @dataclass(frozen=True)
@@ -119,6 +121,14 @@ class Target:
     def with_paths(self, paths: int) -> "Target":
         return Target(self.problem.with_paths(paths, keep=False), self.unknowns)
 
+    def sparing(self, passes: int) -> "Target":
+        """On one core, if another would take longer to compile its code than to do its share."""
+        problem = self.problem
+        if self.noisy or problem.scheme.tuning.unroll or passes * problem.seconds > _TRIFLING:
+            return self
+        runner = dataclasses.replace(problem.runner, devices=problem.runner.devices[:1])
+        return Target(problem.but(runner=runner), self.unknowns)
+
     def log_likelihoods(
         self, points: np.ndarray, random: np.random.Generator, miss: float = -np.inf
     ) -> np.ndarray:
@@ -133,7 +143,7 @@ class Target:
             size, width = (_MOST_FILTERS if self.problem.seconds < _SECONDS_A_LAUNCH else 1), 1
         replicates = random.integers(2**23, 2**32, len(points), np.uint32) * np.uint32(self.noisy)
         fixed = program, transform.keys, width, self.given
-        totals, misses = self.in_launches(
+        totals, misses = self.sparing(len(points)).in_launches(
             lambda *own: log_likelihoods(*fixed, *own), size, transform.values(points), replicates
         )
         return totals + np.where(misses > 0, miss, 0) * np.maximum(misses, 1)
