@@ -99,7 +99,8 @@ def read_forecasts(
 
     with within(_name(source, "the forecasts")):
         table = table_in(source, "the forecasts", COLUMNS)
-        column = {name: table.find(name) for name in COLUMNS}
+        spelt = {_as_name(heading): heading for heading in table.header}
+        column = {name: table.find(spelt.get(name, name)) for name in COLUMNS}
         is_quantile = np.array(
             [folded(x) == "quantile" for x in table.column(column["output_type"])]
         )
@@ -108,6 +109,8 @@ def read_forecasts(
         notes += ["rows that are no quantiles were left out"] * (not is_quantile.all())
         table = table.where(is_quantile)
         targets = [" ".join(x.split()) for x in table.column(column["target"])]
+        if "" in targets:
+            raise InputError(f"line {table.rows[targets.index('')][0]} has no target; fill it in")
         choices = sorted(set(targets))
         if target is None and len(choices) > 1:
             raise InputError(f"it has the targets {', '.join(choices):.200}; choose with --target")
@@ -173,7 +176,7 @@ def read_truth(
 
     with within(_name(source, "the truth")):
         table = table_in(source, "the truth", ["location", *_DATES, *_VALUES])
-        names = [folded(name).replace(" ", "_") for name in table.header]
+        names = list(map(_as_name, table.header))
 
         def first(choices: Sequence[str]) -> int | None:
             return next((names.index(name) for name in choices if name in names), None)
@@ -223,6 +226,10 @@ def dates_in(table: Table, place: int, notes: list[str]) -> np.ndarray:
             line = table.rows[row][0]
             raise InputError(f"line {line} has '{cells[row]:.40}'; write a date, as in 2024-01-06")
     return dates
+
+
+def _as_name(heading: str) -> str:
+    return folded(heading).replace(" ", "_")
 
 
 def _finite(table: Table, place: int) -> np.ndarray:

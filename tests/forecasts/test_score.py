@@ -39,6 +39,7 @@ def test_a_worked_example_in_any_order(tmp_path):
         (pd.concat([forecasts(), forecasts(target="other")]), "--target"),
         (forecasts(reference_date="2024-01-07", target_end_date="2024-01-07"), "no dates match"),
         (forecasts(location="California"), "same codes"),
+        (forecasts(target=""), "has no target"),
         (forecasts().drop(columns="horizon"), "no column 'horizon'"),
     ],
 )
@@ -62,6 +63,11 @@ def test_the_hubs_ensemble_and_baseline(log, own, flat):
     found = se.score(*files, baseline=HUB / "baseline_2023-24.csv", log=log)
     scores = [round(x, 5 if log else 3) for x in (found.wis, found.record["baseline_wis"])]
     assert (found.count, scores) == (330, [own, flat])
+
+
+def test_headings_as_a_person_types_them():
+    table = forecasts().rename(columns=lambda name: name.replace("_", " ").title())
+    assert se.score(table, TRUTH).wis == pytest.approx(15.34)
 
 
 def test_a_days_count_is_not_taken_for_a_weeks():
