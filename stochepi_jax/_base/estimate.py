@@ -8,7 +8,7 @@ import equinox as eqx
 import numpy as np
 
 from .graphs import is_traced
-from .numbers import array_module
+from .numbers import array_module, rounded
 from .types import Numeric, Record
 
 Z95 = 1.959963984540054
@@ -85,15 +85,3 @@ def allowing_for(
 def _plain(number: Numeric) -> float:
     # A stored result has null for NaN.
     return math.nan if number is None else float(number)
-
-
-def rounded(value: Numeric, error: Numeric) -> str:
-    """The value, to the second digit of its error."""
-    value, error = float(value), float(error)
-    if not (math.isfinite(value) and math.isfinite(error) and value and error):
-        return f"{value:.6g}"
-    magnitude = math.floor(math.log10(abs(value)))
-    digits = min(max(magnitude - math.floor(math.log10(error)) + 2, 2), 10)
-    if 0 <= magnitude < 10:
-        return f"{value:.{max(digits - magnitude - 1, 0)}f}"
-    return f"{value:#.{digits}g}"

@@ -1,4 +1,4 @@
-"""Checks on the numbers that users give."""
+"""Check the numbers that users give, and round those that they are shown."""
 
 import math
 from types import ModuleType
@@ -49,3 +49,15 @@ def whole(value: Numeric, what: str, least: int, most: int = 2**53) -> int:
     if number != int(number) or not least <= number <= most:
         raise InputError(f"{what} must be a whole number from {least} to {most:,}, not {value}")
     return int(number)
+
+
+def rounded(value: Numeric, error: Numeric) -> str:
+    """The value, to the second digit of its error."""
+    value, error = float(value), float(error)
+    if not (math.isfinite(value) and math.isfinite(error) and value and error):
+        return f"{value:.6g}"
+    magnitude = math.floor(math.log10(abs(value)))
+    digits = min(max(magnitude - math.floor(math.log10(error)) + 2, 2), 10)
+    if 0 <= magnitude < 10:
+        return f"{value:.{max(digits - magnitude - 1, 0)}f}"
+    return f"{value:#.{digits}g}"

@@ -12,9 +12,10 @@ import numpy as np
 from .. import models
 from .._base.calendar import DATE, Calendar, has_dates, is_dated, printed_time, printed_times
 from .._base.errors import InputError, ModelWarning, warn
-from .._base.estimate import Estimate, rounded
+from .._base.estimate import Estimate
 from .._base.labels import Labels
 from .._base.namespace import Namespace
+from .._base.numbers import rounded
 from .._base.types import Json, Numeric, PyTree, Record
 from .._io.data import Source
 from .._io.observations import Data

@@ -14,7 +14,8 @@ from latex2mathml.converter import convert
 from matplotlib import pyplot
 from matplotlib.figure import Figure
 
-from .._base.estimate import Estimate, rounded
+from .._base.estimate import Estimate
+from .._base.numbers import rounded
 from .._model.model import Model
 from .._model.syntax.latex import latex_sides
 from .._results.check import evidence

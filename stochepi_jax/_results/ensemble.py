@@ -7,8 +7,9 @@ from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
-from .._base.estimate import Estimate, rounded
+from .._base.estimate import Estimate
 from .._base.namespace import Namespace
+from .._base.numbers import rounded
 from .._base.types import Json, Record
 from .._plots.style import Drawn, OptionalAxes
 from .parts import Parts

@@ -7,8 +7,9 @@ from typing import TYPE_CHECKING, ClassVar, Self
 import equinox as eqx
 import numpy as np
 
-from .._base.estimate import FIELDS, Estimate, rounded
+from .._base.estimate import FIELDS, Estimate
 from .._base.graphs import is_traced
+from .._base.numbers import rounded
 from .._base.types import Json, Numeric, PyTree, Record
 from .._io.results import plain
 from .._plots.style import Drawn, OptionalAxes

@@ -9,7 +9,8 @@ import equinox as eqx
 import numpy as np
 
 from .._base.calendar import printed_times
-from .._base.estimate import FIELDS, Estimate, rounded
+from .._base.estimate import FIELDS, Estimate
+from .._base.numbers import rounded
 from .._base.types import Json, Numeric, PyTree, Record
 from .._io.results import plain
 from .._model.groups.layout import name_and_labels

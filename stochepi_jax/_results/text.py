@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 from rich.cells import cell_len
 
-from .._base.estimate import rounded
 from .._base.labels import cell_name
+from .._base.numbers import rounded
 from .._base.types import Json, Record
 
 if TYPE_CHECKING:

@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
-from .._base.estimate import Estimate, rounded
+from .._base.estimate import Estimate
+from .._base.numbers import rounded
 from .._base.types import Json, Record
 from .._plots.style import Drawn, OptionalAxes, literal, one_panel
 from .stored import Arrays, Recorded, Stored, listed_notes, listed_settings

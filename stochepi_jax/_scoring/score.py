@@ -64,7 +64,7 @@ def _check_spacing(keys: "pandas.DataFrame", seen: "pandas.DataFrame") -> None:
     ahead = keys[keys.horizon != 0]
     steps = ((ahead.time - ahead.origin).dt.days / ahead.horizon).abs()
     days = seen.time[seen.location.isin(keys.location)] if "location" in seen else seen.time
-    gaps = np.diff(np.unique(days)) / np.timedelta64(1, "D")
+    gaps = np.diff(np.unique(np.array(days, "datetime64[D]"))).astype(float)
     if len(steps) and len(gaps) and 2 * np.median(gaps) < steps.min():
         raise InputError(
             f"the forecasts are {steps.min():g} days apart, and the truth's rows "

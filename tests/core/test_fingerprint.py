@@ -249,9 +249,9 @@ FIT = {"data": DATA, "free": ["beta"], "observe": {"cases": "poisson(infection)"
 def test_each_setting_changes_it(identity, run, usual, others):
     shared = inspect.signature(run).parameters
     # A profile's work has keys of its own, and a mean time, a sweep of R0 and a fit's states none.
-    # `by` needs groups, and is tested above.
+    # `by` needs groups, and is tested above, and a posterior below.
     assert {*shared} - {
-        *["track"] * (run is se.fit),
+        *["track", "posterior", "priors", "draws", "chains", "sampler"] * (run is se.fit),
         "by",
         "model",
         "checkpoint",
@@ -265,6 +265,16 @@ def test_each_setting_changes_it(identity, run, usual, others):
     for name, value in others.items():
         assert identity(run, **usual | {name: value}) != record, name
     assert identity(run, **usual, **{k: x for k, x in SPEED_ONLY.items() if k in shared}) == record
+
+
+def test_each_setting_of_a_posterior_changes_it(identity):
+    usual = FIT | {"model": se.models.sir(), "posterior": True, "priors": {"beta": "uniform(0, 9)"}}
+    record = identity(se.fit, **usual)
+    assert record != identity(se.fit, model=se.models.sir(), **FIT)
+    for other in ({"priors": {"beta": "uniform(0, 8)"}}, {"chains": 3}, {"sampler": "metropolis"}):
+        assert identity(se.fit, **usual | other) != record
+    # More draws go on from the blocks that were kept.
+    assert identity(se.fit, **usual, draws=500) == record
 
 
 def test_each_field_of_the_data_changes_it(identity):

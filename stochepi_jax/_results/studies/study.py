@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
-from ..._base.estimate import FIELDS, Estimate, rounded
+from ..._base.estimate import FIELDS, Estimate
+from ..._base.numbers import rounded
 from ..._base.types import Json, Record
 from ..._plots.style import Drawn, OptionalAxes
 from ..stored import Arrays, Recorded, Stored, listed_notes, listed_settings, time_text
