@@ -264,3 +264,12 @@ def test_a_fit_finds_an_events_time_and_keeps_its_table(load, tmp_path):
 def test_mistakes_are_named(load, keys, message):
     with pytest.raises(se.InputError, match=message):
         load(DECAY + event(**keys))
+
+
+def test_models_shows_what_was_read_from_an_events_table(stochepi, tmp_path):
+    (tmp_path / "doses.csv").write_text('date,doses\n15/01/2024,120\n13/02/2024,"1,500.5"\n')
+    (tmp_path / "m.toml").write_text(
+        'initial = { S = 9000 }\nequations = { dS = "0 dt" }\nrun = { t_start = 2024-01-01 }\n'
+        '[[event]]\nfile = "doses.csv"\nchange = { S = "-doses" }\n'
+    )
+    assert "S at 2024-01-15, 2024-02-13 (doses totals 1620.5)" in stochepi("models m.toml").out

@@ -1,5 +1,5 @@
 import textwrap
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -10,6 +10,7 @@ from ..._results.text import table, values_text
 from ..flags import ModelFlags
 
 if TYPE_CHECKING:
+    from ..._model.components.events import Entry
     from ..._model.model import Model
 
 
@@ -88,6 +89,29 @@ def _group_facts(model: "Model") -> Record:
     }
 
 
+def _events(model: "Model") -> Iterator[str]:
+    """What each event changes and when, with the totals of its table."""
+    timetable = model.equations.timetable
+    for number, action in enumerate(timetable.actions if timetable else ()):
+        entries = [x for x in (timetable.entries if timetable else ()) if x.action == number]
+        times = list(map(_entry_text, entries))
+        when = ", ".join(times if len(times) <= 4 else [*times[:2], "...", times[-1]])
+        totals = zip(action.columns, np.sum([x.row for x in entries], axis=0), strict=True)
+        details = [f"{len(times):,} times"] * (len(times) > 4)
+        details += [f"{name} totals {total:.10g}" for name, total in totals]
+        yield f"{', '.join(action.changed)} at {when}" + f" ({', '.join(details)})" * bool(details)
+    for trigger in model.equations.triggers:
+        yield f"{', '.join(trigger.action.changed)} when a test turns true"
+
+
+def _entry_text(entry: "Entry") -> str:
+    first = f"{entry.at:g}" if isinstance(entry.at, float) else entry.at
+    period = "repeatedly" if callable(entry.every) else f"every {entry.every:g}"
+    return f"{'a time that parameters set' if callable(first) else first}" + (
+        f" and then {period}" * entry.repeats
+    )
+
+
 def _total(weights: dict[str, float], model: "Model") -> str:
     terms = [name if weight == 1 else f"{weight:.6g}*{name}" for name, weight in weights.items()]
     value = sum(weight * np.sum(model.initial[name]) for name, weight in weights.items())
@@ -117,6 +141,7 @@ def _description(model: "Model", totals: list[dict[str, float]]) -> str:
             f"{name} ({groups.over_text(model, name)})" for name in own.get("defined_over", ())
         ),
         "Beyond these equations": ", ".join(model.equations.features),
+        "Events": "; ".join(_events(model)),
         "Conserved": "; ".join(_total(weights, model) for weights in totals) or "no total",
         "Covariates": str(model.equations.covariates or ""),
         "Calculus": "Itô" if model.equations.calculus == "ito" else "Stratonovich",
