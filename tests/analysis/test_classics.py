@@ -1,5 +1,7 @@
 """Classic models that the package does not build in, against thresholds worked out by hand."""
 
+import re
+
 import jax
 import numpy as np
 import pytest
@@ -117,7 +119,14 @@ def test_pulse_vaccination_also_under_grad(load):
         grown = np.expm1(mu * period)
         return 400 / 26.02 * (1 - p * grown / (mu * period * (grown + p)))
 
-    model = load(example_text("pulses")).with_parameters(w=1e-3)
+    events = load(example_text("pulses"))
+    both = jax.jit(jax.value_and_grad(lambda period: se.r0(events.with_parameters(T=period))))
+    assert both(3.0) == pytest.approx((exact(3), (exact(3.01) - exact(2.99)) / 0.02), rel=3e-3)
+    # The same pulse, as a high rate for a short time w.
+    text = re.sub(r"\[\[event.*?\n\n", "", example_text("pulses"), flags=re.S)
+    rate = 'vaccination = "S -> R: -log(1 - p)/w*(mod(t, T) >= T - w)*S"'
+    text = text.replace("[flows]", f"[flows]\n{rate}")
+    model = load(text.replace("[parameters]", "[parameters]\nw = 1e-3"))
     assert se.r0(model.with_parameters(w=1e-7)) == pytest.approx(exact(2), rel=2e-5)
     both = jax.jit(jax.value_and_grad(lambda period: se.r0(model.with_parameters(T=period))))
     assert both(3.0) == pytest.approx((exact(3), (exact(3.01) - exact(2.99)) / 0.02), rel=3e-3)
