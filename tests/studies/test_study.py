@@ -168,8 +168,8 @@ def test_the_markov_sir_is_within_its_intervals():
         mean = law @ np.arange(200)
         for name, truth in (("size", mean), ("minor", law[:21].sum()), ("over", over)):
             assert_holds(own[name]["mean"], truth)
-        sd, low, high = (own["size"][name] for name in ("sd", "sd_low", "sd_high"))
-        assert abs((law @ (np.arange(200) - mean) ** 2) ** 0.5 - sd) < high - low < 2
+        low, high = own["size"]["sd_low"], own["size"]["sd_high"]
+        assert abs((law @ (np.arange(200) - mean) ** 2) ** 0.5 - (low + high) / 2) < high - low < 2
         low, high = (own["size"][f"quantiles_{end}"]["0.75"] for end in ("low", "high"))
         assert abs(np.searchsorted(law.cumsum(), 0.75) - (low + high) / 2) <= high - low < 8
 
