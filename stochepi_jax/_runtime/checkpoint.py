@@ -26,7 +26,8 @@ _MAGIC = b"stochepi checkpoint"
 _SECONDS = 5.0
 # Saving takes at most about this share of the time.
 _SAVING = 0.05
-# Counts that earlier releases did not keep, as they were always 0.
+# Counts that earlier releases did not keep, as they were always 0. Each is shaped like the
+# count before it.
 _ADDED = ("overdrawn",)
 START_AFRESH = "name another file, or delete this one to start afresh"
 
@@ -47,9 +48,10 @@ class Checkpoint:
         places, structure = jax.tree.flatten_with_path(otherwise)
         kept = self._entries[key]
         if len(kept) < len(places):
-            earlier = iter(kept)
-            is_new = [getattr(path[-1], "name", "") in _ADDED for path, _ in places]
-            kept = [0 if new else next(earlier) for new in is_new]
+            earlier, kept = iter(kept), []
+            for path, _ in places:
+                is_new = getattr(path[-1], "name", "") in _ADDED
+                kept.append(0 * kept[-1] if is_new else next(earlier))
         return jax.tree.unflatten(structure, kept)
 
     def keep(self, key: str, tree: PyTree) -> None:

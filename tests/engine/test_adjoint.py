@@ -39,7 +39,7 @@ def both_ways(monkeypatch, gradient):
 
 @pytest.mark.parametrize(("slots", "dt"), [(64, 0.01), (4, 0.0013)])
 def test_a_mean_with_a_moving_switch_and_any_size_of_stack(monkeypatch, load, slots, dt):
-    monkeypatch.setattr(sampling, "_LONG", Memory(slots=slots, kept=True))
+    monkeypatch.setattr(sampling, "memory_for", lambda _: Memory(slots=slots, kept=True))
     model, size = load(PULSE), {"t_end": 2, "dt": dt, "paths": 32 * slots, "solver": "euler"}
 
     def mean(p):
