@@ -273,3 +273,22 @@ def test_models_shows_what_was_read_from_an_events_table(stochepi, tmp_path):
         '[[event]]\nfile = "doses.csv"\nchange = { S = "-doses" }\n'
     )
     assert "S at 2024-01-15, 2024-02-13 (doses totals 1620.5)" in stochepi("models m.toml").out
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        'S = "-0.2*S", R = "-0.2*R", I = "0.01*(S + R)", V = "0.19*(S + R)"',
+        'S = "-0.3*S*S/(S + I)", V = "0.29*S*S/(S + I)", R = "0.01*S*S/(S + I)"',
+    ],
+)
+@pytest.mark.slow
+def test_an_event_among_many_whole_people_loses_nobody_in_float32(load, change):
+    model = load(f"""
+demographic = "counts"
+initial = {{ S = 900001, I = 50003, R = 7, V = 0 }}
+flows = {{ waning = "V -> S: 0.5*V", recovery = "I -> R: 0.2*I" }}
+event = [{{ every = 0.5, change = {{ {change} }} }}]
+""")
+    run = se.simulate(model, t_end=5, dt=0.1, paths=256, keep=256, solver="euler", float64=False)
+    assert (sum(run.kept[name] for name in "SIRV") == 950_011).all()

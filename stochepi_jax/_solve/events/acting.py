@@ -87,10 +87,8 @@ def _drawn(means_at: Callable[[Values], Values], y: Values, rng: EventRNG) -> Va
             means, gains, lax.scan(_send, (left, rest), given)[1], strict=True
         ):
             change[name] = jnp.where(splits & (gain > 0), sent, change[name])
-    for name, x in change.items():
-        change[name] = jnp.where(abs(x - x.round()) < _SAME + 1e-6 * abs(x), x.round(), x)
     rounding = {x.shape: rng.after(1).over(x.shape).uniforms(1)[0] for x in y.values()}
-    return in_whole_people(change, y, rounding)
+    return in_whole_people(change, y, rounding, _SAME)
 
 
 def _send(waiting: PyTree, to: PyTree) -> tuple[PyTree, Array]:

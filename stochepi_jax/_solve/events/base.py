@@ -46,26 +46,35 @@ def affordable(equations: Equations, y: Values, p: Values, change: Values) -> Va
     return {k: layout.gathered(share, closed, layout.over(k), "min") * x for k, x in change.items()}
 
 
-def in_whole_people(change: Values, y: Values, uniforms: Mapping[tuple[int, ...], Array]) -> Values:
-    """The change, rounded at random by a uniform for each shape of compartment."""
+def in_whole_people(
+    change: Values, y: Values, uniforms: Mapping[tuple[int, ...], Array], error: float = 0.0
+) -> Values:
+    """The change, rounded at random by a uniform for each shape of compartment.
+
+    Args:
+        error: how far the change may be off, in people, beyond the rounding of its own size.
+    """
     shapes = {name: y[name].shape for name in change}
     for shape in dict.fromkeys(shapes.values()):
         alike = {name: x for name, x in change.items() if shapes[name] == shape}
-        change = change | _whole(alike, y, uniforms[shape])
+        change = change | _whole(alike, y, uniforms[shape], error)
     return change
 
 
-def _whole(change: Values, y: Values, u: Array) -> Values:
+def _whole(change: Values, y: Values, u: Array, error: float) -> Values:
     """Rounded at random, with the same means. Changes that sum to a whole number still do."""
     rounded: Values = {}
     total: Numeric = 0.0
+    size: Numeric = 0.0
     given: PyTree = 0.0
     for name, value in change.items():
-        total = total + value
-        # What rounding has moved off a whole number goes back there.
-        slack = 8 * jnp.finfo(y[name].dtype).eps * (abs(total) + abs(value))
-        total = jnp.where(abs(total - jnp.round(total)) < slack, jnp.round(total), total)
-        upto = jnp.floor(total) + (u < total - jnp.floor(total))
+        total, size = total + value, size + abs(value)
+        # What rounding has moved off a whole number goes back there. Only changes that cancel
+        # carry that on, since any other fraction may be real and be cancelled by a later one.
+        slack = 4 * jnp.finfo(y[name].dtype).eps * size + error
+        near = jnp.where(abs(total - jnp.round(total)) < slack, jnp.round(total), total)
+        total, size = (jnp.where(near == 0, 0, x) for x in (total, size))
+        upto = jnp.floor(near) + (u < near - jnp.floor(near))
         rounded[name] = jnp.maximum(upto - given, -y[name])
         given = given + rounded[name]
     return rounded
