@@ -1,6 +1,6 @@
 """Elementary functions as polynomials. XLA's own split a kernel, or keep it from vectorising.
 
-The logarithms and exponentials are for float32, and good to its rounding.
+The logarithms are for float32, and good to its rounding.
 """
 
 import functools
@@ -34,7 +34,10 @@ def horner(coefficients: list[Numeric], x: Array) -> Array:
 
 
 LOG1P_OVER_X = fitted(lambda x: np.log1p(x) / x, _ROOT - 1, math.sqrt(2) - 1, 8)
-_EXPM1_OVER_X = fitted(lambda x: np.expm1(x) / x, -0.5, 0, 5)
+_EXPM1_OVER_X = {
+    "float32": fitted(lambda x: np.expm1(x) / x, -0.5, 0, 5),
+    "float64": [1 / math.factorial(k) for k in range(1, 15)],
+}
 
 
 def in_octaves(x: Array) -> tuple[Array, Array]:
@@ -58,8 +61,8 @@ def log_complement(p: Array) -> Array:
 
 
 def exp_complement(x: Array, exponential: Array) -> Array:
-    """1 - exp(x) for x up to 0, given exp(x)."""
-    return jnp.where(x > -0.5, -x * horner(_EXPM1_OVER_X, x), 1 - exponential)
+    """1 - exp(x) for x up to 0, given exp(x), to x's own precision."""
+    return jnp.where(x > -0.5, -x * horner(_EXPM1_OVER_X[x.dtype.name], x), 1 - exponential)
 
 
 def scaled_tail(x: Array) -> Array:

@@ -23,7 +23,7 @@ from .extras import extras_of
 from .grid import Segments
 from .history import History
 from .interruptions import Interruptions, seen_by
-from .propagator import Batch, PathHealth, PathStatistic, finite_paths
+from .propagator import Batch, PathHealth, PathStatistic, finite_paths, not_finite
 from .random.antithetic import partners
 from .random.event_rng import FIRST_CHANNEL, EventRNG
 from .random.normals import Normals, Stream
@@ -175,8 +175,8 @@ class FixedStepLoop:
 
     def unsafe_paths(self, trial: Batch) -> Array:
         """Those on which a guard would have acted in the steps that the fast path took."""
-        clear = self._by_path(trial.solver_state >= 0, "all")
-        return ~(clear & finite_paths(self.equations.layout, trial.y))
+        layout, near = self.equations.layout, ~(trial.solver_state >= 0)
+        return layout.any_by_path([(near, self.equations.cells_over), *not_finite(layout, trial.y)])
 
     def count(self, paths: Array) -> Array:
         """How many paths a mask holds, in whichever batch of a launch has most."""

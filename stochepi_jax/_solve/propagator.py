@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from .._base.types import Numeric, PyTree
 from .._model.equations import Equations, Values
-from .._model.groups.layout import Layout
+from .._model.groups.layout import Layout, Over
 from .grid import NOT_SAVED, Segments
 from .terms import Clock
 
@@ -130,5 +130,8 @@ def finalize(
 
 
 def finite_paths(layout: Layout, y: Values) -> Array:
-    found = (layout.by_path(jnp.isfinite(x), layout.over(name), "all") for name, x in y.items())
-    return functools.reduce(jnp.logical_and, found)
+    return ~layout.any_by_path(not_finite(layout, y))
+
+
+def not_finite(layout: Layout, y: Values) -> list[tuple[Array, Over]]:
+    return [(~jnp.isfinite(x), layout.over(name)) for name, x in y.items()]

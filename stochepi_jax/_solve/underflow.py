@@ -12,17 +12,18 @@ _RECOVERED = 1e-200
 
 def mark(equations: Equations, before: Values, after: Values, marks: Array) -> tuple[Values, Array]:
     """Mark the paths that have sunk. In float64, the last resort, also hold them at the floor."""
-    after, layout = dict(after), equations.layout
+    after, layout, sunk, risen = dict(after), equations.layout, [], []
     for name in (bound.compartment for bound in equations.domain if bound.ceiling is None):
         old, new, over = before[name], after[name], layout.over(name)
         last_resort = new.dtype == jnp.float64
         floor = FLOAT64_FLOOR if last_resort else FLOAT32_FLOOR
-        sunk = (new > 0) & (new < floor) & (new < old)
-        marks = jnp.where(layout.by_path(sunk, over, "any") & (marks == 0), SUNK, marks)
+        sinks = (new > 0) & (new < floor) & (new < old)
+        sunk.append((sinks, over))
         if last_resort:
-            after[name] = jnp.where(sunk, jnp.minimum(old, floor), new)
-            risen = (old > 0) & (old < _RECOVERED) & (new >= _RECOVERED)
-            marks = jnp.where(
-                (marks == SUNK) & layout.by_path(risen, over, "any"), REBOUNDED, marks
-            )
+            after[name] = jnp.where(sinks, jnp.minimum(old, floor), new)
+            risen.append(((old > 0) & (old < _RECOVERED) & (new >= _RECOVERED), over))
+    if sunk:
+        marks = jnp.where(layout.any_by_path(sunk) & (marks == 0), SUNK, marks)
+    if risen:
+        marks = jnp.where(layout.any_by_path(risen) & (marks == SUNK), REBOUNDED, marks)
     return after, marks

@@ -93,6 +93,8 @@ def test_the_polynomials_match_their_functions():
     with jax.enable_x64():
         x = jax.numpy.asarray(np.r_[np.linspace(0, 40, 999), 1e8])
         np.testing.assert_allclose(elementary.scaled_tail(x), special.erfcx(x / 2**0.5) / 2, 1e-12)
+        x = jax.numpy.asarray(-20 * exact)
+        np.testing.assert_allclose(elementary.exp_complement(x, np.exp(x)), -np.expm1(x), 1e-15)
 
 
 def test_a_quick_power_keeps_the_special_cases():

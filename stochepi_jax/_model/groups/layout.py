@@ -116,6 +116,18 @@ class Layout:
         """Reduce a batch's array along its groups, which stand just before the paths."""
         return getattr(value, how)(axis=tuple(range(-1 - len(over), -1))) if over else value
 
+    def any_by_path(self, masks: Iterable[tuple[Numeric, Over]]) -> Numeric:
+        """The paths of a batch on which a cell of any mask holds. Each comes with its groups."""
+        joined: dict[Over, Numeric] = {}
+        for mask, over in masks:
+            joined[over] = joined[over] | mask if over in joined else mask
+        # XLA sums floats faster than it reduces booleans.
+        found = (
+            self.by_path(jnp.where(mask, np.float32(1), 0), over, "sum") > 0 if over else mask
+            for over, mask in joined.items()
+        )
+        return functools.reduce(jnp.logical_or, found, False)
+
     def total(self, values: Mapping[str, Numeric], names: Iterable[str]) -> Numeric:
         """The sum of all the cells of the named values, on each path of a batch."""
         return sum(self.by_path(values[name], self.over(name), "sum") for name in names)

@@ -31,9 +31,12 @@ class Moments(NamedTuple):
         ends = values.min(**over, initial=np.inf), values.max(**over, initial=-np.inf)
         low, high = (xp.where(count > 0, x.astype(float) if xp is np else x, np.nan) for x in ends)
         width = xp.where(high > low, high - low, 1)
-        scaled = (values - low[..., None]) / width[..., None]
+        scaled = values - low[..., None]
+        scaled /= width[..., None]
         mean = scaled.sum(**over) / count
-        squares = xp.square(scaled - mean[..., None]).sum(**over)
+        scaled -= mean[..., None]
+        scaled *= scaled
+        squares = scaled.sum(**over)
         return Moments(count, low + width * mean, width * xp.sqrt(squares), low, high)
 
     @np.errstate(all="ignore")

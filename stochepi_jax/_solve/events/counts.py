@@ -76,8 +76,6 @@ def _leaving(people: jnp.ndarray, means: Values, uniforms: list[jnp.ndarray]) ->
 
 
 def _chance_of(hazard: Array) -> Array:
-    if hazard.dtype != jnp.float32:
-        return -jnp.expm1(-hazard)
     return exp_complement(-hazard, jnp.exp(-hazard))
 
 
