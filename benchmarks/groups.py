@@ -42,8 +42,8 @@ def speed():
 
 
 def _contenders(noise):
-    """Euler's runs summarise the end alone, as the peers do. A default run has an eighth of the
-    paths where it is slow, and a run without groups has as many cells in all."""
+    """Euler's runs summarise the end alone, as the peers do. The default run has as many paths
+    as Euler's, and a run without groups has as many cells in all."""
     paths, by_numba = PATHS[noise], in_numba(noise, AGES, DT)
 
     def ours(name, ages, paths, **options):
@@ -61,7 +61,7 @@ def _contenders(noise):
     found = [Contender("numba", lambda: by_numba(few, STEPS), few * STEPS)]
     for prefix, ages in (("", AGES), ("plain ", 0)):
         found.append(ours(f"{prefix}euler", ages, paths, solver="euler", saves=2))
-        found.append(ours(f"{prefix}auto", ages, few))
+        found.append(ours(f"{prefix}auto", ages, paths))
     epydemix = Contender("epydemix", lambda: by_epydemix(*own, 16, DAYS, DT), 16 * STEPS)
     return found + [epydemix] * (noise == "counts")
 

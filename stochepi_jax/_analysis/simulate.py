@@ -56,6 +56,9 @@ def simulate(
     plan = Plan.of(model, options, saves).with_pairs(bool(antithetic))
     plan = plan.but(tolerance=checked_tolerance(tolerance))
     plan.require_known("simulate")
+    # Whole people are exact in each cell, so only their totals need more digits.
+    has_totals = plan.equations.counts and plan.equations.groups is not None
+    plan = plan.but(sums_in_float64=has_totals and not per_path)
     keep = min(DEFAULT_KEEP if keep is None else whole(keep, "keep", 0), plan.paths)
     names = plan.equations.rows
     check_memory(plan, keep, per_path)

@@ -49,6 +49,7 @@ class Plan(Settings):
         equations: the model's, with whatever is tracked.
         differentiated: whether JAX asked for the gradient, and so takes no step error of it.
         points: the parameters of a sweep, with one entry a point.
+        sums_in_float64: whether the totals over groups may be in float64 while the cells are not.
     """
 
     equations: Equations
@@ -60,6 +61,7 @@ class Plan(Settings):
     differentiated: bool = False
     tolerance: float | None = None
     points: Mapping[str, np.ndarray] | None = None
+    sums_in_float64: bool = False
 
     @staticmethod
     def of(
@@ -119,6 +121,11 @@ class Plan(Settings):
     @property
     def dtype(self) -> np.dtype:
         return np.dtype(np.float64 if self.float64 else np.float32)
+
+    @property
+    def row_dtype(self) -> np.dtype:
+        """The precision of what is recorded at the saved times."""
+        return np.dtype(np.float64) if self.sums_in_float64 else self.dtype
 
     @property
     def accelerated(self) -> bool:
@@ -193,7 +200,7 @@ class Plan(Settings):
         """For another number of paths, with a batch to suit."""
         options = {**self.given, "paths": paths + paths % 2}
         other = Plan.of(self.model, options, self.grid.saves).with_pairs(self.scheme.antithetic)
-        kept = ("grid", "scheme", "runner", "given", "tolerance")
+        kept = ("grid", "scheme", "runner", "given", "tolerance", "sums_in_float64")
         return other.but(**{name: getattr(self, name) for name in kept})
 
     def with_pairs(self, antithetic: bool) -> "Plan":

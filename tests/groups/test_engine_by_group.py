@@ -164,3 +164,42 @@ def test_paths_kept_last_agree_with_one_path_at_a_time(function):
     alone = jax.jit(function)
     expected = np.stack([alone(batch[..., path]) for path in range(3)], axis=-1)
     assert jax.jit(map_paths(function))(batch) == pytest.approx(expected, rel=1e-5)
+
+
+NATION = """
+demographic = "counts"
+[groups]
+place = 41
+[initial]
+S = {{ over = "place", value = 900001 }}
+R = {{ over = "place", value = 0 }}
+[flows]
+vaccination = "S -> R: 1e-7*S"
+{more}
+"""
+
+
+@pytest.mark.parametrize("paths", [512, pytest.param(20_000, marks=pytest.mark.slow)])
+def test_totals_beyond_float32_stay_whole_while_the_cells_are_in_it(load, paths):
+    run = se.simulate(load(NATION.format(more="")), t_end=1, dt=0.25, saves=3, paths=paths)
+    people = 41 * 900_001
+    assert run.record["precision"] == "float32"
+    assert (run.kept["S"] + run.kept["R"] == people).all()
+    assert run.max.S[0] == run.quantile(0.5).S[0] == people
+    assert_mean(run, "S", people * np.exp(-1e-7))
+    assert run.sd.S[-1] == pytest.approx((people * 1e-7) ** 0.5, rel=4.5 / (2 * paths) ** 0.5)
+
+
+@pytest.mark.slow
+def test_a_cell_that_is_large_only_on_the_way_is_in_float64(load):
+    more = 'moving = { flow = "S -> S: 5*S*(t < 1)", next = "place" }\nend = "S -> : 9*S*(t > 1)"'
+    model = load(NATION.format(more=more))
+    run = se.simulate(model, t_end=3, dt=0.125, paths=8, solver="euler", by="place")
+    assert run.max.S[-1] < 1e6 < run.max["S[41]"].max()
+    assert run.record["precision"] == "float64"
+
+
+@pytest.mark.slow
+def test_peaks_of_large_totals_are_whole(load):
+    run = se.simulate(load(NATION.format(more="")), t_end=1, dt=0.25, paths=8, per_path=True)
+    assert (run.peak["S"] == 41 * 900_001).all()

@@ -6,6 +6,7 @@ import pytest
 from scipy import optimize, stats
 
 import stochepi_jax as se
+from stochepi_jax._solve.events.base import in_whole_people
 from tests.support import assert_estimates, assert_mean, ignore_accuracy
 
 pytestmark = pytest.mark.filterwarnings(ignore_accuracy)
@@ -105,6 +106,26 @@ def test_counts_that_outgrow_float32_stay_exact():
     assert (run.kept["I"] == 2**24 + 1).all()
 
 
+def test_counts_that_outgrow_float32_on_the_way_lose_nobody():
+    run = se.simulate(births("counts", 1001, a=4e7), t_end=1, paths=256, track=["birth"])
+    assert (run.kept["I"] - run.kept["birth"] == 1001).all()
+    assert run.mean["I"][-1] == pytest.approx(4e7 + 1001, abs=4 * (4e7 / 256) ** 0.5)
+    assert abs(run.step_error["I"][-1]) < 4 * run.step_error_stderr["I"][-1]
+
+
+@pytest.mark.parametrize(("start", "dt"), [(30, 0.02), (3000, 0.02), (3000, 0.1), (3e6, 0.02)])
+def test_the_step_error_of_counts_is_that_of_the_chain(start, dt):
+    options = {"t_end": 4, "dt": dt, "saves": 2, "paths": 20_000, "solver": "euler"}
+    run = se.simulate(births("counts", start, 0.6, 0.4), **options)
+    exact = start * np.exp(0.2 * 4)
+    error = start * (0.6 * dt + np.exp(-0.4 * dt)) ** round(4 / dt) - exact
+    # It is scaled back from a longer step, and so comes with a doubt of about a fifth.
+    allowed = 3 * run.step_error_stderr["I"][-1] + 0.2 * abs(error)
+    assert run.step_error["I"][-1] == pytest.approx(error, abs=allowed)
+    assert allowed < (1 if start > 30 else 3) * abs(error)
+    assert run.low["I"][-1] < exact < run.high["I"][-1]
+
+
 @pytest.mark.slow
 def test_a_diffusion_is_absorbed_and_keeps_its_mean_and_its_gradient():
     model, options = births("diffusion", 2, 0.4, 0.5), {"t_end": 5, "paths": 16_384}
@@ -150,3 +171,18 @@ def test_a_filter_on_counts_gives_the_exact_likelihood_and_iterating_it_the_maxi
     fitted = se.fit(births("counts", 40, m=0.5), data, ["m"], **settings).parameters["m"]
     assert fitted.value == pytest.approx(best, abs=stderr / 4)
     assert fitted.stderr == pytest.approx(stderr, rel=0.25)
+
+
+@pytest.mark.parametrize(
+    "shares", [(-0.1, 0.1), (0.37, -0.37), (-0.5, 0.499, 0.001), (0.003, -0.9, 0.6, 0.297)]
+)
+def test_a_rounded_change_keeps_the_total_and_the_means_in_float32(shares):
+    rng = np.random.default_rng(0)
+    people = np.round(10 ** rng.uniform(0, 6, 100_000)).astype(np.float32)
+    change = {f"X{k}": np.float32(x) * people for k, x in enumerate(shares)}
+    change["imported"] = np.full_like(people, 0.3)
+    u = {people.shape: rng.random(people.shape, np.float32)}
+    found = in_whole_people(change, dict.fromkeys(change, people), u)
+    assert not np.any(sum(found[f"X{k}"] for k in range(len(shares))))
+    for name, wanted in change.items():
+        assert abs(np.mean(found[name] - wanted)) < 4 * 0.5 / len(people) ** 0.5

@@ -1,7 +1,8 @@
-"""A few paths in float64, at the step and at half of it, run before the ensemble.
+"""A few paths at the step and at half of it, run before the ensemble.
 
 They measure the step error, show whether `auto` needs a smaller step, and give the ensemble
 something to check float32 against. They are the same for any number of paths or devices.
+They are in float64, but for whole people who are few enough for float32 to hold them exactly.
 """
 
 from collections.abc import Callable
@@ -44,7 +45,8 @@ class Pilot(NamedTuple):
 
     `gaps` come from so many `twins`, which ran in batches of `size`. It `is_sound` if no path
     failed or left the domain. `ends` holds the last states of a few, with the paths first.
-    `redone` is the share of the steps that needed guards.
+    `redone` is the share of the steps that needed guards. Where it `has_large_totals`, float32 will
+    not do for the sums over groups, though it may for the cells.
     """
 
     paths: np.ndarray
@@ -55,13 +57,15 @@ class Pilot(NamedTuple):
     size: int
     measure: Measure
     needs_float64: bool
+    has_large_totals: bool
     is_sound: bool
     ends: Values
     redone: float
 
     def precision_for(self, plan: Plan) -> bool | None:
         """The user's choice of float64 or, without one, True if float32 is sure to fail."""
-        return (self.needs_float64 or None) if plan.float64 is None else plan.float64
+        needed = self.needs_float64 or (self.has_large_totals and not plan.sums_in_float64)
+        return (needed or None) if plan.float64 is None else plan.float64
 
     def with_best_fast_path(self, plan: Plan) -> Plan:
         """The plan with the quickest way to the same paths, which may need another kernel."""
@@ -172,7 +176,6 @@ def run_pilot(plan: Plan, measure: Measure = saved_values) -> tuple[Plan, Pilot]
     _, trial = refine_step(attempt, Trial.is_too_coarse, range(_MOST_HALVINGS + 1))
     alive = ~trial.coarse.health.failed
     states = trial.coarse.saved[..., alive]
-    large = abs(states).max(initial=0) >= LARGEST_IN_FLOAT32["ensemble"]
     used = (
         trial.plan.but(float64=True, batch_size=count) if plan.shares_pilot_kernel else trial.plan
     )
@@ -184,7 +187,8 @@ def run_pilot(plan: Plan, measure: Measure = saved_values) -> tuple[Plan, Pilot]
         trial.twins,
         count,
         measure,
-        bool(large or trial.coarse.health.underflowed.any()),
+        bool(_is_large(_cells(trial.coarse)[..., alive]) or trial.coarse.health.underflowed.any()),
+        _is_large(states),
         bool(alive.all() and not trial.coarse.health.left_domain.any()),
         {name: values[alive][:_ENDS_KEPT] for name, values in trial.coarse.final.items()},
         float(trial.coarse.redone.mean()),
@@ -207,12 +211,23 @@ def run_levels(
 ) -> Levels:
     """Run one batch at the plan's step and at half of it, on two devices or on the caller's."""
 
-    def run(halved: bool) -> tuple[Trajectories, np.ndarray]:
-        inputs = plan.but(grid=plan.grid.halved(halved), float64=True).inputs()
-        with jax.enable_x64():
+    def paths(halved: bool, float64: bool, sums_in_float64: bool) -> Trajectories:
+        inputs = plan.but(grid=plan.grid.halved(halved), float64=float64).inputs()
+        with jax.enable_x64(sums_in_float64):
             stream = Stream.of(plan.seed, first, halved)
-            result = trajectories(Program.whole(plan, count), inputs, stream)
-            return jax.device_get((result, measure(result)))
+            return jax.device_get(trajectories(Program.whole(plan, count), inputs, stream))
+
+    def run(halved: bool) -> tuple[Trajectories, np.ndarray]:
+        start = list(plan.model.start().values())
+        wide = _is_large(np.array([np.sum(x) for x in start]))
+        is_open = plan.equations.counts and not (plan.float64 or plan.shares_pilot_kernel)
+        result = paths(halved, False, wide) if is_open and not any(map(_is_large, start)) else None
+        if result is None or not _float32_sufficed(result, wide):
+            result = paths(halved, True, True)
+        saved, final = jax.tree.map(lambda x: np.asarray(x, float), (result.saved, result.final))
+        result = result._replace(saved=saved, final=final)
+        with jax.enable_x64():
+            return result, np.asarray(measure(result))
 
     # Every host runs its own pilot, which is quicker than sharing one.
     levels = [False] if plan.is_exact else [False, True]
@@ -222,6 +237,20 @@ def run_levels(
     both = Levels(*found[0], *found[-1])
     plan.check_trial(~both.alive)
     return both
+
+
+def _float32_sufficed(result: Trajectories, sums_in_float64: bool) -> bool:
+    health, held = result.health, _cells(result) if sums_in_float64 else result.saved
+    return not (health.failed.any() or health.underflowed.any() or _is_large(held))
+
+
+def _cells(result: Trajectories) -> np.ndarray:
+    """Values as large as any cell's at a saved time, with the paths last."""
+    return result.saved if result.largest is None else result.largest
+
+
+def _is_large(states: Numeric) -> bool:
+    return bool(np.abs(states).max(initial=0) >= LARGEST_IN_FLOAT32["ensemble"])
 
 
 def _size(plan: Plan) -> int:

@@ -60,7 +60,7 @@ class EnsembleTask(Task[Summary]):
 
     def run(self, batch: range) -> Outcome[Summary]:
         plan, pairs = self.plan, Moments()
-        with jax.enable_x64(bool(plan.float64)):
+        with jax.enable_x64(plan.row_dtype == np.float64):
             result, moments, arrays = self.simulate(batch)
             # An accelerator totals its own paths, and sends only the totals.
             each = result.health if plan.accelerated else PathHealth(*jax.device_get(result.health))
@@ -105,6 +105,7 @@ def run_ensemble(
     plan: Plan, pilot: Pilot, bias: Bias, task_for: Callable[[Plan, Pilot], Kind]
 ) -> Finished[Kind]:
     plan = plan if plan.shares_pilot_kernel else pilot.with_best_fast_path(plan)
+    plan = plan.but(sums_in_float64=plan.sums_in_float64 and pilot.has_large_totals)
 
     def run(float64: bool | None) -> Finished[Kind]:
         task, own = task_for(plan.but(float64=float64), pilot), plan.runner

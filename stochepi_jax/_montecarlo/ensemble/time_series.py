@@ -43,7 +43,7 @@ class TimeSeries(EnsembleTask):
         self._whole_batch = self._counting(np.ones(plan.paths_in_a_call, bool), 0)
 
     def empty(self) -> Summary:
-        arrays = {name: np.zeros(shape, self.plan.dtype) for name, shape in self._shapes.items()}
+        arrays = {name: np.zeros(x, self.plan.row_dtype) for name, x in self._shapes.items()}
         return super().empty()._replace(arrays=arrays | {"counts": np.zeros((), np.int64)})
 
     def merge(self, summary: Summary, more: Summary, batch: range) -> Summary:
@@ -143,9 +143,9 @@ class TimeSeries(EnsembleTask):
 def _bins(plan: Plan, pilot: Pilot) -> Bins:
     """The same in every process, and after a restart on another machine."""
     *shape, paths = pilot.values.shape
-    own, key = Bins.fitted(pilot.values.reshape(np.prod(shape), paths), plan.dtype), "bins"
+    own, key = Bins.fitted(pilot.values.reshape(np.prod(shape), paths), plan.row_dtype), "bins"
     checkpoint = plan.runner.checkpoint
-    return checkpoint.remember(f"{key} {plan.dtype}", own, lambda: hosts.gather(own, key)[0])
+    return checkpoint.remember(f"{key} {plan.row_dtype}", own, lambda: hosts.gather(own, key)[0])
 
 
 def _retained(plan: Plan, keep: int) -> int:

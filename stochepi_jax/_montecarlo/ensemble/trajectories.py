@@ -1,6 +1,7 @@
 """The kernel that runs one batch through the whole time span and records it along the way."""
 
 import dataclasses
+import functools
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -10,11 +11,11 @@ from jax import Array, lax
 
 from ..._base.types import PyTree
 from ..._base.xla import compiled
-from ..._model.equations import Equations
+from ..._model.equations import Equations, Values
 from ..._solve.exact import loop_for
 from ..._solve.grid import NOT_SAVED, Inputs, Segments
 from ..._solve.history import with_history_times
-from ..._solve.propagator import Batch, PathHealth, PathStatistic, finalize, propagate
+from ..._solve.propagator import Batch, PathHealth, PathStatistic, Propagator, finalize, propagate
 from ..._solve.random.normals import Stream
 from ..._solve.schemes import Scheme
 from ..plan import PATHS, Plan
@@ -63,6 +64,8 @@ class Trajectories(NamedTuple):
 
     `final` holds each quantity at the end. It and the `statistics` have the paths first.
     `redone` is the share of each path's steps that the fast path left to the guards.
+    `largest` is each path's largest cell at a saved time. It is kept only for whole people in
+    groups, and only if all paths are retained.
     """
 
     saved: PyTree
@@ -72,6 +75,7 @@ class Trajectories(NamedTuple):
     sums: PyTree
     counts: PyTree
     redone: PyTree
+    largest: PyTree
 
 
 @compiled(static=1, donated=4)
@@ -82,7 +86,10 @@ def trajectories(
     counting: Counting | None = None,
     counts: Array | None = None,
 ) -> Trajectories:
-    """Run the paths of a stream. With `counting`, add them to the histograms in `counts`."""
+    """Run the paths of a stream. With `counting`, add them to the histograms in `counts`.
+
+    The paths have the precision of the inputs, and the saved rows the widest that JAX allows.
+    """
     if program.mesh is None:
         return _one_batch(program, inputs, stream, counting, counts)
 
@@ -97,7 +104,7 @@ def trajectories(
         shard,
         mesh=program.mesh,
         in_specs=(whole, whole, by_path, split),
-        out_specs=Trajectories._make((jax.P(None, None, PATHS), *[split] * 6)),
+        out_specs=Trajectories._make((jax.P(None, None, PATHS), *[split] * 7)),
         check_vma=False,
     )(inputs, stream, counting, counts)
 
@@ -106,33 +113,67 @@ def _one_batch(
     program: Program, inputs: Inputs, stream: Stream, counting: Counting | None, counts: PyTree
 ) -> Trajectories:
     equations, scheme, segments = program.equations, program.scheme, inputs.segments
-    names, dtype = equations.rows, segments.dt.dtype
-    p = with_history_times(inputs.p, segments)
-    stream = stream._replace(halved=program.halvable and stream.halved)
-    loop = loop_for(equations, scheme, p, stream, program.paths, program.statistics)
+    names, dtype, row_dtype = equations.rows, segments.dt.dtype, jnp.result_type(float)
+    of_paths = functools.partial(jax.enable_x64, dtype == jnp.float64)
+    with of_paths():
+        p = with_history_times(inputs.p, segments)
+        stream = stream._replace(halved=program.halvable and stream.halved)
+        loop = loop_for(equations, scheme, p, stream, program.paths, program.statistics)
+        batch = loop.start(inputs.y0, segments.t_start[0], segments.dt[0])
+        batch = batch._replace(redone=jnp.zeros_like(batch.underflow))
+
+    def row_values(t: Array, batch: Batch) -> Values:
+        with of_paths():
+            return equations.over_paths(lambda y: equations.row_values(t, y, loop.p))(batch.y)
 
     def at_end(batch: Batch, records: PyTree, segment: Segments) -> tuple[Batch, PyTree, None]:
         def save(records: PyTree) -> PyTree:
-            saved, sums, counts = records
-            rows = equations.rows_of_paths(segment.t_end, batch.y, loop.p)
+            saved, sums, counts, largest = records
+            values = row_values(segment.t_end, batch)
+            values = {name: values[name] for name in equations.recorded.quantities}
+            rows = equations.recorded.of(jax.tree.map(lambda x: x.astype(row_dtype), values))
             saved = saved.at[segment.slot].set(rows[:, : program.retained])
             if counting is not None:
                 first, at_once = segment.slot * len(rows), scheme.tuning.rows_at_once
                 counts, found = counting.summarise(counts, first, rows, at_once)
                 sums = sums.at[segment.slot].set(found)
-            return saved, sums, counts
+            if largest is not None:
+                each = (abs(x).reshape(-1, program.paths).max(0) for x in values.values())
+                largest = functools.reduce(jnp.maximum, each, largest)
+            return saved, sums, counts, largest
 
         if len(segments.slot) == program.saves:
             return batch, save(records), None
         return batch, lax.cond(segment.slot != NOT_SAVED, save, lambda x: x, records), None
 
-    shape, end = (program.saves, len(names)), segments.t_end[-1]
-    records = jnp.zeros((*shape, program.retained), dtype), jnp.zeros((*shape, 5), dtype), counts
-    batch = loop.start(inputs.y0, segments.t_start[0], segments.dt[0])
-    batch = batch._replace(redone=jnp.zeros_like(batch.underflow))
-    batch, (saved, sums, counts), _ = propagate(loop, batch, segments, at_end, records)
-    final = equations.over_paths(lambda y: equations.row_values(end, y, loop.p))(batch.y)
-    final = jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), final)
-    found = finalize(equations, program.statistics, batch, end, p)
-    redone = 2 * batch.redone / segments.steps.sum()
-    return Trajectories(saved, final, loop.health(batch), found, sums[None], counts, redone)
+    has_cells = equations.counts and equations.groups and program.retained == program.paths
+    largest = jnp.zeros(program.paths, dtype) if has_cells else None
+    saved, sums = (
+        jnp.zeros((program.saves, len(names), x), row_dtype) for x in (program.retained, 5)
+    )
+    batch, (saved, sums, counts, largest), _ = propagate(
+        _InItsPrecision(loop), batch, segments, at_end, (saved, sums, counts, largest)
+    )
+    with of_paths():
+        end = segments.t_end[-1]
+        final = jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), row_values(end, batch))
+        found = finalize(equations, program.statistics, batch, end, p)
+        redone, health = 2 * batch.redone / segments.steps.sum(), loop.health(batch)
+    return Trajectories(saved, final, health, found, sums[None], counts, redone, largest)
+
+
+@dataclass(frozen=True)
+class _InItsPrecision:
+    """Keeps a propagator's arithmetic in the precision of its steps, where JAX allows more."""
+
+    inner: Propagator
+
+    def start(self, y0: Values, t: Array, dt: Array) -> Batch:
+        return self.inner.start(y0, t, dt)
+
+    def advance(self, batch: Batch, segment: Segments) -> Batch:
+        with jax.enable_x64(segment.dt.dtype == jnp.float64):
+            return self.inner.advance(batch, segment)
+
+    def health(self, batch: Batch) -> PathHealth:
+        return self.inner.health(batch)

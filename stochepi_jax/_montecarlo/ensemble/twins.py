@@ -5,6 +5,7 @@ as their scatter calls for. Where the step dominates, a second level shows the o
 """
 
 import functools
+import math
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
@@ -28,6 +29,7 @@ _SLIGHT = 5e-4
 _DOUBT = 0.15
 # Counts are measured at a longer step, while its error stays below this share of their size.
 _LONGER_STEPS, _STILL_LINEAR = (8, 4, 2), 0.08
+_GROWTH = 4
 # Other levels than the ensemble's own have paths of their own, from multiples of this.
 _APART = 2**40
 # In path-steps at the longer of the two steps.
@@ -74,7 +76,7 @@ def measure_bias(plan: Plan, pilot: Pilot) -> Bias:
     stderrs = stderr, stderr, sizes_and_stderrs(pilot.values, plan.paths)[1]
     sizes = size, size, size[..., None]
 
-    most = _most_worth_running(plan, pilot) / plan.paths
+    most = _most_worth_running(plan, pilot.gaps, pilot.twins) / plan.paths
 
     def count_at(factor: float) -> int:
         share = min(twin_share(scatter / factor), _LARGEST_SHARE * factor**0.5, most)
@@ -95,13 +97,13 @@ def measure_bias(plan: Plan, pilot: Pilot) -> Bias:
     return Bias._make([*map(_of_two_levels, gaps, finer), True, 2 * count])
 
 
-def _most_worth_running(plan: Plan, pilot: Pilot) -> float:
+def _most_worth_running(plan: Plan, gaps: Gaps, twins: int) -> float:
     """A step error that is only reported need not be measured far more finely than its doubt."""
     if plan.may_refine or plan.tolerance:
         return np.inf
-    error = StepError.of(pilot.gaps.mean)
+    error = StepError.of(gaps.mean)
     noise, doubt = error.stderr.max(0), _DOUBT * np.maximum(error.least(2), 0).max(0)
-    needed = pilot.twins * np.where(noise == 0, 0, noise / (0.3 * doubt)).max() ** 2
+    needed = twins * np.where(noise == 0, 0, noise / (0.3 * doubt)).max() ** 2
     return max(np.nan_to_num(needed, nan=np.inf), _LEAST_SHARE * plan.paths)
 
 
@@ -120,17 +122,16 @@ def _at_a_longer_step(
 ) -> Bias | None:
     """Twins of whole people soon part, but their error is of order 1. At k times the step it stands
     k times as far out of their scatter, for a kth of the work."""
-    already = np.nan_to_num(StepError.of(pilot.gaps.mean).least(3) / size.max(0)).max(initial=0)
+    already = _relative_error(pilot.gaps, size, 3)
     for longer in (x for x in _LONGER_STEPS if x * already < 1.5 * _STILL_LINEAR):
         own = plan.but(grid=plan.grid.coarsened(longer))
         factor = plan.grid.steps / own.grid.steps
         if factor < 1.5:
             return None
-        count, first = max(count_at(factor), pilot.size), 2 * _APART
-        gaps, health = _run(own, pilot, range(first, first + count))
-        errors = list(map(StepError.of, gaps))
-        relative = np.nan_to_num(errors[0].least(2) / size.max(0)).max(initial=0)
-        if relative < _STILL_LINEAR and not (health.failed or health.lost_time > 1e-3 * count):
+        if found := _while_linear(own, pilot, size, max(count_at(factor), pilot.size)):
+            gaps, count = found
+            relative = _relative_error(gaps, size, 2)
+            errors = map(StepError.of, gaps)
             scaled = (StepError(x.value / factor, x.stderr / factor) for x in errors)
             shifts = (
                 Shift(x, _DOUBT * abs(x.value) + relative * abs(x.value).max(0)) for x in scaled
@@ -139,9 +140,33 @@ def _at_a_longer_step(
     return None
 
 
+def _while_linear(plan: Plan, pilot: Pilot, size: np.ndarray, most: int) -> tuple[Gaps, int] | None:
+    """Run twins in growing stages, and return their gaps and their number.
+
+    It gives None as soon as the plan's step shows itself too long for an error of order 1.
+    """
+    gaps, lost_time, count, wanted = Gaps(), 0.0, 0, most
+    while count < wanted:
+        end = min(max(_GROWTH * count, _LEAST_SHARE * plan.paths, 2 * pilot.size), wanted)
+        end = math.ceil(end / pilot.size) * pilot.size
+        more, health = _run(plan, pilot, range(2 * _APART + count, 2 * _APART + end))
+        gaps, lost_time, count = gaps.merge(more), lost_time + health.lost_time, end
+        if health.failed or _relative_error(gaps, size, 3) >= _STILL_LINEAR:
+            return None
+        wanted = min(most, _most_worth_running(plan, gaps, count))
+    is_linear = _relative_error(gaps, size, 2) < _STILL_LINEAR and lost_time <= 1e-3 * count
+    return (gaps, count) if is_linear else None
+
+
+def _relative_error(gaps: Gaps, size: np.ndarray, stderrs: float) -> float:
+    """The largest step error of a mean, less so many standard errors, over its quantity's size."""
+    return np.nan_to_num(StepError.of(gaps.mean).least(stderrs) / size.max(0)).max(initial=0)
+
+
 def _run(plan: Plan, pilot: Pilot, paths: range) -> Outcome[Gaps]:
     if not paths:
         return Outcome(Gaps(), Health())
+    plan = plan.but(float64=True) if pilot.needs_float64 else plan
     if len(paths) * plan.grid.steps > _WORTH_A_KERNEL:
         plan = pilot.with_best_fast_path(plan)
     return plan.runner.quietly().run(_Twins(plan, pilot, paths))[0]
