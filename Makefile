@@ -4,6 +4,9 @@ INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --e
 PYTEST := $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal
 # XLA's older emitters compile in half the time. The kernels' slow tests use those that users get.
 QUICKLY := XLA_FLAGS=--xla_cpu_use_fusion_emitters=false
+# The quick tests spend most of their time compiling, so LLVM does less for them too.
+QUICKEST := XLA_FLAGS="--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=1 \
+	--xla_llvm_disable_expensive_passes=true --xla_cpu_parallel_codegen_split_count=1"
 KERNELS := tests/engine tests/models tests/parts tests/released
 
 .PHONY: demo test test-slow test-released lint bench check-gpu check-wheel check-git notebooks site
@@ -12,7 +15,7 @@ demo: .venv/installed
 	$(BIN)/stochepi simulate siqs --paths 1e6 --t-end 10 --plot siqs.png
 
 test: .venv/installed-dev
-	$(QUICKLY) $(PYTEST) -m "not slow"
+	$(QUICKEST) $(PYTEST) -m "not slow"
 
 test-slow: .venv/installed-dev
 	$(PYTEST) -m slow $(KERNELS)
