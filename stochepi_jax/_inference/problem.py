@@ -34,6 +34,7 @@ from .._montecarlo.settings import Settings, SharedOptions, given_among
 from .._results.states import RT
 from .._runtime import hosts
 from .._runtime.checkpoint import Checkpoint
+from .._solve.clock import times_need_float64
 from .._solve.discontinuities import has_discontinuities, split_at_discontinuities
 from .._solve.grid import Segments
 from .._solve.random.normals import Stream
@@ -196,7 +197,8 @@ class Problem(Settings):
         small = (
             max(np.max(np.abs(x)) for x in known.initial.values()) < LARGEST_IN_FLOAT32["filter"]
         )
-        float64 = given.get("float64", None if kind == FILTER and small else True)
+        is_open = kind == FILTER and small and not times_need_float64(equations, segments)
+        float64 = given.get("float64", None if is_open else True)
         common = Settings.checked(model, given, dt).but(float64=float64)
         _check_memory(equations, common, paths if random else 1, len(segments.slot) * len(columns))
         check_affordable(

@@ -18,6 +18,7 @@ from .._model.model import Model
 from .._model.starting import start_of
 from .._runtime import hosts
 from .._runtime.resuming import Place, checkpoint_for, unlisted
+from .._solve.clock import times_need_float64
 from .._solve.discontinuities import split_at_discontinuities
 from .._solve.grid import Grid, Inputs
 from .._solve.tuning import free_memory, tuning_for
@@ -91,7 +92,9 @@ class Plan(Settings):
             whole(chosen["paths"], "paths", 1),
             Settings.checked(model, given, grid.dt),
         )
-        settings = settings.but(float64=given.get("float64", jax.enable_x64.value or None))
+        is_wide = equations.discrete and times_need_float64(equations, grid.segments())
+        is_wide |= bool(jax.enable_x64.value)
+        settings = settings.but(float64=given.get("float64", is_wide or None))
         # A slot of the past takes a small part of the room that a row does.
         rows = len(equations.rows) + len(equations.delays) * settings.scheme.history_slots // 32
         size = _batch_size_for(paths, rows, grid, settings.runner.devices)

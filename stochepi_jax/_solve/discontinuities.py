@@ -101,9 +101,13 @@ def _phase(kind: str, a: Numeric, b: Numeric = 1) -> tuple[Numeric, Numeric]:
 
 
 @functools.lru_cache(maxsize=64)
+def jumps_with_time(equations: Equations) -> bool:
+    return _discontinuities(equations, np.float32) is not None
+
+
 def has_discontinuities(equations: Equations) -> bool:
     """Whether any step needs cutting. Those of a discrete model stay whole."""
-    return not equations.discrete and _discontinuities(equations, np.float32) is not None
+    return not equations.discrete and jumps_with_time(equations)
 
 
 def varies_with_time(function: Callable[..., PyTree], equations: Equations) -> bool:

@@ -19,6 +19,7 @@ from .._base.xla import fuse, least, with_quick_powers
 from .._model.components.events import SEEN
 from .._model.components.regimes import REGIME
 from .._model.equations import Equations, Values
+from .clock import Clock
 from .discontinuities import varies_with_time
 from .events.jumping import Jumping
 from .grid import Segments
@@ -28,7 +29,6 @@ from .propagator import Batch
 from .random.event_rng import EventRNG
 from .random.normals import threefry
 from .schemes import Scheme
-from .terms import Clock
 
 # A block is this share of a batch. It goes on, so many events at a time, until half its paths wait.
 _BLOCKS, _FEWEST_VALUES, _EVENTS_IN_A_CHUNK = 8, 256, 4

@@ -11,8 +11,8 @@ from .._base.namespace import Namespace
 from .._base.types import Numeric
 from .._model.equations import Equations, Values
 from .._model.quantities import Hidden
+from .clock import Clock
 from .grid import Segments
-from .terms import Clock
 
 _ORIGIN, _STEP, _LONGEST = Hidden("origin"), Hidden("step"), "longest"
 _SPARE_SLOTS, _LEAST_SLOTS, _MOST_SLOTS = 8, 64, 4096
@@ -46,8 +46,13 @@ class Delayed:
         return {}
 
 
-def slots_for(steps: float) -> int:
-    """Estimates copy the ring often, so it is short: just enough for an error of order dt."""
+def slots_for(steps: float, discrete: bool) -> int:
+    """Estimates copy the ring often, so it is short: just enough for an error of order dt.
+
+    A discrete model has no step error to cover that, and keeps every step.
+    """
+    if discrete:
+        return max(1 << (int(2 * steps) + _SPARE_SLOTS).bit_length(), _LEAST_SLOTS)
     wanted = int(min(2 * steps, 8 * steps**0.5)) + _SPARE_SLOTS
     return min(max(1 << wanted.bit_length(), _LEAST_SLOTS), _MOST_SLOTS)
 
@@ -116,7 +121,10 @@ class History:
 
     def write(self, past: Values, clock: Clock, y0: Values, y1: Values, where: Array) -> Values:
         """Write the next two slots. Each is written again until a step has passed its time."""
-        first, last = self._sources(clock(0), y0), self._sources(clock(clock.dt), y1)
+        start, end = clock.for_solver(self.equations, 0), clock(clock.dt)
+        if self.equations.discrete:
+            end = Clock(clock.t + clock.dt, clock.dt).for_solver(self.equations, 0)
+        first, last = self._sources(start, y0), self._sources(end, y1)
         past, elapsed = dict(past), clock.t - self.p[_ORIGIN]
         for name, spacing in self.spacings.items():
             for ahead in (1, 2):

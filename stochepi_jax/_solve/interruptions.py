@@ -10,11 +10,11 @@ from jax import Array, lax
 from .._base.types import Numeric, PyTree
 from .._model.components.events import SEEN
 from .._model.equations import Equations, Values
+from .clock import Clock
 from .extras import Extras
 from .propagator import Batch, PathStatistic
 from .random.event_rng import FIRST_CHANNEL, EventRNG
 from .random.normals import Normals, Stream
-from .terms import Clock
 
 # From a clock, one path and its normals, to that path after a step that no statistic has seen.
 Move = Callable[[Clock, Batch, PyTree], Batch]

@@ -19,6 +19,7 @@ from .._model.equations import Equations, Values, own_value
 from .._model.groups.directions import direction_of
 from .._model.structure import with_constants_worked_out
 from . import underflow
+from .clock import Clock
 from .extras import extras_of
 from .grid import Segments
 from .history import History
@@ -29,7 +30,7 @@ from .random.event_rng import FIRST_CHANNEL, EventRNG
 from .random.normals import Normals, Stream
 from .schemes import Scheme, Solver
 from .solvers.splitting import GuardedSplitting
-from .terms import Clock, terms_of
+from .terms import terms_of
 
 # Steps come in pairs, as the normals do. A chunk of pairs is what a fast path may have to redo.
 _PAIRS_IN_A_CHUNK = 10
@@ -274,9 +275,8 @@ class FixedStepLoop:
             # A segment may begin or end in the middle of a pair.
             taken = (step >= 0) & (step < segment.steps)
             past, before = batch.past, batch._replace(past=None)
-            now = before._replace(
-                y=self._with_delayed(batch.y, past, clock.t + clock.dt / 2, clock.t)
-            )
+            recalled_at = clock.t if self.equations.discrete else clock.t + clock.dt / 2
+            now = before._replace(y=self._with_delayed(batch.y, past, recalled_at, clock.t))
             if self.events:
                 happen = functools.partial(self._happen, clock, 2 * index + half)
                 now = over_paths(happen)(now, self.normals.paths)

@@ -12,8 +12,8 @@ from jax import Array, lax
 from .._base.types import Numeric, PyTree
 from .._model.equations import Equations, Values
 from .._model.groups.layout import Layout, Over
+from .clock import Clock
 from .grid import NOT_SAVED, Segments
-from .terms import Clock
 
 
 class PathStatistic(Protocol):

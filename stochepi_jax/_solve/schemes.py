@@ -99,7 +99,7 @@ def scheme_for(
 ) -> Scheme:
     lags = list(Delayed(model.equations).lags(dict(model.parameters)).values())
     steps = _STEPS_IN_A_TRACED_LAG if is_traced(lags) else float(max(lags, default=0)) / dt
-    slots = slots_for(steps) * bool(lags)
+    slots = slots_for(steps, model.equations.discrete) * bool(lags)
     scheme = _named(solver, model)
     _check_takes_directions(scheme, model.equations)
     return replace(scheme, tuning=tuning_for(device), history_slots=slots)

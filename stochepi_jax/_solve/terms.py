@@ -9,20 +9,10 @@ import jax.numpy as jnp
 
 from .._base.types import Numeric, PyTree
 from .._model.equations import Calculus, Equations, Values
+from .clock import Clock
 
 # W and, for solvers that need them, the Lévy areas H and K: each with one entry a noise.
 Increments = tuple[tuple[Numeric, ...], ...]
-
-
-class Clock(eqx.Module):
-    t: Numeric
-    dt: Numeric
-
-    def __call__(self, within: Numeric) -> Numeric:
-        # Staying a few roundings inside the step puts a switch at either end on its proper side.
-        inset = 4 * jnp.finfo(self.dt.dtype).eps * (jnp.abs(self.t) + self.dt)
-        inset = jnp.minimum(inset, self.dt / 4)
-        return self.t + jnp.clip(jnp.asarray(within, self.dt.dtype), inset, self.dt - inset)
 
 
 class NoiseTerm(diffrax.AbstractTerm):
@@ -33,7 +23,8 @@ class NoiseTerm(diffrax.AbstractTerm):
     increments: Increments
 
     def vf(self, t: Numeric, y: Values, args: Values) -> tuple[Values, ...]:
-        return tuple(self.equations.diffusion(self.clock(t), y, args).values())
+        t = self.clock.for_solver(self.equations, t)
+        return tuple(self.equations.diffusion(t, y, args).values())
 
     def contr(self, t0: Numeric, t1: Numeric, use_levy: bool = False, **kwargs: PyTree) -> Numeric:
         if not use_levy:
@@ -62,7 +53,8 @@ class _Drift(eqx.Module):
     clock: Clock
 
     def __call__(self, t: Numeric, y: Values, p: Values) -> Values:
-        return self.equations.drift_between_events(self.clock(t), y, p, self.calculus)
+        t = self.clock.for_solver(self.equations, t)
+        return self.equations.drift_between_events(t, y, p, self.calculus)
 
 
 def terms_of(

@@ -8,8 +8,9 @@ import pytest
 from scipy.linalg import expm
 
 import stochepi_jax as se
+from stochepi_jax._solve.clock import Clock
 from stochepi_jax._solve.schemes import scheme_for
-from stochepi_jax._solve.terms import Clock, terms_of
+from stochepi_jax._solve.terms import terms_of
 from tests.support import assert_mean, gbm, ignore_accuracy, normals, slope
 
 pytestmark = pytest.mark.filterwarnings(ignore_accuracy)

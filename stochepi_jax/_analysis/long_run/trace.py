@@ -19,12 +19,12 @@ from ..._model.groups.layout import Over, total
 from ..._model.quantities import Hidden
 from ..._montecarlo.derivatives.derived import equations_of
 from ..._montecarlo.estimates.growth import Growth, scatter_of
+from ..._solve.clock import Clock
 from ..._solve.events.base import Effect, Event
 from ..._solve.extras import Extras, extras_of, timed_of
 from ..._solve.grid import Inputs, Segments
 from ..._solve.history import Delayed
 from ..._solve.random.event_rng import EventRNG
-from ..._solve.terms import Clock
 
 LOG_SIZE, SHARE = Hidden("log size"), Hidden("share")
 _TAPER, _OPENS, _HALF = Hidden("taper"), Hidden("window opens"), Hidden("half window")

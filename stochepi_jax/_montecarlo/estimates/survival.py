@@ -15,13 +15,13 @@ from jax import Array
 from ..._base.types import Numeric, PyTree
 from ..._base.xla import compiled
 from ..._model.equations import Values
+from ..._solve.clock import Clock
 from ..._solve.exact import loop_for
 from ..._solve.grid import Inputs, Segments
 from ..._solve.history import with_history_times
 from ..._solve.propagator import Batch, propagate
 from ..._solve.random.normals import Stream, shared_uniform
 from ..._solve.schemes import Scheme
-from ..._solve.terms import Clock
 from ..measurement import Health
 from ..runner import Outcome
 from ..statistics.first_passage import Chances, FirstPassage

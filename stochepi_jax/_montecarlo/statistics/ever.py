@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._model.equations import Values
-from ..._solve.terms import Clock
+from ..._solve.clock import Clock
 
 
 @dataclass(frozen=True)

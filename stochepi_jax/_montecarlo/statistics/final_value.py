@@ -14,7 +14,7 @@ from ..._base.namespace import Namespace
 from ..._base.types import Numeric
 from ..._model.equations import Equations, Values
 from ..._model.fingerprint import fingerprint_of_function, or_unique
-from ..._solve.terms import Clock
+from ..._solve.clock import Clock
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ from ..._base.types import Numeric
 from ..._model.equations import Equations, Values
 from ..._model.groups.layout import total
 from ..._model.quantities import Hidden
-from ..._solve.terms import Clock
+from ..._solve.clock import Clock
 
 # The level travels with the parameters, under a name that no user can give.
 LEVEL = Hidden("level")

@@ -13,8 +13,8 @@ from ..._base.types import PyTree
 from ..._base.xla import shared
 from ..._model.equations import Equations, Values
 from ..._model.quantities import Quantity
+from ..._solve.clock import Clock
 from ..._solve.discontinuities import varies_with_time
-from ..._solve.terms import Clock
 
 # The top of a Brownian bridge has -2 log U in this place. With 2.6 instead, the highest point of a
 # whole Brownian path has the right mean, to 0.002 of one step's spread.

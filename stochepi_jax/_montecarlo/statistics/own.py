@@ -13,7 +13,7 @@ from ..._model.equations import Equations, Values
 from ..._model.fingerprint import fingerprint_of_function, or_unique
 from ..._model.inspection import check_scalar, trial
 from ..._model.study.design import is_path_statistic
-from ..._solve.terms import Clock
+from ..._solve.clock import Clock
 from .measures import names_on
 
 

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._model.equations import Equations, Values
-from ..._solve.terms import Clock
+from ..._solve.clock import Clock
 
 State = tuple[Values, Values]
 

@@ -11,9 +11,9 @@ from jax.flatten_util import ravel_pytree
 from ..._base.types import PyTree
 from ..._model.components.events import OVERDRAWN, Action
 from ..._model.equations import Equations, Values
+from ..clock import Clock
 from ..random.event_rng import EventRNG
 from ..random.samplers import binomial
-from ..terms import Clock
 from .base import Effect, affordable, in_whole_people
 
 # Two amounts are the same if they differ by less than this share.

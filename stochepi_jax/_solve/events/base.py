@@ -8,8 +8,8 @@ from jax import Array
 
 from ..._base.types import Numeric, PyTree
 from ..._model.equations import Equations, Values
+from ..clock import Clock
 from ..random.event_rng import EventRNG
-from ..terms import Clock
 
 
 class Effect(NamedTuple):

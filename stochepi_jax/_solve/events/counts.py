@@ -10,9 +10,9 @@ from ..._base.elementary import exp_complement
 from ..._base.xla import fuse, with_quick_powers
 from ..._model.equations import Equations, Values
 from ..._model.groups.routes import Route
+from ..clock import Clock
 from ..random.event_rng import EventRNG
 from ..random.samplers import binomial, poisson
-from ..terms import Clock
 from .base import Effect
 
 
@@ -37,7 +37,8 @@ class Transitions:
         return [k for k, x in routes.items() if x.source and x.links_over != over(x.source)]
 
     def __call__(self, clock: Clock, y: Values, p: Values, rng: EventRNG) -> Effect:
-        equations, routes, t = self.equations, self.equations.routes, clock(clock.dt / 2)
+        equations, routes = self.equations, self.equations.routes
+        t = clock.for_whole_step(equations)
         written = with_quick_powers(lambda y: equations.rates(t, y, p), y)
         rates = fuse({name: written[name] for name in routes})
         means = {name: jnp.maximum(rate, 0) * clock.dt for name, rate in rates.items()}

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 
 from ..._model.components.random_rates import RandomRate
 from ..._model.equations import Equations, Values
+from ..clock import Clock
 from ..random.event_rng import GAMMA_CHANNELS, EventRNG
-from ..terms import Clock
 from .base import Effect, affordable
 
 _LARGEST_SHAPE = 1e14
@@ -30,7 +30,7 @@ class GammaFactor:
         return GAMMA_CHANNELS
 
     def __call__(self, clock: Clock, y: Values, p: Values, rng: EventRNG) -> Effect:
-        equations, state, t = self.equations, self.rate.state, clock(clock.dt / 2)
+        equations, state, t = self.equations, self.rate.state, clock.for_whole_step(self.equations)
         variance = self.rate.intensity(t, *equations.namespaces(t, y, p)) ** 2 / clock.dt
         variance, rng = equations.layout.fitted(state, variance), rng.over(y[state].shape)
         noisy = variance > 1 / _LARGEST_SHAPE

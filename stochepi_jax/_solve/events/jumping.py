@@ -13,9 +13,9 @@ from ..._base.xla import if_any
 from ..._model.components.jumps import Jump
 from ..._model.components.sizes import QUANTILES
 from ..._model.equations import Equations, Values
+from ..clock import Clock
 from ..random.event_rng import EventRNG
 from ..random.samplers import log_gamma, upper_normal
-from ..terms import Clock
 from .base import Effect, affordable, in_whole_people
 
 _MOST_IN_A_STEP = 4
@@ -37,7 +37,7 @@ class Jumping:
         return 1 + _MOST_IN_A_STEP // 2 * self.equations.counts
 
     def __call__(self, clock: Clock, y: Values, p: Values, rng: EventRNG) -> Effect:
-        equations, t = self.equations, clock(clock.dt / 2)
+        equations, t = self.equations, clock.for_whole_step(self.equations)
         rate = lax.stop_gradient(self.jump.rate(t, *equations.namespaces(t, y, p)))
         mean, own = jnp.maximum(rate, 0) * clock.dt, equations.layout.lengths(self.jump.over)
         drawn = self._uniforms(y, rng)

@@ -8,8 +8,8 @@ from jax import lax
 
 from ..._model.components.regimes import REGIME, Chain
 from ..._model.equations import Equations, Values
+from ..clock import Clock
 from ..random.event_rng import EventRNG
-from ..terms import Clock
 from .base import Effect
 
 # Up to this rate of leaving, in steps, three terms of exp(Q dt) are accurate and positive.

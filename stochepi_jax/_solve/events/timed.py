@@ -9,8 +9,8 @@ from jax import Array, lax
 from ..._base.types import Numeric, PyTree
 from ..._model.components.events import ROW, SEEN, Timetable, rounding_at
 from ..._model.equations import Equations, Values
+from ..clock import Clock
 from ..random.event_rng import EventRNG
-from ..terms import Clock
 from .base import Event
 
 _MORE_IN_A_STEP = 3

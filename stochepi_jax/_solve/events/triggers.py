@@ -13,8 +13,8 @@ from ..._base.graphs import Graph, Variable, is_float
 from ..._base.types import Numeric
 from ..._model.components.events import Trigger
 from ..._model.equations import Equations, Values
+from ..clock import Clock
 from ..random.event_rng import EventRNG
-from ..terms import Clock
 from .acting import Acting
 
 # Seen once a step, a Brownian path passes a level as if that lay so many spreads of a step further
