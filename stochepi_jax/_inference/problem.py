@@ -229,6 +229,10 @@ class Problem(Settings):
     def dt(self) -> float:
         return float(self.segments.dt[1:].max())
 
+    @property
+    def times_need_float64(self) -> bool:
+        return times_need_float64(self.model.equations, self.segments)
+
     def in_precision(self, float64: bool | None) -> "Problem":
         dtype = np.dtype(np.float64 if float64 else np.float32)
         return self.but(float64=float64, program=dataclasses.replace(self.program, dtype=dtype))

@@ -50,6 +50,11 @@ def health_warnings(
     yield from start_warnings(settings.model)
     if not run.float64 and np.any(health.needs_float64):
         yield "float32 is too coarse for these values; use float64, or leave the choice open"
+    if not run.float64 and settings.times_need_float64:
+        yield (
+            "float32 is too coarse for this discrete model's times, so a step change may act a "
+            "step early or late; use float64, which under jit or vmap needs jax_enable_x64"
+        )
     if np.any(health.rebounded):
         yield (
             f"on {share_of(run, health.rebounded)} a compartment fell to {FLOAT64_FLOOR:g}, was "

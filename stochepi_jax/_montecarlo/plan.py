@@ -92,9 +92,6 @@ class Plan(Settings):
             whole(chosen["paths"], "paths", 1),
             Settings.checked(model, given, grid.dt),
         )
-        is_wide = equations.discrete and times_need_float64(equations, grid.segments())
-        is_wide |= bool(jax.enable_x64.value)
-        settings = settings.but(float64=given.get("float64", is_wide or None))
         # A slot of the past takes a small part of the room that a row does.
         rows = len(equations.rows) + len(equations.delays) * settings.scheme.history_slots // 32
         size = _batch_size_for(paths, rows, grid, settings.runner.devices)
@@ -111,6 +108,8 @@ class Plan(Settings):
             with_half_step=not settings.is_exact,
             tolerance=checked_tolerance(tolerance, "paths" in given),
         )
+        is_wide = jax.enable_x64.value or plan.times_need_float64
+        plan = plan.but(float64=given.get("float64", is_wide or None))
         parameters = dict(model.parameters)
         hosts.check_alike(equations.rows, parameters, grid, paths, plan.seed, plan.scheme.name)
         if counting_events:
@@ -120,6 +119,10 @@ class Plan(Settings):
             unset = plan.float64 is not False and "tile" not in chosen and not plan.accelerated
             return plan.but(shares_pilot_kernel=unset)
         return plan
+
+    @property
+    def times_need_float64(self) -> bool:
+        return self.equations.discrete and times_need_float64(self.equations, self.grid.segments())
 
     @property
     def dtype(self) -> np.dtype:

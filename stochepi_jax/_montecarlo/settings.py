@@ -102,6 +102,11 @@ class Settings:
         """Only `auto` may change the step that it was given, or correct for it."""
         return self.scheme.name == "auto" and not self.is_exact
 
+    @property
+    def times_need_float64(self) -> bool:
+        """Whether float32 could put a step of this run on the wrong side of a switch."""
+        return False
+
     def require_known(self, function: str) -> None:
         if is_traced((self.model, self.seed)):
             raise InputError(

@@ -1,5 +1,6 @@
 """A discrete model reads its rates at the start of each step, as its own recursion does."""
 
+import jax
 import numpy as np
 import pytest
 
@@ -51,6 +52,22 @@ def test_days_of_a_calendar_year(load):
     rate = "3652.5*where(0.99 < 365.25*mod(t, 1) < 3.01, 5, 1)"
     result = run(load, births(rate, 'demographic = "counts"'), dt=1 / 365.25, t_start=1950)
     assert_poisson_means(result, np.array([10, 50, 50, 50, 10, 10]))
+
+
+def test_days_of_a_calendar_year_need_float64_under_jit(load):
+    text = births("365.25*b*where(0.99 < 365.25*mod(t, 1) < 3.01, 5, 1)", "parameters = { b = 1 }")
+    settings = 'dt = "1/365.25", t_start = 1950, solver = "euler", discrete = true'
+    model = load(f"run = {{ {settings} }}\n{text}")
+
+    @jax.jit
+    def born(b):
+        own = model.with_parameters(b=b)
+        return se.expectation(own, lambda y: y.X, t_end=1950 + 6 / 365.25, paths=8).value
+
+    with jax.enable_x64():
+        assert born(2.0) == pytest.approx(2 * (1 + 5 + 5 + 5 + 1 + 1))
+    with pytest.warns(se.AccuracyWarning, match="needs jax_enable_x64"):
+        born(2.0).block_until_ready()
 
 
 def test_a_row_of_covariates_serves_its_own_day(load, tmp_path):
