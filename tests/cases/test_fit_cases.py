@@ -53,10 +53,11 @@ def test_consett_from_a_poor_start(cases):
 
 @pytest.mark.slow
 def test_london_as_published(cases):
+    """The value is that of the plain filter in checks/london.py. The paper has -3804.9."""
     covariates = shared("data/outbreaks/london_measles_covariates.csv")
     model = se.load_model(cases / "london.toml", covariates)
     found = se.log_likelihood(model, shared("data/outbreaks/london_measles_1950_63.csv"))
-    assert abs(found.value + 3804.9) < 2 * found.stderr < 4
+    assert abs(found.value + 3801.7) < 2 * found.stderr < 2
     assert found.step_error == 0
 
 
