@@ -17,7 +17,6 @@ from .._model.equations import Equations, Values
 from .._model.model import Model
 from .._model.starting import start_of
 from .._montecarlo.measurement import Health
-from .._solve.adjoint import AdjointLoop, Memory
 from .._solve.discontinuities import has_discontinuities, split_at_discontinuities
 from .._solve.exact import loop_for
 from .._solve.grid import Inputs, Segments
@@ -25,6 +24,7 @@ from .._solve.history import with_history_times
 from .._solve.loop import FixedStepLoop
 from .._solve.propagator import AtSegmentEnd, Batch, propagate
 from .._solve.random.normals import Stream, shared_uniform
+from .._solve.reverse.adjoint import AdjointLoop, Memory
 from .._solve.schemes import Scheme
 from .schedule import COUNTING_STARTS
 from .updates import BootstrapFilter, GaussianTransition, Observed, with_totals_cleared

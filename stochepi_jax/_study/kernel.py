@@ -17,7 +17,6 @@ from .._model.starting import start_of
 from .._model.structure import with_constants_worked_out
 from .._model.study.outcomes import Formula, Measure
 from .._montecarlo.statistics.measures import KINDS, SoftPeak, names_on
-from .._solve.adjoint import AdjointLoop, memory_for
 from .._solve.discontinuities import split_at_discontinuities
 from .._solve.exact import loop_for
 from .._solve.grid import Inputs, Segments
@@ -25,6 +24,7 @@ from .._solve.history import with_history_times, with_longest_lags
 from .._solve.loop import FixedStepLoop
 from .._solve.propagator import Batch, PathHealth, PathStatistic, finalize, propagate
 from .._solve.random.normals import Stream
+from .._solve.reverse.adjoint import AdjointLoop, memory_for
 from .._solve.schemes import Scheme
 
 

@@ -6,7 +6,7 @@ import pytest
 
 import stochepi_jax as se
 from stochepi_jax._montecarlo.estimates import estimator, sampling
-from stochepi_jax._solve.adjoint import Memory
+from stochepi_jax._solve.reverse.adjoint import Memory
 from tests.support import ignore_accuracy
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings(ignore_accuracy)]

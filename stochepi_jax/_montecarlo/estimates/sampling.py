@@ -14,7 +14,6 @@ from ..._base.types import Numeric, PyTree
 from ..._base.xla import compiled
 from ..._model.equations import Equations, Values
 from ..._model.structure import with_constants_worked_out
-from ..._solve.adjoint import AdjointLoop, memory_for
 from ..._solve.exact import loop_for
 from ..._solve.grid import Inputs, Segments
 from ..._solve.history import with_history_times
@@ -22,6 +21,7 @@ from ..._solve.loop import FixedStepLoop, Renormalize
 from ..._solve.propagator import Batch, PathHealth, PathStatistic, Propagator, finalize, propagate
 from ..._solve.random.antithetic import pair_means, partners
 from ..._solve.random.normals import Stream
+from ..._solve.reverse.adjoint import AdjointLoop, memory_for
 from ..._solve.schemes import Scheme
 from ..derivatives.differences import Differences
 from ..derivatives.reverse import Moving, Pullback, floats_and_rest

@@ -7,14 +7,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._base.types import Numeric, PyTree
-from .._base.xla import fuse
-from .._model.equations import Values
-from .grid import Segments
-from .loop import FixedStepLoop
-from .propagator import Batch
+from ..._base.types import Numeric, PyTree
+from ..._base.xla import fuse
+from ..._model.equations import Values
+from ..grid import Segments
+from ..loop import FixedStepLoop
+from ..propagator import Batch
+from ..schemes import Solver
 from .pullback import pull_back, pull_back_arrays
-from .schemes import Solver
 
 # The part of a batch that has a derivative: the state, and that of each path statistic.
 Smooth = tuple[Values, tuple[PyTree, ...]]

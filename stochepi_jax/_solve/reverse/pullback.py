@@ -11,9 +11,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._base.graphs import Graph, Variable, is_float
-from .._base.types import PyTree
-from .._base.xla import fuse, in_few_kernels, sum_together
+from ..._base.graphs import Graph, Variable, is_float
+from ..._base.types import PyTree
+from ..._base.xla import fuse, in_few_kernels, sum_together
 
 OverPaths = Callable[[Callable[..., PyTree]], Callable[..., PyTree]]
 # Of the shared values, a step's number, and one path's state and whatever else it is given.

@@ -15,12 +15,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._base.types import PyTree
-from .._model.equations import Values
-from .grid import Segments
-from .loop import FixedStepLoop
-from .propagator import Batch, PathHealth
-from .random.normals import Stream
+from ..._base.types import PyTree
+from ..._model.equations import Values
+from ..grid import Segments
+from ..loop import FixedStepLoop
+from ..propagator import Batch, PathHealth
+from ..random.normals import Stream
 from .retracing import (
     Retracing,
     Smooth,
