@@ -9,6 +9,7 @@ from typing import Literal
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from .._base.cellwise import map_paths
 from .._base.errors import InputError, known
@@ -299,6 +300,12 @@ class Equations:
     @property
     def rows(self) -> tuple[str, ...]:
         return self.recorded.names
+
+    @property
+    def whole_rows(self) -> np.ndarray:
+        """Which of the `rows` count whole people. Switches and defined names do not."""
+        people = {*self.visible, *self.written_flows} - set(self.switches)
+        return np.isin(self.recorded.quantities, list(people))[self.recorded.owners] & self.counts
 
     @property
     def kinds(self) -> dict[str, str]:

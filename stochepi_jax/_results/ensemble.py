@@ -265,9 +265,11 @@ class Ensemble(Stored):
             return "Every path failed, so there is nothing to summarise."
         low, high = (self.quantile(level)[name][-1] for level in (0.05, 0.95))
         start = f"At {time_text(self.record, self.t[-1])}, {name}"
-        if low == high:
-            return f"{start} is {low:.4g}."
-        return (
-            f"{start} averages {self.mean[name][-1]:.4g}, "
-            f"and lies between {low:.4g} and {high:.4g} on 90% of paths."
-        )
+        mean = f"{self.mean[name][-1]:.4g}"
+        if low != high:
+            spread = f"lies between {low:.4g} and {high:.4g} on 90% of paths"
+        elif mean != f"{low:.4g}":
+            spread = f"is {low:.4g} on at least 90% of paths"
+        else:
+            return f"{start} is {mean}."
+        return f"{start} averages {mean}, and {spread}."

@@ -87,9 +87,7 @@ def law_of(
         warnings=warnings,
     )
     levels = levels_for(1201)
-    recorded = plan.equations.recorded
-    whole = plan.equations.counts & ~np.isin(recorded.quantities, plan.equations.reported)
-    whole = whole[recorded.owners].tolist()
+    whole = plan.equations.whole_rows.tolist()
     edges, density = zip(*map(_density, samples, whole), strict=True)
     arrays = {
         "level": levels,

@@ -86,14 +86,15 @@ class TimeSeries(EnsembleTask):
         levels = levels_for(moments.samples)
         if self._histograms is not None:
             values = self._histograms.quantiles(arrays["counts"], moments, levels)
-            values[:, self._whole_rows] = values[:, self._whole_rows].round()
+            whole = self.plan.equations.whole_rows
+            values[:, whole] = values[:, whole].round()
             return levels, values
         by_time = (np.compress(arrays["alive"], rows, axis=-1) for rows in arrays["samples"])
         return levels, np.stack([sample_quantiles(rows, levels) for rows in by_time])
 
     def in_whole_people(self, quantiles: Interval, corrected: bool) -> Interval:
         """A count's quantile is whole, so its interval reaches to whole numbers."""
-        if not (rows := self._whole_rows).any():
+        if not (rows := self.plan.equations.whole_rows).any():
             return quantiles
         if corrected:
             quantiles.value[:, rows] = quantiles.value[:, rows].round()
@@ -103,12 +104,6 @@ class TimeSeries(EnsembleTask):
             low=np.minimum(quantiles.low, quantiles.value),
             high=np.maximum(quantiles.high, quantiles.value),
         )
-
-    @property
-    def _whole_rows(self) -> np.ndarray:
-        equations = self.plan.equations
-        counted = len(equations.compartments) + len(equations.totals)
-        return (equations.recorded.owners < counted) & equations.counts
 
     def _counting(self, counted: np.ndarray, already: Numeric) -> Numeric:
         masks = (by_path(x, self.plan.mesh) for x in (counted, counted.astype(np.int32) - already))

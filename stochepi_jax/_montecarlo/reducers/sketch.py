@@ -16,6 +16,8 @@ from jax.typing import DTypeLike
 from ..._base.types import Numeric
 
 _OCTAVES = 8
+# A bin of ties holds at least so many values, and spans at most this share of the range.
+_CROWDED, _NARROW = 32, 0.005
 _PER_OCTAVE = 256
 _BY_VALUE = 1534
 BINS = 2 * _OCTAVES * _PER_OCTAVE + _BY_VALUE + 2
@@ -109,6 +111,11 @@ def histogram_quantiles(
     ranks = np.stack([ends - held, ends - 1], axis=1).ravel()
     spots = np.stack([filled + 0.5 / held, filled + 1 - 0.5 / held], axis=1).ravel() - 0.5
     values = np.interp(spots, places, knots)
+    # A crowded end bin beside an empty one holds ties, as of a switch that is off or on.
+    for end, inner, pair, extreme in ((0, 1, values[:2], least), (-1, -2, values[-2:], most)):
+        is_alone = len(filled) > 1 and abs(filled[end] - filled[inner]) > 1
+        if is_alone and held[end] >= _CROWDED and np.ptp(pair) < _NARROW * (most - least):
+            pair[:] = extreme
     quantiles = np.interp(levels * (ends[-1] - 1), ranks, values)
     return np.concatenate([[least], quantiles[1:-1], [most]])
 
