@@ -197,7 +197,7 @@ def run_pilot(plan: Plan, measure: Measure = saved_values) -> tuple[Plan, Pilot]
 
 def run_twins(plan: Plan, measure: Measure, first: int, count: int) -> Trial:
     """Run one batch at the plan's step and at half of it, and compare the two."""
-    coarse, values, fine, _ = levels = run_levels(plan, measure, first, count)
+    coarse, values, fine, _ = levels = run_levels(plan, measure, range(first, first + count, count))
     gaps = levels.gaps(plan)
     of_states = gaps.mean
     if measure is not saved_values:
@@ -206,16 +206,20 @@ def run_twins(plan: Plan, measure: Measure, first: int, count: int) -> Trial:
     return Trial(plan, coarse, fine, values, of_states, gaps, count)
 
 
-def run_levels(
-    plan: Plan, measure: Measure, first: int, count: int, side_by_side: bool = True
-) -> Levels:
-    """Run one batch at the plan's step and at half of it, on two devices or on the caller's."""
+def run_levels(plan: Plan, measure: Measure, firsts: range, side_by_side: bool = True) -> Levels:
+    """Run paths at the plan's step and at half of it, on two devices or on the caller's.
+
+    Args:
+        firsts: the first path of each launch. Its step is their width.
+    """
+    program = Program.whole(plan, firsts.step)
 
     def paths(halved: bool, float64: bool, sums_in_float64: bool) -> Trajectories:
         inputs = plan.but(grid=plan.grid.halved(halved), float64=float64).inputs()
         with jax.enable_x64(sums_in_float64):
-            stream = Stream.of(plan.seed, first, halved)
-            return jax.device_get(trajectories(Program.whole(plan, count), inputs, stream))
+            inputs = jax.device_put(inputs) if len(firsts) > 1 else inputs
+            streams = (Stream.of(plan.seed, first, halved) for first in firsts)
+            return Trajectories.joined([trajectories(program, inputs, x) for x in streams])
 
     def run(halved: bool) -> tuple[Trajectories, np.ndarray]:
         start = list(plan.model.start().values())

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from ..._base.types import PyTree
@@ -76,6 +77,14 @@ class Trajectories(NamedTuple):
     counts: PyTree
     redone: PyTree
     largest: PyTree
+
+    @staticmethod
+    def joined(batches: list["Trajectories"]) -> "Trajectories":
+        """The paths of several batches, in order, as NumPy arrays."""
+        if len(batches) == 1:
+            return jax.tree.map(np.asarray, batches[0])
+        rest = jax.tree.map(lambda *x: np.concatenate(x), *(each[1:] for each in batches))
+        return Trajectories(np.concatenate([each.saved for each in batches], axis=-1), *rest)
 
 
 @compiled(static=1, donated=4)

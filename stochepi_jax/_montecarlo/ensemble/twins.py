@@ -34,6 +34,8 @@ _GROWTH = 4
 _APART = 2**40
 # In path-steps at the longer of the two steps.
 _WORTH_A_KERNEL = 2e7
+# The pilot's kernel is so brief that threads would mostly wait for Python, so a job runs it often.
+_MOST_LAUNCHES, _FEWEST_JOBS, _VALUES_IN_A_JOB = 8, 8, 2**20
 
 
 class Shift(NamedTuple):
@@ -175,20 +177,24 @@ def _run(plan: Plan, pilot: Pilot, paths: range) -> Outcome[Gaps]:
 class _Twins(Task[Gaps]):
     def __init__(self, plan: Plan, pilot: Pilot, paths: range) -> None:
         self.plan, self.pilot, self.first, self.end = plan, pilot, paths.start, len(paths)
-        count = -(-len(paths) // pilot.size)
-        self.size = pilot.size * plan.batches_at_once(pilot.size, count, pilot.states[..., :1].size)
+        count, values = -(-len(paths) // pilot.size), pilot.states[..., :1].size
+        self.width = pilot.size * plan.batches_at_once(pilot.size, count, values)
+        fitting = _VALUES_IN_A_JOB // max(values * self.width, 1)
+        launches = 1 if plan.accelerated else min(count // _FEWEST_JOBS, fitting, _MOST_LAUNCHES)
+        self.size = self.width * max(launches, 1)
         self.key = f"twins {paths}, {plan.grid.steps} steps, {plan.scheme.name}"
 
     def batches(self, first: int) -> Iterator[range]:
         return batches(self.end, self.size, first)
 
     def run(self, batch: range) -> Outcome[Gaps]:
-        own, size = (self.plan, self.pilot.measure, self.first + batch.start), self.pilot.size
-        levels = run_levels(*own, self.size, side_by_side=False)
+        firsts = range(self.first + batch.start, self.first + batch.stop, self.width)
+        levels = run_levels(self.plan, self.pilot.measure, firsts, side_by_side=False)
+        size = self.pilot.size
         # Quantiles move with the size of a batch, so a wide one is compared in the usual pieces.
         pieces = (slice(first, first + size) for first in range(0, len(batch), size))
         gaps = functools.reduce(Gaps.merge, (levels.gaps(self.plan, x) for x in pieces))
-        asked = np.arange(self.size) < -(-len(batch) // size) * size
+        asked = np.arange(len(levels.alive)) < -(-len(batch) // size) * size
         return Outcome(gaps, Health.of(levels.coarse.health, asked))
 
     def empty(self) -> Gaps:
