@@ -23,7 +23,7 @@ from .._montecarlo.ensemble.accuracy import run_accurately
 from .._montecarlo.ensemble.intervals import mean_interval
 from .._montecarlo.ensemble.pilot import MOST_PILOT_PATHS, Pilot, run_pilot
 from .._montecarlo.ensemble.review import ensemble_warnings
-from .._montecarlo.ensemble.run import EnsembleTask, survivors
+from .._montecarlo.ensemble.run import EnsembleTask, Launched, survivors
 from .._montecarlo.ensemble.trajectories import Program, Trajectories, trajectories
 from .._montecarlo.estimates.estimator import Estimator, by_differences, in_reverse
 from .._montecarlo.estimates.sampling import Independent
@@ -135,9 +135,9 @@ class _FinalMean(EnsembleTask):
     def values(self, result: Trajectories) -> np.ndarray:
         return _values(self._statistic, result)
 
-    def simulate(self, paths: range) -> tuple[Trajectories, Moments, dict[str, np.ndarray]]:
+    def simulate(self, paths: range) -> Launched:
         result = trajectories(self._program, self.inputs, Stream.of(self.plan.seed, paths.start))
-        return result, Moments.of(self.values(result)[..., survivors(result, paths)]), {}
+        return result, [Moments.of(self.values(result)[..., survivors(result, paths)])], {}
 
 
 def _values(statistic: FinalValue, result: Trajectories) -> np.ndarray:

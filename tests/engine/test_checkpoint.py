@@ -56,6 +56,21 @@ def test_a_signal_saves_and_the_rest_runs_on_other_devices(file, monkeypatch, nu
     assert len(calls) == -(-paths // 1024)
 
 
+def test_batches_that_share_a_launch_give_the_same_digits(monkeypatch):
+    # Some paths overflow, so their launches run again to take them out of the histograms.
+    def drift(t, y, p):
+        return {"X": 1e30 * (y.X > 4) * y.X**2}
+
+    model = se.Model(drift, lambda t, y, p: {"B": {"X": y.X / 2}}, {}, {"X": 1.0})
+    options = {"t_end": 1, "solver": "euler", "paths": 50_001, "saves": 3, "per_path": True}
+    calls = counting(monkeypatch, time_series, "trajectories")
+    together = se.simulate(model, devices=1, **options)
+    launches = len(calls)
+    monkeypatch.setattr(time_series, "_WORK_IN_A_LAUNCH", 0)
+    assert_same(together, se.simulate(model, devices=1, **options))
+    assert 0 < together.failed_paths < 1000 and launches < len(calls) - launches
+
+
 @pytest.mark.parametrize(
     "run",
     [

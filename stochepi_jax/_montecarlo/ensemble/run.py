@@ -1,5 +1,6 @@
 """Run an ensemble: the pilot, then every batch, in float32 unless that proves too coarse."""
 
+import functools
 from abc import abstractmethod
 from collections.abc import Callable, Iterator
 from typing import Generic, NamedTuple, TypeVar
@@ -24,11 +25,19 @@ _FEWEST_TO_EXTRAPOLATE = 1000
 
 
 class Summary(NamedTuple):
-    """Moments of the paths and of antithetic pairs' means, and a task's own arrays."""
+    """Moments of the paths and of antithetic pairs' means, and a task's own arrays.
+
+    A launch's `moments` have a first axis for its batches. They are merged one by one, so that no
+    digit depends on how the batches were shared out.
+    """
 
     moments: Moments
     pairs: Moments
     arrays: dict[str, np.ndarray]
+
+
+# A launch's paths, the moments of each of its batches, and a task's own arrays.
+Launched = tuple[Trajectories, list[Moments], dict[str, np.ndarray]]
 
 
 class EnsembleTask(Task[Summary]):
@@ -41,8 +50,8 @@ class EnsembleTask(Task[Summary]):
         self.end, self.tries_float32 = plan.paths, plan.float64 is None
 
     @abstractmethod
-    def simulate(self, paths: range) -> tuple[Trajectories, Moments, dict[str, np.ndarray]]:
-        """Run one batch, and summarise the paths that did not fail."""
+    def simulate(self, paths: range) -> Launched:
+        """Run one launch, and summarise the paths that did not fail."""
 
     @abstractmethod
     def values(self, result: Trajectories) -> np.ndarray:
@@ -55,8 +64,9 @@ class EnsembleTask(Task[Summary]):
         return Summary(Moments.of(self.pilot.values[..., :0]), Moments(), {})
 
     def merge(self, summary: Summary, more: Summary, batch: range) -> Summary:
-        moments, pairs = map(Moments.merge, summary[:2], more[:2])
-        return Summary(moments, pairs, summary.arrays)
+        each = map(Moments, more.moments.samples.tolist(), *more.moments[1:])
+        moments = functools.reduce(Moments.merge, each, summary.moments)
+        return Summary(moments, summary.pairs.merge(more.pairs), summary.arrays)
 
     def run(self, batch: range) -> Outcome[Summary]:
         plan, pairs = self.plan, Moments()
@@ -74,7 +84,9 @@ class EnsembleTask(Task[Summary]):
             health = health._replace(rounded=int(outgrown or not agrees))
         if plan.scheme.antithetic:
             pairs = Moments.of(pair_means(self.values(result)[..., survivors(result, batch)]))
-        return Outcome(Summary(moments, pairs, arrays), health)
+        return Outcome(
+            Summary(Moments(*map(np.stack, zip(*moments, strict=True))), pairs, arrays), health
+        )
 
 
 Kind = TypeVar("Kind", bound=EnsembleTask)

@@ -1,6 +1,8 @@
 """What `simulate` reports: summaries at the saved times, and the paths that are kept."""
 
+import dataclasses
 import functools
+from collections.abc import Iterator
 
 import numpy as np
 import psutil
@@ -9,6 +11,7 @@ from jax import Array
 from ..._base.errors import InputError
 from ..._base.types import Numeric
 from ..._runtime import hosts
+from ..._runtime.workers import batches
 from ..._solve.random.normals import Stream
 from ..plan import Plan, bytes_a_path
 from ..reducers.histograms import Counting, Histograms, by_path, moments_from, summarise_saved
@@ -17,11 +20,13 @@ from ..reducers.sketch import BINS, Bins, levels_for, sample_quantiles
 from ..statistics.peaks import Peaks
 from .intervals import Interval
 from .pilot import MOST_PILOT_PATHS, Pilot
-from .run import EnsembleTask, Summary, survivors
+from .run import EnsembleTask, Launched, Summary, survivors
 from .trajectories import Program, Trajectories, trajectories
 
 # Up to this many paths the samples take little more room than histograms, and are exact.
 MOST_EXACT_PATHS = 16_384
+# A launch on a core holds so many batches, within these saved values and these steps of a cell.
+_MOST_IN_TURN, _SAVED_IN_A_LAUNCH, _WORK_IN_A_LAUNCH = 8, 2**20, 2**27
 
 
 class TimeSeries(EnsembleTask):
@@ -31,7 +36,9 @@ class TimeSeries(EnsembleTask):
     def __init__(self, plan: Plan, pilot: Pilot, keep: int, per_path: bool) -> None:
         super().__init__(plan, pilot)
         statistics = [Peaks(plan.equations)] * per_path
-        self._program = Program.of_ensemble(plan, _retained(plan, keep), *statistics)
+        program = Program.of_ensemble(plan, _retained(plan, keep), *statistics)
+        self._program = dataclasses.replace(program, in_turn=_in_turn(plan, program.retained))
+        self._width = plan.paths_in_a_call * self._program.in_turn
         shape, exact = pilot.values.shape[:-1], plan.paths <= MOST_EXACT_PATHS
         self._shapes = {
             "kept": (*shape, keep),
@@ -40,7 +47,18 @@ class TimeSeries(EnsembleTask):
             "per_path": (3, shape[1], plan.paths * per_path),
         }
         self._histograms = None if exact else Histograms(_bins(plan, pilot), plan.mesh)
-        self._whole_batch = self._counting(np.ones(plan.paths_in_a_call, bool), 0)
+        self._whole_batch = self._counting(np.ones(self._width, bool), 0)
+        self._workers = sum(hosts.gather(len(plan.runner.devices), "devices"))
+
+    def batches(self, first: int) -> Iterator[range]:
+        """Launches get shorter towards the end, so that all cores finish together."""
+        plan, size = self.plan, self.plan.paths_in_a_call
+        brief = _WORK_IN_A_LAUNCH // (size * plan.grid.steps * plan.equations.cells)
+        while first < self.end:
+            share = (self.end - first) // (2 * self._workers * size)
+            count = max(min(self._program.in_turn, brief, share), 1)
+            yield (launch := next(batches(self.end, count * size, first)))
+            first = launch.stop
 
     def empty(self) -> Summary:
         arrays = {name: np.zeros(x, self.plan.row_dtype) for name, x in self._shapes.items()}
@@ -52,13 +70,13 @@ class TimeSeries(EnsembleTask):
                 summary.arrays[name][..., batch.start : batch.start + piece.shape[-1]] = piece
         return super().merge(summary, more, batch)
 
-    def simulate(self, paths: range) -> tuple[Trajectories, Moments, dict[str, np.ndarray]]:
+    def simulate(self, paths: range) -> Launched:
         stream = Stream.of(self.plan.seed, paths.start)
         found = dict.fromkeys([*self._shapes, "counts"], np.empty(0))
         if self._histograms is None:
             result = trajectories(self._program, self.inputs, stream)
             alive, saved = survivors(result, paths), np.asarray(result.saved)
-            moments = Moments.of(np.compress(alive, saved, axis=-1))
+            moments = [Moments.of(np.compress(alive, saved, axis=-1))]
             found |= {"samples": saved[..., : len(paths)], "alive": alive[: len(paths)]}
         else:
             result, moments = self._count(self._histograms, stream, paths)
@@ -111,8 +129,8 @@ class TimeSeries(EnsembleTask):
 
     def _count(
         self, histograms: Histograms, stream: Stream, paths: range
-    ) -> tuple[Trajectories, Moments]:
-        plan, width = self.plan, self.plan.paths_in_a_call
+    ) -> tuple[Trajectories, list[Moments]]:
+        plan, width = self.plan, self._width
 
         def run(counting: Counting, counts: Array) -> Trajectories:
             if not plan.shares_pilot_kernel:
@@ -131,8 +149,8 @@ class TimeSeries(EnsembleTask):
             # Only now is it known which paths fail. The same noise retraces them, to take them out.
             result = count(self._counting(counted, asked))
         sizes = counted.reshape(-1, plan.batch_size).sum(axis=1)
-        parts = map(moments_from, np.asarray(result.sums), sizes.tolist())
-        return result, functools.reduce(Moments.merge, parts)
+        ran = -(-len(paths) // plan.batch_size)
+        return result, list(map(moments_from, np.asarray(result.sums)[:ran], sizes.tolist()))
 
 
 def _bins(plan: Plan, pilot: Pilot) -> Bins:
@@ -141,6 +159,15 @@ def _bins(plan: Plan, pilot: Pilot) -> Bins:
     own, key = Bins.fitted(pilot.values.reshape(np.prod(shape), paths), plan.row_dtype), "bins"
     checkpoint = plan.runner.checkpoint
     return checkpoint.remember(f"{key} {plan.row_dtype}", own, lambda: hosts.gather(own, key)[0])
+
+
+def _in_turn(plan: Plan, retained: int) -> int:
+    """The most batches in a launch."""
+    is_counted = plan.paths > MOST_EXACT_PATHS and not plan.shares_pilot_kernel
+    if not is_counted or plan.accelerated or plan.scheme.antithetic or "tile" in plan.given:
+        return 1
+    fitting = _SAVED_IN_A_LAUNCH // (plan.grid.saves * len(plan.equations.rows) * retained)
+    return int(np.clip(fitting, 1, _MOST_IN_TURN))
 
 
 def _retained(plan: Plan, keep: int) -> int:

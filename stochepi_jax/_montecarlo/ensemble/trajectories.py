@@ -31,6 +31,8 @@ class Program:
         retained: how many of the batch's `paths`, the first ones, are returned at the saved times.
         mesh: each of its devices runs a batch, and their outputs are joined along the paths.
         halvable: whether it heeds `Stream.halved`.
+        in_turn: the most batches that run one after another, and are joined likewise. The paths of
+            the `Counting` say how many do.
     """
 
     equations: Equations
@@ -41,6 +43,7 @@ class Program:
     statistics: tuple[PathStatistic, ...] = ()
     mesh: jax.sharding.Mesh | None = None
     halvable: bool = True
+    in_turn: int = 1
 
     @staticmethod
     def whole(plan: Plan, paths: int) -> "Program":
@@ -99,12 +102,13 @@ def trajectories(
 
     The paths have the precision of the inputs, and the saved rows the widest that JAX allows.
     """
+    if program.in_turn > 1 and counting is not None:
+        return _in_turn(program, inputs, stream, counting, counts)
     if program.mesh is None:
         return _one_batch(program, inputs, stream, counting, counts)
 
     def shard(inputs: Inputs, stream: Stream, *histograms: PyTree) -> Trajectories:
-        offset = lax.axis_index(PATHS).astype(jnp.uint32) * program.paths
-        own = stream._replace(first_path=stream.first_path.at[0].add(offset))
+        own = _of_batch(stream, lax.axis_index(PATHS), program.paths)
         return _one_batch(program, inputs, own, *histograms)
 
     whole, split = jax.P(), jax.P(PATHS)
@@ -116,6 +120,36 @@ def trajectories(
         out_specs=Trajectories._make((jax.P(None, None, PATHS), *[split] * 7)),
         check_vma=False,
     )(inputs, stream, counting, counts)
+
+
+def _of_batch(stream: Stream, index: Array, paths: int) -> Stream:
+    return stream._replace(first_path=stream.first_path.at[0].add(index.astype(jnp.uint32) * paths))
+
+
+def _in_turn(
+    program: Program, inputs: Inputs, stream: Stream, counting: Counting, counts: PyTree
+) -> Trajectories:
+    """Several batches in one launch, so that a core seldom waits for Python."""
+    counted, weight = (x.reshape(program.in_turn, -1) for x in counting[1:])
+
+    # One trace serves both for the shapes and for the loop.
+    @jax.jit
+    def batch(index: Array, counts: Array) -> tuple[Array, Trajectories]:
+        own = Counting(counting.bins, counted[index], weight[index])
+        found = _one_batch(program, inputs, _of_batch(stream, index, program.paths), own, counts)
+        return found.counts, found._replace(counts=None)
+
+    def add(index: Array, so_far: tuple[Array, Trajectories]) -> tuple[Array, Trajectories]:
+        counts, found = batch(index, so_far[0])
+        return counts, jax.tree.map(lambda rows, x: rows.at[index].set(x), so_far[1], found)
+
+    like = batch.eval_shape(jnp.int32(0), counts)[1]
+    blank = jax.tree.map(lambda x: jnp.zeros((program.in_turn, *x.shape), x.dtype), like)
+    wanted = (counted | (weight != 0)).any(axis=1).sum(dtype=jnp.int32)
+    counts, each = lax.fori_loop(jnp.int32(0), wanted, add, (counts, blank))
+    saved = jnp.moveaxis(each.saved, 0, -2).reshape(*like.saved.shape[:-1], -1)
+    joined = jax.tree.map(lambda x: x.reshape(len(x) * x.shape[1], *x.shape[2:]), each)
+    return joined._replace(saved=saved, counts=counts)
 
 
 def _one_batch(
