@@ -38,6 +38,9 @@ _EXPM1_OVER_X = {
     "float32": fitted(lambda x: np.expm1(x) / x, -0.5, 0, 5),
     "float64": [1 / math.factorial(k) for k in range(1, 15)],
 }
+_EXPM1_IN_AN_OCTAVE = fitted(lambda x: np.expm1(x) / x, -0.35, 0.35, 5)
+# To add this rounds a float32 to a whole number, which is left in its lowest bits.
+_ROUNDER = np.float32(1.5 * 2**23)
 
 
 def in_octaves(x: Array) -> tuple[Array, Array]:
@@ -58,6 +61,15 @@ def log_complement(p: Array) -> Array:
     exponent, rest = in_octaves(1 - p)
     rest = jnp.where(exponent == 0, -p, rest)
     return exponent.astype(jnp.float32) * math.log(2) + rest * horner(LOG1P_OVER_X, rest)
+
+
+def exp(x: Array) -> Array:
+    """For float32 from -87 to 87. Beside one in float64, XLA's own is five times as slow."""
+    rounded = lax.stop_gradient(x) * (1 / math.log(2)) + _ROUNDER
+    octaves = lax.bitcast_convert_type(rounded, jnp.int32) - _ROUNDER.view(np.int32)
+    rest = x - octaves.astype(jnp.float32) * math.log(2)
+    power = lax.bitcast_convert_type((octaves + 127) << 23, jnp.float32)
+    return power * (1 + rest * horner(_EXPM1_IN_AN_OCTAVE, rest))
 
 
 def exp_complement(x: Array, exponential: Array) -> Array:

@@ -13,7 +13,7 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 
 from .._base.types import Numeric, PyTree
-from .._base.xla import either, fuse, least
+from .._base.xla import either, fuse, in_few_kernels, least
 from .._model.components.events import OVERDRAWN
 from .._model.equations import Equations, Values, own_value
 from .._model.groups.directions import direction_of
@@ -281,6 +281,8 @@ class FixedStepLoop:
                 happen = functools.partial(self._happen, clock, 2 * index + half)
                 now = over_paths(happen)(now, self.normals.paths)
             one_path = functools.partial(self._step, solver, clock, 2 * index + half)
+            if self._is_small(solver) and not (self.unroll or self.equations.groups):
+                one_path = in_few_kernels(one_path)
             numbers = self.normals.paths if self.is_interrupted else None
             after = _select(before, over_paths(one_path)(now, normals, numbers), taken)
             if self.history and past:

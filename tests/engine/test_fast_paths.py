@@ -90,6 +90,9 @@ def test_the_polynomials_match_their_functions():
     np.testing.assert_allclose(elementary.log_complement(p), np.log1p(-exact), rtol=5e-7)
     found = elementary.exp_complement(hazard, np.exp(hazard))
     np.testing.assert_allclose(found, -np.expm1(hazard.astype(float)), rtol=4e-7)
+    np.testing.assert_allclose(elementary.exp(3 * hazard), np.exp(3 * hazard), rtol=4e-6)
+    slopes = jax.vmap(jax.grad(elementary.exp))(hazard)
+    np.testing.assert_allclose(slopes, np.exp(hazard), rtol=4e-6)
     with jax.enable_x64():
         x = jax.numpy.asarray(np.r_[np.linspace(0, 40, 999), 1e8])
         np.testing.assert_allclose(elementary.scaled_tail(x), special.erfcx(x / 2**0.5) / 2, 1e-12)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ..._base.elementary import exp
 from ..._base.types import Numeric
 from ..._model.equations import Equations, Values
 from ..._model.groups.layout import total
@@ -72,7 +73,7 @@ class FirstPassage:
             near = (distance < 60 * variance) & (distance > 0)
             exponent = jnp.where(near, distance, 0) / jnp.where(near, variance, 1)
             # Single precision is enough for a chance, and four times as quick.
-            touched = jnp.where(near, jnp.exp(-exponent.astype(jnp.float32)), 0).astype(
+            touched = jnp.where(near, exp(-exponent.astype(jnp.float32)), 0).astype(
                 chance.dtype
             )
             return jnp.where((chance > 0) & (missed > 0), chance * (1 - touched) * missed, 0)
