@@ -15,10 +15,13 @@ import tempfile
 import time
 from pathlib import Path
 
+import numpy as np
+
 from .timing import print_machine
 
 ROOT, PACKAGE = Path(__file__).parents[1], "stochepi_jax"
 COMMANDS = ("simulate", "threshold", "extinction", "stationary")
+ROUNDS = 2
 
 
 def trees(folder, commit):
@@ -39,6 +42,11 @@ def seconds(tree, command):
     return time.perf_counter() - started
 
 
+def first_and_later(tree, command):
+    shutil.rmtree(tree / f"cache-{command}", ignore_errors=True)
+    return seconds(tree, command), min(seconds(tree, command) for _ in range(2))
+
+
 def main(commit="f2ee224"):
     print_machine()
     print(f"| Command | First, {commit} | Now | Share | Repeated, {commit} | Now | Share |")
@@ -46,8 +54,8 @@ def main(commit="f2ee224"):
     with tempfile.TemporaryDirectory() as folder:
         both = trees(Path(folder), commit)
         for command in COMMANDS:
-            first, *later = ([seconds(tree, command) for tree in both] for _ in range(3))
-            pairs = first, map(min, zip(*later, strict=True))
+            rounds = [[first_and_later(tree, command) for tree in both] for _ in range(ROUNDS)]
+            pairs = np.min(rounds, axis=0).T
             shown = (f"{then:.1f} | {now:.1f} | {now / then:.2f}" for then, now in pairs)
             print(f"| `{command}` |", " | ".join(shown), "|", flush=True)
 

@@ -15,6 +15,11 @@ def array_module(*trees: PyTree) -> ModuleType:
     return jnp if is_traced(trees) else np
 
 
+def on_host(tree: PyTree) -> PyTree:
+    """Known values as NumPy's, to suit `array_module`. Traced ones stay as they are."""
+    return tree if is_traced(tree) else jax.device_get(tree)
+
+
 def finite(value: Numeric, what: str) -> float:
     try:
         if isinstance(value, str | bytes) or np.ndim(value) or np.iscomplexobj(value):

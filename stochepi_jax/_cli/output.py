@@ -78,17 +78,19 @@ def draw(figure: Callable[[], Drawn], path: str) -> None:
 @contextlib.contextmanager
 def progress_bar(label: str) -> Iterator[Callable[[int, int], None]]:
     """A bar on standard error, if that is a terminal."""
-    from rich import progress
     from rich.console import Console
 
-    console = Console(stderr=True)
+    if not (console := Console(stderr=True)).is_terminal or place()[0] > 0:
+        yield lambda done, total: None
+        return
+    from rich import progress
+
     with progress.Progress(
         progress.TextColumn("{task.description}", markup=False),
         progress.BarColumn(),
         progress.TaskProgressColumn(),
         progress.TimeElapsedColumn(),
         console=console,
-        disable=not console.is_terminal or place()[0] > 0,
         redirect_stdout=False,
     ) as bar:
         task = bar.add_task("Compiling", total=None)

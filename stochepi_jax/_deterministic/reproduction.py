@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import expm
 
+from .._base.numbers import on_host
 from .._base.types import Numeric
 from .._base.xla import compiled_quickly
 from .._model.equations import NewInfections, Values
@@ -102,7 +103,7 @@ def seasons_need_paths(free: DiseaseFree) -> str | None:
 def stays_at(free: DiseaseFree, stated: NewInfections, model: Model, attractor: Attractor) -> Stays:
     equations = free.equations
     random = bool(equations.noises or equations.jumps or equations.regimes or equations.gammas)
-    moves = (attractor.kind != Kind.POINT) | random
+    moves = (on_host(attractor.kind) != Kind.POINT) | random
     return fixed_stays(free, stated, dict(model.parameters), attractor.mean, moves)
 
 

@@ -7,9 +7,8 @@ import re
 import typing
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Self, TypedDict, TypeVar
+from typing import TYPE_CHECKING, Self, TypedDict, TypeVar
 
-import diffrax
 import numpy as np
 
 from .._base.errors import InputError
@@ -21,6 +20,9 @@ from .._model.structure import check_can_run
 from .._runtime.workers import choose_devices
 from .._solve.schemes import Scheme, scheme_for
 from .runner import Progress, Runner
+
+if TYPE_CHECKING:
+    import diffrax
 
 Function = TypeVar("Function", bound=Callable[..., object])
 Time = float | str | datetime.date | np.datetime64
@@ -42,7 +44,7 @@ class SharedOptions(TypedDict, total=False):
     t_start: Time | None
     dt: float | None
     seed: Numeric
-    solver: str | diffrax.AbstractSolver | None
+    solver: "str | diffrax.AbstractSolver | None"
     float64: bool | None
     devices: int | None
     progress: Progress | None

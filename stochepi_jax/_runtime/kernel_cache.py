@@ -7,9 +7,9 @@ import os
 import pickle
 import threading
 from collections.abc import Callable, Iterator
+from importlib.metadata import version
 from pathlib import Path
 
-import diffrax
 import equinox
 import jax
 import numpy as np
@@ -107,5 +107,5 @@ def _versions() -> tuple[str, ...]:
     """All else that compiled code depends on."""
     source = hashlib.sha256(b"".join(map(Path.read_bytes, sorted(_PACKAGE.rglob("*.py")))))
     settings = sorted(x for x in os.environ.items() if x[0].startswith(("JAX_", "XLA_")))
-    libraries = (each.__version__ for each in (jax, diffrax, equinox, np))
+    libraries = version("diffrax"), *(each.__version__ for each in (jax, equinox, np))
     return source.hexdigest(), repr(settings), xla.compiler_target(), *libraries

@@ -1,11 +1,10 @@
-"""The fixed-step loop: a batch, one array a compartment, through a diffrax solver under vmap."""
+"""The fixed-step loop: a batch, one array a compartment, through a solver under vmap."""
 
 import copy
 import dataclasses
 import functools
 from collections.abc import Callable
 
-import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -28,9 +27,10 @@ from .propagator import Batch, PathHealth, PathStatistic, finite_paths, not_fini
 from .random.antithetic import partners
 from .random.event_rng import FIRST_CHANNEL, EventRNG
 from .random.normals import Normals, Stream
-from .schemes import Scheme, Solver
+from .schemes import Scheme
+from .solvers.base import Solver
 from .solvers.splitting import GuardedSplitting
-from .terms import terms_of
+from .terms import Terms
 
 # Steps come in pairs, as the normals do. A chunk of pairs is what a fast path may have to redo.
 _PAIRS_IN_A_CHUNK = 10
@@ -48,7 +48,7 @@ Renormalize = Callable[[Values, Values], tuple[Values, Values]]
 
 
 class FixedStepLoop:
-    """The propagator that takes fixed steps with a diffrax solver.
+    """The propagator that takes fixed steps with a solver.
 
     Args:
         statistics: updated at every step.
@@ -71,7 +71,7 @@ class FixedStepLoop:
         self.p = p = with_constants_worked_out(equations, p)
         self.paths, self.renormalize, self.axis = paths, renormalize, axis
         self.directions = list(map(direction_of, equations.noises))
-        self.channels = channels = equations.layout.size(self.directions) * scheme.increments
+        self.channels = channels = equations.layout.size(self.directions) * scheme.solver.increments
         # A solver gets a path's own parameters with the others, and spends no work on moving them.
         self.own = tuple(map(own_value, equations.per_path_parameters))
         self.solved = dataclasses.replace(equations, per_path_parameters=())
@@ -102,7 +102,6 @@ class FixedStepLoop:
             return state, tuple(each.init(t, y, self.p) for each in self.statistics)
 
         state, statistics = self.equations.over_paths(one_path)(y)
-        self.scheme.check_forgets(state)
         zeros = jnp.zeros(self.paths, dt.dtype)
         lost = zeros if self.events else None
         cells = self.equations.layout.lengths(self.equations.cells_over)
@@ -339,19 +338,9 @@ class FixedStepLoop:
     def _move(self, solver: Solver, clock: Clock, path: Batch, normals: Array | None) -> Batch:
         (terms, directions), t0 = self._terms(clock, normals), jnp.zeros_like(clock.dt)
         p = self.equations.parameters_on(path.y, self.p)
-        # The path may have been moved since the last step, so its last slope is of no use.
-        y, _, _, state, result = solver.step(
-            terms,
-            t0,
-            clock.dt,
-            self._moving(path.y),
-            p | directions,
-            path.solver_state,
-            made_jump=True,
+        y, state = solver.step(
+            terms, t0, clock.dt, self._moving(path.y), p | directions, path.solver_state
         )
-        if isinstance(solver, diffrax.AbstractImplicitSolver):
-            solved = result == diffrax.RESULTS.successful
-            y = {name: jnp.where(solved, value, jnp.nan) for name, value in y.items()}
         y, least_distance = y | {name: path.y[name] for name in self.own}, path.least_distance
         if not (solver is self.scheme.fast_path or self.scheme.on_trial):
             domain, in_each_cell = self.equations.domain, self.equations.in_each_cell
@@ -362,7 +351,7 @@ class FixedStepLoop:
     def _moving(self, y: Values) -> Values:
         return {name: value for name, value in y.items() if name not in self.own}
 
-    def _terms(self, clock: Clock, normals: PyTree) -> tuple[diffrax.AbstractTerm, Values]:
+    def _terms(self, clock: Clock, normals: PyTree) -> tuple[Terms, Values]:
         """A step's terms, and the directions of any noise by label."""
         count, layout, directions = len(self.equations.noises), self.equations.layout, {}
         if self.equations.noises_by_label:
@@ -371,9 +360,9 @@ class FixedStepLoop:
             normals = [1.0 if name in directions else z for name, z in drawn.items()]
         increments = tuple(
             tuple(normals[kind * count + k] * jnp.sqrt(variance * clock.dt) for k in range(count))
-            for kind, variance in enumerate(_VARIANCES[: self.scheme.increments])
+            for kind, variance in enumerate(_VARIANCES[: self.scheme.solver.increments])
         )
-        terms = terms_of(self.solved, self.scheme.calculus, clock, increments)
+        terms = Terms.of(self.solved, self.scheme.calculus, clock, increments)
         return terms, directions
 
 

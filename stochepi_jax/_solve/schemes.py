@@ -1,11 +1,7 @@
 """From a solver's name, or a diffrax solver, to all that the loop needs to know of it."""
 
 from dataclasses import dataclass, replace
-
-import diffrax
-import equinox as eqx
-import jax
-import jax.numpy as jnp
+from typing import TYPE_CHECKING, TypeAlias
 
 from .._base.errors import InputError, suggest
 from .._base.graphs import is_traced
@@ -15,12 +11,16 @@ from .._model.equations import Bound, Calculus, Equations
 from .._model.model import Model
 from .._model.structure import capped_bounds
 from .history import Delayed, slots_for
+from .solvers.base import Solver
 from .solvers.cell_splitting import CellSplitting, GuardedCellSplitting
 from .solvers.platen import Platen
 from .solvers.splitting import BentSplitting, GuardedSplitting, Splitting
 from .tuning import CPU, Tuning, tuning_for
 
-Solver = diffrax.AbstractSolver
+if TYPE_CHECKING:
+    import diffrax
+
+Choice: TypeAlias = "str | diffrax.AbstractSolver"
 _STEPS_IN_A_TRACED_LAG = 250
 
 
@@ -40,14 +40,6 @@ class Scheme:
     antithetic: bool = False
     on_trial: bool = False
 
-    @property
-    def increments(self) -> int:
-        """How many normals a noise needs each step: W, and perhaps the Lévy areas H and K."""
-        area = getattr(self.solver, "minimal_levy_area", diffrax.AbstractBrownianIncrement)
-        if issubclass(area, diffrax.AbstractSpaceTimeTimeLevyArea):
-            return 3
-        return 2 if issubclass(area, diffrax.AbstractSpaceTimeLevyArea) else 1
-
     def on(self, equations: Equations, milstein: bool = False) -> "Scheme":
         """The same kind of solver, for equations that were derived from the model's."""
         if self.name == "exact" and not equations.counts:
@@ -58,10 +50,8 @@ class Scheme:
             capped = self.solver.capped if isinstance(self.solver, GuardedSplitting) else ()
             own = replace(self, **_guarded(equations, capped, milstein), on_trial=False)
             return own.without_guards() if self.on_trial else own
-        needs_noise = self.solver.term_structure is not diffrax.AbstractTerm
-        if needs_noise and not equations.noises:
-            return replace(self, solver=diffrax.Euler(), calculus="ito")
-        return self
+        solver = self.solver.on(equations)
+        return self if solver is self.solver else replace(self, solver=solver, calculus="ito")
 
     def without_guards(self) -> "Scheme":
         """The fast path on trial, if there is one. It compiles in half the time."""
@@ -76,27 +66,12 @@ class Scheme:
             return self
         return replace(self, fast_path=BentSplitting(plain.domain, plain.milstein))
 
-    def check_forgets(self, state: PyTree) -> None:
-        """Events, filters and rescaling move a path between steps, so no solver may recall it."""
-        harmless = Splitting | GuardedSplitting | diffrax.AbstractRungeKutta
-        if jax.tree.leaves(state) and not isinstance(self.solver, harmless):
-            raise InputError(
-                f"{self.name} builds on its earlier steps, and ours must each stand alone; "
-                "try diffrax.Heun()"
-            )
-
     @property
     def is_guarded(self) -> bool:
         return isinstance(self.solver, GuardedSplitting)
 
-    @property
-    def assumes_commuting_noise(self) -> bool:
-        return isinstance(self.solver, diffrax.ItoMilstein | diffrax.StratonovichMilstein)
 
-
-def scheme_for(
-    solver: str | diffrax.AbstractSolver, model: Model, dt: float, device: Device
-) -> Scheme:
+def scheme_for(solver: Choice, model: Model, dt: float, device: Device) -> Scheme:
     lags = list(Delayed(model.equations).lags(dict(model.parameters)).values())
     steps = _STEPS_IN_A_TRACED_LAG if is_traced(lags) else float(max(lags, default=0)) / dt
     slots = slots_for(steps, model.equations.discrete) * bool(lags)
@@ -106,7 +81,7 @@ def scheme_for(
 
 
 def _check_takes_directions(scheme: Scheme, equations: Equations) -> None:
-    needs_columns = scheme.increments > 1 or scheme.assumes_commuting_noise
+    needs_columns = scheme.solver.increments > 1 or scheme.solver.assumes_commuting_noise
     if needs_columns and equations.noises_by_label:
         raise InputError(
             f"{scheme.name} needs the slope of each label's noise along every other's, and "
@@ -114,17 +89,11 @@ def _check_takes_directions(scheme: Scheme, equations: Equations) -> None:
         )
 
 
-def _named(solver: str | diffrax.AbstractSolver, model: Model) -> Scheme:
-    if isinstance(solver, diffrax.AbstractSolver):
-        return _adopted(solver, model)
+def _named(solver: Choice, model: Model) -> Scheme:
     equations = model.equations
     match solver:
         case "auto":
             return Scheme(solver, **_guarded(equations, capped_bounds(equations), milstein=False))
-        case "euler":
-            return Scheme(solver, diffrax.Euler())
-        case "milstein":
-            return Scheme(solver, diffrax.ItoMilstein() if equations.noises else diffrax.Euler())
         case "exact":
             if reason := why_not_exact(equations):
                 raise InputError(
@@ -133,8 +102,21 @@ def _named(solver: str | diffrax.AbstractSolver, model: Model) -> Scheme:
             return Scheme(solver, Splitting(()))
         case "weak2":
             return Scheme(solver, Platen())
-        case str():
+        case str() if solver not in SOLVERS:
             raise InputError(f"no solver '{solver}'; {suggest(solver, SOLVERS)}")
+    return _from_diffrax(solver, model)
+
+
+def _from_diffrax(solver: Choice, model: Model) -> Scheme:
+    from .solvers import from_diffrax
+
+    match solver:
+        case "euler":
+            return Scheme(solver, from_diffrax.euler())
+        case "milstein":
+            return Scheme(solver, from_diffrax.milstein(model.equations))
+    if adopted := from_diffrax.adopt(solver, model):
+        return Scheme(type(solver).__name__, *adopted)
     raise InputError(
         f"solver must be one of {', '.join(SOLVERS)} or a diffrax solver such as diffrax.Heun(), "
         f"not {solver!r}"
@@ -163,38 +145,3 @@ def _guarded(equations: Equations, capped: tuple[Bound, ...], milstein: bool) ->
     # Among many cells with demographic noise, some guard nearly always acts.
     plain = None if equations.demographic else CellSplitting(*own[:2], equations=equations)
     return {"solver": GuardedCellSplitting(*own, equations=equations), "fast_path": plain}
-
-
-def _adopted(solver: Solver, model: Model) -> Scheme:
-    name = type(solver).__name__
-    if isinstance(solver, diffrax.AbstractWrappedSolver):
-        raise InputError(f"{name} serves adaptive steps, and ours are fixed; pass the solver in it")
-    if isinstance(solver, diffrax.AbstractRungeKutta):
-        # Its usual loop over the stages has no forward mode.
-        solver = eqx.tree_at(lambda x: x.scan_kind, solver, "bounded", is_leaf=lambda x: x is None)
-    if not model.noises:
-        if solver.term_structure is not diffrax.AbstractTerm:
-            raise InputError(f"{name} does not fit a model without noise; try diffrax.Tsit5()")
-        return Scheme(name, solver)
-    if isinstance(solver, diffrax.AbstractFosterLangevinSRK):
-        raise InputError(f"{name} solves Langevin equations alone; try diffrax.Heun()")
-    if isinstance(solver, diffrax.AbstractSRK) and solver.tableau.is_additive_noise():
-        if not _additive(model):
-            raise InputError(
-                f"{name} needs noise that does not depend on the state; try diffrax.Heun()"
-            )
-        return Scheme(name, solver)
-    if isinstance(solver, diffrax.AbstractItoSolver):
-        return Scheme(name, solver, "ito")
-    if isinstance(solver, diffrax.AbstractStratonovichSolver):
-        return Scheme(name, solver, "stratonovich")
-    raise InputError(
-        f"{name} is not a solver for equations with noise; try diffrax.Heun() or solver='auto'"
-    )
-
-
-def _additive(model: Model) -> bool:
-    """Whether the noise is free of the state, by the test that diffrax itself applies."""
-    y, p = model.equations.blank(jnp.ones(()))[0], dict(model.parameters)
-    _, slopes = eqx.filter_jvp(lambda y: model.equations.diffusion(0.0, y, p), (y,), (y,))
-    return not jax.tree.leaves(slopes)

@@ -1,13 +1,13 @@
-"""One step of a model as diffrax terms.
+"""One step of a model as the terms that a solver sees, with the methods that diffrax's have.
 
 A solver sees every step as running from 0 to `dt`, so that a late time cannot round the step away.
 """
 
-import diffrax
-import equinox as eqx
+from typing import NamedTuple
+
 import jax.numpy as jnp
 
-from .._base.types import Numeric, PyTree
+from .._base.types import Numeric
 from .._model.equations import Calculus, Equations, Values
 from .clock import Clock
 
@@ -15,26 +15,32 @@ from .clock import Clock
 Increments = tuple[tuple[Numeric, ...], ...]
 
 
-class NoiseTerm(diffrax.AbstractTerm):
+class Drift(NamedTuple):
+    """The drift, as it is read in a calculus."""
+
+    equations: Equations
+    calculus: Calculus
+    clock: Clock
+
+    def vf(self, t: Numeric, y: Values, args: Values) -> Values:
+        t = self.clock.for_solver(self.equations, t)
+        return self.equations.drift_between_events(t, y, args, self.calculus)
+
+
+class Noise(NamedTuple):
     """The diffusion as sparse columns, with the step's increments given in advance."""
 
-    equations: Equations = eqx.field(static=True)
+    equations: Equations
     clock: Clock
     increments: Increments
+
+    @property
+    def dW(self) -> tuple[Numeric, ...]:
+        return self.increments[0]
 
     def vf(self, t: Numeric, y: Values, args: Values) -> tuple[Values, ...]:
         t = self.clock.for_solver(self.equations, t)
         return tuple(self.equations.diffusion(t, y, args).values())
-
-    def contr(self, t0: Numeric, t1: Numeric, use_levy: bool = False, **kwargs: PyTree) -> Numeric:
-        if not use_levy:
-            return self.increments[0]
-        kind = (
-            diffrax.BrownianIncrement,
-            diffrax.SpaceTimeLevyArea,
-            diffrax.SpaceTimeTimeLevyArea,
-        )[len(self.increments) - 1]
-        return kind(t1 - t0, *self.increments)
 
     def prod(self, vf: tuple[Values, ...], control: tuple[Numeric, ...]) -> Values:
         change: Values = {}
@@ -47,20 +53,15 @@ class NoiseTerm(diffrax.AbstractTerm):
         return {name: change.get(name, zero) for name, zero in zeros.items()}
 
 
-class _Drift(eqx.Module):
-    equations: Equations = eqx.field(static=True)
-    calculus: Calculus = eqx.field(static=True)
-    clock: Clock
+class Terms(NamedTuple):
+    """A step's drift, and its noise if the model has any."""
 
-    def __call__(self, t: Numeric, y: Values, p: Values) -> Values:
-        t = self.clock.for_solver(self.equations, t)
-        return self.equations.drift_between_events(t, y, p, self.calculus)
+    drift: Drift
+    noise: Noise | None
 
-
-def terms_of(
-    equations: Equations, calculus: Calculus, clock: Clock, increments: Increments
-) -> diffrax.AbstractTerm:
-    drift = diffrax.ODETerm(_Drift(equations, calculus, clock))
-    if not equations.noises:
-        return drift
-    return diffrax.MultiTerm(drift, NoiseTerm(equations, clock, increments))
+    @staticmethod
+    def of(
+        equations: Equations, calculus: Calculus, clock: Clock, increments: Increments
+    ) -> "Terms":
+        noise = Noise(equations, clock, increments) if equations.noises else None
+        return Terms(Drift(equations, calculus, clock), noise)

@@ -16,8 +16,16 @@ sys.exit(99 if "jax" in sys.modules else status)
 """
 
 
-def without_jax(*words):
-    return subprocess.run([sys.executable, "-c", SCRIPT, *words], capture_output=True, text=True)
+def without_jax(*words, module="jax"):
+    command = [sys.executable, "-c", SCRIPT.replace('"jax"', repr(module)), *words]
+    return subprocess.run(command, capture_output=True, text=True)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("solver", "status"), [("auto", 0), ("euler", 99)])
+def test_only_its_own_solvers_wait_for_diffrax(solver, status):
+    words = "simulate", "sis", "--t-end", "1", "--paths", "8", "--solver", solver
+    assert without_jax(*words, module="diffrax").returncode == status
 
 
 def test_help_and_the_list_of_models():

@@ -68,7 +68,8 @@ def test_batches_that_share_a_launch_give_the_same_digits(monkeypatch):
     launches = len(calls)
     monkeypatch.setattr(time_series, "_WORK_IN_A_LAUNCH", 0)
     assert_same(together, se.simulate(model, devices=1, **options))
-    assert 0 < together.failed_paths < 1000 and launches < len(calls) - launches
+    assert 0 < together.failed_paths < 1000
+    assert launches < len(calls) - launches
 
 
 @pytest.mark.parametrize(

@@ -10,7 +10,7 @@ from scipy.linalg import expm
 import stochepi_jax as se
 from stochepi_jax._solve.clock import Clock
 from stochepi_jax._solve.schemes import scheme_for
-from stochepi_jax._solve.terms import terms_of
+from stochepi_jax._solve.terms import Terms
 from tests.support import assert_mean, gbm, ignore_accuracy, normals, slope
 
 pytestmark = pytest.mark.filterwarnings(ignore_accuracy)
@@ -39,11 +39,11 @@ def one_step_mean(model, solver, dt, function):
     weight = weights[picks[:, :count]].prod(1)
 
     def step(z, sign):
-        increments = (tuple(z * dt**0.5), tuple(sign))[: scheme.increments]
-        terms = terms_of(model.equations, "ito", Clock(0.0, jnp.asarray(dt)), increments)
+        increments = (tuple(z * dt**0.5), tuple(sign))[: scheme.solver.increments]
+        terms = Terms.of(model.equations, "ito", Clock(0.0, jnp.asarray(dt)), increments)
         y = {name: jnp.asarray(value) for name, value in model.initial.items()}
         arguments = (terms, jnp.asarray(0.0), jnp.asarray(dt), y, dict(model.parameters))
-        return function(scheme.solver.step(*arguments, scheme.solver.init(*arguments), False)[0])
+        return function(scheme.solver.step(*arguments, scheme.solver.init(*arguments))[0])
 
     with jax.enable_x64():
         values = jax.jit(jax.vmap(step))(nodes[picks[:, :count]], 2.0 * picks[:, count:] - 1)

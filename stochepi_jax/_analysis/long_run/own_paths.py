@@ -65,7 +65,8 @@ def own_growth(plan: Plan, free: DiseaseFree, found: NextGeneration, scales: Sca
     segments = with_pulses(own, free, p, attractor, schedule(own, scales, _PATHS)(p))
     others = np.asarray(attractor.state)
     if free.others:
-        others = others + _DISTURBANCE * (uninfected_start(free, attractor.season, p, y) - others)
+        written = np.asarray(uninfected_start(free, attractor.season, p, y))
+        others = others + _DISTURBANCE * (written - others)
     tiny = min(1e-9 * (max(total(map(abs, y.values())), abs(others).sum()) or 1), 1e-6)
     y0 = free.layout.split(np.asarray(others), free.others) | base.hidden
     y0 |= {**free.layout.filled(free.infected, tiny), _GAIN: 0.0, _TINY: tiny}

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._base.numbers import array_module
+from ..._base.numbers import array_module, on_host
 from ..._base.types import Numeric
 from ..._deterministic.seasons import period, time_dependence
 from ..._model.equations import Equations, Values
@@ -78,7 +78,7 @@ def schedule(
     def whole_periods(p: Values) -> Numeric:
         if dependence != "periodic":
             return half
-        length = period(plan.equations, p)
+        length = on_host(period(plan.equations, p))
         return length * array_module(length, half).maximum((half / length).round(), 1)
 
     longest = over_points(plan, lambda model: whole_periods(dict(model.parameters)))

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ..._base.numbers import on_host
 from ..._base.types import Numeric
 from ..._deterministic.attractor import Attractor, Kind
 from ..._deterministic.disease_free import TRACE, DiseaseFree
@@ -112,7 +113,7 @@ class Trace:
         """The trace starts along the `direction`, or else evenly."""
         layout = self.free.layout
         others, trace = (
-            layout.split(attractor.state, self.free.others),
+            layout.split(on_host(attractor.state), self.free.others),
             layout.filled(self.direction, 1.0),
         )
         trace = trace if direction is None else layout.split(direction, self.direction)

@@ -45,7 +45,7 @@ def ensemble_warnings(
     for name, means in zip(names, moments.mean.T, strict=True):
         if moments.samples and not np.isfinite(means).all():
             yield f"{name} is infinite or undefined on some paths, so it has no mean there"
-    if plan.scheme.assumes_commuting_noise and (
+    if plan.scheme.solver.assumes_commuting_noise and (
         pair := clashing_noises(plan.model, *_visited(run))
     ):
         yield (

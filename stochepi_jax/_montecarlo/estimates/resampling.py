@@ -33,7 +33,7 @@ def spread_evenly(height: Array, weight: Array, uniform: Array) -> tuple[Array, 
     # One integer key sorts far faster than a pair of arrays.
     fine = 2**30 // count // _BINS
     rank = jnp.minimum((share * (_BINS * fine)).astype(jnp.int32), _BINS * fine - 1)
-    keys = lax.sort(rank * count + jnp.arange(count, dtype=jnp.int32))
+    keys = lax.sort(rank * count + jnp.arange(count, dtype=jnp.int32), is_stable=False)
     order, band = keys % count, keys // (count * fine)
     weight = weight[order]
 

@@ -73,9 +73,7 @@ class FirstPassage:
             near = (distance < 60 * variance) & (distance > 0)
             exponent = jnp.where(near, distance, 0) / jnp.where(near, variance, 1)
             # Single precision is enough for a chance, and four times as quick.
-            touched = jnp.where(near, exp(-exponent.astype(jnp.float32)), 0).astype(
-                chance.dtype
-            )
+            touched = jnp.where(near, exp(-exponent.astype(jnp.float32)), 0).astype(chance.dtype)
             return jnp.where((chance > 0) & (missed > 0), chance * (1 - touched) * missed, 0)
 
         blur, blurred = (_BLUR * level) ** 2, state.blurred

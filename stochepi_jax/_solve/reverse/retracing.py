@@ -13,7 +13,7 @@ from ..._model.equations import Values
 from ..grid import Segments
 from ..loop import FixedStepLoop
 from ..propagator import Batch
-from ..schemes import Solver
+from ..solvers.base import Solver
 from .pullback import pull_back, pull_back_arrays
 
 # The part of a batch that has a derivative: the state, and that of each path statistic.

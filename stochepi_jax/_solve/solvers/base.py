@@ -1,37 +1,44 @@
-"""What our own diffrax solvers share."""
+"""What the loop asks of a solver."""
 
-from collections.abc import Callable
-from typing import ClassVar
+from abc import abstractmethod
 
-import diffrax
+import equinox as eqx
 
 from ..._base.types import Numeric, PyTree
-from ..._model.equations import Values
+from ..._model.equations import Equations, Values
+from ..terms import Terms
 
-# The state, an error estimate, what interpolation needs, the solver's own state, and a result code.
-StepResult = tuple[Values, None, dict[str, Values], PyTree, diffrax.RESULTS]
-
-
-class AbstractScheme(diffrax.AbstractItoSolver):
-    """A fixed-step Itô solver on dictionaries of scalars."""
-
-    term_structure: ClassVar = diffrax.AbstractTerm
-    interpolation_cls: ClassVar[Callable[..., PyTree]] = diffrax.LocalLinearInterpolation
-
-    def func(self, terms: PyTree, t0: Numeric, y0: Values, args: Values) -> PyTree:
-        return terms.vf(t0, y0, args)
+# The state after a step, and the solver's own.
+StepResult = tuple[Values, PyTree]
 
 
-def split(terms: PyTree) -> tuple[PyTree, PyTree]:
-    """The drift term, and the noise term or None."""
-    return tuple(terms.terms) if isinstance(terms, diffrax.MultiTerm) else (terms, None)
+class Solver(eqx.Module):
+    """A fixed-step solver of one path. `DiffraxSolver` makes one of any that diffrax has."""
+
+    @property
+    def increments(self) -> int:
+        """How many normals a noise needs each step: W, and perhaps the Lévy areas H and K."""
+        return 1
+
+    @property
+    def assumes_commuting_noise(self) -> bool:
+        return False
+
+    def on(self, equations: Equations) -> "Solver":
+        """The one to use on equations that were derived from the model's."""
+        return self
+
+    def init(self, terms: Terms, t0: Numeric, t1: Numeric, y0: Values, args: Values) -> PyTree:
+        """The solver's own state, before the first step."""
+        return None
+
+    @abstractmethod
+    def step(
+        self, terms: Terms, t0: Numeric, t1: Numeric, y0: Values, args: Values, solver_state: PyTree
+    ) -> StepResult:
+        """Take one step, with the parameters in `args`."""
 
 
 def moved(y: Values, direction: Values, amount: Numeric = 1.0) -> Values:
     """`y + amount * direction`, where what is absent from the direction is zero."""
     return {name: v + amount * direction[name] if name in direction else v for name, v in y.items()}
-
-
-def stepped(y0: Values, y1: Values, state: PyTree) -> StepResult:
-    """What diffrax expects `step` to return."""
-    return y1, None, {"y0": y0, "y1": y1}, state, diffrax.RESULTS.successful

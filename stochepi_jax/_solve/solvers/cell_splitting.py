@@ -14,8 +14,9 @@ from jax import Array
 from ..._base.types import Numeric, PyTree
 from ..._base.xla import fuse
 from ..._model.equations import Bound, Equations, Values
+from ..terms import Noise, Terms
 from .at_bounds import at_bounds
-from .base import StepResult, moved, split, stepped
+from .base import StepResult, moved
 from .capacity import TRACE, emptied, steady_outflows
 from .cell_guards import (
     Moves,
@@ -33,14 +34,14 @@ class CellSplitting(Splitting):
 
     equations: Equations = eqx.field(static=True, kw_only=True)
 
-    def init(self, terms: PyTree, t0: Numeric, t1: Numeric, y0: Values, args: Values) -> Array:
+    def init(self, terms: Terms, t0: Numeric, t1: Numeric, y0: Values, args: Values) -> Array:
         return self.equations.in_each_cell(jnp.zeros_like(t1))
 
-    def coefficients(self, noise: PyTree, t: Numeric, y: Values, p: Values) -> tuple[Values, ...]:
+    def coefficients(self, noise: Noise, t: Numeric, y: Values, p: Values) -> tuple[Values, ...]:
         return noise.vf(t, y, with_unit_directions(self.equations, p))
 
     def vanishing(
-        self, noise: PyTree, t: Numeric, y: Values, p: Values
+        self, noise: Noise, t: Numeric, y: Values, p: Values
     ) -> Mapping[Bound, Mapping[PyTree, Array]]:
         own = noise.clock(t), y, with_unit_directions(self.equations, p)
         return vanishing_at_bounds(self.equations, *own, self.equations.diffusion(*own))
@@ -58,22 +59,15 @@ class GuardedCellSplitting(GuardedSplitting):
 
     equations: Equations = eqx.field(static=True, kw_only=True)
 
-    def init(self, terms: PyTree, t0: Numeric, t1: Numeric, y0: Values, args: Values) -> Array:
+    def init(self, terms: Terms, t0: Numeric, t1: Numeric, y0: Values, args: Values) -> Array:
         return self.equations.in_each_cell(jnp.zeros_like(t1))
 
     def step(
-        self,
-        terms: PyTree,
-        t0: Numeric,
-        t1: Numeric,
-        y0: Values,
-        args: Values,
-        solver_state: PyTree,
-        made_jump: Numeric,
+        self, terms: Terms, t0: Numeric, t1: Numeric, y0: Values, args: Values, solver_state: PyTree
     ) -> StepResult:
-        equations, (drift, noise) = self.equations, split(terms)
+        equations, (drift, noise) = self.equations, terms
         dt, middle = t1 - t0, (t0 + t1) / 2
-        t = drift.vector_field.clock(middle)
+        t = drift.clock(middle)
 
         def rates(y: Values) -> Values:
             return drift.vf(middle, y, args)
@@ -99,9 +93,7 @@ class GuardedCellSplitting(GuardedSplitting):
         skew: Values = {}
         if noise is not None:
             root = jnp.sqrt(dt)
-            normals = {
-                k: x / root for k, x in zip(equations.noises, noise.contr(t0, t1), strict=True)
-            }
+            normals = {k: x / root for k, x in zip(equations.noises, noise.dW, strict=True)}
             y2, strength = shake_within(equations, t, y1, args, normals, root)
             y2 = fuse(y2)
             correction = self._where_intact(correction, y1, y2, args)
@@ -117,7 +109,7 @@ class GuardedCellSplitting(GuardedSplitting):
             equations, y2, moves, floors, args, equations.namespaces(t, y1, args)[1]
         )
         lost = self._lost(first.cut, y0, steady, args) + self._lost(second.cut, y2, steady, args)
-        return stepped(y0, emptied(y2, second.y, steady, args), solver_state + lost * dt / 2)
+        return emptied(y2, second.y, steady, args), solver_state + lost * dt / 2
 
     def _where_intact(self, correction: Moves, y1: Values, y2: Values, p: Values) -> Moves:
         """The correction belongs to y1, and would swamp a cell that the noise has emptied."""

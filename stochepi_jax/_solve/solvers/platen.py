@@ -1,16 +1,14 @@
 """A scheme of weak order 2."""
 
-from typing import ClassVar
-
-import diffrax
 import jax.numpy as jnp
 
 from ..._base.types import Numeric, PyTree
 from ..._model.equations import Values
-from .base import AbstractScheme, StepResult, moved, split, stepped
+from ..terms import Terms
+from .base import Solver, StepResult, moved
 
 
-class Platen(AbstractScheme):
+class Platen(Solver):
     """Platen's explicit scheme of weak order 2, for any noise, commuting or not.
 
     It replaces each Lévy area by a two-point variable ±dt. We take that as dt times the product of
@@ -18,29 +16,20 @@ class Platen(AbstractScheme):
     independent of the increments, which is all that the order needs.
     """
 
-    minimal_levy_area: ClassVar = diffrax.AbstractSpaceTimeLevyArea
-
-    def init(self, terms: PyTree, t0: Numeric, t1: Numeric, y0: Values, args: Values) -> None:
-        return None
+    @property
+    def increments(self) -> int:
+        return 2
 
     def step(
-        self,
-        terms: PyTree,
-        t0: Numeric,
-        t1: Numeric,
-        y0: Values,
-        args: Values,
-        solver_state: PyTree,
-        made_jump: Numeric,
+        self, terms: Terms, t0: Numeric, t1: Numeric, y0: Values, args: Values, solver_state: PyTree
     ) -> StepResult:
-        drift, noise = split(terms)
+        drift, noise = terms
         dt = t1 - t0
         rate = drift.vf(t0, y0, args)
         drifted = guess = moved(y0, rate, dt)
         y1 = moved(y0, rate, dt / 2)
         if noise is not None:
-            path = noise.contr(t0, t1, use_levy=True)
-            dW, root = path.W, jnp.sqrt(dt)
+            (dW, H), root = noise.increments, jnp.sqrt(dt)
             columns = noise.vf(t0, y0, args)
             guess = moved(drifted, noise.prod(columns, dW))
             for k, direction in enumerate(columns):
@@ -50,9 +39,9 @@ class Platen(AbstractScheme):
                     others = noise.vf(t0, moved(y0, direction, side * root), args)
                     for j in range(len(columns)):
                         if j != k:
-                            area = jnp.sign(path.H[j] * path.H[k]) * (dt if j < k else -dt)
+                            area = jnp.sign(H[j] * H[k]) * (dt if j < k else -dt)
                             change = moved(others[j], columns[j], -1)
                             weight = (dW[j] + side * (dW[j] * dW[k] + area) / root) / 4
                             y1 = moved(y1, change, weight)
                 y1 = moved(y1, direction, dW[k] / 2)
-        return stepped(y0, moved(y1, drift.vf(t1, guess, args), dt / 2), None)
+        return moved(y1, drift.vf(t1, guess, args), dt / 2), None

@@ -23,8 +23,9 @@ from ..._base.types import Numeric, PyTree
 from ..._base.xla import fuse, least
 from ..._model.equations import Bound, Values
 from ..._model.groups.directions import direction_of
+from ..terms import Noise, Terms
 from .at_bounds import at_bounds
-from .base import AbstractScheme, StepResult, moved, split, stepped
+from .base import Solver, StepResult, moved
 from .bounded_noise import SAFE_SPREAD, Shaken, shake
 from .capacity import emptied, ration, steady_outflows
 
@@ -35,15 +36,15 @@ EMPTIED = 0.01
 _FEW_BOUNDS, _MANY_BOUNDS = 6, 30
 
 
-class _AbstractSplitting(AbstractScheme):
+class _AbstractSplitting(Solver):
     domain: tuple[Bound, ...] = eqx.field(static=True)
     milstein: bool = eqx.field(static=True, default=False)
 
-    def init(self, terms: PyTree, t0: Numeric, t1: Numeric, y0: Values, args: Values) -> Array:
+    def init(self, terms: Terms, t0: Numeric, t1: Numeric, y0: Values, args: Values) -> Array:
         return jnp.zeros_like(t1)
 
     def vanishing(
-        self, noise: PyTree, t: Numeric, y: Values, p: Values
+        self, noise: Noise, t: Numeric, y: Values, p: Values
     ) -> Mapping[Bound, Mapping[PyTree, Array]]:
         """For each bound and each noise that moves it, whether that noise stops there."""
         left = at_bounds(lambda y: dict(enumerate(noise.vf(t, y, p))), self.domain, y, p)
@@ -53,10 +54,10 @@ class _AbstractSplitting(AbstractScheme):
         }
 
     def _shaken(
-        self, noise: PyTree, t0: Numeric, t1: Numeric, y: Values, p: Values, **how: PyTree
+        self, noise: Noise, t0: Numeric, t1: Numeric, y: Values, p: Values, **how: PyTree
     ) -> Shaken:
         middle, root = (t0 + t1) / 2, jnp.sqrt(t1 - t0)
-        normals = [x / root for x in noise.contr(t0, t1)]
+        normals = [x / root for x in noise.dW]
         vanishes = self.vanishing(noise, middle, y, p)
         return shake(y, noise.vf(middle, y, p), normals, root, vanishes, p, **how)
 
@@ -65,16 +66,9 @@ class Splitting(_AbstractSplitting):
     """The plain step. Its state is a margin, which turns negative if a guard would have acted."""
 
     def step(
-        self,
-        terms: PyTree,
-        t0: Numeric,
-        t1: Numeric,
-        y0: Values,
-        args: Values,
-        solver_state: PyTree,
-        made_jump: Numeric,
+        self, terms: Terms, t0: Numeric, t1: Numeric, y0: Values, args: Values, solver_state: PyTree
     ) -> StepResult:
-        drift, noise = split(terms)
+        drift, noise = terms
         dt, middle = t1 - t0, (t0 + t1) / 2
         y1 = y2 = self.held(moved(y0, drift.vf(middle, y0, args), dt / 2))
         rate, margins = drift.vf(middle, y1, args), [solver_state]
@@ -89,20 +83,20 @@ class Splitting(_AbstractSplitting):
         for bound in self.domain:
             distances = (bound.distance(y, args) for y in (y0, y1, y2, y3))
             margins.append(self.placed(bound, self.drift_margin(*distances)))
-        return stepped(y0, y3, least(*margins))
+        return y3, least(*margins)
 
     def drift_margin(self, before: Array, halfway: Array, shaken: Array, after: Array) -> Array:
         """From the distances to a bound, whether the drift has left enough of the room."""
         return least(halfway, after) - _KEPT * before
 
     def shock(
-        self, noise: PyTree, t0: Numeric, t1: Numeric, y: Values, p: Values
+        self, noise: Noise, t0: Numeric, t1: Numeric, y: Values, p: Values
     ) -> tuple[Values, Numeric, list[Array]]:
         """What the noise adds to the state, how strongly it was bent, and its margins."""
         middle, margins = (t0 + t1) / 2, []
         columns = self.coefficients(noise, middle, y, p)
         own = noise.vf(middle, y, p) if noise.equations.noises_by_label else columns
-        shock = noise.prod(own, noise.contr(t0, t1))
+        shock = noise.prod(own, noise.dW)
         for bound, noises in self.vanishing(noise, middle, y, p).items():
             if sizes := [abs(g[bound.compartment]) for g in columns if bound.compartment in g]:
                 reach = sum(sizes[1:], sizes[0]) * (jnp.sqrt(t1 - t0) / SAFE_SPREAD)
@@ -112,7 +106,7 @@ class Splitting(_AbstractSplitting):
                 margins.append(self.placed(bound, bound.distance(y, p) - used))
         return shock, 0.0, margins
 
-    def coefficients(self, noise: PyTree, t: Numeric, y: Values, p: Values) -> tuple[Values, ...]:
+    def coefficients(self, noise: Noise, t: Numeric, y: Values, p: Values) -> tuple[Values, ...]:
         """The size of each noise, as the guards would judge it."""
         return noise.vf(t, y, p)
 
@@ -129,7 +123,7 @@ class BentSplitting(Splitting):
     """The plain step with bounded noise, for noise so large that it is bent on most steps."""
 
     def shock(
-        self, noise: PyTree, t0: Numeric, t1: Numeric, y: Values, p: Values
+        self, noise: Noise, t0: Numeric, t1: Numeric, y: Values, p: Values
     ) -> tuple[Values, Numeric, list[Array]]:
         shaken = self._shaken(noise, t0, t1, y, p, settled=fuse, roughly=True)
         shock = noise.prod(noise.vf((t0 + t1) / 2, y, p), shaken.increments)
@@ -152,16 +146,9 @@ class GuardedSplitting(_AbstractSplitting):
     capped: tuple[Bound, ...] = eqx.field(static=True, default=())
 
     def step(
-        self,
-        terms: PyTree,
-        t0: Numeric,
-        t1: Numeric,
-        y0: Values,
-        args: Values,
-        solver_state: PyTree,
-        made_jump: Numeric,
+        self, terms: Terms, t0: Numeric, t1: Numeric, y0: Values, args: Values, solver_state: PyTree
     ) -> StepResult:
-        drift, noise = split(terms)
+        drift, noise = terms
         dt, middle = t1 - t0, (t0 + t1) / 2
 
         def rates(y: Values) -> Values:
@@ -214,7 +201,7 @@ class GuardedSplitting(_AbstractSplitting):
         y3, second_share = self._drift(y2, second.change, floors, args)
         y3 = emptied(y2, y3, {k: x & steady[k] for k, x in second.binds.items()}, args)
         lost = 2 - first_share - second_share + first.lost(steady) + second.lost(steady)
-        return stepped(y0, y3, solver_state + lost * dt / 2)
+        return y3, solver_state + lost * dt / 2
 
     def _settled(self, arrays: PyTree) -> Numeric:
         """In a large model, computed once. XLA would repeat it in each compartment's kernel."""
@@ -254,9 +241,9 @@ class GuardedSplitting(_AbstractSplitting):
         return y, share
 
 
-def milstein_term(noise: PyTree, t0: Numeric, t1: Numeric, y: Values, p: Values) -> Values:
+def milstein_term(noise: Noise, t0: Numeric, t1: Numeric, y: Values, p: Values) -> Values:
     """½ Σ g_j' g_k (dW_j dW_k - δ_jk dt): Milstein's term without the Lévy areas."""
-    middle, dt, increments = (t0 + t1) / 2, t1 - t0, noise.contr(t0, t1)
+    middle, dt, increments = (t0 + t1) / 2, t1 - t0, noise.dW
     equations, t = noise.equations, noise.clock(middle)
     # Along the signs of its normals, a noise of many labels has the sum of their slopes on average.
     signs = p | {k: jnp.sign(p[k]) for k in map(direction_of, equations.noises_by_label)}
