@@ -12,6 +12,7 @@ from .._base.errors import InputError, within
 from .._base.labels import Labels
 from .grouped.notes import summarised
 from .grouped.split import Asked, Groups, split_by_columns, split_by_groups
+from .grouped.totals import check_sums_hold_no_totals
 from .intervals import Dating, Intervals, intervals_of, stated_intervals
 from .observations import Data
 from .tables.cells import Cells, as_text, cells_in
@@ -105,6 +106,7 @@ def read_data(
             found, times = split_by_groups(table, joined, groups, asked, notes)
         else:
             found, times = series_in(table, time, wanted, spelling, window, notes)
+            check_sums_hold_no_totals(found.values() if sum_rows else ())
         # The many series of one value would each give the same notes.
         own = {name: [] if is_split else notes for name in found}
         series = {name: one_a_time(x, sum_rows, name, own[name]) for name, x in found.items()}

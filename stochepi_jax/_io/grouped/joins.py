@@ -15,6 +15,7 @@ _TOTAL = re.compile(
     r"(grand |sub-?|row |column )?(totals?|totale|totaal|sum|summe|overall|(ins)?gesamt)"
     r"( ?[(,].*| (all|population|persons|people)\b.*)?|合計|合计|总计"
     r"|(all|tous|todos|alle)([ _-](ages?|âges|groups|persons|people|places|regions|states|areas))*"
+    r"|(both|all)[ _-](sexes|genders)"
 )
 _AMOUNTS = {
     *("amount", "value", "values", "count", "counts", "n", "rate", "flow", "weight", "mean"),

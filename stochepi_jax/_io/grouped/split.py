@@ -1,7 +1,7 @@
 """Split a table's time series by groups, into one for each label, such as cases[0-4]."""
 
 import itertools
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -22,6 +22,7 @@ from . import joins
 from .block import is_number
 from .joined_data import check_has_no_parts, nothing_for
 from .series_columns import Entry, check_unused, headed_by_entry, headed_by_label, series_in_columns
+from .totals import check_sums_hold_no_totals
 
 Groups = Mapping[str, Sequence[Labels]]
 _MOST_SERIES = 1_000_000
@@ -51,7 +52,7 @@ def split_by_columns(
         parts = _rows_by_entry(whole.rows, columns)
         series |= _parts_of(whole, name, parts, notes)
     if asked.sum_rows:
-        _check_sums_hold_no_totals(series.values(), columns)
+        check_sums_hold_no_totals(series.values(), columns)
     for place in columns:
         spelt: dict[str, str] = {}
         for label in dict.fromkeys(table.column(place)):
@@ -118,27 +119,9 @@ def split_by_groups(
                 found.get(each, nothing), name, others, asked.sum_rows, notes
             )
     if asked.sum_rows:
-        _check_sums_hold_no_totals(series.values(), [*columns.values(), *spread])
+        check_sums_hold_no_totals(series.values(), [*columns.values(), *spread])
     notes[:] = dict.fromkeys(notes)
     return series, times
-
-
-def _check_sums_hold_no_totals(series: Iterable[Series], known: Sequence[int]) -> None:
-    """Refuse to add a row such as sex = Total to its own parts, in a column that is not `known`."""
-    for each in series:
-        if len(np.unique(each.time)) == len(each.time):
-            continue
-        for place in sorted({*range(len(each.rows.header))} - {*known}):
-            cells = each.rows.column(place)
-            words = sorted(filter(joins.is_total, {*cells}))
-            totals = np.isin(cells, words)
-            times = each.time.reshape(len(cells), -1)
-            if words and np.isin(times[totals], times[~totals]).any():
-                heading = each.rows.header[place]
-                raise InputError(
-                    f"--sum would add the rows where {heading} is '{words[0]}' to their own parts; "
-                    f'keep them alone with --where "{heading}={words[0]}", or remove them'
-                )
 
 
 def _check_not_in_parts(table: Table, names: Sequence[str]) -> None:
