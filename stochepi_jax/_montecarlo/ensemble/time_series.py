@@ -103,8 +103,10 @@ class TimeSeries(EnsembleTask):
         moments, _, arrays = summary
         levels = levels_for(moments.samples)
         if self._histograms is not None:
-            values = self._histograms.quantiles(arrays["counts"], moments, levels)
             whole = self.plan.equations.whole_rows
+            # Whole people are all ties, and rounding finds them.
+            pilot = np.where(whole[:, None], np.nan, self.pilot.values)
+            values = self._histograms.quantiles(arrays["counts"], moments, levels, pilot)
             values[:, whole] = values[:, whole].round()
             return levels, values
         by_time = (np.compress(arrays["alive"], rows, axis=-1) for rows in arrays["samples"])

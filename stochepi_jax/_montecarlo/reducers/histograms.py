@@ -102,11 +102,16 @@ class Histograms:
         self._full.clear()
         return total
 
-    def quantiles(self, counts: np.ndarray, moments: Moments, levels: np.ndarray) -> np.ndarray:
+    def quantiles(
+        self, counts: np.ndarray, moments: Moments, levels: np.ndarray, pilot: np.ndarray
+    ) -> np.ndarray:
+        """With the level last. The `pilot` has a few paths' values, which show any ties."""
         values = np.empty((len(counts), len(levels)))
+        ordered = np.sort(pilot.reshape(len(counts), pilot.shape[-1]))
         for cell, ends in enumerate(zip(moments.min.flat, moments.max.flat, strict=True)):
             bins = Bins(*(scale[cell] for scale in self.bins))
-            values[cell] = histogram_quantiles(counts[cell], bins, *ends, levels)
+            ties = np.unique(ordered[cell, 1:][ordered[cell, 1:] == ordered[cell, :-1]])
+            values[cell] = histogram_quantiles(counts[cell], bins, *ends, levels, ties)
         return values.reshape(*moments.min.shape, -1)
 
 

@@ -6,6 +6,7 @@ which resolves a tail over many orders of magnitude. Both read the logarithm off
 they are cheap, piecewise linear, and easy to invert. A small pilot sample sets their scales.
 """
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -18,6 +19,7 @@ from ..._base.types import Numeric
 _OCTAVES = 8
 # A bin of ties holds at least so many values, and spans at most this share of the range.
 _CROWDED, _NARROW = 32, 0.005
+_STANDS_OUT = 4
 _PER_OCTAVE = 256
 _BY_VALUE = 1534
 BINS = 2 * _OCTAVES * _PER_OCTAVE + _BY_VALUE + 2
@@ -91,9 +93,18 @@ def levels_for(count: int) -> np.ndarray:
 
 
 def histogram_quantiles(
-    counts: np.ndarray, bins: Bins, least: float, most: float, levels: np.ndarray
+    counts: np.ndarray,
+    bins: Bins,
+    least: float,
+    most: float,
+    levels: np.ndarray,
+    ties: Iterable[float] = (),
 ) -> np.ndarray:
-    """The quantiles of one histogram, whose values are taken as evenly spread within each bin."""
+    """The quantiles of one histogram, whose values are taken as evenly spread within each bin.
+
+    Args:
+        ties: values that many paths share. A bin that one of them crowds holds that value alone.
+    """
     if not (np.isfinite(most - least) and most > least):
         return np.full(len(levels), least if least == most else np.nan)
     centre, per_unit, low, high, per_octave = map(float, bins)
@@ -111,6 +122,12 @@ def histogram_quantiles(
     ranks = np.stack([ends - held, ends - 1], axis=1).ravel()
     spots = np.stack([filled + 0.5 / held, filled + 1 - 0.5 / held], axis=1).ravel() - 0.5
     values = np.interp(spots, places, knots)
+    for tie in ties:
+        # Rounding may have put it on either side of an edge.
+        near = np.clip(int(np.interp(tie, knots, places)) + np.arange(-1, 3), 0, len(counts) - 1)
+        own = near[1 + counts[near[1:3]].argmax()]
+        if counts[own] >= max(_CROWDED, _STANDS_OUT * counts[near[near != own]].max()):
+            values.reshape(-1, 2)[filled == own] = np.clip(tie, least, most)
     # A crowded end bin beside an empty one holds ties, as of a switch that is off or on.
     for end, inner, pair, extreme in ((0, 1, values[:2], least), (-1, -2, values[-2:], most)):
         is_alone = len(filled) > 1 and abs(filled[end] - filled[inner]) > 1
