@@ -1,19 +1,21 @@
 """Elementary functions as polynomials. XLA's own split a kernel, or keep it from vectorising.
 
-The logarithms are for float32, and good to its rounding.
+The logarithms are good to rounding, and for float32 unless they say otherwise.
 """
 
 import functools
 import math
 from collections.abc import Callable
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from numpy.polynomial import Chebyshev, Polynomial
 
-from .types import Numeric
-from .xla import shared
+from .graphs import Operation
+from .types import Numeric, PyTree
+from .xla import Result, fuse, rewritten, shared
 
 _ROOT = math.sqrt(0.5)
 
@@ -38,6 +40,7 @@ _EXPM1_OVER_X = {
     "float32": fitted(lambda x: np.expm1(x) / x, -0.5, 0, 5),
     "float64": [1 / math.factorial(k) for k in range(1, 15)],
 }
+_TWICE_ATANH_OVER_X = [2 / k for k in range(1, 22, 2)]
 _EXPM1_IN_AN_OCTAVE = fitted(lambda x: np.expm1(x) / x, -0.35, 0.35, 5)
 # To add this rounds a float32 to a whole number, which is left in its lowest bits.
 _ROUNDER = np.float32(1.5 * 2**23)
@@ -61,6 +64,55 @@ def log_complement(p: Array) -> Array:
     exponent, rest = in_octaves(1 - p)
     rest = jnp.where(exponent == 0, -p, rest)
     return exponent.astype(jnp.float32) * math.log(2) + rest * horner(LOG1P_OVER_X, rest)
+
+
+def log1p(x: Array) -> Array:
+    """log(1 + x) in either precision, for a finite x above -1."""
+    return _log1p_in_float64(x) if x.dtype == jnp.float64 else jnp.log1p(x)
+
+
+@jax.custom_jvp
+def _log1p_in_float64(x: Array) -> Array:
+    return _log_in_float64(1 + x, x)
+
+
+_log1p_in_float64.defjvps(lambda tangent, _, x: tangent / (1 + x))
+
+
+def _log_in_float64(x: Array, less_one: Numeric = None) -> Array:
+    """With no slope. XLA calls the C library for it, a value at a time."""
+    bits = lax.bitcast_convert_type(x, jnp.int64)
+    exponent = (bits - np.float64(_ROOT).view(np.int64)) >> 52
+    rest = lax.bitcast_convert_type(bits - (exponent << 52), jnp.float64) - 1
+    rest = rest if less_one is None else jnp.where(exponent == 0, less_one, rest)
+    ratio = shared(rest / (2 + rest))
+    whole = exponent.astype(jnp.int32).astype(x.dtype) * math.log(2)
+    found = whole + ratio * horner(_TWICE_ATANH_OVER_X, ratio * ratio)
+    return jnp.where(x == 0, -jnp.inf, jnp.where(x < jnp.inf, found, x))
+
+
+def with_quick_powers(function: Callable[[PyTree], Result], argument: PyTree) -> Result:
+    """Call a function with each power as an exponential, good to all but a digit or so.
+
+    For a power XLA calls the C library, a value at a time, and leaves the whole kernel so.
+    """
+
+    def apply(operation: Operation, operands: list[Numeric]) -> list[Numeric]:
+        kinds = {jnp.result_type(x).name for x in operands} if operation.name == "pow" else ()
+        if kinds not in ({"float32"}, {"float64"}):
+            return operation.apply(operands)
+        base, power = operands
+        logarithm = jnp.log if kinds == {"float32"} else _log_in_float64
+        size = jnp.exp(power * logarithm(jnp.abs(base)))
+        # In a kernel of its own, since a switch in time elsewhere in a rate stops vectorising.
+        size, base = fuse([size, jnp.asarray(base, size.dtype)])
+        size = jnp.where(power == 0, 1, size)
+        sign = jnp.where(
+            power == jnp.floor(power), 1 - 2 * (power - 2 * jnp.floor(power / 2)), jnp.nan
+        )
+        return [jnp.where(base < 0, sign * size, size)]
+
+    return rewritten(function, apply, argument)
 
 
 def exp(x: Array) -> Array:

@@ -211,6 +211,11 @@ def either(test: Numeric, yes: Callable[[], Result], no: Callable[[], Result]) -
     return (yes if test else no)() if isinstance(test, bool) else lax.cond(test, yes, no)
 
 
+def any_of(mask: Array) -> Array:
+    """Whether it holds anywhere. XLA sums floats faster than it reduces booleans or maxima."""
+    return jnp.where(mask, np.float32(1), 0).sum() > 0
+
+
 def if_any(wanted: Array, compute: Callable[[], Array]) -> Array:
     """What `compute` gives, or zeros if no value in the whole batch is `wanted`.
 
@@ -218,8 +223,7 @@ def if_any(wanted: Array, compute: Callable[[], Array]) -> Array:
     """
 
     def unless_none() -> Array:
-        # XLA sums floats faster than it reduces booleans.
-        some = unvmap_any(jnp.where(wanted, np.float32(1), 0).sum() > 0)
+        some = unvmap_any(any_of(wanted))
         return lax.cond(some, compute, lambda: jnp.zeros(like.shape, like.dtype))
 
     like = jax.eval_shape(compute)
@@ -240,25 +244,6 @@ def least(*values: Array) -> Array:
     return functools.reduce(lambda a, b: jnp.where(a < b, a, b), values)
 
 
-def with_quick_powers(function: Callable[[PyTree], Result], argument: PyTree) -> Result:
-    """Call a function with each power in float32 as an exponential, good to about a millionth.
-
-    For a power XLA calls the C library, a value at a time, and leaves the whole kernel so.
-    """
-
-    def apply(operation: Operation, operands: list[Numeric]) -> list[Numeric]:
-        if operation.name != "pow" or any(jnp.result_type(x) != jnp.float32 for x in operands):
-            return operation.apply(operands)
-        base, power = operands
-        size = jnp.where(power == 0, 1, jnp.exp(power * jnp.log(abs(base))))
-        sign = jnp.where(
-            power == jnp.floor(power), 1 - 2 * (power - 2 * jnp.floor(power / 2)), jnp.nan
-        )
-        return [jnp.where(base < 0, sign * size, size)]
-
-    return _rewritten(function, apply, argument)
-
-
 def in_few_kernels(function: Callable[..., Result]) -> Callable[..., Result]:
     """The same function, with each quotient, root or exponential in it `shared`."""
 
@@ -267,12 +252,13 @@ def in_few_kernels(function: Callable[..., Result]) -> Callable[..., Result]:
         is_costly = operation.name in _COSTLY and is_float(operation.outputs[0])
         return list(map(shared, results)) if is_costly else results
 
-    return functools.partial(_rewritten, function, apply)
+    return functools.partial(rewritten, function, apply)
 
 
-def _rewritten(
+def rewritten(
     function: Callable[..., Result], apply: Callable[..., list[Numeric]], *arguments: PyTree
 ) -> Result:
+    """Call a function, with `apply` in the place of each of its operations."""
     graph = Graph(function, *arguments)
     found = interpret(graph.closed, jax.tree.leaves(arguments), apply, lambda constant: constant)
     return jax.tree.unflatten(graph.structure, found)

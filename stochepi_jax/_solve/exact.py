@@ -13,9 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._base.elementary import log
+from .._base.elementary import log, with_quick_powers
 from .._base.types import Numeric, PyTree
-from .._base.xla import fuse, least, with_quick_powers
+from .._base.xla import fuse, least
 from .._model.components.events import SEEN
 from .._model.components.regimes import REGIME
 from .._model.equations import Equations, Values

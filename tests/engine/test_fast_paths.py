@@ -8,7 +8,7 @@ import pytest
 from scipy import special
 
 import stochepi_jax as se
-from stochepi_jax._base import elementary, xla
+from stochepi_jax._base import elementary
 from stochepi_jax._montecarlo import trial
 from stochepi_jax._montecarlo.ensemble.trajectories import Program, trajectories
 from stochepi_jax._montecarlo.plan import Plan
@@ -105,5 +105,17 @@ def test_a_quick_power_keeps_the_special_cases():
     base, power = np.meshgrid(*values)
     with np.errstate(all="ignore"):
         exact = base.astype(float) ** power
-    found = xla.with_quick_powers(lambda x: x[0] ** x[1], (base, power))
+    found = elementary.with_quick_powers(lambda x: x[0] ** x[1], (base, power))
     np.testing.assert_allclose(found, exact, rtol=4e-6)
+
+
+def test_the_logarithm_and_the_power_keep_their_digits_in_float64():
+    rng = np.random.default_rng(0)
+    x = np.r_[10 ** rng.uniform(-290, 290, 999), rng.uniform(-1, 1, 999), -1e-20, 0]
+    base = np.r_[10 ** rng.uniform(-3, 9, 999), 0, 0, 0, -2, -2, np.inf, np.nan]
+    power = np.r_[rng.uniform(-2, 2, 999), 0, 1.5, -1, 3, 0.5, 0.5, 2]
+    with jax.enable_x64(), np.errstate(all="ignore"):
+        found, slopes = jax.jit(jax.vmap(jax.value_and_grad(elementary.log1p)))(x)
+        np.testing.assert_allclose([found, slopes], [np.log1p(x), 1 / (1 + x)], rtol=1e-15)
+        found = elementary.with_quick_powers(lambda x: x[0] ** x[1], (base, power))
+        np.testing.assert_allclose(found, base**power, rtol=2e-14)

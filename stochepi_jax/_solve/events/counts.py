@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..._base.elementary import exp_complement
-from ..._base.xla import fuse, with_quick_powers
+from ..._base.elementary import exp_complement, with_quick_powers
+from ..._base.xla import fuse
 from ..._model.equations import Equations, Values
 from ..._model.groups.routes import Route
 from ..clock import Clock

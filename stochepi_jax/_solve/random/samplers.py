@@ -11,9 +11,9 @@ import numpy as np
 from jax import Array, lax
 from numpy.polynomial import Chebyshev, Polynomial
 
-from ..._base.elementary import exp_complement, horner, log, log_complement
+from ..._base.elementary import exp_complement, horner, log, log1p, log_complement
 from ..._base.types import Numeric, PyTree
-from ..._base.xla import as_one_vector, fuse, if_any, shared
+from ..._base.xla import any_of, as_one_vector, fuse, if_any, shared
 
 # Below this mean the terms of the law are summed. Above it, an expansion gives the quantile.
 _SUMMED_BELOW = 10.0
@@ -93,7 +93,7 @@ def _summed(u: Array, wanted: Array, log_first: Array, ratio: Array, fall: Array
     first = shared(jnp.exp(log_first))
     start = jnp.zeros_like(u), jnp.where(wanted, exp_complement(log_first, first) - u, -1), first
     state = add_terms(start, _FIRST_TERMS, 0), jnp.asarray(_FIRST_TERMS, u.dtype)
-    return lax.while_loop(lambda carry: carry[0][1].max() > 0, more, state)[0][0]
+    return lax.while_loop(lambda carry: any_of(carry[0][1] > 0), more, state)[0][0]
 
 
 def _cornish_fisher(w: Array, mean: Array, p: Numeric) -> Array:
@@ -121,7 +121,7 @@ def log_gamma(uniforms: list[Array], shape: Array) -> Array:
         z * ((9 * square + 256) * square - 433) / 38880,
     ]
     excess = horner(terms, 1 / root) * root + 3
-    total = jnp.log1p(jnp.maximum(excess, 1e-3 - shape) / shape)
+    total = log1p(jnp.maximum(excess, 1e-3 - shape) / shape)
     for k, u in enumerate(uniforms[1:]):
         total += log_complement(u).astype(shape.dtype) * (1 / (shape + k))
     return total
