@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..._base.numbers import array_module
+from ..._base.numbers import array_module, on_host
 from ..._base.types import Numeric, PyTree
 from ..._base.xla import compiled
 from ..._model.equations import Equations, Values
@@ -203,9 +203,9 @@ def sample_in_reverse(
     kernel: Kernel, inputs: Inputs, pullback: Pullback, request: Request
 ) -> Outcome[Samples]:
     """As `sample_batch`, with a derivative in each of the pullback's numbers, for its row alone."""
-    (own, health), has_twins, by_inputs = _with_gradients(
-        kernel, pullback.row, inputs, request, pullback.with_twins
-    )
+    found = _with_gradients(kernel, pullback.row, inputs, request, pullback.with_twins)
+    # Each small operation of JAX's would queue behind another core's batch.
+    (own, health), has_twins, by_inputs = on_host(found)
     value, finer = (pullback(jax.tree.map(lambda x, k=k: x[k], by_inputs)) for k in (0, 1))
     xp = array_module(own, value)
 
