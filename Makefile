@@ -9,13 +9,16 @@ QUICKEST := XLA_FLAGS="--xla_cpu_use_fusion_emitters=false --xla_backend_optimiz
 	--xla_llvm_disable_expensive_passes=true --xla_cpu_parallel_codegen_split_count=1"
 KERNELS := tests/engine tests/models tests/parts tests/released
 
-.PHONY: demo test test-slow test-released lint bench check-gpu check-wheel check-git notebooks site
+.PHONY: demo test test-heavy test-slow test-released lint bench check-gpu check-wheel check-git notebooks site
 
 demo: .venv/installed
 	$(BIN)/stochepi simulate siqs --paths 1e6 --t-end 10 --plot siqs.png
 
 test: .venv/installed-dev
-	$(QUICKEST) $(PYTEST) -m "not slow"
+	$(QUICKEST) $(PYTEST) -m "not slow and not heavy"
+
+test-heavy: .venv/installed-dev
+	$(PYTEST) -m "heavy and not slow"
 
 test-slow: .venv/installed-dev
 	$(PYTEST) -m slow $(KERNELS)

@@ -20,6 +20,7 @@ def test_crossings_between_steps_count_and_so_does_the_curve():
     assert np.isnan(found.time_quantile(0.5))
 
 
+@pytest.mark.heavy
 def test_a_rare_event_changes_to_splitting():
     found = se.extinction_probability(gbm(0.4, 0.3, 20), 1, t_end=20, dt=0.02, paths=40_000)
     assert found.method == "splitting"
@@ -50,6 +51,7 @@ def test_jit_and_grad_give_the_same_numbers():
         assert transformed(0.5) == pytest.approx((plain.value, plain.gradient["s"].value), rel=2e-3)
 
 
+@pytest.mark.heavy
 def test_intervals_cover_the_truth():
     truth = gbm_reaches(0.1, 0.5, 10, 1, 20)
     options = {"t_end": 20, "dt": 0.1, "paths": 500, "method": "plain"}
@@ -63,6 +65,7 @@ def test_it_never_prints_a_bare_zero():
     assert str(found).startswith("below ")
 
 
+@pytest.mark.heavy
 def test_level_zero_is_explained_unless_it_can_be_reached(load):
     with pytest.raises(se.InputError, match="never reaches exactly 0"):
         se.extinction_probability(se.models.siqs(), 0)

@@ -100,6 +100,7 @@ run = { dt = 1, t_end = 150, solver = "euler", discrete = true }
 """
 
 
+@pytest.mark.heavy
 def test_a_discrete_model_keeps_its_step_and_has_no_step_error(load):
     model = load(DISCRETE)
     run = se.simulate(model, paths=256, float64=True)

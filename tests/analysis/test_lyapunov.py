@@ -18,6 +18,7 @@ from tests.support import assert_estimates, gbm
         ("siri", [{}, {"sigma": 0.15}]),
     ],
 )
+@pytest.mark.heavy
 def test_exponents_match_their_formulas(name, cases):
     for changes in cases:
         model = se.load_model(name).with_parameters(changes)

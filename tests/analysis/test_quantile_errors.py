@@ -9,6 +9,7 @@ from tests.support import gbm, ignore_accuracy
 
 
 @pytest.mark.filterwarnings(ignore_accuracy)
+@pytest.mark.heavy
 def test_a_median_that_the_step_has_moved_is_warned_of_or_mended():
     model, median = gbm(0.7, 1.5), np.exp((0.7 - 1.5**2 / 2) * 4)
     options = {"t_end": 4, "paths": 50_000}

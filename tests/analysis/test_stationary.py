@@ -32,6 +32,7 @@ def test_the_burn_in_is_found_and_errors_allow_for_autocorrelation(load):
     np.testing.assert_allclose(average, [[1, 2 / 3], [2 / 3, 2 / 3]], rtol=0.03)
 
 
+@pytest.mark.heavy
 def test_siqs_settles_or_dies_out():
     law = se.stationary(se.models.siqs(), paths=1024, dt=0.05)
     assert law.converged

@@ -82,6 +82,7 @@ def test_a_treatment_capacity_ends_an_outbreak_as_scipy_says():
     assert run.mean["I"][-1] == 0
 
 
+@pytest.mark.heavy
 def test_a_path_that_left_the_domain_before_it_died_out_is_counted(load):
     text = 'infected = ["I"]\ninitial = { S = 1, I = 1 }\n[equations]\n'
     model = load(text + 'dS = "-1 dt"\ndI = "(S - 1)*I dt + 0.1*I dB"')
@@ -96,6 +97,7 @@ def test_a_mean_that_a_few_paths_carry(case):
         se.expectation(gbm(0.1, 0.5), lambda y: y.I**12, t_end=1, paths=100_000)
 
 
+@pytest.mark.heavy
 def test_an_infinite_variance_does_not_settle(case):
     with pytest.warns(se.AccuracyWarning, match="variance of S, so it does not settle"):
         law = se.stationary(case("infinite_variance"), paths=4096, dt=0.05)
@@ -147,6 +149,7 @@ def test_the_law_given_survival_and_the_mean_time(cases, load, size, error, widt
         assert found.low < truth < found.high < found.low + width * truth
 
 
+@pytest.mark.heavy
 def test_the_mean_time_of_a_fading_infection_is_walds():
     found = se.extinction_probability(gbm(-0.3, 0.4, 5), 1, t_end=5, dt=0.05, mean_time=True)
     waiting = found.mean_time
@@ -217,6 +220,7 @@ def test_a_traced_call_refines_its_step_as_a_plain_one_does():
 
 
 @pytest.mark.filterwarnings("ignore:the filter collapses")
+@pytest.mark.heavy
 def test_a_likelihood_says_that_guards_slowed_it():
     data = se.Data(np.array([1.0, 2.0]), {"x": 30 / 29 * np.exp(-np.array([1.0, 2.0]))})
     settings = {"observe": {"x": "normal(I, 0.05)"}, "particles": 64, "replicates": 4}

@@ -32,6 +32,7 @@ def test_large_proportional_noise_at_a_coarse_step_keeps_its_law():
     assert logs.std() == pytest.approx(np.sqrt(2), rel=0.01)
 
 
+@pytest.mark.heavy
 def test_noise_between_two_walls_conserves_the_total_and_the_mean():
     model = se.Model(
         lambda t, y, p: {"S": 0, "I": 0},
@@ -63,6 +64,7 @@ def test_sis_stays_below_its_population():
     assert 0 < run.min["I"].min() < run.max["I"].max() < 100
 
 
+@pytest.mark.heavy
 def test_square_root_noise_is_absorbed_as_often_as_the_formula_says():
     birth, death, start, t_end = 1.2, 1.0, 2.0, 5.0
     model = se.Model(

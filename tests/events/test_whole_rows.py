@@ -19,6 +19,7 @@ arrival = "-> rare: 0.02"
 
 
 @pytest.mark.filterwarnings(ignore_accuracy)
+@pytest.mark.heavy
 def test_a_total_of_stages_is_whole_and_a_switch_is_not(load):
     run = se.simulate(load(WARD), t_end=1, saves=2, paths=20_000, solver="exact")
     waiting = stats.binom(20, stats.gamma(2, scale=0.5).sf(1))

@@ -47,6 +47,7 @@ def test_newer_rows_are_taken_in(fit, rows):
     assert_normal(found, mean, np.diag(covariance))
 
 
+@pytest.mark.heavy
 def test_a_scenario_starts_at_the_last_observation(fit):
     slow, quick = (fit.forecast(4, scenario={"r": r}).quantile(0.5)["x"] for r in (0, 3))
     np.testing.assert_allclose(quick - slow, [3, 6, 9, 12], atol=0.05)

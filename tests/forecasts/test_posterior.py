@@ -72,6 +72,7 @@ def test_refusals(load, given, message):
         se.fit(load(WALK), DATA, **given)
 
 
+@pytest.mark.heavy
 def test_a_filters_posterior_is_kept_resumed_and_carried_on(load, tmp_path):
     own = {"posterior": True, "particles": 64, "checkpoint": tmp_path / "c"}
     fit = se.fit(load(WALK), DATA, **own)

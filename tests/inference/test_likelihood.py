@@ -158,6 +158,7 @@ def test_a_column_needs_a_law_or_the_whole_state():
 
 
 @pytest.mark.skipif(not OUTBREAKS.is_dir(), reason="the cholera data are not beside this checkout")
+@pytest.mark.heavy
 def test_dhaka_cholera_at_the_published_estimate(tmp_path):
     (tmp_path / "cholera.toml").write_text(example_text("cholera"))
     model = se.load_model(tmp_path / "cholera.toml", OUTBREAKS / "dhaka_cholera_covariates.csv")

@@ -34,6 +34,7 @@ def test_siqs_at_time_10(solver):
         (0.05, (7.664, 2.215, 0.4922), (0.314, 0.159, 0.0296), (), 1e5),
     ],
 )
+@pytest.mark.heavy
 def test_siqs_when_stationary(sigma, means, sds, quantiles, paths):
     run = se.simulate(se.models.siqs(sigma=sigma), dt=0.05, paths=PATHS)
     assert_ensemble(run, means, sds, quantiles, paths)
@@ -52,6 +53,7 @@ def test_siqs_without_noise_reaches_its_equilibrium():
         (se.models.sir_mutation(sigma2=0.5), 0.2),
     ],
 )
+@pytest.mark.heavy
 def test_the_total_is_exact_on_every_path(model, births):
     run = se.simulate(model, t_end=20, paths=256, keep=256, float64=True)
     level, start = births / 0.2, sum(model.initial.values())

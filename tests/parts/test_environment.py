@@ -51,6 +51,7 @@ def test_the_exponent_with_regimes(load, up):
 
 
 @pytest.mark.parametrize(("nu", "c"), [(0.8, -0.3), (2.0, 0.5)])
+@pytest.mark.heavy
 def test_the_exponent_with_jumps(load, nu, c):
     model = load(HEAD + JUMPS).with_parameters(nu=nu, c=c)
     assert_exponent(model, 0.1 - 0.3**2 / 2 + nu * np.log(1 + c))
