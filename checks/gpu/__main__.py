@@ -11,6 +11,8 @@ from .hlo import Module, rough_products
 PAPERS = ("siqs", "sir_saturated", "sir_mutation", "sir_proportional", "siri")
 LEAST_STEPS_A_KERNEL = 8
 LEAST_VALUES_IN_A_LAUNCH = 100_000
+# A loop's counter and test, the values that the paths share, and a few for a model's matrices.
+MOST_TINY_KERNELS_A_LOOP = 8
 
 
 def examined(card, name, lowered, paths=None, steps=None):
@@ -31,7 +33,12 @@ def examined(card, name, lowered, paths=None, steps=None):
     values = min(map(module.width, module.time_loops()), default=0)
     waits = max(map(module.waits, module.time_loops()), default=0)
     faults += [f"a launch has only {values:,} values"] * (values < LEAST_VALUES_IN_A_LAUNCH)
-    line = f"{card.name:6}{name:28}{needed / 2**20:7.0f}{values:11,}{waits:7}"
+    tiny = max(
+        (module.tiny_kernels(x) / module.loops_in(x) for x in module.time_loops()), default=0
+    )
+    faults += [f"a pass has {tiny:g} tiny kernels"] * (tiny > MOST_TINY_KERNELS_A_LOOP)
+    faults += [f"a pass waits for the host {waits} times"] * (waits > 1)
+    line = f"{card.name:6}{name:28}{needed / 2**20:7.0f}{values:11,}{waits:7}{tiny:6.0f}"
     if steps and module.time_loops():
         (launched,) = (module.kernels(loop, paths) for loop in module.time_loops())
         most = len(launched)
@@ -67,7 +74,7 @@ def cases(card):
 
 
 def main():
-    print(f"{'':34}{'MiB':>7}{'values':>11}{'waits':>7}", end="")
+    print(f"{'':34}{'MiB':>7}{'values':>11}{'waits':>7}{'tiny':>6}", end="")
     print(f"{'kernels':>9}{'bytes':>7}{'operations':>12}{'roofline, G/s':>14}")
     with ThreadPoolExecutor(2) as pool:
         found = [

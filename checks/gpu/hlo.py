@@ -78,6 +78,16 @@ class Module:
             and any(y.size >= paths for y in (x, *self.operands(x)))
         ]
 
+    def tiny_kernels(self, loop):
+        """How many of one pass have under a hundredth of the work of its widest."""
+        small = self.width(loop) / 100
+        launched = (x for x in self.inside(loop, False) if x.kind not in _FREE | _CONTROL)
+        return sum(all(y.size < small for y in (x, *self.operands(x))) for x in launched)
+
+    def loops_in(self, loop):
+        """How many there are in a pass, with itself."""
+        return 1 + sum(x.kind == "while" for x in self.inside(loop, False))
+
     def bytes_moved(self, kernel):
         return kernel.bytes + sum(x.bytes for x in self.operands(kernel))
 

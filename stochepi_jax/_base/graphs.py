@@ -6,6 +6,7 @@ This is the one file that knows JAX's tracers, jaxprs and evaluation contexts.
 import contextlib
 import functools
 import hashlib
+import math
 from collections.abc import Callable, Container, Hashable, Iterator, Mapping, Sequence
 from typing import NamedTuple, TypeAlias, TypeVar
 
@@ -82,12 +83,12 @@ class Operation(NamedTuple):
     @property
     def shapes(self) -> list[tuple[int, ...]]:
         """Those of its results."""
-        return [getattr(x.aval, "shape", ()) for x in self.outputs]
+        return list(map(_shape, self.outputs))
 
     @property
     def keeps_width(self) -> bool:
         """Whether its result has the rank of its operands, which a cast of bits need not."""
-        return len(self.shapes[0]) == max(len(getattr(x.aval, "shape", ())) for x in self.inputs)
+        return len(self.shapes[0]) == max(len(_shape(x)) for x in self.inputs)
 
     def apply(self, operands: Sequence[Numeric]) -> list[Numeric]:
         primitive = self.equation.primitive
@@ -141,6 +142,21 @@ def interpret(
     return list(map(read, jaxpr.outvars))
 
 
+def without_repeats() -> Callable[[Operation, list[Numeric]], list[Numeric]]:
+    """Applies operations for `interpret`, but gives the earlier results of one that is repeated."""
+    done: dict[Hashable, tuple[list[Numeric], list[Numeric]]] = {}
+
+    def apply(operation: Operation, operands: list[Numeric]) -> list[Numeric]:
+        names = [id(x) if is_traced(x) or np.ndim(x) else describe_array(x) for x in operands]
+        key = operation.name, *operation.settings.items(), *names
+        if key not in done:
+            # The operands are kept, so that no other value gets the `id` of one.
+            done[key] = operation.apply(operands), operands
+        return done[key][0]
+
+    return apply
+
+
 def union(operation: Operation, operands: list[Marks]) -> Marks:
     """The rule that marks a result with all that it depends on."""
     return frozenset().union(*operands)
@@ -179,6 +195,10 @@ def is_linear(
         return frozenset(["zero"] * vanishes(operation, list(map(bool, operands))))
 
     return not proportional or all(map(graph.dependence("zero", rule=rule).of, graph.results))
+
+
+def _shape(variable: Variable) -> tuple[int, ...]:
+    return getattr(variable.aval, "shape", ())
 
 
 def is_float(variable: Variable) -> bool:
@@ -291,6 +311,25 @@ class Graph:
     ) -> list[Operation]:
         """The operations that these variables need, in order."""
         return [self.operations[place] for place in self._needed(variables, given)]
+
+    def shared_by(self, paths: int, most: int) -> list[Variable]:
+        """The computed values, of at `most` so many numbers, that go into arrays over the paths.
+
+        They follow from the first argument and from constants. An array over the paths has them as
+        its last axis, or follows from another argument.
+        """
+        wide: set[Variable] = set(self.inputs[self._leaves[0] :])
+        found: dict[Variable, None] = {}
+        for operation in self.leading_to(self.results):
+            inputs = [x for x in operation.inputs if not isinstance(x, Literal)]
+            wide.update(x for x in (*inputs, *operation.outputs) if _shape(x)[-1:] == (paths,))
+            if wide.isdisjoint([*inputs, *operation.outputs]):
+                continue
+            wide.update(operation.outputs)
+            # These take each operand as an array of its own.
+            if operation.name not in ("while", "scan", "cond", "dot_general"):
+                found |= dict.fromkeys(x for x in inputs if x not in wide and self.maker_of(x))
+        return [x for x in found if 0 < math.prod(_shape(x)) <= most]
 
     def _needed(self, variables: Sequence[Variable], given: Container[Variable]) -> list[int]:
         needed, waiting = set(), list(variables)

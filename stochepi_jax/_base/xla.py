@@ -25,7 +25,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxlib import xla_client
 
-from .graphs import Graph, Operation, interpret, is_float, is_traced, is_tracing
+from .graphs import Graph, Operation, interpret, is_float, is_traced, is_tracing, without_repeats
 from .types import Numeric, PyTree
 
 _CPU_OPTIONS = {
@@ -42,12 +42,16 @@ _INTERLEAVED = "-force-vector-interleave=2"
 # A kernel with more outputs than this is no longer vectorised.
 _MOST_FUSED = 8
 _FOLDS = 4
+# A larger value that all paths share is worth a kernel of its own.
+_MOST_PACKED = 256
 _COSTLY = ("div", "sqrt", "rsqrt", "exp", "log", "log1p", "expm1", "tanh", "logistic")
 Result = TypeVar("Result")
 _runners: list[Callable[..., PyTree]] = []
 _fuse = Primitive("stochepi_fuse")
 _fuse.multiple_results = True
 _as_one_vector = Primitive("stochepi_as_one_vector")
+_packed = Primitive("stochepi_packed")
+_packed.multiple_results = True
 
 
 class Decorator(Protocol):
@@ -230,6 +234,19 @@ def if_any(wanted: Array, compute: Callable[[], Array]) -> Array:
     return lax.platform_dependent(cpu=unless_none, default=compute)
 
 
+def repeat_while(
+    test: Callable[[Result], Array], body: Callable[[Result], Result], state: Result, most: int
+) -> Result:
+    """`lax.while_loop`, for a body that is needed at `most` so often, and is harmless after that.
+
+    A GPU has them all written out, since it would have to wait for the host at each test.
+    """
+    return lax.platform_dependent(
+        cpu=lambda: lax.while_loop(test, body, state),
+        default=lambda: lax.fori_loop(0, most, lambda _, x: body(x), state, unroll=True),
+    )
+
+
 def shared(value: Array) -> Array:
     """The identity, for a quotient, root or exponential that is used more than once.
 
@@ -253,6 +270,26 @@ def in_few_kernels(function: Callable[..., Result]) -> Callable[..., Result]:
         return list(map(shared, results)) if is_costly else results
 
     return functools.partial(rewritten, function, apply)
+
+
+def written_out(
+    body: Callable[[Array, Result], Result], count: int, paths: int, first: Array, batch: Result
+) -> Result:
+    """So many passes of a loop over a batch, with all that its paths share made first, in a kernel.
+
+    A GPU would launch a tiny kernel for each such value, like the time of each step.
+    """
+    graph = Graph(functools.partial(rewritten, body, without_repeats()), first, batch)
+    border = graph.shared_by(paths, _MOST_PACKED)
+
+    def one_pass(batch: Result, given: tuple[Array, list[Array]]) -> tuple[Result, None]:
+        known = dict(zip(border, given[1], strict=True))
+        found = graph.evaluate(graph.results, given[0], batch, known=known)
+        return jax.tree.unflatten(graph.structure, found), None
+
+    numbers = first + jnp.arange(count, dtype=first.dtype)
+    common = _packed.bind(*jax.vmap(lambda k: graph.evaluate(border, k, batch))(numbers))
+    return lax.scan(one_pass, batch, (numbers, common), unroll=True)[0]
 
 
 def rewritten(
@@ -335,6 +372,31 @@ def _batch(
     return [done[i] for i, _ in pairs], [axis if axis is None else 0 for axis in axes]
 
 
+def _through_one_array(*arrays: Array) -> list[Array]:
+    """The identity, by way of one array for all booleans and 32-bit numbers."""
+
+    def stored(x: Array) -> Array:
+        x = x.astype(jnp.uint32) if x.dtype == bool else x
+        return lax.bitcast_convert_type(x, jnp.uint32) if x.dtype.itemsize == 4 else x
+
+    def restored(x: Array, like: Array) -> Array:
+        return x != 0 if like.dtype == bool else lax.bitcast_convert_type(x, like.dtype)
+
+    flat, found = [stored(x).ravel() for x in arrays], list(arrays)
+    for dtype in dict.fromkeys(x.dtype for x in flat):
+        places = [place for place, x in enumerate(flat) if x.dtype == dtype]
+        whole, start = lax.optimization_barrier(jnp.concatenate([flat[k] for k in places])), 0
+        for like, place in ((arrays[k], k) for k in places):
+            found[place] = restored(whole[start : start + like.size].reshape(like.shape), like)
+            start += like.size
+    return found
+
+
+def _packed_but_for_zeros(arrays: Sequence[Numeric]) -> list[Array]:
+    done = iter(_packed.bind(*(x for x in arrays if type(x) is not ad.Zero)))
+    return [x if type(x) is ad.Zero else next(done) for x in arrays]
+
+
 def _flattened(*arrays: Array, function: Callable[..., Array]) -> Array:
     return function(*map(jnp.ravel, arrays)).reshape(arrays[0].shape)
 
@@ -359,3 +421,9 @@ mlir.register_lowering(_fuse, mlir.lower_fun(_in_kernels, multiple_results=True)
 ad.primitive_jvps[_fuse] = lambda x, tangents: (_fuse.bind(*x), _fuse_but_for_zeros(tangents))
 ad.primitive_transposes[_fuse] = lambda cotangents, *_: _fuse_but_for_zeros(cotangents)
 batching.primitive_batchers[_fuse] = _batch
+_packed.def_impl(lambda *leaves: leaves)
+_packed.def_abstract_eval(lambda *types: types)
+mlir.register_lowering(_packed, mlir.lower_fun(_through_one_array, multiple_results=True))
+ad.primitive_jvps[_packed] = lambda x, slopes: (_packed.bind(*x), _packed_but_for_zeros(slopes))
+ad.primitive_transposes[_packed] = lambda cotangents, *_: cotangents
+batching.primitive_batchers[_packed] = lambda arrays, axes: (_packed.bind(*arrays), axes)

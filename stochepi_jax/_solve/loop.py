@@ -12,7 +12,7 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 
 from .._base.types import Numeric, PyTree
-from .._base.xla import either, fuse, in_few_kernels, least
+from .._base.xla import either, fuse, in_few_kernels, least, written_out
 from .._model.components.events import OVERDRAWN
 from .._model.equations import Equations, Values, own_value
 from .._model.groups.directions import direction_of
@@ -261,9 +261,17 @@ class FixedStepLoop:
     ) -> Batch:
         pair = functools.partial(self._pair, solver, segment)
         if not (self.unroll and self._is_small(solver)):
-            return lax.fori_loop(start, end, pair, batch)
+            return self._repeat(start, end, pair, batch)
         # Steps beyond the segment's end leave the batch as it is.
-        return lax.fori_loop(0, self.unroll, lambda k, x: pair(start + k, x), batch, unroll=True)
+        return written_out(pair, self.unroll, len(self.normals.paths), start, batch)
+
+    def _repeat(
+        self, start: Numeric, end: Numeric, body: Callable[[Array, Batch], Batch], batch: Batch
+    ) -> Batch:
+        """`lax.fori_loop`, with few tiny kernels in a pass on a GPU."""
+        if self.scheme.tuning.unroll:
+            body = functools.partial(written_out, body, 1, len(self.normals.paths))
+        return lax.fori_loop(start, end, body, batch)
 
     def _pair(self, solver: Solver, segment: Segments, index: Array, batch: Batch) -> Batch:
         both, over_paths = self.draw_normals(index, segment.dt.dtype), self.equations.over_paths
@@ -294,8 +302,8 @@ class FixedStepLoop:
         def take_either(half: Array, batch: Batch) -> Batch:
             return take(half, batch, jax.tree.map(functools.partial(jnp.where, half), *both[::-1]))
 
-        if self.unroll or self.axis:
-            return lax.fori_loop(0, 2, take_either, batch)
+        if self.scheme.tuning.unroll or self.axis:
+            return self._repeat(0, 2, take_either, batch)
         # A week of daily steps would otherwise cost eight.
         step = 2 * index - segment.first_step
         return lax.fori_loop(

@@ -3,11 +3,15 @@
 import os
 import subprocess
 import sys
+from importlib import resources
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import stochepi_jax as se
+from stochepi_jax._base.xla import written_out
 from stochepi_jax._solve import tuning
 from tests.support import gbm, ignore_accuracy
 
@@ -63,3 +67,43 @@ def test_many_batches_in_a_launch_give_the_same_answers(monkeypatch):
     assert all(0 < x < 1 for x in (usual[0], *usual[5:8]))
     monkeypatch.setattr(tuning, "CPU", tuning.GPU)
     np.testing.assert_allclose(run(), usual, rtol=1e-5, atol=1e-12)
+
+
+@pytest.mark.parametrize("float64", [False, True])
+def test_passes_that_are_written_out_give_the_loop_and_its_slopes(float64):
+    def run(loop, rate, y):
+        def body(k, batch):
+            y, total = batch
+            # The root has no finite slope at 0, so a zero tangent must stay out of it.
+            season = jnp.sqrt(k - 2.0) + rate * jnp.cos(k * rate)
+            return jnp.where(k % 3 > 0, y * season + total, y - k), total + rate * k
+
+        return loop(body, jnp.int32(2), (y, jnp.zeros_like(rate)))[0]
+
+    def found(loop):
+        def with_slope(rate):
+            return jax.jvp(lambda x: run(loop, x, jnp.linspace(1, 2, 7)), (rate,), (rate,))
+
+        return jax.jit(jax.vmap(with_slope))(jnp.array([0.3, -1.1]))
+
+    with jax.enable_x64(float64):
+        plain = found(lambda body, first, batch: jax.lax.fori_loop(first, first + 5, body, batch))
+        together = found(lambda body, first, batch: written_out(body, 5, 7, first, batch))
+    assert np.isfinite(plain).all()
+    np.testing.assert_allclose(together, plain, rtol=1e-12 if float64 else 1e-5)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["ages", "places", "delay", "events", "gamma", "lockdown"])
+def test_each_kind_of_model_has_the_same_paths(name, monkeypatch):
+    model = se.load_model(resources.files("stochepi_jax") / "examples" / f"{name}.toml")
+
+    def run():
+        kept = se.simulate(model, paths=32, keep=32, saves=8, float64=True).kept
+        return np.array([kept[compartment] for compartment in model.compartments])
+
+    usual = run()
+    monkeypatch.setattr(tuning, "CPU", tuning.GPU)
+    # A count may differ by one where rounding falls the other way, and that path then parts.
+    agree = np.isclose(run(), usual, rtol=1e-5, atol=1e-7 * usual.max())
+    assert agree.mean() > 0.9 if name in ("ages", "gamma") else agree.all()

@@ -55,3 +55,21 @@ def test_gamma(shape):
         logs = np.asarray(jax.jit(samplers.log_gamma)(uniforms, np.float64(shape)))
     assert stats.kstest(logs + np.log(shape), stats.loggamma(shape).cdf).pvalue > 1e-3
     assert abs(np.exp(logs).mean() - 1) < 4 / np.sqrt(shape * len(logs))
+
+
+def test_a_gpu_draws_the_same_counts_without_its_branches(monkeypatch):
+    rng = np.random.default_rng(0)
+    u = np.r_[2.0**-32, 1 - 2.0**-24, 2.0 ** rng.uniform(-32, 0, 20_000)].astype(np.float32)
+    mean = np.r_[9.999, 9.999, rng.uniform(0, 12, 20_000)].astype(np.float32)
+    people = np.ceil(mean * 10 ** rng.uniform(0.1, 4, len(u))).astype(np.float32)
+
+    def drawn():
+        def both(u, mean, people):
+            return samplers.poisson(u, mean), samplers.binomial(u, people, mean / people)
+
+        return np.array(jax.jit(both)(u, mean, people))
+
+    usual = drawn()
+    monkeypatch.setattr(jax.lax, "platform_dependent", lambda cpu, default: default())
+    assert usual.max() > 30
+    np.testing.assert_array_equal(drawn(), usual)

@@ -8,16 +8,18 @@ from statistics import NormalDist
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from numpy.polynomial import Chebyshev, Polynomial
 
 from ..._base.elementary import exp_complement, horner, log, log1p, log_complement
 from ..._base.types import Numeric, PyTree
-from ..._base.xla import any_of, as_one_vector, fuse, if_any, shared
+from ..._base.xla import any_of, as_one_vector, fuse, if_any, repeat_while, shared
 
 # Below this mean the terms of the law are summed. Above it, an expansion gives the quantile.
 _SUMMED_BELOW = 10.0
 _FIRST_TERMS, _MORE_TERMS = 4, 8
+# After 44 terms, the chance of a greater count is a millionth of the least uniform.
+_MOST_ROUNDS = 5
 _FARTHEST = 4.7
 
 
@@ -78,22 +80,25 @@ def _summed(u: Array, wanted: Array, log_first: Array, ratio: Array, fall: Array
     """For a law whose term k + 1 is term k times (ratio - k fall)/(k + 1)."""
 
     def add_terms(state: tuple[Array, ...], terms: int, done: Numeric) -> tuple[Array, ...]:
-        # `beyond` is the chance of a greater count, less u.
-        count, beyond, term = state
+        # `beyond` is the chance of a greater count, less u, or minus the count once that is found.
+        beyond, term = state
         for k in (done + j for j in range(terms)):
-            count += beyond > 0
             term *= (ratio - k * fall) * (1 / (k + 1))
+            rest = beyond - term
             # What is left once the terms have died away is rounding.
-            beyond = jnp.where(term > 1e-5 * beyond, beyond - term, -1)
-        return fuse((count, beyond, term))
+            goes_on = (rest > 0) & (term > 1e-5 * beyond)
+            beyond = jnp.where(beyond > 0, jnp.where(goes_on, rest, -1 - k), beyond)
+        return fuse((beyond, term))
 
     def more(carry: PyTree) -> Numeric:
         return add_terms(carry[0], _MORE_TERMS, carry[1]), carry[1] + _MORE_TERMS
 
     first = shared(jnp.exp(log_first))
-    start = jnp.zeros_like(u), jnp.where(wanted, exp_complement(log_first, first) - u, -1), first
+    beyond = exp_complement(log_first, first) - u
+    start = jnp.where(wanted & (beyond > 0), beyond, 0), first
     state = add_terms(start, _FIRST_TERMS, 0), jnp.asarray(_FIRST_TERMS, u.dtype)
-    return lax.while_loop(lambda carry: any_of(carry[0][1] > 0), more, state)[0][0]
+    (end, _), done = repeat_while(lambda carry: any_of(carry[0][0] > 0), more, state, _MOST_ROUNDS)
+    return jnp.where(end > 0, done + 1, abs(end))
 
 
 def _cornish_fisher(w: Array, mean: Array, p: Numeric) -> Array:
