@@ -175,7 +175,7 @@ class Plan(Settings):
             return 1
         own = min(free_memory(device) or 2**31 for device in self.runner.devices)
         # Each process must choose alike.
-        free, workers = min(hosts.gather(own, "memory")), len(self.runner.devices) * hosts.count()
+        free, workers = min(hosts.gather(own, "memory")), self.runner.workers
         paths = free // 2 // (2 * bytes_a_path(self.equations, self) + 16 * values)
         most = min(paths, self.scheme.tuning.most_paths // self.equations.cells) // size
         return min(

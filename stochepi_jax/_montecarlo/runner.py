@@ -84,6 +84,11 @@ class Runner:
     progress: Progress = lambda done, total: None
     checkpoint: Checkpoint = dataclasses.field(default_factory=Checkpoint)
 
+    @property
+    def workers(self) -> int:
+        """The devices of all hosts, if each has as many as this one."""
+        return len(self.devices) * hosts.count()
+
     def run(self, task: Task[Summary]) -> list[Outcome[Summary]]:
         """Each group's outcome, which is the same for any devices, hosts and interruptions."""
         checkpoint, key = self.checkpoint, task.key

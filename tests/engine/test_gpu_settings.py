@@ -1,5 +1,6 @@
 """The tuning for a GPU, run on the CPU."""
 
+import dataclasses
 import os
 import subprocess
 import sys
@@ -12,6 +13,7 @@ import pytest
 
 import stochepi_jax as se
 from stochepi_jax._base.xla import written_out
+from stochepi_jax._montecarlo.estimates import estimator
 from stochepi_jax._solve import tuning
 from tests.support import gbm, ignore_accuracy
 
@@ -107,3 +109,23 @@ def test_each_kind_of_model_has_the_same_paths(name, monkeypatch):
     # A count may differ by one where rounding falls the other way, and that path then parts.
     agree = np.isclose(run(), usual, rtol=1e-5, atol=1e-7 * usual.max())
     assert agree.mean() > 0.9 if name in ("ages", "gamma") else agree.all()
+
+
+@pytest.mark.slow
+def test_the_batches_with_twins_share_their_launches(monkeypatch):
+    def run():
+        size = {"t_end": 0.2, "dt": 0.1, "paths": 2**17, "devices": 1}
+        found = se.extinction_probability(gbm(), 0.9, method="plain", solver="euler", **size)
+        return found.value, found.stderr, found.step_error
+
+    usual, twins, launch = run(), [], estimator.sample_batch
+
+    def watched(kernel, inputs, directions, request):
+        twins.extend([request.with_half_step] * (kernel.width > 1))
+        return launch(kernel, inputs, directions, request)
+
+    monkeypatch.setattr(estimator, "sample_batch", watched)
+    monkeypatch.setattr(tuning, "CPU", dataclasses.replace(tuning.GPU, most_paths=2**13))
+    np.testing.assert_allclose(run(), usual, rtol=1e-7)
+    assert len(twins) >= 8
+    assert 0 < sum(map(np.any, twins)) <= len(twins) // 2 + 1

@@ -302,15 +302,19 @@ class _Sampling(Task[Samples]):
             self.firsts = range(0, points, min(most, 1 << (points - 1).bit_length()))
         size = kernel.batch_size * min(self.firsts.step, points)
         self.width = 1 if kernel.moving else estimator.plan.batches_at_once(size, len(starts))
+        # A launch takes as long as its slowest batch, so those with twins are launched together.
+        launches = len(starts) // self.width // estimator.plan.runner.workers
+        self.launches = min(max(launches, 1), _HALVED_EVERY) if self.width > 1 else 1
         self.groups, self.end = len(self.firsts), len(self.firsts) * len(starts)
         splitting = bool(estimator.interacting)
         self.key = f"{starts}, {self.firsts}, {estimator.steps} steps, splitting {splitting}"
         self.key += estimator.label
 
     def batches(self, first: int) -> Iterator[range]:
-        """Each is one launch, whose batches of paths are of the same points."""
+        """Each is a launch or a few, whose batches of paths are of the same points."""
+        most = self.width * self.launches
         while first < self.end:
-            end = min(first + self.width, (first // len(self.starts) + 1) * len(self.starts))
+            end = min(first + most, (first // len(self.starts) + 1) * len(self.starts))
             yield range(first, end)
             first = end
 
@@ -323,20 +327,25 @@ class _Sampling(Task[Samples]):
             segments = Segments(*(x[chosen] if x.ndim == 2 else x for x in segments))
             p, y0 = jax.tree.map(lambda x: x[chosen], (p, y0))
         starts = self.starts[place : place + len(batch)]
-        with jax.enable_x64(segments.dt.dtype == np.float64):
-            found = self._launch(Inputs(p, y0, segments), starts)
-        return functools.reduce(_merged, found)
-
-    def _launch(self, inputs: Inputs, starts: range) -> list[Outcome[Samples]]:
-        own = self.estimator
         requests = [own.request(start, self.starts.stop) for start in starts]
+        order = sorted(range(len(starts)), key=lambda k: not requests[k].with_half_step)
+        found: dict[int, Outcome[Samples]] = {}
+        with jax.enable_x64(segments.dt.dtype == np.float64):
+            for first in range(0, len(order), self.width):
+                together = order[first : first + self.width]
+                each = self._launch(Inputs(p, y0, segments), [requests[k] for k in together])
+                found |= zip(together, each, strict=True)
+        return functools.reduce(_merged, (found[k] for k in sorted(found)))
+
+    def _launch(self, inputs: Inputs, requests: list[Request]) -> list[Outcome[Samples]]:
+        own = self.estimator
         if self.width == 1:
             found = [jax.device_get(own.sample(inputs, requests[0]))]
         else:
             kernel = dataclasses.replace(own.kernel, width=self.width)
-            request = Request.stacked(requests + requests[-1:] * (self.width - len(starts)))
+            request = Request.stacked(requests + requests[-1:] * (self.width - len(requests)))
             each = jax.device_get(sample_batch(kernel, inputs, own.directions, request))
-            found = [jax.tree.map(operator.itemgetter(k), each) for k in range(len(starts))]
+            found = [jax.tree.map(operator.itemgetter(k), each) for k in range(len(requests))]
         for request, ((values, gaps), health) in zip(requests, found, strict=True):
             lost_twins = request.with_half_step & (gaps.samples < values.samples)
             own.plan.check_trial(health.failed.any() or lost_twins[..., 0, :].any())
