@@ -94,13 +94,18 @@ def gradients():
     def ended(model):
         return se.expectation(model, lambda y: y.R.sum(), t_end=50, dt=0.25, paths=2**15)
 
+    def infected(model):
+        return se.expectation(model, lambda y: y.I, t_end=10, paths=2**18)
+
     def dies(model):
         return se.extinction_probability(model, 200, t_end=140, dt=0.5, paths=2**12)
 
     estimates = [
         ("lyapunov", se.models.siri(), lambda m: se.lyapunov(m, paths=4096)),
         ("extinction", rare, lambda m: se.extinction_probability(m, 0.1, t_end=20, paths=2**15)),
-        ("expectation", siqs, lambda m: se.expectation(m, lambda y: y.I, t_end=10, paths=2**18)),
+        ("expectation", siqs, infected),
+        ("expectation, seasons", se.models.sir_saturated(), infected),
+        ("lyapunov, siqs", siqs, lambda m: se.lyapunov(m, paths=4096)),
         ("lyapunov, ages", ages, lambda m: se.lyapunov(m, t_end=100, paths=2048)),
         ("extinction, ages", ages, dies),
         ("expectation, ages", ages, ended),

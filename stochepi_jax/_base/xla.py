@@ -39,7 +39,7 @@ _CPU_OPTIONS = {
 _LLVM_OPTIONS, _WAY_TO_LLVM_OPTIONS = "stochepi_llvm_options", (3, 3, 500)
 # Threefry is one long chain of dependent operations. Two vectors at once hide its latency.
 _INTERLEAVED = "-force-vector-interleave=2"
-# A kernel with more outputs than this is no longer vectorised.
+# A kernel of more than about 250 operations is not vectorised, and more outputs soon make one.
 _MOST_FUSED = 8
 _FOLDS = 4
 # A larger value that all paths share is worth a kernel of its own.
@@ -277,7 +277,8 @@ def written_out(
 ) -> Result:
     """So many passes of a loop over a batch, with all that its paths share made first, in a kernel.
 
-    A GPU would launch a tiny kernel for each such value, like the time of each step.
+    A GPU would launch a tiny kernel for each such value, like the time of each step. A CPU may work
+    one out again for each path, and not vectorise the rest.
     """
     graph = Graph(functools.partial(rewritten, body, without_repeats()), first, batch)
     border = graph.shared_by(paths, _MOST_PACKED)
@@ -301,14 +302,24 @@ def rewritten(
     return jax.tree.unflatten(graph.structure, found)
 
 
-def fuse(arrays: PyTree) -> PyTree:
-    """The identity, on a pytree of float arrays. Those of one shape share a kernel."""
+def unfused(function: Callable[..., Result]) -> Callable[..., Result]:
+    """The same function without any `fuse`, so that a later one can make it all one kernel."""
+
+    def apply(operation: Operation, operands: list[Numeric]) -> list[Numeric]:
+        return operands if operation.name == _fuse.name else operation.apply(operands)
+
+    return functools.partial(rewritten, function, apply)
+
+
+def fuse(arrays: PyTree, most: int = _MOST_FUSED) -> PyTree:
+    """The identity, on a pytree of float arrays. Up to `most` of one shape share a kernel."""
     leaves, structure = jax.tree.flatten(arrays)
     shapes = list(map(jnp.shape, leaves))
     for shape in dict.fromkeys(shapes):
         places = [place for place, own in enumerate(shapes) if own == shape]
         if len(places) > 1:
-            for place, leaf in zip(places, _fuse.bind(*(leaves[k] for k in places)), strict=True):
+            fused = _fuse.bind(*(leaves[k] for k in places), most=most)
+            for place, leaf in zip(places, fused, strict=True):
                 leaves[place] = leaf
     return jax.tree.unflatten(structure, leaves)
 
@@ -332,12 +343,12 @@ def sum_together(arrays: list[Array]) -> list[Array]:
     return [x.sum() for group in _groups(rows) for x in _reduce(group, 0)]
 
 
-def _in_kernels(*leaves: Array) -> list[Array]:
-    return [array for group in _groups(leaves) for array in _in_one_kernel(group)]
+def _in_kernels(*leaves: Array, most: int) -> list[Array]:
+    return [array for group in _groups(leaves, most) for array in _in_one_kernel(group)]
 
 
-def _groups(leaves: Sequence[Array]) -> list[Sequence[Array]]:
-    count = -(-len(leaves) // _MOST_FUSED)
+def _groups(leaves: Sequence[Array], most: int = _MOST_FUSED) -> list[Sequence[Array]]:
+    count = -(-len(leaves) // most)
     ends = [0, *(len(leaves) * (part + 1) // count for part in range(count))]
     return [leaves[a:b] for a, b in itertools.pairwise(ends)]
 
@@ -346,6 +357,10 @@ def _in_one_kernel(leaves: Sequence[Array]) -> Sequence[Array]:
     axis = jnp.ndim(leaves[0])
     padding = [(0, 0, 0)] * axis + [(1, 0, 0)]
     return _reduce([lax.pad(x[..., None], _zero_for(x), padding) for x in leaves], axis)
+
+
+def _in_own_kernel(array: Array) -> Array:
+    return _in_one_kernel([array, array])[0]
 
 
 def _reduce(leaves: Sequence[Array], axis: int) -> Sequence[Array]:
@@ -358,21 +373,21 @@ def _zero_for(leaf: Array) -> Array:
     return jnp.asarray(-0.0, leaf.dtype)
 
 
-def _fuse_but_for_zeros(arrays: Sequence[Numeric]) -> list[Array]:
-    done = fuse({place: x for place, x in enumerate(arrays) if type(x) is not ad.Zero})
+def _fuse_but_for_zeros(arrays: Sequence[Numeric], most: int) -> list[Array]:
+    done = fuse({place: x for place, x in enumerate(arrays) if type(x) is not ad.Zero}, most)
     return [done.get(place, x) for place, x in enumerate(arrays)]
 
 
 def _batch(
-    arrays: Sequence[Array], axes: Sequence[int | None]
+    arrays: Sequence[Array], axes: Sequence[int | None], most: int
 ) -> tuple[list[Array], list[int | None]]:
     pairs = list(enumerate(zip(arrays, axes, strict=True)))
-    done = fuse({i: jnp.moveaxis(x, axis, 0) for i, (x, axis) in pairs if axis is not None})
-    done |= fuse({i: x for i, (x, axis) in pairs if axis is None})
+    done = fuse({i: jnp.moveaxis(x, axis, 0) for i, (x, axis) in pairs if axis is not None}, most)
+    done |= fuse({i: x for i, (x, axis) in pairs if axis is None}, most)
     return [done[i] for i, _ in pairs], [axis if axis is None else 0 for axis in axes]
 
 
-def _through_one_array(*arrays: Array) -> list[Array]:
+def _through_one_array(apart: Callable[[Array], Array], *arrays: Array) -> list[Array]:
     """The identity, by way of one array for all booleans and 32-bit numbers."""
 
     def stored(x: Array) -> Array:
@@ -385,14 +400,14 @@ def _through_one_array(*arrays: Array) -> list[Array]:
     flat, found = [stored(x).ravel() for x in arrays], list(arrays)
     for dtype in dict.fromkeys(x.dtype for x in flat):
         places = [place for place, x in enumerate(flat) if x.dtype == dtype]
-        whole, start = lax.optimization_barrier(jnp.concatenate([flat[k] for k in places])), 0
+        whole, start = apart(jnp.concatenate([flat[k] for k in places])), 0
         for like, place in ((arrays[k], k) for k in places):
             found[place] = restored(whole[start : start + like.size].reshape(like.shape), like)
             start += like.size
     return found
 
 
-def _packed_but_for_zeros(arrays: Sequence[Numeric]) -> list[Array]:
+def _packed_but_for_zeros(arrays: Sequence[Numeric]) -> list[Numeric]:
     done = iter(_packed.bind(*(x for x in arrays if type(x) is not ad.Zero)))
     return [x if type(x) is ad.Zero else next(done) for x in arrays]
 
@@ -413,17 +428,23 @@ _as_one_vector.def_impl(_flattened)
 _as_one_vector.def_abstract_eval(lambda like, *_, function: like.update(weak_type=False))
 mlir.register_lowering(_as_one_vector, mlir.lower_fun(_flattened, multiple_results=False))
 batching.primitive_batchers[_as_one_vector] = _batch_as_one_vector
-_fuse.def_impl(lambda *leaves: leaves)
-_fuse.def_abstract_eval(lambda *types: types)
+_fuse.def_impl(lambda *leaves, most: leaves)
+_fuse.def_abstract_eval(lambda *types, most: types)
 # For a GPU, XLA merges such kernels by itself.
-mlir.register_lowering(_fuse, lambda context, *leaves: leaves)
+mlir.register_lowering(_fuse, lambda context, *leaves, most: leaves)
 mlir.register_lowering(_fuse, mlir.lower_fun(_in_kernels, multiple_results=True), "cpu")
-ad.primitive_jvps[_fuse] = lambda x, tangents: (_fuse.bind(*x), _fuse_but_for_zeros(tangents))
-ad.primitive_transposes[_fuse] = lambda cotangents, *_: _fuse_but_for_zeros(cotangents)
+ad.primitive_jvps[_fuse] = lambda x, tangents, most: (
+    _fuse.bind(*x, most=most),
+    _fuse_but_for_zeros(tangents, most),
+)
+ad.primitive_transposes[_fuse] = lambda cotangents, *_, most: _fuse_but_for_zeros(cotangents, most)
 batching.primitive_batchers[_fuse] = _batch
 _packed.def_impl(lambda *leaves: leaves)
 _packed.def_abstract_eval(lambda *types: types)
-mlir.register_lowering(_packed, mlir.lower_fun(_through_one_array, multiple_results=True))
+# For a CPU, XLA drops a barrier before it makes kernels.
+for _platform, _apart in {None: lax.optimization_barrier, "cpu": _in_own_kernel}.items():
+    _lowered = mlir.lower_fun(functools.partial(_through_one_array, _apart), multiple_results=True)
+    mlir.register_lowering(_packed, _lowered, _platform)
 ad.primitive_jvps[_packed] = lambda x, slopes: (_packed.bind(*x), _packed_but_for_zeros(slopes))
 ad.primitive_transposes[_packed] = lambda cotangents, *_: cotangents
 batching.primitive_batchers[_packed] = lambda arrays, axes: (_packed.bind(*arrays), axes)

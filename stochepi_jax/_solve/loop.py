@@ -33,7 +33,7 @@ from .solvers.splitting import GuardedSplitting
 from .terms import Terms
 
 # Steps come in pairs, as the normals do. A chunk of pairs is what a fast path may have to redo.
-_PAIRS_IN_A_CHUNK = 10
+PAIRS_IN_A_CHUNK = 10
 # Writing both steps of a pair out is faster to run, but twice as slow to compile.
 _MOST_UNROLLED = 12
 # The paths that need guards are redone in blocks, each a share of the batch but of enough values.
@@ -134,7 +134,7 @@ class FixedStepLoop:
 
     @property
     def pairs_in_a_chunk(self) -> int:
-        return self.unroll or _PAIRS_IN_A_CHUNK
+        return self.unroll or PAIRS_IN_A_CHUNK
 
     def chunks(self, segment: Segments) -> Array:
         """How many chunks of steps a segment has."""

@@ -39,7 +39,7 @@ def both_ways(monkeypatch, gradient):
 
 @pytest.mark.parametrize(("slots", "dt"), [(64, 0.01), (4, 0.0013)])
 def test_a_mean_with_a_moving_switch_and_any_size_of_stack(monkeypatch, load, slots, dt):
-    monkeypatch.setattr(sampling, "memory_for", lambda _: Memory(slots=slots, kept=True))
+    monkeypatch.setattr(sampling, "memory_for", lambda *_: Memory(slots=slots, kept=True))
     model, size = load(PULSE), {"t_end": 2, "dt": dt, "paths": 32 * slots, "solver": "euler"}
 
     def mean(p):
@@ -76,3 +76,18 @@ def test_a_chance_of_extinction_with_its_error_bars(monkeypatch):
         # Sixteen batches tell an error bar to about a fifth.
         assert 0.4 < reverse[name].stderr / one.stderr < 2
         assert np.isfinite(reverse[name].step_error)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["sir_saturated", "sir_mutation"])
+def test_an_odd_number_of_steps_with_seasons_or_several_noises(monkeypatch, name):
+    model = se.load_model(name)
+    size = {"t_end": 0.33, "dt": 0.01, "paths": 256, "float64": True}
+
+    def mean(p):
+        return se.expectation(model.with_parameters(p), lambda y: y.S**2, **size).value
+
+    with jax.enable_x64():
+        forward, reverse = both_ways(monkeypatch, lambda: jax.grad(mean)(dict(model.parameters)))
+    for key, value in forward.items():
+        assert float(reverse[key]) == pytest.approx(float(value), rel=1e-6, abs=1e-12), key

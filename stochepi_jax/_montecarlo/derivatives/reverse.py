@@ -20,6 +20,7 @@ from ..._base.types import Numeric
 from ..._model.entries import number_at, with_numbers
 from ..._model.model import Model
 from ..._solve.grid import Inputs
+from ..._solve.reverse.adjoint import slots_for
 from ..plan import off_the_stride
 
 # Forward mode costs a run for each number, and reverse mode about so many for all.
@@ -29,10 +30,14 @@ FEWEST_BATCHES = 16
 
 
 class Moving(NamedTuple):
-    """The inputs that change with the numbers: some `parameters`, and perhaps the `times`."""
+    """The inputs that change with the numbers: some `parameters`, and perhaps the `times`.
+
+    The pass forward keeps the state in so many `slots`.
+    """
 
     parameters: tuple[str, ...]
     times: bool
+    slots: int
 
 
 @dataclass(frozen=True)
@@ -76,8 +81,10 @@ class Pullback:
             lambda x: eqx.filter_jvp(inputs_at, (x,), (x,))[1][0], values
         )
         names = tuple(name for name, change in p.items() if change is not None)
-        moving = Moving(names, segments.t_start is not None or segments.dt is not None)
-        return eqx.combine(floats, rest), Pullback(in_own_precision, row, moving)
+        times = segments.t_start is not None or segments.dt is not None
+        inputs = eqx.combine(floats, rest)
+        moving = Moving(names, times, slots_for(inputs.segments))
+        return inputs, Pullback(in_own_precision, row, moving)
 
     def __call__(self, by_inputs: Inputs) -> Array:
         segments = by_inputs.segments._replace(dt=by_inputs.segments.dt / self.factor)

@@ -150,7 +150,7 @@ class CoupledLevels:
         if kernel.moving is None:
             return make(given, stream)
         p = with_constants_worked_out(kernel.equations, given)
-        memory = memory_for(self.inputs.segments)
+        memory = memory_for(self.inputs.segments, kernel.moving.slots)
         wrt = {*kernel.moving.parameters, *(p.keys() - given.keys())}
         return AdjointLoop(make, memory, p, stream, wrt, kernel.moving.times)
 

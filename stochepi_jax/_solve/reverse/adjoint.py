@@ -15,10 +15,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ..._base.graphs import is_traced
 from ..._base.types import PyTree
 from ..._model.equations import Values
 from ..grid import Segments
-from ..loop import FixedStepLoop
+from ..loop import PAIRS_IN_A_CHUNK, FixedStepLoop
 from ..propagator import Batch, PathHealth
 from ..random.normals import Stream
 from .retracing import (
@@ -33,6 +34,7 @@ from .retracing import (
 
 # From parameters and a stream.
 LoopMaker = Callable[[Values, Stream], FixedStepLoop]
+_FEWEST_SLOTS, MOST_SLOTS = 12, 64
 
 
 class Memory(NamedTuple):
@@ -45,9 +47,22 @@ class Memory(NamedTuple):
     kept: bool = False
 
 
-def memory_for(segments: Segments) -> Memory:
+def memory_for(segments: Segments, slots: int = MOST_SLOTS) -> Memory:
     """A stack is kept for each of a few segments. With more, a small one is made afresh."""
-    return Memory(slots=64, kept=True) if len(segments.slot) <= 8 else Memory(slots=12)
+    if len(segments.slot) <= 8:
+        return Memory(slots=slots, kept=True)
+    return Memory(slots=_FEWEST_SLOTS)
+
+
+def slots_for(segments: Segments) -> int:
+    """How many a stack that is kept can use. Each costs time even when it is empty.
+
+    There are few sizes, so that another step seldom compiles anything.
+    """
+    if is_traced(segments.steps):
+        return MOST_SLOTS
+    chunks = int(segments.steps.max()) // (2 * PAIRS_IN_A_CHUNK) + 1
+    return next((x for x in (_FEWEST_SLOTS, 2 * _FEWEST_SLOTS) if chunks <= x), MOST_SLOTS)
 
 
 @dataclass

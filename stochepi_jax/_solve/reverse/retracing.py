@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..._base.types import Numeric, PyTree
-from ..._base.xla import fuse
+from ..._base.xla import fuse, written_out
 from ..._model.equations import Values
 from ..grid import Segments
 from ..loop import FixedStepLoop
@@ -18,6 +18,7 @@ from .pullback import pull_back, pull_back_arrays
 
 # The part of a batch that has a derivative: the state, and that of each path statistic.
 Smooth = tuple[Values, tuple[PyTree, ...]]
+_FEWEST_IN_PAIRS = 8
 
 
 def smooth_part(batch: Batch) -> Smooth:
@@ -94,7 +95,9 @@ class Retracing:
             return with_row(carry[0], k + 1, part), margin if watched else carry[1]
 
         first = with_row(blank_rows(smooth_part(start), self.rows), 0, smooth_part(start))
-        states, last = lax.fori_loop(0, self.steps, step, (first, start.solver_state))
+        # A function of time, left among the reads of a row, would be worked out for each path.
+        apart = functools.partial(written_out, step, 1, self.loop.paths)
+        states, last = lax.fori_loop(jnp.int32(0), self.steps, apart, (first, start.solver_state))
         return states, start._replace(y=row_of(states, self.steps)[0], solver_state=last)
 
     def _pull(self, solver: Solver, states: Smooth, of_last: Smooth) -> tuple[Smooth, PyTree]:
@@ -107,13 +110,16 @@ class Retracing:
             return row_of(states, k), self._given(k, self.batch)
 
         equations = self.loop.equations
-        pull = pull_back_arrays if equations.groups else pull_back
-        return pull(step, self.moving, at, self.steps, of_last, equations.over_paths)
+        given = step, self.moving, at, self.steps, of_last, equations.over_paths
+        if equations.groups:
+            return pull_back_arrays(*given)
+        return pull_back(*given, in_pairs=self.rows > _FEWEST_IN_PAIRS)
 
     def _given(self, k: Array, batch: Batch) -> tuple[Batch, PyTree, Array]:
         normals = row_of(self.normals, k + self.skipped)
         if normals is not None and not self.loop.equations.groups:
-            normals = list(normals)
+            # Several reads of one row would stop the step's kernel being vectorised.
+            normals = fuse(list(normals))
         return batch, normals, self.loop.normals.paths
 
     def _step(self, solver: Solver, k: Array, moving: PyTree, part: Smooth, given: PyTree) -> Batch:
