@@ -67,7 +67,8 @@ def sources():
     ("pattern", "files"),
     [
         (r"jax\.(core|extend|interpreters)|\.(jaxpr|invars|outvars)\b", {"graphs.py", "xla.py"}),
-        ("compiler_options=|Primitive", {"xla.py"}),
+        (r"Primitive|jax\._src|\bxla_(cpu|backend|disable)_", {"xla.py"}),
+        ("compiler_options=", {"kernels.py", "xla.py"}),
     ],
 )
 def test_only_the_base_knows_the_internals_of_jax(pattern, files):

@@ -5,9 +5,9 @@ import jax.numpy as jnp
 
 from .._base.errors import InputError
 from .._base.graphs import eagerly, is_traced
+from .._base.kernels import compiled_quickly
 from .._base.numbers import finite
 from .._base.types import Numeric
-from .._base.xla import compiled_quickly
 from .._deterministic.disease_free import infected_of
 from .._model.equations import Equations, Values
 from .._model.groups.layout import total

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._base.calendar import Time
+from .._base.dating.calendar import Time
 from .._base.errors import InputError, warn
 from .._base.graphs import eagerly, is_traced
 from .._base.numbers import finite

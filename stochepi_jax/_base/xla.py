@@ -11,8 +11,8 @@ import itertools
 import math
 import os
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import Protocol, TypeVar
+from contextlib import AbstractContextManager
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -25,7 +25,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxlib import xla_client
 
-from .graphs import Graph, Operation, interpret, is_float, is_traced, is_tracing, without_repeats
+from .graphs import Graph, Operation, interpret, is_float, without_repeats
 from .types import Numeric, PyTree
 
 _CPU_OPTIONS = {
@@ -46,89 +46,11 @@ _FOLDS = 4
 _MOST_PACKED = 256
 _COSTLY = ("div", "sqrt", "rsqrt", "exp", "log", "log1p", "expm1", "tanh", "logistic")
 Result = TypeVar("Result")
-_runners: list[Callable[..., PyTree]] = []
 _fuse = Primitive("stochepi_fuse")
 _fuse.multiple_results = True
 _as_one_vector = Primitive("stochepi_as_one_vector")
 _packed = Primitive("stochepi_packed")
 _packed.multiple_results = True
-
-
-class Decorator(Protocol):
-    def __call__(self, function: Callable[..., Result], /) -> Callable[..., Result]: ...
-
-
-@dataclass(frozen=True)
-class Kernel:
-    """A function for XLA to compile.
-
-    Attributes:
-        static: how many of its arguments, the first ones, are part of the code.
-        donated: the place of an argument whose memory a result may take over.
-        options: gives the compiler's.
-    """
-
-    function: Callable[..., PyTree]
-    static: int
-    donated: int | None
-    options: Callable[[], dict[str, PyTree]]
-
-    @property
-    def name(self) -> str:
-        return f"{self.function.__module__}.{self.function.__qualname__}"
-
-    @functools.cached_property
-    def jitted(self) -> PyTree:
-        return self._jit(compiler_options=self.options())
-
-    @functools.cached_property
-    def nested(self) -> PyTree:
-        """Only the outermost jit may have compiler options."""
-        return self._jit()
-
-    def compile_flat(self, static: PyTree, moving: PyTree) -> tuple[jax.stages.Compiled, bool]:
-        """Compile it as a function of the leaves of `moving`. Also says if it calls LAPACK."""
-        leaves, structure = jax.tree.flatten(moving)
-        owners = [k for k, x in enumerate(moving, self.static) for _ in jax.tree.leaves(x)]
-
-        def flat(*leaves: PyTree) -> PyTree:
-            return self.function(*static, *jax.tree.unflatten(structure, leaves))
-
-        flat.__name__ = f"{self.function.__name__}_of_leaves"
-        donated = [place for place, owner in enumerate(owners) if owner == self.donated]
-        jitted = jax.jit(flat, donate_argnums=donated, compiler_options=self.options())
-        lowered = jitted.lower(*leaves)
-        # What came from JAX's own cache would be stored without its code, so this never goes there.
-        with config.persistent_cache_min_compile_time_secs(math.inf):
-            return lowered.compile(), "@lapack_" in lowered.as_text()
-
-    def _jit(self, **more: PyTree) -> PyTree:
-        static, donated = range(self.static), () if self.donated is None else self.donated
-        return jax.jit(self.function, static_argnums=static, donate_argnums=donated, **more)
-
-
-def compiled(static: int = 0, donated: int | None = None) -> Decorator:
-    """`jax.jit` with our compiler options, wherever JAX allows them. See `Kernel`."""
-    return _as_kernel(static, donated, _usual_options)
-
-
-def compiled_quickly(static: int = 0, optimised: bool = False) -> Decorator:
-    """`jax.jit` for a function that takes far longer to compile than to run.
-
-    Args:
-        optimised: for long loops. It about doubles the compiling, and runs three times as fast.
-    """
-    return _as_kernel(static, None, lambda: _quick_options(int(optimised)))
-
-
-def run_kernels_with(runner: Callable[..., PyTree] | None) -> None:
-    """Have a cache run each `Kernel` on its arguments, or with None have JAX do so."""
-    _runners[:] = [runner] if runner else []
-
-
-def load_lapack() -> None:
-    """JAX finds LAPACK as it lowers a call to it, so a kernel that was stored would find none."""
-    jax.jit(lax.linalg.cholesky).lower(jax.ShapeDtypeStruct((1, 1), jnp.float32))
 
 
 def compiler_target() -> str:
@@ -137,37 +59,21 @@ def compiler_target() -> str:
     return f"{jaxlib.version.__version__} {topology.fingerprint()}"
 
 
-def _as_kernel(*settings: PyTree) -> Decorator:
-    def decorate(function: Callable[..., Result]) -> Callable[..., Result]:
-        @functools.wraps(function)
-        def in_full(*args: PyTree) -> Result:
-            # A GPU would give a user's own matrix products about three digits.
-            with jax.default_matmul_precision("highest"):
-                return function(*args)
-
-        kernel = Kernel(in_full, *settings)
-
-        @functools.wraps(function)
-        def call(*args: PyTree) -> PyTree:
-            if is_traced(args) or is_tracing():
-                return kernel.nested(*args)
-            return _runners[0](kernel, *args) if _runners else kernel.jitted(*args)
-
-        vars(call)["lower"] = lambda *args: kernel.jitted.lower(*args)
-        return call
-
-    return decorate
+def outside_jax_cache() -> AbstractContextManager[None]:
+    """Keeps what is compiled out of JAX's persistent cache."""
+    return config.persistent_cache_min_compile_time_secs(math.inf)
 
 
-def _usual_options() -> dict[str, PyTree]:
+def usual_options() -> dict[str, PyTree]:
+    """The compiler's options for a kernel that runs long."""
     # With XLA's older emitters, interleaving can keep LLVM busy for many minutes.
     older = "xla_cpu_use_fusion_emitters=false" in os.environ.get("XLA_FLAGS", "")
     return _CPU_OPTIONS | ({} if older else _for_llvm(_INTERLEAVED))
 
 
 @functools.cache
-def _quick_options(level: int) -> dict[str, PyTree]:
-    """XLA's older emitters compile in half the time, for as long as it has them."""
+def quick_options(level: int) -> dict[str, PyTree]:
+    """Those that compile soonest: XLA's older emitters, for as long as it has them."""
     options = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": level}
     try:
         jax.jit(lambda: 0, compiler_options=options).lower().compile()

@@ -11,8 +11,8 @@ import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
+from .._base.kernels import compiled_quickly
 from .._base.types import Numeric
-from .._base.xla import compiled_quickly
 from .._model.equations import Values
 from .._model.groups.layout import total
 from .._model.model import Model

@@ -6,7 +6,7 @@ import numpy as np
 from jax import Array
 from jax.scipy.linalg import block_diag
 
-from .._base.xla import compiled_quickly
+from .._base.kernels import compiled_quickly
 from .._model.equations import Equations, Values
 from .._solve.history import Delayed
 from .linear import lags_by_cell

@@ -23,8 +23,8 @@ from .._base.graphs import (
     linearity,
     vanishes,
 )
+from .._base.kernels import compiled_quickly
 from .._base.types import Numeric, PyTree
-from .._base.xla import compiled_quickly
 from .._model.equations import Equations, Values
 from .._model.groups.layout import Layout
 from .._model.model import Model

@@ -10,11 +10,11 @@ import numpy as np
 import scipy.linalg
 from jax import Array, lax
 
-from .._base.calendar import Time
+from .._base.dating.calendar import Time
 from .._base.errors import InputError
 from .._base.graphs import eagerly, is_traced
+from .._base.kernels import compiled_quickly
 from .._base.numbers import finite
-from .._base.xla import compiled_quickly
 from .._model.equations import Equations, Values
 from .._model.groups.layout import Layout
 from .._model.model import Model, changed

@@ -14,8 +14,8 @@ import numpy as np
 from jax import Array, lax
 
 from .._base.graphs import Graph
+from .._base.kernels import compiled_quickly
 from .._base.types import Numeric
-from .._base.xla import compiled_quickly
 from .._model.components.regimes import REGIME
 from .._model.equations import Equations, NewInfections, Values
 from .._solve.history import Delayed

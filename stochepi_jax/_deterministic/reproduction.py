@@ -10,9 +10,9 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import expm
 
+from .._base.kernels import compiled_quickly
 from .._base.numbers import on_host
 from .._base.types import Numeric
-from .._base.xla import compiled_quickly
 from .._model.equations import NewInfections, Values
 from .._model.groups.layout import total
 from .._model.model import Model

@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array, lax
 
 from .._base.graphs import Graph, Marks, Nonlinear, Operation, linearity
+from .._base.kernels import compiled_quickly
 from .._base.types import Numeric
-from .._base.xla import compiled_quickly
 from .._model.equations import Equations, Values
 from .._model.groups.layout import total
 from .._solve.discontinuities import discontinuity_times

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._base.kernels import compiled
 from .._base.types import Numeric, PyTree
-from .._base.xla import compiled
 from .._model.entries import owners_of, vector_of, with_numbers, with_vector
 from .._model.equations import Equations, Values
 from .._model.model import Model

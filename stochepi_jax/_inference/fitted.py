@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, ClassVar, Self
 import numpy as np
 
 from .. import models
-from .._base.calendar import DATE, Calendar, has_dates, is_dated, printed_time, printed_times
+from .._base.dating.calendar import DATE, Calendar, has_dates, is_dated, printed_time, printed_times
 from .._base.errors import InputError, ModelWarning, warn
 from .._base.estimate import Estimate
 from .._base.labels import Labels

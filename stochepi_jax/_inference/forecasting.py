@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
-from .._base.calendar import has_dates, printed_time
+from .._base.dating.calendar import has_dates, printed_time
 from .._base.errors import InputError, warn
 from .._base.numbers import finite, whole
 from .._base.types import Numeric, Record

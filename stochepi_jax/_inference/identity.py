@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from .._base.calendar import DAYS_IN, date_in, has_dates, is_dated
+from .._base.dating.calendar import DAYS_IN, date_in, has_dates, is_dated
 from .._base.types import Numeric, Record
 from .._model.components.laws import as_law
 from .._model.fingerprint import up_to_date

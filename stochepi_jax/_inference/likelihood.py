@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax import lax
 
-from .._base.calendar import printed_times
+from .._base.dating.calendar import printed_times
 from .._base.estimate import Estimate
 from .._base.graphs import eagerly, is_traced
 from .._base.numbers import array_module, whole

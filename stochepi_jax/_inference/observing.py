@@ -7,7 +7,7 @@ from collections.abc import Mapping
 import jax
 import numpy as np
 
-from .._base.calendar import Calendar, has_dates, printed_times
+from .._base.dating.calendar import Calendar, has_dates, printed_times
 from .._base.errors import InputError, suggest, within
 from .._base.graphs import Graph
 from .._base.labels import Labels

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._base.calendar import printed_times
+from .._base.dating.calendar import printed_times
 from .._base.types import Numeric, Record
 from .._montecarlo.derivatives.derived import jump_warnings
 from .._montecarlo.diagnostics import health_warnings, step_error_warnings

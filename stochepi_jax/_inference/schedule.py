@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._base.calendar import Calendar, date_in, has_dates, is_dated, printed_time
+from .._base.dating.calendar import Calendar, date_in, has_dates, is_dated, printed_time
 from .._base.errors import InputError
 from .._base.numbers import finite
 from .._base.types import Numeric

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from .._base.calendar import printed_times
+from .._base.dating.calendar import printed_times
 from .._base.errors import InputError, within
 from .._base.labels import Labels
 from .._base.types import Record

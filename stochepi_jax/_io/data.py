@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 
-from .._base.calendar import printed_time
+from .._base.dating.calendar import printed_time
 from .._base.errors import InputError, within
 from .._base.labels import Labels
 from .grouped.notes import summarised

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .._base.calendar import DAY, are_whole_days, has_dates
+from .._base.dating.calendar import DAY, are_whole_days, has_dates
 from .._base.errors import InputError, known, warn, within
 from .._base.files import replacing
 from .._model.groups.layout import name_and_labels

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._base.calendar import DAY, are_whole_days, has_dates, printed_time
+from .._base.dating.calendar import DAY, are_whole_days, has_dates, printed_time
 from .._base.errors import InputError
 from .spacing import PERIODS, Spacing
 

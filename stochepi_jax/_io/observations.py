@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .._base.calendar import DATE, DAY, has_dates, printed_time, printed_times
+from .._base.dating.calendar import DATE, DAY, has_dates, printed_time, printed_times
 from .._base.errors import InputError
 from .._base.types import Record
 from .._plots.style import Drawn, OptionalAxes

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._base.calendar import DATE, DAY, SECOND, has_dates
+from .._base.dating.calendar import DATE, DAY, SECOND, has_dates
 
 _MONTH = "datetime64[M]"
 # Times in years are printed with few digits, and months differ in length.

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._base.calendar import has_dates, printed_time
+from .._base.dating.calendar import has_dates, printed_time
 from .._base.errors import InputError, within
 from .._base.types import Record
 from .data import Source, read_data, table_in

@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .._base.calendar import date_in, is_dated
+from .._base.dating.calendar import date_in, is_dated
 from .._base.errors import InputError, within
 from .._base.types import Json, PyTree, Record
 from .._model.components.events import Event

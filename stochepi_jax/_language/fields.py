@@ -4,8 +4,8 @@ import datetime
 import math
 from collections.abc import Collection
 
-from .._base.calendar import DAYS_IN, date_in
-from .._base.dates import written
+from .._base.dating.calendar import DAYS_IN, date_in
+from .._base.dating.dates import written
 from .._base.errors import InputError, suggest, within
 from .._base.numbers import finite, whole
 from .._base.types import Record

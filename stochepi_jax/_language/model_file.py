@@ -6,7 +6,7 @@ from typing import cast
 
 import numpy as np
 
-from .._base.calendar import CALENDAR_YEAR
+from .._base.dating.calendar import CALENDAR_YEAR
 from .._base.errors import InputError, ModelWarning, warn, within
 from .._base.labels import Labels
 from .._base.namespace import Namespace

@@ -5,7 +5,7 @@ import graphlib
 import re
 from collections.abc import Iterable, Iterator, Mapping
 
-from .._base.calendar import CALENDAR_YEAR
+from .._base.dating.calendar import CALENDAR_YEAR
 from .._base.deferred import jax
 from .._base.errors import InputError, known, suggest, within
 from .._base.numbers import whole

@@ -9,7 +9,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from .._base.calendar import Calendar
+from .._base.dating.calendar import Calendar
 from .._base.errors import InputError, known
 from .._base.graphs import is_traced
 from .._base.namespace import Namespace, UnknownNameError

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from .._base.calendar import Calendar, date_in, is_dated, printed_time
+from .._base.dating.calendar import Calendar, date_in, is_dated, printed_time
 from .._base.errors import InputError
 from .._base.types import Json
 from .about import RunDefaults

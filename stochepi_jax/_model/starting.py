@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Iterable
 
-from .._base.calendar import Calendar, date_in, printed_time
+from .._base.dating.calendar import Calendar, date_in, printed_time
 from .._base.namespace import Namespace
 from .._base.numbers import array_module
 from .._base.types import Numeric

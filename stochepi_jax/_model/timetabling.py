@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from .._base.calendar import Calendar
+from .._base.dating.calendar import Calendar
 from .._base.errors import InputError, known, within
 from .._base.graphs import Graph, eagerly
 from .._base.namespace import Namespace

@@ -8,7 +8,7 @@ from jax import Array
 
 from .._base.errors import InputError
 from .._base.graphs import eagerly, is_traced
-from .._base.xla import compiled_quickly
+from .._base.kernels import compiled_quickly
 from .._model.equations import Equations
 from .._model.starting import start_of
 from .._runtime import hosts

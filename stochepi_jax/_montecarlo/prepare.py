@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import TypeVar, cast
 
-from .._base.calendar import is_dated
+from .._base.dating.calendar import is_dated
 from .._base.errors import InputError
 from .._base.graphs import is_traced
 from .._base.numbers import finite

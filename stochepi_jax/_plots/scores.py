@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 from matplotlib.axes import Axes
 
-from .._base.calendar import has_dates
+from .._base.dating.calendar import has_dates
 from .._base.types import Json
 from .style import COLOURS, Drawn, figure_of, literal, panels, show_dates
 

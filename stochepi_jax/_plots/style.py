@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, NamedTuple, TypeAlias, cast
 
 import numpy as np
 
-from .._base.calendar import Calendar
+from .._base.dating.calendar import Calendar
 from .._base.files import replacing
 from .._base.types import Json
 

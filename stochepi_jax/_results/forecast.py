@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, ClassVar, Self
 
 import numpy as np
 
-from .._base.calendar import DATE, has_dates, printed_times
+from .._base.dating.calendar import DATE, has_dates, printed_times
 from .._base.errors import InputError
 from .._base.namespace import Namespace
 from .._base.types import Json, Record

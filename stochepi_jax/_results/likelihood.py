@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, ClassVar, Self
 import equinox as eqx
 import numpy as np
 
-from .._base.calendar import printed_times
+from .._base.dating.calendar import printed_times
 from .._base.estimate import FIELDS, Estimate
 from .._base.numbers import rounded
 from .._base.types import Json, Numeric, PyTree, Record

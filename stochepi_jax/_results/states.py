@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .._base.calendar import DATE, has_dates, printed_times
+from .._base.dating.calendar import DATE, has_dates, printed_times
 from .._base.errors import InputError, known
 from .._base.labels import cell_name
 from .._base.namespace import Namespace

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, ClassVar, Protocol, Self
 
 import numpy as np
 
-from .._base.calendar import Calendar, printed_time, printed_times
+from .._base.dating.calendar import Calendar, printed_time, printed_times
 from .._base.errors import InputError
 from .._base.files import replacing
 from .._base.numbers import finite

@@ -15,11 +15,12 @@ import jax
 import numpy as np
 from jax.experimental import serialize_executable
 
-from .._base import xla
+from .._base import kernels
 from .._base.errors import InputError
 from .._base.files import replacing
 from .._base.graphs import OpaqueError
 from .._base.types import PyTree
+from .._base.xla import compiler_target
 from .._model.equations import Equations
 from .._model.fingerprint import fingerprint, parts_of, user_code_in
 
@@ -29,8 +30,8 @@ Loaded = Callable[..., PyTree]
 
 
 def keep_in(folder: Path | None) -> None:
-    """Keep the kernels of `xla.compiled` in a folder from now on, or with None stop."""
-    xla.run_kernels_with(folder and KernelCache(folder))
+    """Keep the kernels of `kernels.compiled` in a folder from now on, or with None stop."""
+    kernels.run_kernels_with(folder and KernelCache(folder))
 
 
 class KernelCache:
@@ -41,7 +42,7 @@ class KernelCache:
         self._loaded: dict[PyTree, Loaded | None] = {}
         self._locks: dict[PyTree, threading.Lock] = {}
 
-    def __call__(self, kernel: xla.Kernel, *arguments: PyTree) -> PyTree:
+    def __call__(self, kernel: kernels.Kernel, *arguments: PyTree) -> PyTree:
         if jax.default_backend() != "cpu" or jax.device_count() > 1:
             return kernel.jitted(*arguments)
         static, moving = arguments[: kernel.static], arguments[kernel.static :]
@@ -55,14 +56,14 @@ class KernelCache:
         loaded = self._loaded[call]
         return loaded(*leaves) if loaded else kernel.jitted(*arguments)
 
-    def _fetched(self, key: str, kernel: xla.Kernel, static: PyTree, moving: PyTree) -> Loaded:
+    def _fetched(self, key: str, kernel: kernels.Kernel, static: PyTree, moving: PyTree) -> Loaded:
         file = self._folder / f"kernel-{key}"
         with contextlib.suppress(OSError):
             content = file.read_bytes()
             if hashlib.sha256(content[32:]).digest() == content[:32]:
                 needs_lapack, stored = pickle.loads(content[32:])
                 if needs_lapack:
-                    xla.load_lapack()
+                    kernels.load_lapack()
                 return serialize_executable.deserialize_and_load(*stored)
         compiled, needs_lapack = kernel.compile_flat(static, moving)
         # Not every kernel or result can be stored, and it is then compiled each time.
@@ -73,7 +74,7 @@ class KernelCache:
         return compiled
 
 
-def _key(kernel: xla.Kernel, static: PyTree, structure: PyTree, types: PyTree) -> str | None:
+def _key(kernel: kernels.Kernel, static: PyTree, structure: PyTree, types: PyTree) -> str | None:
     """None if the kernel is not to be kept. JAX cannot store all that a user's code may call."""
     fixed = static, list(_labels_of(structure))
     found = list(_equations_in(fixed))
@@ -108,4 +109,4 @@ def _versions() -> tuple[str, ...]:
     source = hashlib.sha256(b"".join(map(Path.read_bytes, sorted(_PACKAGE.rglob("*.py")))))
     settings = sorted(x for x in os.environ.items() if x[0].startswith(("JAX_", "XLA_")))
     libraries = version("diffrax"), *(each.__version__ for each in (jax, equinox, np))
-    return source.hexdigest(), repr(settings), xla.compiler_target(), *libraries
+    return source.hexdigest(), repr(settings), compiler_target(), *libraries

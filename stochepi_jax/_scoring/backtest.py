@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple, Unpack
 
 import numpy as np
 
-from .._base.calendar import CALENDAR_YEAR, printed_time
+from .._base.dating.calendar import CALENDAR_YEAR, printed_time
 from .._base.errors import AccuracyWarning, InputError, warn, within
 from .._base.graphs import eagerly
 from .._base.numbers import whole

@@ -16,8 +16,8 @@ from jax.typing import DTypeLike
 
 from .._base.errors import warn
 from .._base.graphs import Graph, Marks, Operation, is_float, is_traced, union
+from .._base.kernels import compiled_quickly
 from .._base.types import Numeric, PyTree
-from .._base.xla import compiled_quickly
 from .._model.components import covariates
 from .._model.equations import Equations, Values
 from .grid import NOT_SAVED, Segments

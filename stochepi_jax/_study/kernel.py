@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .._base.kernels import compiled
 from .._base.types import Numeric
-from .._base.xla import compiled
 from .._model.entries import numbers_of, vector_of, with_numbers, with_vector
 from .._model.equations import Equations, Values, own_value
 from .._model.model import Model

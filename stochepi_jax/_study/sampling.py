@@ -6,8 +6,8 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from .._base.kernels import compiled_quickly
 from .._base.types import Numeric
-from .._base.xla import compiled_quickly
 from .._montecarlo.measurement import Health
 from .._montecarlo.reducers.sketch import (
     BINS,

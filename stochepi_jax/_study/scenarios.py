@@ -9,9 +9,9 @@ import numpy as np
 
 from .._base.errors import InputError, within
 from .._base.graphs import Graph, eagerly
+from .._base.kernels import compiled_quickly
 from .._base.namespace import Namespace, UnknownNameError
 from .._base.types import Numeric, PyTree
-from .._base.xla import compiled_quickly
 from .._model.entries import entries_of, number_at, numbers_of, owners_of, place_of
 from .._model.equations import Values
 from .._model.fingerprint import fingerprint_of_function, or_unique

@@ -7,14 +7,14 @@ import numpy as np
 import pytest
 
 import stochepi_jax as se
-from stochepi_jax._base import xla
+from stochepi_jax._base import kernels
 from stochepi_jax._runtime import kernel_cache
 from tests.support import gbm
 
 traces = []
 
 
-@xla.compiled_quickly(static=1)
+@kernels.compiled_quickly(static=1)
 def drift_of(equations, y, p):
     traces.append(equations)
     return equations.drift(0.0, y, p)

@@ -9,8 +9,8 @@ from jax import Array, lax
 
 from ..._base.errors import InputError
 from ..._base.graphs import Graph, eagerly, is_traced
+from ..._base.kernels import compiled_quickly
 from ..._base.types import Numeric
-from ..._base.xla import compiled_quickly
 from ..._deterministic.attractor import Attractor, Kind, attractor_of
 from ..._deterministic.disease_free import DiseaseFree
 from ..._deterministic.leading import leading_vectors, top_eigenvalue

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..._base.kernels import compiled
 from ..._base.types import Numeric, PyTree
-from ..._base.xla import compiled
 from ..._model.entries import owners_of
 from ..._model.equations import Values, own_value
 from ..._model.model import Model

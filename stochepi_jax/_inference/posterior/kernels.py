@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ..._base.kernels import compiled
 from ..._base.types import Numeric, PyTree
-from ..._base.xla import compiled
 from ..._model.entries import starts_in_domain, with_vector
 from ..._model.model import Model
 from ..._model.study.priors import Prior

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._base.calendar import printed_time
-from ..._base.xla import compiled_quickly
+from ..._base.dating.calendar import printed_time
+from ..._base.kernels import compiled_quickly
 from ..._deterministic.disease_free import DiseaseFree
 from ..._deterministic.effective import next_generation_now, spectral_radii
 from ..._model.equations import Equations, NewInfections, Values

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._base.calendar import has_dates
+from ..._base.dating.calendar import has_dates
 from ..._base.errors import InputError
 from ..._base.labels import Labels, cell_name, spelling_of
 from ..tables import headings

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import epiweeks
 import numpy as np
 
-from ..._base.calendar import DATE, SECOND
-from ..._base.dates import NAMED_MONTH_ORDERS, ORDERS, Written, is_date, written
+from ..._base.dating.calendar import DATE, SECOND
+from ..._base.dating.dates import NAMED_MONTH_ORDERS, ORDERS, Written, is_date, written
 from ..._base.errors import InputError
 from ..spacing import Spacing, fullness
 from . import headings

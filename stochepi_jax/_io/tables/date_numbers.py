@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..._base.calendar import SECOND
+from ..._base.dating.calendar import SECOND
 from ..._base.errors import InputError
 from ..spacing import fullness
 from . import headings

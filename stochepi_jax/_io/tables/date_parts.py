@@ -5,8 +5,8 @@ from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
-from ..._base.calendar import DAY
-from ..._base.dates import month_named, written
+from ..._base.dating.calendar import DAY
+from ..._base.dating.dates import month_named, written
 from ..._base.errors import InputError
 from . import headings
 from .date_column import NOT_A_DATE, Times, dates_from, numbered_periods, season_in, with_century

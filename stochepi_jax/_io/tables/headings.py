@@ -2,7 +2,7 @@
 
 import re
 
-from ..._base.dates import without_accents
+from ..._base.dating.dates import without_accents
 
 _UNITS = {
     unit: re.compile(pattern)

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from ..._base.dates import ORDERS
+from ..._base.dating.dates import ORDERS
 from ..._base.errors import InputError, known
 
 WEEK_SYSTEMS = ("iso", "mmwr")

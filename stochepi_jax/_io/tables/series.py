@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._base.calendar import printed_time
+from ..._base.dating.calendar import printed_time
 from ..._base.errors import InputError, suggest
 from . import numerals
 from .date_column import Times, holds_date, read_dates

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._base.calendar import SECOND
-from ..._base.dates import seconds_in
+from ..._base.dating.calendar import SECOND
+from ..._base.dating.dates import seconds_in
 from ..._base.errors import InputError
 from . import headings, numerals
 from .date_column import NOT_A_DATE, Times, holds_date, read_dates, season_in

@@ -6,8 +6,8 @@ from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 
-from ..._base.calendar import DATE, DAY, has_dates
-from ..._base.dates import ORDERS
+from ..._base.dating.calendar import DATE, DAY, has_dates
+from ..._base.dating.dates import ORDERS
 from ..._base.errors import InputError
 from ..spacing import PERIODS, Spacing
 from . import headings

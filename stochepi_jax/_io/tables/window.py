@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._base.calendar import DAY, SECOND, date_in, has_dates, printed_time
-from ..._base.dates import written
+from ..._base.dating.calendar import DAY, SECOND, date_in, has_dates, printed_time
+from ..._base.dating.dates import written
 from ..._base.errors import InputError
 from ..._base.types import Numeric
 from ..spacing import PERIODS

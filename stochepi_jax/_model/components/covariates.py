@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 from numpy.typing import ArrayLike
 
-from ..._base.calendar import (
+from ..._base.dating.calendar import (
     CALENDAR_YEAR,
     DATE,
     Calendar,

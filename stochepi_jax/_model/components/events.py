@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._base.calendar import Calendar, date_in, is_dated, printed_time
+from ..._base.dating.calendar import Calendar, date_in, is_dated, printed_time
 from ..._base.errors import InputError
 from ..._base.namespace import Namespace
 from ..._base.types import Numeric, PyTree

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ..._base.kernels import compiled_quickly
 from ..._base.types import Numeric
-from ..._base.xla import compiled_quickly
 from ..._model.equations import Equations, Values
 from ..._model.model import Model
 from ..._solve.solvers.at_bounds import at_bounds

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ..._base.kernels import compiled
 from ..._base.types import PyTree
-from ..._base.xla import compiled
 from ..._model.equations import Equations, Values
 from ..._solve.exact import loop_for
 from ..._solve.grid import NOT_SAVED, Inputs, Segments

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import jax.numpy as jnp
 from jax import Array
 
-from ..._base.xla import compiled_quickly
+from ..._base.kernels import compiled_quickly
 from ..._model.equations import Equations
 from ..._model.quantities import Hidden
 from ..._solve.grid import Inputs, Segments

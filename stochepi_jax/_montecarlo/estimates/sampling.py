@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ..._base.kernels import compiled
 from ..._base.numbers import array_module, on_host
 from ..._base.types import Numeric, PyTree
-from ..._base.xla import compiled
 from ..._model.equations import Equations, Values
 from ..._model.structure import with_constants_worked_out
 from ..._solve.exact import loop_for

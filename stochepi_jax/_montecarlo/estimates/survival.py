@@ -12,8 +12,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ..._base.kernels import compiled
 from ..._base.types import Numeric, PyTree
-from ..._base.xla import compiled
 from ..._model.equations import Values
 from ..._solve.clock import Clock
 from ..._solve.exact import loop_for

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ..._base.kernels import compiled
 from ..._base.types import Numeric
-from ..._base.xla import compiled
 from ..._model.entries import owners_of
 from ..._montecarlo.derivatives.reverse import MOST_FORWARD
 from ..._runtime.workers import batches

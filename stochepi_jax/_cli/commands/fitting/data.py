@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated, Literal
 import numpy as np
 from cyclopts import Parameter
 
-from ...._base.calendar import has_dates, printed_time, printed_times
+from ...._base.dating.calendar import has_dates, printed_time, printed_times
 from ...._base.errors import InputError
 from ...._base.types import Record
 from ...._plots.style import PLOT_SUFFIXES

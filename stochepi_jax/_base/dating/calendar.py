@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..errors import InputError
+from ..types import Json, Numeric, Record
 from .dates import written
-from .errors import InputError
-from .types import Json, Numeric, Record
 
 # A model time, or a date.
 Time = float | str | datetime.date | np.datetime64
