@@ -14,6 +14,7 @@ from .models import PAPERS
 from .timing import STEPS, Contender, print_machine, race
 
 PATHS = 2**20
+EIGHT = Path(__file__).parents[1] / "tests/engine/eight_compartments.toml"
 SEIR = """
 infected = ["E", "I"]
 [parameters]
@@ -54,6 +55,7 @@ def runs():
         "seir": (seir(1000), 100, 1 / 2),
         "hospital": (seir(10, hospital=True), 100, 1 / 2),
         "two_noises": (seir(10, hospital=True, noise="gamma = 0.05"), 100, 1 / 2),
+        "eight_compartments": (se.load_model(EIGHT), 100, 1 / 2),
         **{name: (se.load_model(name), 10, 1 / 2) for name in PAPERS},
         "siqs_large": (se.load_model("siqs").with_parameters(sigma=1), 10, 1 / 3),
         "sis_large": (se.load_model("sis").with_parameters(sigma=0.035), 10, 1 / 3),

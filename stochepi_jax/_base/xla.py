@@ -10,6 +10,7 @@ import functools
 import itertools
 import math
 import os
+import threading
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from typing import TypeVar
@@ -39,13 +40,18 @@ _CPU_OPTIONS = {
 _LLVM_OPTIONS, _WAY_TO_LLVM_OPTIONS = "stochepi_llvm_options", (3, 3, 500)
 # Threefry is one long chain of dependent operations. Two vectors at once hide its latency.
 _INTERLEAVED = "-force-vector-interleave=2"
-# A kernel of more than about 250 operations is not vectorised, and more outputs soon make one.
-_MOST_FUSED = 8
+# By itself LLVM gives up vectorising a fused kernel at about 300 operations, or at 128 pairs of an
+# output and another array. A step of eight compartments would then run ten times slower.
+_WIDE = "-unroll-threshold=1500 -unroll-full-max-count=32 -vectorize-memory-check-threshold=100000"
+_OLDER_EMITTERS = "xla_cpu_use_fusion_emitters"
+_MOST_FUSED = 16
 _FOLDS = 4
 # A larger value that all paths share is worth a kernel of its own.
 _MOST_PACKED = 256
 _COSTLY = ("div", "sqrt", "rsqrt", "exp", "log", "log1p", "expm1", "tanh", "logistic")
 Result = TypeVar("Result")
+# Tells whether what a thread is about to compile has a `fuse` in it.
+_lowering = threading.local()
 _fuse = Primitive("stochepi_fuse")
 _fuse.multiple_results = True
 _as_one_vector = Primitive("stochepi_as_one_vector")
@@ -66,15 +72,13 @@ def outside_jax_cache() -> AbstractContextManager[None]:
 
 def usual_options() -> dict[str, PyTree]:
     """The compiler's options for a kernel that runs long."""
-    # With XLA's older emitters, interleaving can keep LLVM busy for many minutes.
-    older = "xla_cpu_use_fusion_emitters=false" in os.environ.get("XLA_FLAGS", "")
-    return _CPU_OPTIONS | ({} if older else _for_llvm(_INTERLEAVED))
+    return _CPU_OPTIONS | ({_LLVM_OPTIONS: f"{_INTERLEAVED} {_WIDE}"} if _reach_llvm() else {})
 
 
 @functools.cache
 def quick_options(level: int) -> dict[str, PyTree]:
     """Those that compile soonest: XLA's older emitters, for as long as it has them."""
-    options = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": level}
+    options = {_OLDER_EMITTERS: False, "xla_backend_optimization_level": level}
     try:
         jax.jit(lambda: 0, compiler_options=options).lower().compile()
     except (jax.errors.JaxRuntimeError, ValueError):
@@ -83,31 +87,43 @@ def quick_options(level: int) -> dict[str, PyTree]:
 
 
 @functools.cache
-def _for_llvm(option: str) -> dict[str, str]:
-    """The compiler option that passes one on to LLVM, or none if this JAX cannot be taught to.
+def _reach_llvm() -> bool:
+    """Teach JAX to pass our options on to LLVM, and say whether it could be.
 
-    `XLA_FLAGS` could pass it too, but would change how all of the user's own code is compiled.
+    `XLA_FLAGS` could pass them too, but would change how all of the user's own code is compiled.
     """
     plain = getattr(compiler, "get_compile_options", None)
     if plain is None or not hasattr(xla_client.CompileOptions, "ParseFromString"):
-        return {}
+        return False
 
     @functools.wraps(plain)
     def get_compile_options(*arguments: PyTree, **named: PyTree) -> PyTree:
-        options = plain(*arguments, **named)
+        options, was_fused = plain(*arguments, **named), vars(_lowering).pop("fused", False)
         overrides = dict(options.env_option_overrides)
-        if _LLVM_OPTIONS not in overrides:
+        # A user's `jit` around one of our kernels has no options of ours, but needs these.
+        wanted = overrides.pop(_LLVM_OPTIONS, _WIDE * was_fused)
+        if not wanted:
             return options
-        key, value = overrides.pop(_LLVM_OPTIONS).encode().split(b"=")
         options.env_option_overrides = list(overrides.items())
-        entry = _field(1, key) + _field(2, value)
-        for number in reversed(_WAY_TO_LLVM_OPTIONS):
-            entry = _field(number, entry)
+        # With XLA's older emitters, they can keep LLVM busy for many minutes.
+        is_older = f"{_OLDER_EMITTERS}=false" in os.environ.get("XLA_FLAGS", "")
+        is_cpu = getattr(named.get("backend"), "platform", "cpu") == "cpu"
+        if not (is_cpu and overrides.get(_OLDER_EMITTERS, not is_older)):
+            return options
         # Protocol buffers merge when they are joined.
-        return type(options).ParseFromString(options.SerializeAsString() + entry)
+        entries = b"".join(map(_llvm_entry, wanted.split()))
+        return type(options).ParseFromString(options.SerializeAsString() + entries)
 
     compiler.get_compile_options = get_compile_options
-    return {_LLVM_OPTIONS: option}
+    return True
+
+
+def _llvm_entry(option: str) -> bytes:
+    key, value = option.encode().split(b"=")
+    entry = _field(1, key) + _field(2, value)
+    for number in reversed(_WAY_TO_LLVM_OPTIONS):
+        entry = _field(number, entry)
+    return entry
 
 
 def _field(number: int, content: bytes) -> bytes:
@@ -250,6 +266,7 @@ def sum_together(arrays: list[Array]) -> list[Array]:
 
 
 def _in_kernels(*leaves: Array, most: int) -> list[Array]:
+    _lowering.fused = _reach_llvm()
     return [array for group in _groups(leaves, most) for array in _in_one_kernel(group)]
 
 

@@ -22,7 +22,7 @@ Step = Callable[[PyTree, Array, PyTree, PyTree], PyTree]
 # From a step's number, the batch's state before it and what else it is given, with the paths last.
 AtStep = Callable[[Array], tuple[PyTree, PyTree]]
 # The way back through a step of up to so many operations and cotangents is quickest as one kernel.
-_MOST_OPERATIONS, _MOST_IN_ONE_KERNEL = 120, 16
+_MOST_OPERATIONS, _MOST_IN_ONE_KERNEL = 350, 32
 
 
 def pull_back(
