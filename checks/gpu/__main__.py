@@ -13,6 +13,8 @@ LEAST_STEPS_A_KERNEL = 8
 LEAST_VALUES_IN_A_LAUNCH = 100_000
 # A loop's counter and test, the values that the paths share, and a few for a model's matrices.
 MOST_TINY_KERNELS_A_LOOP = 8
+# Reverse mode also keeps the books of its stack, once in each block of steps.
+MORE_IN_REVERSE = 4
 
 
 def examined(card, name, lowered, paths=None, steps=None):
@@ -36,7 +38,8 @@ def examined(card, name, lowered, paths=None, steps=None):
     tiny = max(
         (module.tiny_kernels(x) / module.loops_in(x) for x in module.time_loops()), default=0
     )
-    faults += [f"a pass has {tiny:g} tiny kernels"] * (tiny > MOST_TINY_KERNELS_A_LOOP)
+    allowed = MOST_TINY_KERNELS_A_LOOP + MORE_IN_REVERSE * ("reverse" in name)
+    faults += [f"a pass has {tiny:g} tiny kernels"] * (tiny > allowed)
     faults += [f"a pass waits for the host {waits} times"] * (waits > 1)
     line = f"{card.name:6}{name:28}{needed / 2**20:7.0f}{values:11,}{waits:7}{tiny:6.0f}"
     if steps and module.time_loops():

@@ -12,7 +12,7 @@ from stochepi_jax._analysis import stationary
 from stochepi_jax._inference import problem
 from stochepi_jax._montecarlo import plan
 from stochepi_jax._montecarlo.ensemble.trajectories import Program, trajectories
-from stochepi_jax._montecarlo.estimates import estimator
+from stochepi_jax._montecarlo.estimates import estimator, sampling
 from stochepi_jax._montecarlo.reducers.histograms import Counting
 from stochepi_jax._montecarlo.reducers.sketch import BINS, Bins
 from stochepi_jax._montecarlo.runner import Runner
@@ -82,7 +82,9 @@ def _caught(card, module, name, statics, call):
         # A first look at a few paths decides the step. Its results are made up here.
         if name != "run_filter" and not looked:
             looked.append(name)
-            like = jax.eval_shape(functools.partial(kernel, arguments[0]), *arguments[1:])
+            like = jax.eval_shape(
+                functools.partial(kernel, *arguments[:statics]), *arguments[statics:]
+            )
             return jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), like)
         raise _CaughtError(*arguments)
 
@@ -113,7 +115,7 @@ def _sir_by_age():
 
 def others(card):
     """Each other kernel's name, and the kernel lowered. Each job has just enough to fill a card."""
-    sis, ages = se.models.sis(), _sir_by_age()
+    sis, siqs, ages = se.models.sis(), se.models.siqs(), _sir_by_age()
 
     def risk(model, paths=2**17, **more):
         own = {"paths": paths, "devices": 1, "method": "plain"}
@@ -128,6 +130,10 @@ def others(card):
         "Lyapunov": (sample_batch, lambda: se.lyapunov(se.models.siri(), **MANY)),
         "extinction": (sample_batch, lambda: risk(sis)),
         "its gradient": (sample_batch, lambda: risk(sis, gradient=["sigma"])),
+        "the same in reverse": (
+            (sampling, "gradients_of_batch", 2),
+            lambda: risk(siqs, gradient=list(siqs.parameters), solver="euler"),
+        ),
         "extinction, by age": (sample_batch, lambda: risk(ages, 2**13)),
         "sweep": (
             sample_batch,

@@ -8,6 +8,7 @@ import functools
 import hashlib
 import math
 from collections.abc import Callable, Container, Hashable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import NamedTuple, TypeAlias, TypeVar
 
 import jax
@@ -371,6 +372,42 @@ class Graph:
         return Dependence(
             of, dict(zip(self.outputs, found, strict=True)), frozenset().union(*found)
         )
+
+
+@dataclass(frozen=True)
+class Form:
+    """A traced function without its own numbers. Equal forms compute alike from the same numbers.
+
+    Derivative rules are not compared, so a form is for evaluating and not for differentiating.
+    """
+
+    key: Hashable
+    jaxpr: Jaxpr = field(compare=False)
+
+    @staticmethod
+    def of(graph: Graph) -> tuple["Form", list[Numeric]]:
+        """The form, and the numbers to call it with. Raises `OpaqueError` if it has none."""
+        jaxpr = graph.closed.jaxpr
+        numbers = dict(zip(jaxpr.constvars, graph.constants, strict=True))
+
+        def opened(variable: Variable) -> Var:
+            if not isinstance(variable, Literal):
+                return variable
+            like: PyTree = variable.aval
+            numbers[own := Var(like)] = np.asarray(variable.val, like.dtype)
+            return own
+
+        equations = [x.replace(invars=list(map(opened, x.invars))) for x in jaxpr.eqns]
+        results = list(map(opened, jaxpr.outvars))
+        jaxpr = jaxpr.replace(constvars=list(numbers), eqns=equations, outvars=results)
+        # JAX traces a jitted function once, so that one is known by its identity.
+        inner = tuple(x.params["jaxpr"] for x in equations if x.primitive.name == "jit")
+        bare = [x.replace(params={}) if x.primitive.name == "jit" else x for x in equations]
+        key = repr(_describe(jaxpr.replace(eqns=bare))), inner
+        return Form(key, jaxpr), list(numbers.values())
+
+    def __call__(self, numbers: list[Numeric], leaves: list[Numeric]) -> list[Numeric]:
+        return jax.core.eval_jaxpr(self.jaxpr, numbers, *leaves)
 
 
 @functools.cache

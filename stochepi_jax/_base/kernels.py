@@ -9,10 +9,12 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from .graphs import is_traced, is_tracing
+from .graphs import Form, Graph, OpaqueError, is_traced, is_tracing
 from .types import PyTree
 from .xla import Result, outside_jax_cache, quick_options, usual_options
 
+# Each one's code holds memory maps, of which a process may have only so many.
+_FORMS_KEPT = 32
 _runners: list[Callable[..., PyTree]] = []
 
 
@@ -81,6 +83,44 @@ def compiled_quickly(static: int = 0, optimised: bool = False) -> Decorator:
         optimised: for long loops. It about doubles the compiling, and runs three times as fast.
     """
     return _as_kernel(static, None, lambda: quick_options(int(optimised)))
+
+
+def compiled_closure(function: Callable[..., Result], *like: PyTree) -> Callable[..., Result]:
+    """`jax.jit` for a function that is made afresh, around other numbers, each time it is needed.
+
+    JAX would compile each one. Here those that differ only in their numbers share their code.
+
+    Args:
+        like: arguments of the shapes and types that it will be called with.
+    """
+    if is_traced(like) or is_tracing():
+        return jax.jit(function)
+    graph = Graph(function, *like)
+    try:
+        form, numbers = Form.of(graph)
+    except OpaqueError:
+        return jax.jit(function)
+    if is_traced(numbers):
+        return jax.jit(function)
+
+    def call(*arguments: PyTree) -> Result:
+        found = _compiled_form(form)(numbers, jax.tree.leaves(arguments))
+        return jax.tree.unflatten(graph.structure, found)
+
+    return call
+
+
+def call_compiled(function: Callable[..., Result], *arguments: PyTree) -> Result:
+    """Call a `compiled_closure` once."""
+    return compiled_closure(function, *arguments)(*arguments)
+
+
+@functools.lru_cache(_FORMS_KEPT)
+def _compiled_form(form: Form) -> Callable[..., list[PyTree]]:
+    def closure(numbers: list[PyTree], leaves: list[PyTree]) -> list[PyTree]:
+        return form(numbers, leaves)
+
+    return jax.jit(closure, compiler_options=quick_options(1))
 
 
 def run_kernels_with(runner: Callable[..., PyTree] | None) -> None:

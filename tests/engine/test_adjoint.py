@@ -6,6 +6,7 @@ import pytest
 
 import stochepi_jax as se
 from stochepi_jax._montecarlo.estimates import estimator, sampling
+from stochepi_jax._solve import tuning
 from stochepi_jax._solve.reverse.adjoint import Memory
 from tests.support import ignore_accuracy
 
@@ -78,7 +79,33 @@ def test_a_chance_of_extinction_with_its_error_bars(monkeypatch):
         assert np.isfinite(reverse[name].step_error)
 
 
-@pytest.mark.slow
+def test_batches_that_go_back_together_give_what_each_does_alone(monkeypatch):
+    # Guards act in some batches, and the last launch is not full.
+    model, size = se.models.sis(sigma=0.035), {"t_end": 0.5, "dt": 0.01, "paths": 2200}
+    widths, launch = set(), sampling.gradients_of_batch
+
+    def watched(kernel, *rest):
+        widths.add(kernel.width)
+        return launch(kernel, *rest)
+
+    def run():
+        own = {"gradient": ["beta", "sigma"], "method": "plain", "devices": 1}
+        found = se.extinction_probability(model, 0.5 * model.initial["I"], **own, **size)
+        return [(x.value, x.stderr, x.step_error) for x in (found, *found.gradient.values())]
+
+    monkeypatch.setattr(estimator, "MOST_FORWARD", 1)
+    with monkeypatch.context() as patch:
+        patch.setattr(estimator, "_MOST_IN_REVERSE", 1)
+        alone = run()
+    monkeypatch.setattr(sampling, "gradients_of_batch", watched)
+    assert np.all(alone)
+    for device in (tuning.CPU, tuning.GPU):
+        monkeypatch.setattr(tuning, "CPU", device)
+        widths.clear()
+        np.testing.assert_allclose(run(), alone, rtol=1e-5)
+        assert max(widths) >= 4
+
+
 @pytest.mark.parametrize("name", ["sir_saturated", "sir_mutation"])
 def test_an_odd_number_of_steps_with_seasons_or_several_noises(monkeypatch, name):
     model = se.load_model(name)

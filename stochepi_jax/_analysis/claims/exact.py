@@ -7,6 +7,7 @@ from collections.abc import Callable, Mapping
 import jax
 import numpy as np
 
+from ..._base.kernels import call_compiled
 from ..._base.types import Json, Numeric
 from ..._deterministic.equilibria import equilibria
 from ..._model.claim import Statement
@@ -67,7 +68,7 @@ class Exact:
             return {**y, **model.equations.namespaces(self.t_start, y, p)[1], "t": self.t_start}
 
         with jax.enable_x64():
-            found = jax.jit(jax.vmap(at))(dict(self.points)) if self.points else at({})
+            found = call_compiled(jax.vmap(at), dict(self.points)) if self.points else at({})
         return {name: np.broadcast_to(np.asarray(x), self.size) for name, x in found.items()}
 
     @functools.cached_property

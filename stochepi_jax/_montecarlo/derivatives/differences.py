@@ -15,6 +15,7 @@ from jax.typing import DTypeLike
 
 from ..._base.errors import InputError
 from ..._base.graphs import is_traced
+from ..._base.kernels import call_compiled
 from ..._base.types import Numeric
 from ..._model.entries import entries_of, number_at, with_numbers
 from ..._model.model import Model
@@ -53,7 +54,7 @@ class Differences(NamedTuple):
 
         widths = _WIDTH * abs(values)
         moves = np.r_[np.zeros((1, len(wrt))), np.kron(np.eye(len(wrt)), _OFFSETS[:, None])]
-        return Differences(jax.jit(jax.vmap(inputs_at))(values + moves * widths), widths)
+        return Differences(call_compiled(jax.vmap(inputs_at), values + moves * widths), widths)
 
     @property
     def centre(self) -> Inputs:

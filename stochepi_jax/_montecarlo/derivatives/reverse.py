@@ -16,6 +16,7 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 from jax.typing import DTypeLike
 
+from ..._base.kernels import call_compiled, compiled_closure
 from ..._base.types import Numeric
 from ..._model.entries import number_at, with_numbers
 from ..._model.model import Model
@@ -65,16 +66,12 @@ class Pullback:
             return floats_and_rest(inputs)
 
         values = [jnp.asarray(number_at(model, name), float) for name in wrt]
-        floats, back, rest = jax.jit(lambda x: jax.vjp(inputs_at, x, has_aux=True))(values)
-
-        @jax.jit
-        def pull(by_inputs: Inputs) -> Array:
-            alike = jax.tree.map(lambda x, like: x.astype(like.dtype), by_inputs, floats)
-            return ravel_pytree(back(alike))[0]
+        floats, back, rest = call_compiled(lambda x: jax.vjp(inputs_at, x, has_aux=True), values)
+        pull = compiled_closure(lambda by_inputs: ravel_pytree(back(by_inputs))[0], floats)
 
         def in_own_precision(by_inputs: Inputs) -> Array:
             with jax.enable_x64(values[0].dtype == np.float64):
-                return pull(by_inputs)
+                return pull(jax.tree.map(lambda x, like: x.astype(like.dtype), by_inputs, floats))
 
         # equinox leaves None for what does not move, where JAX would fill in zeros.
         p, _, segments = jax.eval_shape(

@@ -13,6 +13,7 @@ import numpy as np
 
 from ..._base.estimate import Z95
 from ..._base.graphs import is_traced
+from ..._base.kernels import call_compiled
 from ..._base.numbers import array_module
 from ..._base.types import Numeric, PyTree
 from ..._model.entries import entries_of, number_at, with_numbers
@@ -22,6 +23,7 @@ from ..._solve.discontinuities import has_discontinuities
 from ..._solve.grid import Inputs, Segments
 from ..._solve.propagator import PathStatistic
 from ..._solve.random.normals import Stream
+from ..._solve.reverse.adjoint import rows_kept
 from ..controller import (
     BUDGET,
     GROSS_ERROR,
@@ -33,7 +35,7 @@ from ..controller import (
 )
 from ..derivatives.differences import Differences
 from ..derivatives.obstacles import check_differentiable
-from ..derivatives.reverse import MOST_FORWARD, Pullback
+from ..derivatives.reverse import FEWEST_BATCHES, MOST_FORWARD, Pullback
 from ..diagnostics import CERTAIN
 from ..measurement import Diagnostics, Gradient, Measurement, StepError
 from ..plan import Plan
@@ -54,6 +56,8 @@ from .sampling import (
 _HALVED_EVERY = 8
 # Among few batches, one may hold so many times an equal share of the variance, beyond the usual.
 _BY_CHANCE = 7
+# A core goes back through several batches at once, up to so many values and so many batches.
+_VALUES_IN_REVERSE, _MOST_IN_REVERSE = 1100, 4
 
 
 def estimate_statistics(
@@ -180,9 +184,24 @@ class Estimator:
             return jax.tree.map(np.asarray, groups[0])
         return jax.tree.map(lambda *each: np.concatenate(each)[: self.plan.point_count], *groups)
 
-    def sample(self, inputs: Inputs, request: Request) -> Outcome[Samples]:
+    def sample(self, inputs: Inputs, request: Request, width: int = 1) -> Outcome[Samples]:
+        """Run one launch, of so many batches."""
         sample = sample_in_reverse if self.kernel.moving else sample_batch
-        return sample(self.kernel, inputs, self.directions, request)
+        kernel = dataclasses.replace(self.kernel, width=width)
+        return sample(kernel, inputs, self.directions, request)
+
+    def batches_at_once(self, size: int, batches: int) -> int:
+        """How many of so many batches, of that many paths each, share a launch."""
+        plan, kernel = self.plan, self.kernel
+        if not kernel.moving:
+            return plan.batches_at_once(size, batches)
+        if plan.accelerated:
+            rows = rows_kept(self.inputs.segments, kernel.moving.slots)
+            values = rows * kernel.equations.layout.size(kernel.equations.states)
+            return plan.batches_at_once(size, batches, values)
+        # Small batches spend their time starting kernels. One width for all saves compiling.
+        filling = _VALUES_IN_REVERSE // (size * kernel.equations.cells)
+        return max(min(filling, FEWEST_BATCHES // plan.runner.workers, _MOST_IN_REVERSE), 1)
 
     def request(self, start: Numeric, end: Numeric) -> Request:
         xp, size = (
@@ -301,7 +320,7 @@ class _Sampling(Task[Samples]):
         if estimator.plan.accelerated:
             self.firsts = range(0, points, min(most, 1 << (points - 1).bit_length()))
         size = kernel.batch_size * min(self.firsts.step, points)
-        self.width = 1 if kernel.moving else estimator.plan.batches_at_once(size, len(starts))
+        self.width = estimator.batches_at_once(size, len(starts))
         # A launch takes as long as its slowest batch, so those with twins are launched together.
         launches = len(starts) // self.width // estimator.plan.runner.workers
         self.launches = min(max(launches, 1), _HALVED_EVERY) if self.width > 1 else 1
@@ -342,9 +361,8 @@ class _Sampling(Task[Samples]):
         if self.width == 1:
             found = [jax.device_get(own.sample(inputs, requests[0]))]
         else:
-            kernel = dataclasses.replace(own.kernel, width=self.width)
             request = Request.stacked(requests + requests[-1:] * (self.width - len(requests)))
-            each = jax.device_get(sample_batch(kernel, inputs, own.directions, request))
+            each = jax.device_get(own.sample(inputs, request, self.width))
             found = [jax.tree.map(operator.itemgetter(k), each) for k in range(len(requests))]
         for request, ((values, gaps), health) in zip(requests, found, strict=True):
             lost_twins = request.with_half_step & (gaps.samples < values.samples)
@@ -369,7 +387,7 @@ def over_points(plan: Plan, function: Callable[[Model], PyTree], out_axes: PyTre
     def at(point: Values) -> PyTree:
         return function(plan.model.with_parameters(point))
 
-    return jax.device_get(jax.jit(jax.vmap(at, out_axes=out_axes))(dict(plan.points)))
+    return jax.device_get(call_compiled(jax.vmap(at, out_axes=out_axes), dict(plan.points)))
 
 
 def _differentiate(
@@ -386,4 +404,4 @@ def _differentiate(
         lambda unit: eqx.filter_jvp(inputs_at, (values,), (tuple(unit),)),
         out_axes=(None, eqx.if_array(0)),
     )
-    return eqx.filter_jit(along)(jnp.eye(len(wrt)))
+    return call_compiled(along, np.eye(len(wrt)))

@@ -1,5 +1,8 @@
 """The kernel behind every estimate: one batch's samples, their derivatives and their step error."""
 
+import functools
+import operator
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
@@ -45,6 +48,14 @@ class Samples(NamedTuple):
 
     def merge(self, other: "Samples") -> "Samples":
         return Samples(*map(Moments.merge, self, other))
+
+
+class _Gradients(NamedTuple):
+    """A batch's summary, and the gradient in its inputs at each level. The second needs twins."""
+
+    outcome: Outcome[Samples]
+    has_twins: Numeric
+    by_inputs: Inputs
 
 
 class Request(NamedTuple):
@@ -93,6 +104,15 @@ class Kernel:
     def axes(self) -> tuple[str, ...]:
         return (_POINTS,) * self.over_points + (_BATCHES,) * (self.width > 1)
 
+    def over_batches(self, function: Callable[[Request], PyTree]) -> Callable[[Request], PyTree]:
+        """A function of one batch's request, for those of a launch."""
+        each = Request(Stream(None, 0, None), 0, 0, None)
+        return jax.vmap(function, (each,), axis_name=_BATCHES) if self.width > 1 else function
+
+    def in_any_batch(self, holds: Array) -> Array:
+        """The batches of a launch take each branch together."""
+        return lax.pmax(holds, _BATCHES) if self.width > 1 else holds
+
 
 @dataclass
 class CoupledLevels:
@@ -117,9 +137,7 @@ class CoupledLevels:
         return jax.tree.map(lambda *both: jnp.stack(both), *levels)
 
     def advance(self, batch: Batch, segment: Segments) -> Batch:
-        has_twins = self.request.with_half_step
-        # The batches of a launch take their steps together.
-        has_twins = lax.pmax(has_twins, _BATCHES) if self.kernel.width > 1 else has_twins
+        has_twins = self.kernel.in_any_batch(self.request.with_half_step)
 
         def one(level: Batch, halved: Array) -> Batch:
             refined = segment.refined(1 + halved.astype(jnp.int32))
@@ -193,19 +211,23 @@ def sample_batch(
     if kernel.over_points:
         segments = Segments(*(0 if x.ndim == 2 else None for x in inputs.segments))
         sample = jax.vmap(sample, (Inputs._make((0, 0, segments)), None), axis_name=_POINTS)
-    if kernel.width > 1:
-        each = Request(Stream(None, 0, None), 0, 0, None)
-        sample = jax.vmap(sample, (None, each), axis_name=_BATCHES)
-    return sample(inputs, request)
+    return kernel.over_batches(functools.partial(sample, inputs))(request)
 
 
 def sample_in_reverse(
     kernel: Kernel, inputs: Inputs, pullback: Pullback, request: Request
 ) -> Outcome[Samples]:
     """As `sample_batch`, with a derivative in each of the pullback's numbers, for its row alone."""
-    found = _with_gradients(kernel, pullback.row, inputs, request, pullback.with_twins)
     # Each small operation of JAX's would queue behind another core's batch.
-    (own, health), has_twins, by_inputs = on_host(found)
+    found = on_host(gradients_of_batch(kernel, pullback.row, inputs, request, pullback.with_twins))
+    if kernel.width == 1:
+        return _pulled_back(pullback, found)
+    batches = (jax.tree.map(operator.itemgetter(k), found) for k in range(kernel.width))
+    return jax.tree.map(lambda *x: np.stack(x), *(_pulled_back(pullback, x) for x in batches))
+
+
+def _pulled_back(pullback: Pullback, found: _Gradients) -> Outcome[Samples]:
+    (own, health), has_twins, by_inputs = found
     value, finer = (pullback(jax.tree.map(lambda x, k=k: x[k], by_inputs)) for k in (0, 1))
     xp = array_module(own, value)
 
@@ -223,10 +245,17 @@ def sample_in_reverse(
 
 
 @compiled(static=2)
-def _with_gradients(
+def gradients_of_batch(
     kernel: Kernel, row: int, inputs: Inputs, request: Request, with_twins: Numeric
-) -> tuple[Outcome[Samples], Array, Inputs]:
-    """A batch's summary, whether it has twins, and the gradient of a row's mean at each level."""
+) -> _Gradients:
+    """Run each batch of a launch, and then go back for the gradient of a row's mean."""
+    one = functools.partial(_with_gradients, kernel, row, inputs, with_twins)
+    return kernel.over_batches(one)(request)
+
+
+def _with_gradients(
+    kernel: Kernel, row: int, inputs: Inputs, with_twins: Numeric, request: Request
+) -> _Gradients:
     floats, rest = floats_and_rest(inputs)
     values, back, health = jax.vjp(
         lambda x: kernel.sampler(kernel, eqx.combine(x, rest), request), floats, has_aux=True
@@ -238,12 +267,12 @@ def _with_gradients(
 
     def gradient(level: Array) -> Inputs:
         return lax.cond(
-            (level == 0) | has_twins,
+            (level == 0) | kernel.in_any_batch(has_twins),
             lambda: back(jnp.zeros_like(values).at[level, row].set(weights))[0],
             lambda: jax.tree.map(jnp.zeros_like, floats),
         )
 
-    return outcome, has_twins, lax.map(gradient, jnp.arange(2))
+    return _Gradients(outcome, has_twins, lax.map(gradient, jnp.arange(2)))
 
 
 def _summarised(

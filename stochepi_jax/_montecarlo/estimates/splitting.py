@@ -33,7 +33,7 @@ class Reaching:
     """Samples the probability that has reached the level by each of `rows` evenly spaced times.
 
     Interacting paths are spread evenly over the logarithm of the infected total after each segment,
-    of which `stride` make a row.
+    of which `stride` make a row. Only the last row has a derivative along the paths.
     """
 
     passage: FirstPassage
@@ -66,7 +66,7 @@ class Reaching:
         def at_end(batch: Batch, tally: _Tally, segment: Segments) -> tuple[Batch, _Tally, None]:
             reached = tally.reached + tally.weight * (tally.survival - survival(batch))
             row = jnp.where(segment.slot < 0, self.rows, -(-segment.slot // self.stride))
-            curve = tally.curve.at[row].set(reached, mode="drop")
+            curve = tally.curve.at[row].set(lax.stop_gradient(reached), mode="drop")
             # Without guards, the very step that reached the level may have been wrong.
             watched = living(batch) | kernel.scheme.on_trial
             health = jax.tree.map(
@@ -93,4 +93,4 @@ class Reaching:
         _, tally, _ = propagate(
             levels, batch, inputs.segments, at_end, tally, levels.rematerializes
         )
-        return jnp.moveaxis(tally.curve, 0, 1), tally.health
+        return jnp.moveaxis(tally.curve.at[-1].set(tally.reached), 0, 1), tally.health

@@ -77,10 +77,12 @@ class FirstPassage:
             return jnp.where((chance > 0) & (missed > 0), chance * (1 - touched) * missed, 0)
 
         blur, blurred = (_BLUR * level) ** 2, state.blurred
+        sharp = survived(state.sharp, variance)
         if blurred is not None:
+            sharp = lax.stop_gradient(sharp)
             blurred = survived(blurred, jnp.where(variance < 1e-4 * blur, blur, variance))
         last = None if state.total is None else after
-        return Chances(survived(state.sharp, variance), blurred, last)
+        return Chances(sharp, blurred, last)
 
     def finalize(self, state: Chances, t: Array, y: Values, p: Values) -> Array:
         return self.survival(state)

@@ -54,6 +54,14 @@ def memory_for(segments: Segments, slots: int = MOST_SLOTS) -> Memory:
     return Memory(slots=_FEWEST_SLOTS)
 
 
+def rows_kept(segments: Segments, slots: int) -> int:
+    """At most how many states of a path are held at once, to go back through the segments."""
+    memory = memory_for(segments, slots)
+    # A segment keeps its first state, and about as much again for what is done at its end.
+    each = 2 + (memory.slots + 1) * memory.kept
+    return len(segments.slot) * each + memory.slots + 4 * PAIRS_IN_A_CHUNK
+
+
 def slots_for(segments: Segments) -> int:
     """How many a stack that is kept can use. Each costs time even when it is empty.
 
@@ -187,7 +195,7 @@ def _backward(
         )
     else:
         # Of two levels, one often has nothing to pass back.
-        matters = jnp.array([(x != 0).any() for x in jax.tree.leaves(of_last)]).any()
+        matters = loop.count(jnp.array([(x != 0).any() for x in jax.tree.leaves(of_last)])) > 0
         count, zeros = loop.chunks(segment) * matters, jax.tree.map(jnp.zeros_like, moving)
         start = stack or _Stack.of(batch, memory.slots), of_last, zeros
         found = lax.fori_loop(jnp.int32(0), count, chunk, start)[1:]
