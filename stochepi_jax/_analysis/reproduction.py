@@ -21,7 +21,7 @@ from .._deterministic.reproduction import (
     seasons_need_paths,
 )
 from .._model.assembly import checked_new_infections
-from .._model.equations import Drift, NewInfections
+from .._model.components.inventory import Drift, NewInfections
 from .._model.model import Model
 from .._montecarlo.prepare import start_time
 from .long_run.scaled import r0_along_paths

@@ -15,8 +15,9 @@ from .._base.graphs import eagerly, is_traced
 from .._base.types import Json, PyTree, Record
 from .._deterministic.disease_free import DiseaseFree, infected_of
 from .._deterministic.reproduction import REASONS, Reason
+from .._model.components.inventory import Drift
 from .._model.entries import parameters_named
-from .._model.equations import Drift, Values
+from .._model.equations import Values
 from .._model.model import Model
 from .._montecarlo.estimates.estimator import over_points
 from .._montecarlo.measurement import Measurement

@@ -11,7 +11,7 @@ from .._base.estimate import Estimate
 from .._base.types import Record
 from .._deterministic.attractor import Kind
 from .._deterministic.drivers import drivers_of, rates_of_infection
-from .._model.equations import Drift
+from .._model.components.inventory import Drift
 from .._model.model import Model
 from .._montecarlo.plan import Plan
 from .._montecarlo.prepare import prepare

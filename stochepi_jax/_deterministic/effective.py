@@ -6,7 +6,8 @@ import numpy as np
 from jax import Array, lax
 
 from .._base.types import Numeric
-from .._model.equations import NewInfections, Values
+from .._model.components.inventory import NewInfections
+from .._model.equations import Values
 from .disease_free import DiseaseFree
 from .linear import slopes
 from .new_infections import gains

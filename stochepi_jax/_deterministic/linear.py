@@ -16,8 +16,9 @@ from jax import Array, lax
 from .._base.graphs import Graph
 from .._base.kernels import compiled_quickly
 from .._base.types import Numeric
+from .._model.components.inventory import NewInfections
 from .._model.components.regimes import REGIME
-from .._model.equations import Equations, NewInfections, Values
+from .._model.equations import Equations, Values
 from .._solve.history import Delayed
 from .disease_free import DiseaseFree
 from .new_infections import gains

@@ -27,7 +27,8 @@ from .._base.graphs import (
     union,
 )
 from .._base.types import Numeric
-from .._model.equations import NewInfections, Values
+from .._model.components.inventory import NewInfections
+from .._model.equations import Values
 from .._solve.history import Delayed
 from .disease_free import DiseaseFree
 

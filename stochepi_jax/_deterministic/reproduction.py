@@ -13,7 +13,8 @@ from jax.scipy.linalg import expm
 from .._base.kernels import compiled_quickly
 from .._base.numbers import on_host
 from .._base.types import Numeric
-from .._model.equations import NewInfections, Values
+from .._model.components.inventory import NewInfections
+from .._model.equations import Values
 from .._model.groups.layout import total
 from .._model.model import Model
 from .attractor import Attractor, Host, Kind, attractor_of, is_forced

@@ -14,8 +14,8 @@ from .._base.types import Numeric, Record
 from .._model.about import About
 from .._model.claim import Claim
 from .._model.components.covariates import Covariates, calendar_years
+from .._model.components.inventory import Calculus, Drift
 from .._model.components.parameter_noise import NonlinearNoiseError
-from .._model.equations import Calculus, Drift
 from .._model.flows import Flow, Flows
 from .._model.groups.given import names_of
 from .._model.groups.layout import Over, name_and_labels

@@ -10,19 +10,20 @@ from .about import DEMOGRAPHIC
 from .components import demography
 from .components.covariates import Covariates
 from .components.delays import Delay
+from .components.inventory import Drift, NewInfections, own_value
 from .components.jumps import Jump
 from .components.parameter_noise import with_parameter_noise
 from .components.random_rates import Noise, RandomRate
 from .components.regimes import REGIME, Chain
 from .components.sizes import SIZE
 from .components.stages import Sums, shared_out
-from .equations import Drift, Equations, NewInfections, Quantity, own_value
+from .equations import Equations
 from .groups.directions import direction_of
 from .groups.given import GivenOver, check_has_groups, checked_over, over_of_shape
 from .groups.layout import Layout, Over
 from .groups.routes import Route
 from .inspection import check_drift, check_value, noises_of, shape_of, trial
-from .quantities import Hidden, function_of
+from .quantities import Hidden, Quantity, function_of
 from .structure import fixed_outflows
 
 MOST_JUMPS = 100

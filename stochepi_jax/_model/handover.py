@@ -6,7 +6,8 @@ import jax.numpy as jnp
 
 from .._base.errors import InputError
 from .._base.types import Numeric
-from .equations import Calculus, Equations, Values
+from .components.inventory import Calculus
+from .equations import Equations, Values
 
 
 def plain_terms(

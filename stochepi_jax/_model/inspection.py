@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from .._base.errors import InputError, suggest
 from .._base.namespace import Namespace, UnknownNameError
 from .._base.types import Numeric, PyTree
-from .equations import Diffusion, Drift
+from .components.inventory import Diffusion, Drift
 from .groups.given import check_shape
 from .groups.layout import NO_GROUPS, Layout, Over
 

@@ -18,14 +18,16 @@ from .._base.types import Json, Numeric, PyTree
 from .about import About, RunDefaults
 from .assembly import GivenNoise, assemble, checked_new_infections
 from .claim import Claim, checked_claims
+from .components.bounds import Bound
 from .components.covariates import Covariates
 from .components.events import Event
+from .components.inventory import Calculus, Diffusion, Drift, NewInfections
 from .components.jumps import Jump
 from .components.laws import GivenLaw, Law, as_law
 from .components.regimes import REGIME, Regimes
 from .components.schedules import by_entry, spelt_out
 from .components.stages import in_first_stage, spread, staged
-from .equations import Bound, Calculus, Diffusion, Drift, Equations, NewInfections
+from .equations import Equations
 from .flows import Flow, Flows
 from .groups.given import (
     GivenGroups,

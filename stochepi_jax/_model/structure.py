@@ -10,7 +10,8 @@ from .._base.errors import InputError
 from .._base.graphs import Graph, Marks, Operation, is_float, union
 from .._base.types import Numeric, PyTree
 from .components import covariates
-from .equations import Bound, Equations, constant_of
+from .components.bounds import Bound
+from .equations import Equations, constant_of
 from .groups.directions import direction_of
 from .quantities import Values
 

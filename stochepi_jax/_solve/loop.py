@@ -14,7 +14,8 @@ from jax.typing import DTypeLike
 from .._base.types import Numeric, PyTree
 from .._base.xla import either, fuse, in_few_kernels, least, written_out
 from .._model.components.events import OVERDRAWN
-from .._model.equations import Equations, Values, own_value
+from .._model.components.inventory import own_value
+from .._model.equations import Equations, Values
 from .._model.groups.directions import direction_of
 from .._model.structure import with_constants_worked_out
 from . import underflow

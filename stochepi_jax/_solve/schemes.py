@@ -7,7 +7,9 @@ from .._base.errors import InputError, suggest
 from .._base.graphs import is_traced
 from .._base.types import Device, PyTree
 from .._model.about import SOLVERS
-from .._model.equations import Bound, Calculus, Equations
+from .._model.components.bounds import Bound
+from .._model.components.inventory import Calculus
+from .._model.equations import Equations
 from .._model.model import Model
 from .._model.structure import capped_bounds
 from .history import Delayed, slots_for

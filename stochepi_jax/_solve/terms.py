@@ -8,7 +8,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from .._base.types import Numeric
-from .._model.equations import Calculus, Equations, Values
+from .._model.components.inventory import Calculus
+from .._model.equations import Equations, Values
 from .clock import Clock
 
 # W and, for solvers that need them, the Lévy areas H and K: each with one entry a noise.

@@ -9,8 +9,9 @@ from jax import Array
 
 from .._base.kernels import compiled
 from .._base.types import Numeric
+from .._model.components.inventory import own_value
 from .._model.entries import numbers_of, vector_of, with_numbers, with_vector
-from .._model.equations import Equations, Values, own_value
+from .._model.equations import Equations, Values
 from .._model.model import Model
 from .._model.quantities import Hidden
 from .._model.starting import start_of

@@ -18,8 +18,9 @@ from ..._deterministic.linear import Stays, lags_of, slopes
 from ..._deterministic.reproduction import stays_at
 from ..._deterministic.seasons import time_dependence
 from ..._deterministic.sizes import has_many_cells
+from ..._model.components.inventory import NewInfections
 from ..._model.components.regimes import REGIME
-from ..._model.equations import Equations, NewInfections, Values
+from ..._model.equations import Equations, Values
 from ..._model.groups.layout import total
 from ..._model.model import Model
 from ..._montecarlo.derivatives.transformable import stand_in

@@ -13,7 +13,7 @@ from ..._deterministic.attractor import Kind
 from ..._deterministic.disease_free import DiseaseFree
 from ..._deterministic.reproduction import NextGeneration, Reason
 from ..._deterministic.seasons import time_dependence
-from ..._model.equations import NewInfections
+from ..._model.components.inventory import NewInfections
 from ..._model.model import Model, changed
 from ..._model.starting import starting_at
 from ..._montecarlo.estimates.growth import growth_of_each

@@ -14,7 +14,8 @@ from ..._deterministic.disease_free import TRACE, DiseaseFree
 from ..._deterministic.linear import Stays, passed_on, slopes
 from ..._deterministic.new_infections import gains, gains_along
 from ..._deterministic.seasons import time_dependence
-from ..._model.equations import Equations, NewInfections, Values
+from ..._model.components.inventory import NewInfections
+from ..._model.equations import Equations, Values
 from ..._model.groups.directions import direction_of
 from ..._model.groups.layout import Over, total
 from ..._model.quantities import Hidden

@@ -13,8 +13,9 @@ from jax import Array
 
 from ..._base.kernels import compiled
 from ..._base.types import Numeric, PyTree
+from ..._model.components.inventory import own_value
 from ..._model.entries import owners_of
-from ..._model.equations import Values, own_value
+from ..._model.equations import Values
 from ..._model.model import Model
 from ..._model.starting import start_of
 from ..._solve.discontinuities import split_at_discontinuities

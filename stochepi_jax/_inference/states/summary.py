@@ -13,7 +13,8 @@ from ..._base.dating.calendar import printed_time
 from ..._base.kernels import compiled_quickly
 from ..._deterministic.disease_free import DiseaseFree
 from ..._deterministic.effective import next_generation_now, spectral_radii
-from ..._model.equations import Equations, NewInfections, Values
+from ..._model.components.inventory import NewInfections
+from ..._model.equations import Equations, Values
 from ..._model.groups.rows import Rows
 from ..._model.model import Model
 from ..._results.states import RT, States

@@ -7,7 +7,9 @@ from jax import Array
 
 from ..._base.errors import InputError
 from ..._base.graphs import Graph, Marks, Nonlinear, linearity
-from ..equations import Equations, ParameterNoise, Quantity, Values
+from ..equations import Equations, Values
+from ..quantities import Quantity
+from .inventory import ParameterNoise
 
 
 class NonlinearNoiseError(InputError):

@@ -13,7 +13,8 @@ from jax.flatten_util import ravel_pytree
 from ..._base.graphs import Graph, Marks, Operation, eagerly, union
 from ..._base.namespace import Namespace
 from ..._base.types import Numeric, PyTree
-from ..._model.equations import Bound, Equations, Values
+from ..._model.components.bounds import Bound
+from ..._model.equations import Equations, Values
 from ..._model.groups.layout import Layout, Over
 from ..._model.model import Model
 from ..._solve.extras import Extras, extras_of

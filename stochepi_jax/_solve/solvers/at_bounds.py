@@ -7,7 +7,8 @@ from jax import lax
 from ..._base.cellwise import cell_by_cell
 from ..._base.graphs import Graph
 from ..._base.types import PyTree
-from ..._model.equations import Bound, Values
+from ..._model.components.bounds import Bound
+from ..._model.equations import Values
 
 
 def at_bounds(

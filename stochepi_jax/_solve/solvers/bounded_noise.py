@@ -12,7 +12,8 @@ from jax import Array, lax
 from ..._base.elementary import scaled_tail
 from ..._base.types import Numeric, PyTree
 from ..._base.xla import if_any, least, shared
-from ..._model.equations import Bound, Values
+from ..._model.components.bounds import Bound
+from ..._model.equations import Values
 from .base import moved
 
 # A step's spread is its noise's standard deviation, as a share of the room to a bound. Up to this

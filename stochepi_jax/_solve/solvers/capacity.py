@@ -13,7 +13,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._base.types import Numeric
-from ..._model.equations import Bound, Values
+from ..._model.components.bounds import Bound
+from ..._model.equations import Values
 
 Placing = Callable[[Values], Values]
 _NEAR, TRACE, _ROUNDING = 0.01, 1e-3, 1e-5

@@ -9,8 +9,9 @@ from jax import Array
 
 from ..._base.types import Numeric
 from ..._base.xla import fuse
+from ..._model.components.bounds import Bound
 from ..._model.components.demography import noise_of
-from ..._model.equations import Bound, Equations, Values
+from ..._model.equations import Equations, Values
 from ..._model.groups.directions import direction_of
 from ..._model.groups.layout import Over
 from ..._model.groups.routes import net_change

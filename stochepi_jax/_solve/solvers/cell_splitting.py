@@ -13,7 +13,8 @@ from jax import Array
 
 from ..._base.types import Numeric, PyTree
 from ..._base.xla import fuse
-from ..._model.equations import Bound, Equations, Values
+from ..._model.components.bounds import Bound
+from ..._model.equations import Equations, Values
 from ..terms import Noise, Terms
 from .at_bounds import at_bounds
 from .base import StepResult, moved

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 
 from ..._base.errors import InputError
 from ..._base.types import Numeric, PyTree
-from ..._model.equations import Calculus, Equations, Values
+from ..._model.components.inventory import Calculus
+from ..._model.equations import Equations, Values
 from ..._model.model import Model
 from ..clock import Clock
 from ..terms import Drift, Increments, Noise, Terms

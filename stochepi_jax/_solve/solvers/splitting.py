@@ -21,7 +21,8 @@ from jax import Array
 
 from ..._base.types import Numeric, PyTree
 from ..._base.xla import fuse, least
-from ..._model.equations import Bound, Values
+from ..._model.components.bounds import Bound
+from ..._model.equations import Values
 from ..._model.groups.directions import direction_of
 from ..terms import Noise, Terms
 from .at_bounds import at_bounds
