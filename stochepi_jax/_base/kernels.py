@@ -93,15 +93,17 @@ def compiled_closure(function: Callable[..., Result], *like: PyTree) -> Callable
     Args:
         like: arguments of the shapes and types that it will be called with.
     """
+    # Unlike one of equinox's wrappers, a partial can always be hashed.
+    plain = jax.jit(functools.partial(function))
     if is_traced(like) or is_tracing():
-        return jax.jit(function)
+        return plain
     graph = Graph(function, *like)
     try:
         form, numbers = Form.of(graph)
     except OpaqueError:
-        return jax.jit(function)
+        return plain
     if is_traced(numbers):
-        return jax.jit(function)
+        return plain
 
     def call(*arguments: PyTree) -> Result:
         found = _compiled_form(form)(numbers, jax.tree.leaves(arguments))

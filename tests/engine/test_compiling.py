@@ -3,6 +3,7 @@
 import re
 from pathlib import Path
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -74,6 +75,12 @@ def test_numbers_deep_in_a_closure_are_not_mistaken_for_earlier_ones():
 
     for make in (in_a_loop, in_a_jit, by_callback):
         assert [kernels.call_compiled(make(x), np.float32(1)) for x in (2.0, 3.0)] == [8, 27]
+
+
+def test_a_closure_that_cannot_be_hashed_works_under_jit():
+    double = eqx.filter_vmap(lambda x: {"y": 2 * x}, out_axes={"y": 0})
+    found = jax.jit(lambda x: kernels.call_compiled(double, x))(np.arange(3.0))
+    np.testing.assert_array_equal(found["y"], [0, 2, 4])
 
 
 def test_a_closure_around_traced_numbers_keeps_its_own_derivative():
