@@ -71,6 +71,7 @@ REVERTING = se.Model(
 )
 
 
+@pytest.mark.heavy
 def test_a_tight_claim_is_never_violated_and_a_false_one_is():
     tight = [se.Claim("above", then="average(X) >= a"), se.Claim("below", then="average(X) <= a")]
     found = [verdicts(REVERTING.with_claims(*tight), seed=seed) for seed in range(100)]

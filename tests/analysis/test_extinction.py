@@ -162,6 +162,7 @@ def test_the_gradient_of_an_indicator_warns():
         jax.grad(chance)(0.3)
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize("dt", [0.1, 0.025])
 def test_a_jump_passes_the_level_only_if_it_comes_early_enough(dt):
     # A cull of a fifth takes exp(2 t) below 0.9 until t = ln(1.125)/2, and two until ln(1.406)/2.

@@ -23,6 +23,7 @@ def figures(run):
 TRUTHS = [LOGNORMAL.mean(), LOGNORMAL.std(), *LOGNORMAL.ppf([0.05, 0.5, 0.95])]
 
 
+@pytest.mark.heavy
 @pytest.mark.filterwarnings(ignore_accuracy)
 @pytest.mark.parametrize("solver", ["auto", "euler"])
 def test_intervals_hold_the_truth_at_a_step_that_moves_the_paths(solver):
@@ -43,6 +44,7 @@ def test_without_noise_the_interval_is_the_step_errors():
     assert run.high["I"][-1] - run.low["I"][-1] < 3 * abs(run.mean["I"][-1] - np.exp(2))
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize("given", [{}, {"dt": 0.05}])
 def test_a_tolerance_chooses_what_is_not_given(given):
     run = se.simulate(gbm(0.5, 0.4), t_end=2, saves=5, tolerance=0.002, **given)

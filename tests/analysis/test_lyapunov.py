@@ -32,6 +32,7 @@ def test_the_verdict_is_undecided_while_the_interval_holds_zero():
     assert se.lyapunov(gbm(r=0.01, s=0.5, calculus="stratonovich")).value == pytest.approx(0.01)
 
 
+@pytest.mark.heavy
 def test_intervals_cover_the_truth():
     model = se.models.siri(sigma=0.15)
     truth = references.exponent(model)
@@ -44,6 +45,7 @@ def test_a_tolerance_picks_the_number_of_paths():
     assert 2e-4 < found.high - found.value < 4.4e-4
 
 
+@pytest.mark.heavy
 def test_a_run_that_is_too_short_says_so():
     with pytest.warns(se.AccuracyWarning, match="has not settled"):
         se.lyapunov(se.models.sir_mutation(), t_end=10, paths=256)

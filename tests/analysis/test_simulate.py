@@ -34,6 +34,7 @@ def test_the_first_thousand_of_a_million_paths_are_a_run_of_a_thousand():
     np.testing.assert_allclose(kept(many), kept(few), rtol=2e-6)
 
 
+@pytest.mark.heavy
 @pytest.mark.filterwarnings(ignore_accuracy)
 @pytest.mark.parametrize("paths", [1001, 20_001], ids=["exact", "streamed"])
 def test_summaries_are_those_of_the_paths_over_ten_orders_of_magnitude(paths):
@@ -109,6 +110,7 @@ def test_the_step_error_is_measured_and_warned_of():
     assert run.step_error["I"][-1] == pytest.approx(1.05**40 - np.exp(2), rel=0.1)
 
 
+@pytest.mark.heavy
 @pytest.mark.filterwarnings(ignore_accuracy)
 @pytest.mark.parametrize("seed", range(8))
 def test_large_noise_does_not_hide_a_gross_step_error(seed):

@@ -39,6 +39,7 @@ def test_doses_empty_their_source_and_the_rest_goes_on(case):
     assert run.mean["V"][-1] == pytest.approx(100, rel=1e-5)
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize(
     "rates",
     [
@@ -90,6 +91,7 @@ def test_a_path_that_left_the_domain_before_it_died_out_is_counted(load):
         se.extinction_probability(model, t_end=10, dt=0.05, paths=256)
 
 
+@pytest.mark.heavy
 def test_a_mean_that_a_few_paths_carry(case):
     with pytest.warns(se.AccuracyWarning, match="a few paths carry the mean of I"):
         se.simulate(case("heavy_tail"), dt=0.1)
@@ -212,6 +214,7 @@ QUICK = se.Model(
 )
 
 
+@pytest.mark.heavy
 def test_a_traced_call_refines_its_step_as_a_plain_one_does():
     def mean(model):
         return se.expectation(model, lambda y: y.I, t_end=1, dt=0.2, paths=64).value

@@ -21,6 +21,7 @@ KEYS = {
 }
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize("command", LINES)
 def test_each_result_prints_saves_loads_and_draws(stochepi, command):
     result = stochepi(f"{LINES[command]} --json --out a.nc")

@@ -161,6 +161,7 @@ def test_a_gpu_that_jax_cannot_see_is_a_warning(start, tmp_path, monkeypatch):
         cluster.ClusterFlags().join()
 
 
+@pytest.mark.heavy
 def test_bench_writes_its_figures(start, stochepi, tmp_path):
     assert stochepi("bench m.toml --solver euler --seconds 0.01 --devices 2").status == 0
     found = json.loads((tmp_path / "stochepi-bench.json").read_text())

@@ -59,6 +59,7 @@ def test_siqs_at_large_noise_stays_positive_and_unbiased_where_euler_does_not():
         assert se.simulate(model, dt=0.05, solver="euler", **options).out_of_domain_paths > 1000
 
 
+@pytest.mark.heavy
 def test_sis_stays_below_its_population():
     run = se.simulate(se.models.sis(sigma=0.15).with_initial(I=90), t_end=0.1)
     assert 0 < run.min["I"].min() < run.max["I"].max() < 100

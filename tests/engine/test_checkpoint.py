@@ -72,6 +72,7 @@ def test_batches_that_share_a_launch_give_the_same_digits(monkeypatch):
     assert launches < len(calls) - launches
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize(
     "run",
     [

@@ -16,6 +16,7 @@ from tests.support import assert_mean, gbm, ignore_accuracy, normals, slope
 pytestmark = pytest.mark.filterwarnings(ignore_accuracy)
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize(
     ("solver", "order"),
     [("euler", 0.5), ("auto", 0.5), ("milstein", 1), ("weak2", 1), (diffrax.Heun(), 1)],
@@ -137,6 +138,7 @@ def test_same_increments_give_the_paths_of_diffeqsolve(name, solver, peer):
     np.testing.assert_allclose(found, expected, rtol=1e-11, atol=1e-13)
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize(
     ("calculus", "solver"),
     [

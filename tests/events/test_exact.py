@@ -39,6 +39,7 @@ def sis_generator(size, beta):
     return moves - np.diag(moves.sum(axis=1))
 
 
+@pytest.mark.heavy
 def test_immigration_and_death_give_poissons_law_on_any_devices(load):
     model = load(birth_death(0, 3, "0.5*X"))
     run = se.simulate(model, t_end=2, saves=3, paths=4096, keep=4096)

@@ -70,6 +70,7 @@ def test_the_commands_write_and_score_a_hubs_file(fit, stochepi):
     assert "--location" in stochepi("forecast fit.nc --hub h.csv").err
 
 
+@pytest.mark.heavy
 def test_a_backtest_uses_only_what_was_known(model):
     # Each week is first reported 2 too low, and is corrected a week later.
     first = pd.DataFrame({"known": WEEKS, "date": WEEKS, "x": X - 2})

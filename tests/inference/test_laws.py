@@ -73,6 +73,7 @@ def test_the_weekday_is_that_of_the_rows_own_date(load, read):
         assert found == pytest.approx(stats.poisson.logpmf(COUNTS, means), abs=1e-5)
 
 
+@pytest.mark.heavy
 def test_any_log_density_is_fitted_and_forecasts_with_a_sampler(load):
     def geometric(x, t, y, p):
         return x * jnp.log(y.arrival) - (x + 1) * jnp.log1p(y.arrival)

@@ -116,6 +116,7 @@ def test_a_collapse_names_the_observation():
     assert found.value == -np.inf
 
 
+@pytest.mark.heavy
 def test_transitions_far_apart_are_not_biased():
     # A step of Euler's over such an interval would make s 40% too small.
     model = se.Model(

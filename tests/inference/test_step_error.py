@@ -56,6 +56,7 @@ def test_a_filter_reports_and_warns_of_its_step_error(load):
     assert "step error" in repr(found)
 
 
+@pytest.mark.heavy
 @pytest.mark.filterwarnings("ignore:the step error of the log-likelihood")
 @pytest.mark.parametrize("s", [0, 0.5])
 def test_a_fit_reports_and_warns_of_how_far_the_step_moved_it(load, s):

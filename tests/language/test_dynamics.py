@@ -28,6 +28,7 @@ beta = "sigma"
 """
 
 
+@pytest.mark.heavy
 @pytest.mark.filterwarnings(ignore_accuracy)
 def test_competing_exits_neither_overdraw_nor_leak(load):
     options = {"t_end": 2, "dt": 0.1, "paths": 256, "keep": 256, "float64": True}

@@ -113,6 +113,7 @@ def test_counts_that_outgrow_float32_on_the_way_lose_nobody():
     assert abs(run.step_error["I"][-1]) < 4 * run.step_error_stderr["I"][-1]
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize(("start", "dt"), [(30, 0.02), (3000, 0.02), (3000, 0.1), (3e6, 0.02)])
 def test_the_step_error_of_counts_is_that_of_the_chain(start, dt):
     options = {"t_end": 4, "dt": dt, "saves": 2, "paths": 20_000, "solver": "euler"}

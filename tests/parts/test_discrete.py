@@ -83,6 +83,7 @@ def test_jumps(load):
     assert_poisson_means(run(load, text, paths=65536), 0.04 * DAYS, 65536)
 
 
+@pytest.mark.heavy
 def test_the_intensity_of_gamma_noise(load):
     text = births("b", "parameters = { b = 1 }")
     text += 'noise = { b = { kind = "gamma", sigma = "0.1*t" } }'

@@ -107,6 +107,7 @@ def test_mean_reverting_noise():
     assert_mean(run, "X", integrate.quad(lambda t: 2 * np.exp(variance(t) / 2), 0, end)[0])
 
 
+@pytest.mark.heavy
 def test_gamma_noise_adds_up_to_a_gamma_variable():
     run = se.simulate(integrated("gamma"), t_end=1, paths=8192, per_path=True)
     law = stats.gamma(1 / 0.36, scale=2 * 0.36)
