@@ -50,13 +50,21 @@ class Kernel:
         """Only the outermost jit may have compiler options."""
         return self._jit()
 
-    def compile_flat(self, static: PyTree, moving: PyTree) -> tuple[jax.stages.Compiled, bool]:
-        """Compile it as a function of the leaves of `moving`. Also says if it calls LAPACK."""
+    def compile_flat(
+        self, static: PyTree, moving: PyTree
+    ) -> tuple[jax.stages.Compiled, PyTree, bool]:
+        """Compile it from the leaves of `moving` to those of its result.
+
+        Also returns the result's structure, and whether it calls LAPACK.
+        """
         leaves, structure = jax.tree.flatten(moving)
         owners = [k for k, x in enumerate(moving, self.static) for _ in jax.tree.leaves(x)]
+        of_result = []
 
-        def flat(*leaves: PyTree) -> PyTree:
-            return self.function(*static, *jax.tree.unflatten(structure, leaves))
+        def flat(*leaves: PyTree) -> list[PyTree]:
+            result = self.function(*static, *jax.tree.unflatten(structure, leaves))
+            of_result.append(jax.tree.structure(result))
+            return jax.tree.leaves(result)
 
         flat.__name__ = f"{self.function.__name__}_of_leaves"
         donated = [place for place, owner in enumerate(owners) if owner == self.donated]
@@ -64,7 +72,7 @@ class Kernel:
         lowered = jitted.lower(*leaves)
         # What came from JAX's own cache would be stored without its code, so this never goes there.
         with outside_jax_cache():
-            return lowered.compile(), "@lapack_" in lowered.as_text()
+            return lowered.compile(), of_result[0], "@lapack_" in lowered.as_text()
 
     def _jit(self, **more: PyTree) -> PyTree:
         static, donated = range(self.static), () if self.donated is None else self.donated

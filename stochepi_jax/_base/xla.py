@@ -19,7 +19,6 @@ import jax
 import jax.numpy as jnp
 import jaxlib.version
 import numpy as np
-from equinox.internal import unvmap_any
 from jax import Array, lax
 from jax._src import compiler, config
 from jax.extend.core import Primitive
@@ -147,6 +146,8 @@ def if_any(wanted: Array, compute: Callable[[], Array]) -> Array:
 
     A GPU always computes it, since it would have to wait for the host to branch.
     """
+    # Stored kernels start to load before equinox is imported, and they need this file.
+    from equinox.internal import unvmap_any
 
     def unless_none() -> Array:
         some = unvmap_any(any_of(wanted))

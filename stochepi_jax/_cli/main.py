@@ -1,6 +1,5 @@
 """The `stochepi` command. Nothing here may import JAX, so that `--help` is quick."""
 
-import gc
 import io
 import os
 import sys
@@ -20,6 +19,7 @@ from .._base.errors import (
     Stopped,
 )
 from .._version import __version__
+from . import process
 from .cluster import place
 from .commands.bench import bench
 from .commands.check import check
@@ -100,8 +100,7 @@ def _fail(message: str, status: int) -> int:
 
 
 def main() -> NoReturn:
-    # JAX makes many objects that last, and the collector would go over them again and again.
-    gc.set_threshold(100_000)
+    process.begin(sys.argv[1:])
     if isinstance(sys.stdout, io.TextIOWrapper):
         # What is saved to a file, such as an example, must be UTF-8 in any locale.
         encoding = None if sys.stdout.isatty() else "utf-8"
@@ -118,8 +117,7 @@ def main() -> NoReturn:
         # An orderly exit would wait for the other processes.
         sys.stderr.flush()
         os._exit(status)
-    # Spare the collector a last pass over all that JAX has made.
-    gc.freeze()
+    process.end(status)
     sys.exit(status)
 
 

@@ -1,6 +1,7 @@
 """Where a command's result goes."""
 
 import contextlib
+import os
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
@@ -78,19 +79,18 @@ def draw(figure: Callable[[], Drawn], path: str) -> None:
 @contextlib.contextmanager
 def progress_bar(label: str) -> Iterator[Callable[[int, int], None]]:
     """A bar on standard error, if that is a terminal."""
-    from rich.console import Console
-
-    if not (console := Console(stderr=True)).is_terminal or place()[0] > 0:
+    if not (sys.stderr.isatty() or "FORCE_COLOR" in os.environ) or place()[0] > 0:
         yield lambda done, total: None
         return
     from rich import progress
+    from rich.console import Console
 
     with progress.Progress(
         progress.TextColumn("{task.description}", markup=False),
         progress.BarColumn(),
         progress.TaskProgressColumn(),
         progress.TimeElapsedColumn(),
-        console=console,
+        console=Console(stderr=True),
         redirect_stdout=False,
     ) as bar:
         task = bar.add_task("Compiling", total=None)

@@ -1,44 +1,32 @@
 """Compiled kernels, kept between commands. JAX keeps them too, but traces again to find one."""
 
-import contextlib
-import functools
-import hashlib
-import os
 import pickle
 import threading
 from collections.abc import Callable, Iterator
-from importlib.metadata import version
-from pathlib import Path
 
-import equinox
 import jax
-import numpy as np
-from jax.experimental import serialize_executable
 
 from .._base import kernels
-from .._base.errors import InputError
-from .._base.files import replacing
 from .._base.graphs import OpaqueError
 from .._base.types import PyTree
-from .._base.xla import compiler_target
 from .._model.equations import Equations
 from .._model.fingerprint import fingerprint, parts_of, user_code_in
+from .kernel_files import KernelFiles, versions
 
-_PACKAGE = Path(__file__).parent.parent
 # From the leaves of the arguments to the results.
 Loaded = Callable[..., PyTree]
 
 
-def keep_in(folder: Path | None) -> None:
-    """Keep the kernels of `kernels.compiled` in a folder from now on, or with None stop."""
-    kernels.run_kernels_with(folder and KernelCache(folder))
+def keep_in(files: KernelFiles | None) -> None:
+    """Keep the kernels of `kernels.compiled` in these files from now on, or with None stop."""
+    kernels.run_kernels_with(files and KernelCache(files))
 
 
 class KernelCache:
     """Runs each kernel from its file, which it first writes if there is none."""
 
-    def __init__(self, folder: Path) -> None:
-        self._folder = folder
+    def __init__(self, files: KernelFiles) -> None:
+        self._files = files
         self._loaded: dict[PyTree, Loaded | None] = {}
         self._locks: dict[PyTree, threading.Lock] = {}
 
@@ -57,21 +45,14 @@ class KernelCache:
         return loaded(*leaves) if loaded else kernel.jitted(*arguments)
 
     def _fetched(self, key: str, kernel: kernels.Kernel, static: PyTree, moving: PyTree) -> Loaded:
-        file = self._folder / f"kernel-{key}"
-        with contextlib.suppress(OSError):
-            content = file.read_bytes()
-            if hashlib.sha256(content[32:]).digest() == content[:32]:
-                needs_lapack, stored = pickle.loads(content[32:])
-                if needs_lapack:
-                    kernels.load_lapack()
-                return serialize_executable.deserialize_and_load(*stored)
-        compiled, needs_lapack = kernel.compile_flat(static, moving)
-        # Not every kernel or result can be stored, and it is then compiled each time.
-        with contextlib.suppress(InputError, pickle.PicklingError, NotImplementedError, TypeError):
-            content = pickle.dumps((needs_lapack, serialize_executable.serialize(compiled)))
-            with replacing(file) as temporary:
-                temporary.write_bytes(hashlib.sha256(content).digest() + content)
-        return compiled
+        if stored := self._files.read(key):
+            run, structure = stored.run, pickle.loads(stored.structure)
+            if stored.needs_lapack:
+                kernels.load_lapack()
+        else:
+            run, structure, needs_lapack = kernel.compile_flat(static, moving)
+            self._files.write(key, run, structure, needs_lapack)
+        return lambda *leaves: jax.tree.unflatten(structure, run(*leaves))
 
 
 def _key(kernel: kernels.Kernel, static: PyTree, structure: PyTree, types: PyTree) -> str | None:
@@ -81,7 +62,7 @@ def _key(kernel: kernels.Kernel, static: PyTree, structure: PyTree, types: PyTre
     if not found or any(user_code_in(fixed)):
         return None
     derived = [each.fixed_outflows for each in found]
-    rest = kernel.name, str(structure), types, _versions()
+    rest = kernel.name, str(structure), types, versions()
     try:
         return fingerprint((fixed, derived, rest), found[0].underlying or found[0])
     except OpaqueError:
@@ -101,12 +82,3 @@ def _equations_in(thing: object) -> Iterator[Equations]:
         yield thing
     for part in (parts_of(thing) or {}).values():
         yield from _equations_in(part)
-
-
-@functools.cache
-def _versions() -> tuple[str, ...]:
-    """All else that compiled code depends on."""
-    source = hashlib.sha256(b"".join(map(Path.read_bytes, sorted(_PACKAGE.rglob("*.py")))))
-    settings = sorted(x for x in os.environ.items() if x[0].startswith(("JAX_", "XLA_")))
-    libraries = version("diffrax"), *(each.__version__ for each in (jax, equinox, np))
-    return source.hexdigest(), repr(settings), compiler_target(), *libraries

@@ -1,6 +1,7 @@
 """Compiled kernels that are kept between commands."""
 
 import dataclasses
+import threading
 
 import jax
 import numpy as np
@@ -9,6 +10,7 @@ import pytest
 import stochepi_jax as se
 from stochepi_jax._base import kernels
 from stochepi_jax._runtime import kernel_cache
+from stochepi_jax._runtime.kernel_files import KernelFiles
 from tests.support import gbm
 
 traces = []
@@ -25,7 +27,7 @@ def in_a_new_process(tmp_path):
     """Call a function with nothing but the folder left of the kernels before it."""
 
     def call(function, *arguments, **named):
-        kernel_cache.keep_in(tmp_path)
+        kernel_cache.keep_in(KernelFiles(tmp_path))
         return function(*arguments, **named)
 
     traces.clear()
@@ -84,3 +86,25 @@ def test_kept_kernels_give_the_same_paths(in_a_new_process, tmp_path):
         for name, array in in_a_new_process(se.simulate, se.models.sis(), **options).arrays.items():
             np.testing.assert_array_equal(array, usual.arrays[name])
     assert len(list(tmp_path.iterdir())) >= 2
+
+
+def test_kernels_loaded_ahead_serve_only_their_own_calls(in_a_new_process, tmp_path):
+    models = se.models.sis(), se.models.siri()
+    expected = [in_a_new_process(drift, model) for model in models]
+    for model, own in [*zip(models, expected, strict=True)] * 2:
+        kernel_cache.keep_in(KernelFiles(tmp_path, "simulate mine.toml"))
+        assert drift(model) == own
+    assert len(traces) == 2
+
+
+def test_the_same_occasion_loads_its_kernels_before_they_are_asked_for(in_a_new_process, tmp_path):
+    kernel_cache.keep_in(KernelFiles(tmp_path, "simulate sis"))
+    first = drift(se.models.sis())
+    kernel_cache.keep_in(KernelFiles(tmp_path, "simulate sis"))
+    for thread in threading.enumerate():
+        if thread.name.startswith("stochepi-kernels"):
+            thread.join()
+    (file,) = tmp_path.glob("kernel-*")
+    file.unlink()
+    assert drift(se.models.sis()) == first
+    assert len(traces) == 1
