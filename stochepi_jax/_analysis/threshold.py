@@ -25,7 +25,7 @@ from .reproduction import Reproduction, r0_warnings
 from .spectrum import spectrum as all_exponents
 from .strains import invasions
 from .sweep import at_points
-from .verdict import Evidence
+from .verdict import Evidence, listed_equilibria
 
 # A verdict needs all but this share of a posterior.
 _OVER = "over the posterior, "
@@ -74,7 +74,7 @@ def threshold(
         raise InputError("critical takes one parameter and its range, as in {'sigma': (0, 1)}")
     t_start, more = plan.grid.t_start, {**options, "tolerance": tolerance}
     question = Reproduction.of(model, new_infections, t_start)
-    free, generation = question.free, question.known(model)
+    free = question.free
 
     found: Record = {"spectrum": None, "critical": None}
     notes, messages, scan = [], [], {}
@@ -83,9 +83,11 @@ def threshold(
         found |= {"critical": flip.estimate and flip.estimate.to_dict(), "critical_parameter": name}
         notes, messages, scan = flip.notes, flip.warnings, flip.scan
     catching = warnings.catch_warnings(record=True, action="always", category=AccuracyWarning)
-    # Both are mostly compiling, which two threads can share.
-    with catching as caught, ThreadPoolExecutor(1) as pool:
-        gathering = pool.submit(Evidence.gathered, plan, free, generation)
+    # All this is mostly compiling, which threads can share.
+    with catching as caught, ThreadPoolExecutor(2) as pool:
+        states = pool.submit(listed_equilibria, model, free)
+        generation = question.known(model)
+        gathering = pool.submit(Evidence.gathered, plan, free, generation, states)
         measured = measure_exponent(plan)
         if spectrum:
             found["spectrum"] = list(map(Estimate.to_dict, all_exponents(model, **more)))

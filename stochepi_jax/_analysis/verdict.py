@@ -1,6 +1,7 @@
 """Hold a verdict against the other evidence, and say what each figure assumes."""
 
 from collections.abc import Iterator
+from concurrent.futures import Future
 from typing import NamedTuple
 
 import jax
@@ -16,6 +17,7 @@ from .._deterministic.reproduction import REASONS, NextGeneration
 from .._deterministic.seasons import time_dependence
 from .._model.equations import Values
 from .._model.groups.layout import Layout
+from .._model.model import Model
 from .._montecarlo.plan import Plan
 from .long_run.invasion import scales_of
 from .long_run.own_paths import OwnGrowth, own_growth
@@ -32,6 +34,11 @@ def _shares_by(layout: Layout, group: str | int, y: Values) -> np.ndarray:
     return people / people.sum() if people.any() else np.full(len(people), np.nan)
 
 
+def listed_equilibria(model: Model, free: DiseaseFree) -> list[Equilibrium]:
+    """The model's equilibria, or none if it is too large for the search."""
+    return [] if why_not_listed(free.equations) else equilibria(model, t_start=free.t_start)
+
+
 class Evidence(NamedTuple):
     """What is found of a model apart from its exponent. `size` is a typical rate."""
 
@@ -44,11 +51,12 @@ class Evidence(NamedTuple):
     size: float
 
     @staticmethod
-    def gathered(plan: Plan, free: DiseaseFree, generation: NextGeneration) -> "Evidence":
+    def gathered(
+        plan: Plan, free: DiseaseFree, generation: NextGeneration, states: Future[list[Equilibrium]]
+    ) -> "Evidence":
+        """Find the rest of the evidence, while the search for equilibria goes on."""
         p, attractor, stays = dict(plan.model.parameters), generation.attractor, generation.stays
-        growth, states = generation.growth_rate, []
-        if not why_not_listed(free.equations):
-            states = equilibria(plan.model, t_start=free.t_start)
+        growth = generation.growth_rate
         with eagerly(), np.errstate(all="ignore"):
             scales = jax.device_get(scales_of(free, p, attractor))
             own = own_growth(plan, free, generation, scales)
@@ -59,7 +67,8 @@ class Evidence(NamedTuple):
                 infected = infected[:, free.places(free.infected)]
                 given = attractor.season, free.whole(attractor.mean), p, infected
                 growth = delayed_eigenvalues(free.equations, *given).real.max()
-        return Evidence(plan, free, generation, states, float(growth), own, float(scales.size))
+        size = float(scales.size)
+        return Evidence(plan, free, generation, states.result(), float(growth), own, size)
 
     @property
     def _is_noise_free(self) -> bool:
