@@ -36,10 +36,8 @@ def horner(coefficients: list[Numeric], x: Array) -> Array:
 
 
 LOG1P_OVER_X = fitted(lambda x: np.log1p(x) / x, _ROOT - 1, math.sqrt(2) - 1, 8)
-_EXPM1_OVER_X = {
-    "float32": fitted(lambda x: np.expm1(x) / x, -0.5, 0, 5),
-    "float64": [1 / math.factorial(k) for k in range(1, 15)],
-}
+_EXPM1_OVER_X = fitted(lambda x: np.expm1(x) / x, -0.5, 0, 5)
+_EXPM1_SERIES = [1 / math.factorial(k) for k in range(1, 14)]
 _TWICE_ATANH_OVER_X = [2 / k for k in range(1, 22, 2)]
 _EXPM1_IN_AN_OCTAVE = fitted(lambda x: np.expm1(x) / x, -0.35, 0.35, 5)
 # To add this rounds a float32 to a whole number, which is left in its lowest bits.
@@ -124,9 +122,18 @@ def exp(x: Array) -> Array:
     return power * (1 + rest * horner(_EXPM1_IN_AN_OCTAVE, rest))
 
 
-def exp_complement(x: Array, exponential: Array) -> Array:
-    """1 - exp(x) for x up to 0, given exp(x), to x's own precision."""
-    return jnp.where(x > -0.5, -x * horner(_EXPM1_OVER_X[x.dtype.name], x), 1 - exponential)
+def exp_complement(x: Array) -> Array:
+    """1 - exp(x) for x up to 0, to x's own precision. In float64 it has no slope."""
+    if x.dtype != jnp.float64:
+        return jnp.where(x > -0.5, -x * horner(_EXPM1_OVER_X, x), 1 - shared(jnp.exp(x)))
+    x, rounder = jnp.where(x < -40, -40, x), np.float64(1.5 * 2**52)
+    rounded = x * (1 / math.log(2)) + rounder
+    octaves = lax.bitcast_convert_type(rounded, jnp.int64) - rounder.view(np.int64)
+    power = lax.bitcast_convert_type((octaves + 1023) << 52, jnp.float64)
+    rest = x - octaves.astype(jnp.int32).astype(x.dtype) * math.log(2)
+    # Two short chains of products take half as long as one.
+    odd, even = (horner(_EXPM1_SERIES[k::2], rest * rest) for k in (0, 1))
+    return (1 - power) - power * rest * (odd + rest * even)
 
 
 def scaled_tail(x: Array) -> Array:

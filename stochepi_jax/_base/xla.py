@@ -137,8 +137,11 @@ def either(test: Numeric, yes: Callable[[], Result], no: Callable[[], Result]) -
 
 
 def any_of(mask: Array) -> Array:
-    """Whether it holds anywhere. XLA sums floats faster than it reduces booleans or maxima."""
-    return jnp.where(mask, np.float32(1), 0).sum() > 0
+    """Whether it holds anywhere. It may be of floats that are zero or else positive.
+
+    XLA sums floats faster than it reduces booleans or maxima.
+    """
+    return (jnp.where(mask, np.float32(1), 0) if mask.dtype == bool else mask).sum() != 0
 
 
 def if_any(wanted: Array, compute: Callable[[], Array]) -> Array:

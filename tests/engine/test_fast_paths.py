@@ -88,7 +88,7 @@ def test_the_polynomials_match_their_functions():
     exact, hazard = p.astype(float), -20 * p
     np.testing.assert_allclose(elementary.log(p), np.log(exact), rtol=4e-7)
     np.testing.assert_allclose(elementary.log_complement(p), np.log1p(-exact), rtol=5e-7)
-    found = elementary.exp_complement(hazard, np.exp(hazard))
+    found = elementary.exp_complement(hazard)
     np.testing.assert_allclose(found, -np.expm1(hazard.astype(float)), rtol=4e-7)
     np.testing.assert_allclose(elementary.exp(3 * hazard), np.exp(3 * hazard), rtol=4e-6)
     slopes = jax.vmap(jax.grad(elementary.exp))(hazard)
@@ -96,8 +96,8 @@ def test_the_polynomials_match_their_functions():
     with jax.enable_x64():
         x = jax.numpy.asarray(np.r_[np.linspace(0, 40, 999), 1e8])
         np.testing.assert_allclose(elementary.scaled_tail(x), special.erfcx(x / 2**0.5) / 2, 1e-12)
-        x = jax.numpy.asarray(-20 * exact)
-        np.testing.assert_allclose(elementary.exp_complement(x, np.exp(x)), -np.expm1(x), 1e-15)
+        x = jax.numpy.asarray(np.r_[-20 * exact, 0, -39, -41, -1e300, -np.inf, np.nan])
+        np.testing.assert_allclose(jax.jit(elementary.exp_complement)(x), -np.expm1(x), 1e-15)
 
 
 def test_a_quick_power_keeps_the_special_cases():

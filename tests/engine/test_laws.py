@@ -73,3 +73,19 @@ def test_a_gpu_draws_the_same_counts_without_its_branches(monkeypatch):
     monkeypatch.setattr(jax.lax, "platform_dependent", lambda cpu, default: default())
     assert usual.max() > 30
     np.testing.assert_array_equal(drawn(), usual)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_a_count_does_not_depend_on_the_others_of_its_batch(dtype):
+    rng = np.random.default_rng(0)
+    u, means = rng.random(64, np.float32), (10 ** rng.uniform(-3, 3, 64)).astype(dtype)
+    means[:3] = np.nan, np.inf, 0
+    with jax.enable_x64(dtype is np.float64):
+        for draw in (samplers.poisson, lambda u, x: samplers.binomial(u, dtype(1000), x / 1000)):
+            draw = jax.jit(draw)
+            together = np.asarray(draw(u, means))
+            alone = [
+                draw(np.full_like(u, u[k]), np.full_like(means, means[k]))[0] for k in range(64)
+            ]
+            assert np.isnan(together[0])
+            np.testing.assert_array_equal(together[2:], alone[2:])

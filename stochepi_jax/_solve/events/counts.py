@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..._base.elementary import exp_complement, with_quick_powers
-from ..._base.xla import fuse
+from ..._base.xla import fuse, shared
 from ..._model.equations import Equations, Values
 from ..._model.groups.routes import Route
 from ..clock import Clock
@@ -67,17 +67,13 @@ class Transitions:
 
 def _leaving(people: jnp.ndarray, means: Values, uniforms: list[jnp.ndarray]) -> Values:
     names, moves = list(means), {}
-    hazard = sum(means.values()) / jnp.maximum(people, 1)
-    left = binomial(uniforms[0], people, _chance_of(hazard))
+    hazard = shared(sum(means.values()) / jnp.maximum(people, 1))
+    left = binomial(uniforms[0], people, exp_complement(-hazard))
     for place, (name, u) in enumerate(zip(names, uniforms[1:], strict=False)):
         rest = sum(means[other] for other in names[place:])
-        moves[name] = binomial(u, left, means[name] / jnp.where(rest > 0, rest, 1))
+        moves[name] = binomial(u, left, shared(means[name] / jnp.where(rest > 0, rest, 1)))
         left -= moves[name]
     return moves | {names[-1]: left}
-
-
-def _chance_of(hazard: Array) -> Array:
-    return exp_complement(-hazard, jnp.exp(-hazard))
 
 
 def _shared_out(route: Route, people: Array, means: Array, rng: EventRNG) -> Array:

@@ -9,6 +9,7 @@ from statistics import NormalDist
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 from numpy.polynomial import Chebyshev, Polynomial
 
 from ..._base.elementary import exp_complement, horner, log, log1p, log_complement
@@ -40,7 +41,7 @@ def upper_normal(u: Array) -> Array:
 
 
 def binomial(u: Array, n: Array, p: Array) -> Array:
-    return as_one_vector(_binomial, n, u, p)
+    return as_one_vector(_binomial, n, u, jnp.asarray(p, jnp.result_type(n)))
 
 
 def poisson(u: Array, mean: Array) -> Array:
@@ -48,56 +49,72 @@ def poisson(u: Array, mean: Array) -> Array:
 
 
 def _binomial(n: Array, u: Array, p: Array) -> Array:
-    flipped = p > 0.5
-    p = jnp.where(flipped, 1 - p, p)
-    size, chance = n.astype(u.dtype), p.astype(u.dtype)
+    def lesser(p: Array) -> Array:
+        return jnp.where(p > 0.5, 1 - p, p)
+
+    # XLA would make a kernel of each of these. One kernel's outputs must share a precision.
+    n, p, mean = fuse([n, p, n * lesser(p)])
+    rough = n.astype(u.dtype), lesser(p).astype(u.dtype)
+    size, chance, u, *means = fuse([*rough, u, *_by_method(mean, u.dtype)])
 
     def terms() -> tuple[Array, Array, Array]:
         odds = shared(chance / (1 - chance))
         return size * log_complement(chance), size * odds, odds
 
-    count = jnp.minimum(_count(u, n * p, chance, terms), n)
-    return jnp.where(flipped, n - count, count)
+    count = jnp.minimum(_count(u, mean, *means, chance, terms), n)
+    return jnp.where(p > 0.5, n - count, count)
 
 
 def _poisson(mean: Array, u: Array) -> Array:
-    rough = mean.astype(u.dtype)
-    return _count(u, mean, 0.0, lambda: (-rough, rough, jnp.zeros_like(rough)))
+    small, large = fuse(_by_method(mean, u.dtype))
+    return _count(u, mean, small, large, 0.0, lambda: (-small, small, jnp.zeros_like(small)))
 
 
-def _count(u: Array, mean: Array, p: Numeric, terms: Callable[[], tuple[Array, ...]]) -> Array:
-    def expanded() -> Array:
-        shift = _cornish_fisher(upper_normal(u), mean.astype(u.dtype), p)
-        return jnp.where(small, 0, jnp.maximum(jnp.floor(mean + shift.astype(mean.dtype)), 0))
+def _by_method(mean: Array, dtype: DTypeLike) -> tuple[Array, Array]:
+    """The means whose terms are summed, and those that are expanded. Each is zero elsewhere."""
+    is_small, rough = mean < _SUMMED_BELOW, mean.astype(dtype)
+    return jnp.where(is_small, rough, 0), jnp.where(is_small, 0, rough)
 
-    small = mean < _SUMMED_BELOW
-    summed = if_any(small & (mean > 0), lambda: _summed(u, small, *terms()))
-    # Each is zero where the other counts. To choose here could stop a kernel vectorising.
-    return summed.astype(mean.dtype) + if_any(~small, expanded)
+
+def _count(
+    u: Array,
+    mean: Array,
+    small: Array,
+    large: Array,
+    p: Numeric,
+    terms: Callable[[], tuple[Array, ...]],
+) -> Array:
+    """Both methods keep to float32, since one float64 would halve the width of their kernels."""
+    summed = if_any(small, lambda: _summed(u, small > 0, *terms()))
+    shift = if_any(large, lambda: _cornish_fisher(upper_normal(u), large, p))
+    expanded = jnp.maximum(jnp.floor(mean + shift.astype(mean.dtype)), 0)
+    # All paths may share a mean, and a test of that would stop the kernel vectorising.
+    return jnp.where(large == 0, summed.astype(mean.dtype), expanded)
 
 
 def _summed(u: Array, wanted: Array, log_first: Array, ratio: Array, fall: Array) -> Array:
     """For a law whose term k + 1 is term k times (ratio - k fall)/(k + 1)."""
 
-    def add_terms(state: tuple[Array, ...], terms: int, done: Numeric) -> tuple[Array, ...]:
-        # `beyond` is the chance of a greater count, less u, or minus the count once that is found.
-        beyond, term = state
-        for k in (done + j for j in range(terms)):
-            term *= (ratio - k * fall) * (1 / (k + 1))
+    def add_terms(beyond: Array, term: Array, terms: int, done: Numeric) -> tuple[Array, Array]:
+        # `beyond` is the chance of a greater count, less u. Once the count is found, it is minus
+        # that, and the term is zero.
+        reciprocals = 1 / (done + np.arange(1, terms + 1, dtype=u.dtype))
+        for j in range(terms):
+            term *= (ratio - (done + j) * fall) * reciprocals[j]
             rest = beyond - term
             # What is left once the terms have died away is rounding.
             goes_on = (rest > 0) & (term > 1e-5 * beyond)
-            beyond = jnp.where(beyond > 0, jnp.where(goes_on, rest, -1 - k), beyond)
-        return fuse((beyond, term))
+            beyond = jnp.where(beyond > 0, jnp.where(goes_on, rest, -1 - j - done), beyond)
+        return beyond, jnp.where(beyond > 0, term, 0)
 
     def more(carry: PyTree) -> Numeric:
-        return add_terms(carry[0], _MORE_TERMS, carry[1]), carry[1] + _MORE_TERMS
+        return *fuse(add_terms(*carry[:2], _MORE_TERMS, carry[2])), carry[2] + _MORE_TERMS
 
-    first = shared(jnp.exp(log_first))
-    beyond = exp_complement(log_first, first) - u
-    start = jnp.where(wanted & (beyond > 0), beyond, 0), first
-    state = add_terms(start, _FIRST_TERMS, 0), jnp.asarray(_FIRST_TERMS, u.dtype)
-    (end, _), done = repeat_while(lambda carry: any_of(carry[0][0] > 0), more, state, _MOST_ROUNDS)
+    first, beyond = shared(jnp.exp(log_first)), exp_complement(log_first) - u
+    start = add_terms(jnp.where(wanted & (beyond > 0), beyond, 0), first, _FIRST_TERMS, 0)
+    *start, ratio, fall = fuse([*start, ratio, fall])
+    state = *start, jnp.asarray(_FIRST_TERMS, u.dtype)
+    end, _, done = repeat_while(lambda carry: any_of(carry[1]), more, state, _MOST_ROUNDS)
     return jnp.where(end > 0, done + 1, abs(end))
 
 
@@ -116,8 +133,11 @@ def log_gamma(uniforms: list[Array], shape: Array) -> Array:
 
     G(a) is G(a + 1) U^(1/a). Three such steps reach a shape at which an expansion is accurate.
     """
-    z, raised = upper_normal(uniforms[0]).astype(shape.dtype), shape + 3
-    square, root = z * z, jnp.sqrt(raised)
+    drawn = [upper_normal(uniforms[0]), *map(log_complement, uniforms[1:])]
+    # Beside float64 they would run at half the width.
+    drawn = drawn if shape.dtype == drawn[0].dtype else fuse(drawn)
+    z, *logarithms = (x.astype(shape.dtype) for x in drawn)
+    square, root = z * z, jnp.sqrt(shape + 3)
     terms = [
         z,
         (square - 1) / 3,
@@ -127,6 +147,6 @@ def log_gamma(uniforms: list[Array], shape: Array) -> Array:
     ]
     excess = horner(terms, 1 / root) * root + 3
     total = log1p(jnp.maximum(excess, 1e-3 - shape) / shape)
-    for k, u in enumerate(uniforms[1:]):
-        total += log_complement(u).astype(shape.dtype) * (1 / (shape + k))
+    for k, logarithm in enumerate(logarithms):
+        total += logarithm * (1 / (shape + k))
     return total
