@@ -87,17 +87,24 @@ class Retracing:
         """The paths, with a row for the start and for the end of each step, and the last batch."""
         watched = solver is self.loop.scheme.fast_path
 
-        def step(k: Array, carry: tuple[Smooth, PyTree]) -> tuple[Smooth, PyTree]:
+        def step(k: Array, carry: PyTree) -> PyTree:
+            states, latest, state = carry
             one_path = functools.partial(self._step, solver, k, self.moving)
-            given = self._given(k, start._replace(solver_state=carry[1]))
-            end = self.loop.equations.over_paths(one_path)(row_of(carry[0], k), given)
+            given = self._given(k, start._replace(solver_state=state))
+            end = self.loop.equations.over_paths(one_path)(latest or row_of(states, k), given)
             part, margin = fuse((smooth_part(end), end.solver_state if watched else None))
-            return with_row(carry[0], k + 1, part), margin if watched else carry[1]
+            return with_row(states, k + 1, part), latest and part, margin if watched else state
 
         first = with_row(blank_rows(smooth_part(start), self.rows), 0, smooth_part(start))
+        # With groups, XLA would copy all the rows at each step if the step read one of them.
+        carry = (
+            first,
+            smooth_part(start) if self.loop.equations.groups else None,
+            start.solver_state,
+        )
         # A function of time, left among the reads of a row, would be worked out for each path.
         apart = functools.partial(written_out, step, 1, self.loop.paths)
-        states, last = lax.fori_loop(jnp.int32(0), self.steps, apart, (first, start.solver_state))
+        states, _, last = lax.fori_loop(jnp.int32(0), self.steps, apart, carry)
         return states, start._replace(y=row_of(states, self.steps)[0], solver_state=last)
 
     def _pull(self, solver: Solver, states: Smooth, of_last: Smooth) -> tuple[Smooth, PyTree]:
