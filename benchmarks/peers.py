@@ -14,7 +14,7 @@ def main():
             10: diffeqsolve("UnsafeBrownianPath", unsafe_path, 4096, 8),
             150: diffeqsolve("VirtualBrownianTree", virtual_tree, 1024, 1),
             6: numba_loop(64_000),
-            0.6: simd_c(folder, 1_000_000),
+            0.75: simd_c(folder, 1_000_000),
         }
         euler = ours("euler", MODEL, 1_000_000, solver="euler", saves=2)
         default = ours("default run", MODEL, 1_000_000)
