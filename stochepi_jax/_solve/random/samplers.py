@@ -55,13 +55,13 @@ def _binomial(n: Array, u: Array, p: Array) -> Array:
     # XLA would make a kernel of each of these. One kernel's outputs must share a precision.
     n, p, mean = fuse([n, p, n * lesser(p)])
     rough = n.astype(u.dtype), lesser(p).astype(u.dtype)
-    size, chance, u, *means = fuse([*rough, u, *_by_method(mean, u.dtype)])
+    size, chance, u, small, large = fuse([*rough, u, *_by_method(mean, u.dtype)])
 
     def terms() -> tuple[Array, Array, Array]:
         odds = shared(chance / (1 - chance))
         return size * log_complement(chance), size * odds, odds
 
-    count = jnp.minimum(_count(u, mean, *means, chance, terms), n)
+    count = jnp.minimum(_count(u, mean, small, large, chance, terms), n)
     return jnp.where(p > 0.5, n - count, count)
 
 
@@ -108,7 +108,8 @@ def _summed(u: Array, wanted: Array, log_first: Array, ratio: Array, fall: Array
         return beyond, jnp.where(beyond > 0, term, 0)
 
     def more(carry: PyTree) -> Numeric:
-        return *fuse(add_terms(*carry[:2], _MORE_TERMS, carry[2])), carry[2] + _MORE_TERMS
+        beyond, term, done = carry
+        return *fuse(add_terms(beyond, term, _MORE_TERMS, done)), done + _MORE_TERMS
 
     first, beyond = shared(jnp.exp(log_first)), exp_complement(log_first) - u
     start = add_terms(jnp.where(wanted & (beyond > 0), beyond, 0), first, _FIRST_TERMS, 0)
