@@ -8,7 +8,7 @@ import equinox as eqx
 import numpy as np
 
 from .graphs import is_traced
-from .numbers import array_module, rounded
+from .numbers import array_module, hypot, rounded
 from .types import Numeric, Record
 
 Z95 = 1.959963984540054
@@ -74,8 +74,8 @@ def allowing_for(
     shift, known = xp.where(xp.isfinite(step_error), step_error, 0), xp.isfinite(margin)
     margin = xp.where(known, margin, 0)
     moved = (
-        value - shift - xp.hypot(value - low, margin),
-        value - shift + xp.hypot(high - value, margin),
+        value - shift - hypot(value - low, margin),
+        value - shift + hypot(high - value, margin),
     )
     low, high = xp.where(known, value, low), xp.where(known, value, high)
     ends = xp.minimum(moved[0], low), xp.maximum(moved[1], high)

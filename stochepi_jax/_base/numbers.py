@@ -20,6 +20,16 @@ def on_host(tree: PyTree) -> PyTree:
     return tree if is_traced(tree) else jax.device_get(tree)
 
 
+def hypot(a: Numeric, b: Numeric) -> Numeric:
+    """The root of the sum of two squares. On large arrays it is quicker than `np.hypot`."""
+    if is_traced((a, b)):
+        return jnp.hypot(a, b)
+    with np.errstate(over="ignore", under="ignore"):
+        root = np.asarray(np.sqrt(np.square(a, dtype=float) + np.square(b, dtype=float)))
+    # Outside this range a square may have overflowed or lost digits.
+    return np.hypot(a, b, out=root, where=~((root > 1e-150) & (root < 1e150)))[()]
+
+
 def finite(value: Numeric, what: str) -> float:
     try:
         if isinstance(value, str | bytes) or np.ndim(value) or np.iscomplexobj(value):

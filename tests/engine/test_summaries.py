@@ -1,9 +1,12 @@
+import math
+
 import jax
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from stochepi_jax._base.numbers import hypot
 from stochepi_jax._montecarlo.reducers.moments import Moments
 from stochepi_jax._montecarlo.reducers.sketch import BINS, Bins, histogram_quantiles, levels_for
 from stochepi_jax._runtime.workers import batches
@@ -79,3 +82,11 @@ def test_steps_meet_every_saved_time_and_never_exceed_dt(start, span, share, sav
 def test_no_tile_straddles_the_wrap_of_the_path_counter():
     found = list(batches(2**32 + 5, 4, first=2**32 - 6))
     assert [(tile.start - 2**32, len(tile)) for tile in found] == [(-6, 4), (-2, 2), (0, 4), (4, 1)]
+
+
+def test_margins_combine_at_every_size():
+    sizes = [0, 5e-324, 1e-200, 3e-162, 1e-150, 0.3, -4, 1e150, 2e154, 1e300, np.inf, np.nan]
+    wanted = [[math.hypot(a, b) for b in sizes] for a in sizes]
+    np.testing.assert_allclose(hypot(np.c_[sizes], np.array(sizes)), wanted, rtol=1e-15)
+    assert hypot(np.float32(3e-30), np.float32(4e-30)) == pytest.approx(5e-30, rel=1e-6, abs=0)
+    assert jax.jit(hypot)(3.0, 4.0) == pytest.approx(5)

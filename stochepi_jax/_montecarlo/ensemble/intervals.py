@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._base.estimate import Z95, allowing_for
+from ..._base.numbers import hypot
 from ..._base.types import Numeric, PyTree
 from ..measurement import StepError
 from ..reducers.moments import half_width
@@ -85,19 +86,16 @@ def _interval(
     most: Numeric,
 ) -> Interval:
     """`below` and `above` are the sampling margins. A correction stays from `least` to `most`."""
-    error, margin = (
-        shift.error,
-        np.hypot(shift.margin, _ROUNDING[bool(run.diagnostics.float64)] * value),
-    )
-    low, high = allowing_for(value, value - below, value + above, error.value, margin)
+    error = shift.error
+    margin = hypot(shift.margin, _ROUNDING[bool(run.diagnostics.float64)] * value)
     if not run.extrapolated:
+        low, high = allowing_for(value, value - below, value + above, error.value, margin)
         return Interval(value, low, high, error)
-    # Where all paths agree, it is their common value that the step has moved.
-    corrected = value - np.nan_to_num(error.value)
-    corrected = np.where(most > least, np.clip(corrected, least, most), corrected)
-    corrected = np.where(least >= 0, np.maximum(corrected, 0), corrected)
     centre = value - np.nan_to_num(error.value)
-    low, high = centre - np.hypot(below, margin), centre + np.hypot(above, margin)
+    # Where all paths agree, it is their common value that the step has moved.
+    corrected = np.where(most > least, np.clip(centre, least, most), centre)
+    corrected = np.where(least >= 0, np.maximum(corrected, 0), corrected)
+    low, high = centre - hypot(below, margin), centre + hypot(above, margin)
     left = error._replace(value=np.zeros_like(error.value))
     return Interval(corrected, np.minimum(low, corrected), np.maximum(high, corrected), left)
 

@@ -11,7 +11,7 @@ from jax import Array
 from ..._base.errors import InputError
 from ..._base.types import Numeric
 from ..._runtime import hosts
-from ..._runtime.workers import batches
+from ..._runtime.workers import batches, map_in_order
 from ..._solve.random.normals import Stream
 from ..plan import Plan, bytes_a_path
 from ..reducers.histograms import Counting, Histograms, by_path, moments_from, summarise_saved
@@ -27,6 +27,7 @@ from .trajectories import Program, Trajectories, trajectories
 MOST_EXACT_PATHS = 16_384
 # A launch on a core holds so many batches, within these saved values and these steps of a cell.
 _MOST_IN_TURN, _SAVED_IN_A_LAUNCH, _WORK_IN_A_LAUNCH = 8, 2**20, 2**27
+_SORTED_AT_ONCE = 2**18
 
 
 class TimeSeries(EnsembleTask):
@@ -109,8 +110,13 @@ class TimeSeries(EnsembleTask):
             values = self._histograms.quantiles(arrays["counts"], moments, levels, pilot)
             values[:, whole] = values[:, whole].round()
             return levels, values
-        by_time = (np.compress(arrays["alive"], rows, axis=-1) for rows in arrays["samples"])
-        return levels, np.stack([sample_quantiles(rows, levels) for rows in by_time])
+
+        def of_times(samples: np.ndarray) -> np.ndarray:
+            return sample_quantiles(np.compress(arrays["alive"], samples, axis=-1), levels)
+
+        samples = arrays["samples"]
+        parts = np.array_split(samples, min(len(samples), samples.size // _SORTED_AT_ONCE + 1))
+        return levels, np.concatenate([*map_in_order(of_times, parts, self.plan.runner.devices)])
 
     def in_whole_people(self, quantiles: Interval, corrected: bool) -> Interval:
         """A count's quantile is whole, so its interval reaches to whole numbers."""
