@@ -230,6 +230,10 @@ class Problem(Settings):
         return float(self.segments.dt[1:].max())
 
     @property
+    def first_time(self) -> float:
+        return float(self.timeline.start)
+
+    @property
     def times_need_float64(self) -> bool:
         return times_need_float64(self.model.equations, self.segments)
 

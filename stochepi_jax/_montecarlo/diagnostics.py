@@ -7,6 +7,8 @@ import numpy as np
 from .._base.graphs import eagerly, is_traced
 from .._base.types import Numeric, PyTree
 from .._model.model import Model
+from .._solve.grid import MOST_STEPS, Grid
+from .._solve.resolution import resolves
 from .._solve.schemes import why_not_exact
 from .._solve.underflow import FLOAT64_FLOOR
 from .measurement import TOLERATED_LOSS, Diagnostics, Gradient, Measurement, StepError
@@ -40,6 +42,12 @@ def health_warnings(
             f"dt {run.dt:g} would overdraw a compartment or miss events, so a rate was slowed; "
             f"{smaller_step(run, settings)}"
         )
+    if _steps_over_a_pulse(run, settings):
+        yield (
+            f"a rate changes with time faster than dt {run.dt:g} can follow, as in a narrow pulse, "
+            f"so {what} may be far outside its interval; try dt {run.dt / 10:.2g}, or write the "
+            "pulse as an event or with comparisons"
+        )
     if np.any(health.left_domain):
         yield _domain_warning(run, settings, leaks)
     if np.any(health.overdrawn):
@@ -60,6 +68,14 @@ def health_warnings(
             f"on {share_of(run, health.rebounded)} a compartment fell to {FLOAT64_FLOOR:g}, was "
             "held there, and so came back too early; write the model for its logarithm"
         )
+
+
+def _steps_over_a_pulse(run: Diagnostics, settings: Settings) -> bool:
+    model, start, span = settings.model, settings.first_time, float(np.max(run.span))
+    if not 0 < run.dt <= span < MOST_STEPS * run.dt:
+        return False
+    grid = Grid.of(start, start + span, run.dt, 2)
+    return not resolves(model.equations, dict(model.parameters), grid)
 
 
 def start_warnings(model: Model) -> Iterator[str]:

@@ -21,6 +21,7 @@ from .._runtime.resuming import Place, checkpoint_for, unlisted
 from .._solve.clock import times_need_float64
 from .._solve.discontinuities import split_at_discontinuities
 from .._solve.grid import Grid, Inputs
+from .._solve.resolution import IN_PROPORTION, resolves
 from .._solve.tuning import free_memory, tuning_for
 from .affordable import check_affordable
 from .runner import GuardsNeededError
@@ -121,6 +122,10 @@ class Plan(Settings):
         return plan
 
     @property
+    def first_time(self) -> float:
+        return self.grid.t_start
+
+    @property
     def times_need_float64(self) -> bool:
         return self.equations.discrete and times_need_float64(self.equations, self.grid.segments())
 
@@ -187,6 +192,10 @@ class Plan(Settings):
         if redone <= _MOST_REDONE:
             return self
         return self.but(scheme=self.scheme.for_large_noise(self.equations))
+
+    def follows_rates_closely(self) -> bool:
+        """Whether each pulse or season gets enough steps for its error to be in proportion."""
+        return resolves(self.equations, dict(self.model.parameters), self.grid, IN_PROPORTION)
 
     def check_trial(self, failed: Numeric) -> None:
         """Stop a run without guards as soon as any path has failed."""

@@ -105,6 +105,10 @@ class Settings:
         return self.scheme.name == "auto" and not self.is_exact
 
     @property
+    def first_time(self) -> float:
+        return self.model.run.t_start
+
+    @property
     def times_need_float64(self) -> bool:
         """Whether float32 could put a step of this run on the wrong side of a switch."""
         return False

@@ -56,7 +56,9 @@ def _run(
     if free_step and (run := _at_order_two(plan, pilot, task_for)):
         return run
     if free_step and (factor := _room_to_coarsen(plan, pilot)) >= 2:
-        plan, pilot = run_pilot(plan.but(grid=plan.grid.coarsened(factor)), measure)
+        longer = plan.but(grid=plan.grid.coarsened(factor))
+        if longer.follows_rates_closely():
+            plan, pilot = run_pilot(longer, measure)
 
     def attempt(halvings: int) -> _Choice:
         if not halvings:
@@ -126,6 +128,8 @@ def _at_order_two(
     for grid in dict.fromkeys(map(plan.grid.coarsened, _LONGER_STEPS)):
         if grid.steps > 0.6 * plan.grid.steps:
             break
+        if not own.but(grid=grid).follows_rates_closely():
+            continue
         trial, found = run_pilot(own.but(grid=grid), pilot.measure)
         if found.is_sound and not (choice := _Choice.of(trial, found)).is_too_coarse():
             run = choice.run(task_for, only_if_sound=True)

@@ -15,6 +15,7 @@ from ..._base.types import Numeric
 from ..._model.equations import Equations, Values
 from ..._runtime.workers import map_in_order
 from ..._solve.random.normals import Stream
+from ..._solve.resolution import halvings_to_resolve
 from ..controller import GROSS_ERROR, LARGEST_IN_FLOAT32, refine_step
 from ..diagnostics import CERTAIN
 from ..measurement import Diagnostics, Health, StepError
@@ -173,7 +174,9 @@ def run_pilot(plan: Plan, measure: Measure = saved_values) -> tuple[Plan, Pilot]
             trial = trial.merge(run_twins(own, measure, trial.twins, count))
         return trial
 
-    _, trial = refine_step(attempt, Trial.is_too_coarse, range(_MOST_HALVINGS + 1))
+    p, _, segments = plan.inputs_of(plan.model)
+    least = halvings_to_resolve(plan.equations, p, segments) if plan.may_refine else 0
+    _, trial = refine_step(attempt, Trial.is_too_coarse, range(least, _MOST_HALVINGS + 1))
     alive = ~trial.coarse.health.failed
     states = trial.coarse.saved[..., alive]
     used = (

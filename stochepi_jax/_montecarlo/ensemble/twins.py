@@ -130,6 +130,8 @@ def _at_a_longer_step(
         factor = plan.grid.steps / own.grid.steps
         if factor < 1.5:
             return None
+        if not own.follows_rates_closely():
+            continue
         if found := _while_linear(own, pilot, size, max(count_at(factor), pilot.size)):
             gaps, count = found
             relative = _relative_error(gaps, size, 2)

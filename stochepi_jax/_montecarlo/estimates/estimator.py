@@ -23,10 +23,12 @@ from ..._solve.discontinuities import has_discontinuities
 from ..._solve.grid import Inputs, Segments
 from ..._solve.propagator import PathStatistic
 from ..._solve.random.normals import Stream
+from ..._solve.resolution import halvings_to_resolve
 from ..._solve.reverse.adjoint import rows_kept
 from ..controller import (
     BUDGET,
     GROSS_ERROR,
+    MOST_HALVINGS,
     SWEEP_BUDGET,
     paths_for_tolerance,
     refine_step,
@@ -162,7 +164,10 @@ class Estimator:
         elif is_traced((self.inputs, self.plan.seed)):
             halvings, outcome = refine_traced(attempt, is_too_coarse)
         else:
-            halvings, outcome = refine_step(attempt, is_too_coarse)
+            p = dict(self.plan.model.parameters)
+            least = halvings_to_resolve(self.plan.equations, p, self.inputs.segments)
+            allowed = range(least, max(least, MOST_HALVINGS) + 1)
+            halvings, outcome = refine_step(attempt, is_too_coarse, allowed)
         xp, share = array_module(outcome), twin_share(_scatter(outcome.summary).max())
         every = xp.clip(1 / xp.maximum(share, 1e-9), 2, _HALVED_EVERY).astype(np.int32)
         return dataclasses.replace(refined(halvings), halved_every=every), outcome

@@ -1,0 +1,58 @@
+"""Smooth pulses that are briefer than the step. People arrive in one, and clear at a fixed rate."""
+
+import numpy as np
+import pytest
+
+import stochepi_jax as se
+from stochepi_jax._solve.grid import Grid
+from stochepi_jax._solve.resolution import IN_PROPORTION, resolves
+
+FESTIVAL = """
+infected = ["I"]
+{top}
+parameters = {{ people = 400, when = {when}, width = {width}, clear = 2 }}
+initial = {{ I = 0, R = 0 }}
+run = {{ time_unit = "year", t_end = 3 }}
+define = {{ z = "(t - when)/width" }}
+[flows]
+arrival = "-> I: people/width*{shape}"
+clearance = "I -> R: clear*I"
+"""
+GAUSSIAN = "exp(-z^2/2)/sqrt(2*pi)"
+COUNTS = 'demographic = "counts"'
+
+
+def festival(load, when=2.3125, width=1e-4, shape=GAUSSIAN, top=COUNTS):
+    return load(FESTIVAL.format(top=top, when=when, width=width, shape=shape))
+
+
+def still_infected(when=2.3125):
+    return 400 * np.exp(-2 * (3 - when))
+
+
+@pytest.mark.parametrize(
+    ("when", "width", "shape"),
+    [(2.3137, 3e-4, GAUSSIAN), (2.3125, 1e-4, GAUSSIAN), (1.7013, 5e-5, "(1 - tanh(z)^2)/2")],
+)
+def test_counts_after_a_pulse_are_poisson_with_its_whole_mass(load, when, width, shape):
+    found = se.simulate(festival(load, when, width, shape), paths=2000).to_dict()
+    mean = still_infected(when)
+    assert found["mean"]["I"][-1] == pytest.approx(mean, abs=4 * (mean / 2000) ** 0.5)
+    assert not found["warnings"]
+
+
+@pytest.mark.parametrize("solver", ["euler", "weak2"])
+def test_a_solver_that_keeps_its_step_warns_of_the_pulse(load, solver):
+    with pytest.warns(UserWarning, match="narrow pulse"):
+        se.simulate(festival(load, when=2.3137, width=2e-5, top=""), paths=8, solver=solver)
+
+
+def test_a_pulse_too_narrow_for_any_step_is_warned_of(load):
+    with pytest.warns(UserWarning, match="narrow pulse"):
+        se.simulate(festival(load, when=2.3137, width=2e-6), paths=8)
+
+
+def test_a_season_with_a_dozen_steps_is_not_taken_for_a_pulse(load):
+    model = festival(load, width=0.12, shape="(1 + sin(2*pi*z))", top="")
+    assert resolves(model.equations, dict(model.parameters), Grid.of(0, 3, 0.01), IN_PROPORTION)
+    assert not resolves(model.equations, dict(model.parameters), Grid.of(0, 3, 0.1))
