@@ -1,11 +1,12 @@
 """The one place that puts a run's health and step error into words."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 
 import numpy as np
 
 from .._base.graphs import eagerly, is_traced
 from .._base.types import Numeric, PyTree
+from .._model.equations import Values
 from .._model.model import Model
 from .._solve.grid import MOST_STEPS, Grid
 from .._solve.resolution import resolves
@@ -22,13 +23,18 @@ NOTICEABLE = 0.01
 
 
 def health_warnings(
-    run: Diagnostics, settings: Settings, what: str, leaks: Mapping[str, str] | None = None
+    run: Diagnostics,
+    settings: Settings,
+    what: str,
+    leaks: Mapping[str, str] | None = None,
+    extremes: Sequence[Values] = (),
 ) -> Iterator[str]:
     """Warn of paths that failed, were slowed, left the domain or underflowed.
 
     Args:
         what: the result that these paths gave, such as "the mean".
         leaks: why the equation itself may leave the domain, by compartment, if that was looked for.
+        extremes: in place of the settings' own, for a run of several models.
     """
     health = run.health
     if np.any(health.failed):
@@ -42,7 +48,7 @@ def health_warnings(
             f"dt {run.dt:g} would overdraw a compartment or miss events, so a rate was slowed; "
             f"{smaller_step(run, settings)}"
         )
-    if _steps_over_a_pulse(run, settings):
+    if _steps_over_a_pulse(run, settings, extremes or settings.extremes):
         yield (
             f"a rate changes with time faster than dt {run.dt:g} can follow, as in a narrow pulse, "
             f"so {what} may be far outside its interval; try dt {run.dt / 10:.2g}, or write the "
@@ -70,12 +76,12 @@ def health_warnings(
         )
 
 
-def _steps_over_a_pulse(run: Diagnostics, settings: Settings) -> bool:
+def _steps_over_a_pulse(run: Diagnostics, settings: Settings, extremes: Sequence[Values]) -> bool:
     model, start, span = settings.model, settings.first_time, float(np.max(run.span))
     if not 0 < run.dt <= span < MOST_STEPS * run.dt:
         return False
     grid = Grid.of(start, start + span, run.dt, 2)
-    return not resolves(model.equations, dict(model.parameters), grid)
+    return not resolves(model.equations, extremes, grid)
 
 
 def start_warnings(model: Model) -> Iterator[str]:

@@ -13,7 +13,7 @@ import psutil
 from .._base.errors import InputError
 from .._base.numbers import finite, whole
 from .._base.types import Device, Json, Numeric, PyTree
-from .._model.equations import Equations
+from .._model.equations import Equations, Values
 from .._model.model import Model
 from .._model.starting import start_of
 from .._runtime import hosts
@@ -21,7 +21,7 @@ from .._runtime.resuming import Place, checkpoint_for, unlisted
 from .._solve.clock import times_need_float64
 from .._solve.discontinuities import split_at_discontinuities
 from .._solve.grid import Grid, Inputs
-from .._solve.resolution import IN_PROPORTION, resolves
+from .._solve.resolution import IN_PROPORTION, extremes, resolves
 from .._solve.tuning import free_memory, tuning_for
 from .affordable import check_affordable
 from .runner import GuardsNeededError
@@ -126,6 +126,10 @@ class Plan(Settings):
         return self.grid.t_start
 
     @property
+    def extremes(self) -> list[Values]:
+        return extremes([self.model], self.points) if self.points else super().extremes
+
+    @property
     def times_need_float64(self) -> bool:
         return self.equations.discrete and times_need_float64(self.equations, self.grid.segments())
 
@@ -195,7 +199,7 @@ class Plan(Settings):
 
     def follows_rates_closely(self) -> bool:
         """Whether each pulse or season gets enough steps for its error to be in proportion."""
-        return resolves(self.equations, dict(self.model.parameters), self.grid, IN_PROPORTION)
+        return resolves(self.equations, self.extremes, self.grid, IN_PROPORTION)
 
     def check_trial(self, failed: Numeric) -> None:
         """Stop a run without guards as soon as any path has failed."""

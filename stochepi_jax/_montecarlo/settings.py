@@ -15,6 +15,7 @@ from .._base.errors import InputError
 from .._base.graphs import is_traced
 from .._base.numbers import whole
 from .._base.types import Numeric, PyTree
+from .._model.equations import Values
 from .._model.model import Model
 from .._model.structure import check_can_run
 from .._runtime.workers import choose_devices
@@ -107,6 +108,11 @@ class Settings:
     @property
     def first_time(self) -> float:
         return self.model.run.t_start
+
+    @property
+    def extremes(self) -> list[Values]:
+        """The parameters at which the rates may change fastest with time."""
+        return [dict(self.model.parameters)]
 
     @property
     def times_need_float64(self) -> bool:

@@ -28,6 +28,7 @@ from .._solve.discontinuities import (
 )
 from .._solve.grid import NOT_SAVED, Segments
 from .._solve.history import Delayed
+from .._solve.resolution import extremes
 from .draws import REPLICATES, Draws, factors_of, keys_named, name_of, table_for
 from .kernel import Program
 from .scenarios import Followers, Scenario, scenarios_of
@@ -35,7 +36,7 @@ from .scenarios import Followers, Scenario, scenarios_of
 _MOST_ROWS, _VALUES_IN_A_BATCH = 2000, 2**21
 # Without draws all paths are independent, and more groups of them give a surer error bar.
 _PLAIN_REPLICATES = 256
-_SEGMENTS_IN_A_BLOCK = 16
+_SEGMENTS_IN_A_BLOCK, _DRAWS_FOR_EXTREMES = 16, 1024
 
 
 @dataclass(frozen=True)
@@ -159,6 +160,13 @@ class Experiment:
         """The keys of the whole numbers and arrays that differ by path."""
         following = [key for each in self.scenarios for key in each.following]
         return owners_of([*self.plan.equations.per_path_parameters, *self.draws.keys, *following])
+
+    @functools.cached_property
+    def extremes(self) -> list[Values]:
+        """As the plan's, over all scenarios and the first draws."""
+        drawn = self.draws.at(range(_DRAWS_FOR_EXTREMES))
+        varied = dict(zip(self.draws.keys, drawn, strict=False))
+        return extremes([each.model for each in self.scenarios], varied)
 
     @functools.cached_property
     def program(self) -> Program:

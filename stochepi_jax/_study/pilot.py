@@ -12,6 +12,7 @@ from .._montecarlo.diagnostics import CERTAIN
 from .._montecarlo.measurement import Diagnostics, Health, StepError
 from .._montecarlo.plan import most_paths_at_once
 from .._runtime.workers import map_in_order
+from .._solve.resolution import halvings_to_resolve
 from .draws import name_of
 from .experiment import Experiment
 from .questions import with_differences
@@ -92,7 +93,10 @@ def run_pilot(
         is_random = not all(np.array_equal(*pair, equal_nan=True) for pair in pairs)
         return Pilot(coarse, fine, is_random or _may_be_random(coarse))
 
-    _, pilot = refine_step(attempt, _is_too_coarse, range(_MOST_HALVINGS + 1))
+    least = 0
+    if plan.may_refine:
+        least = halvings_to_resolve(plan.model.equations, experiment.extremes, plan.grid)
+    _, pilot = refine_step(attempt, _is_too_coarse, range(least, max(least, _MOST_HALVINGS) + 1))
     used, scenarios = pilot.coarse.experiment, pilot.coarse.scenarios
     if pilot.is_certain:
         return used.but(paths=1), pilot

@@ -30,7 +30,8 @@ def study_warnings(found: Findings) -> list[str]:
 def _warnings(found: Findings) -> Iterator[str]:
     plan = found.experiment.plan
     yield from prior_warnings(plan.model, found.experiment.draws.factors, plan.paths)
-    yield from health_warnings(found.diagnostics, plan, "every summary")
+    extremes = found.experiment.extremes
+    yield from health_warnings(found.diagnostics, plan, "every summary", extremes=extremes)
     yield from _of_failures(found)
     yield from _of_undefined(found)
     yield from _of_tails(found)

@@ -12,6 +12,7 @@ from .._montecarlo.reducers.moments import half_width
 from .._montecarlo.runner import Outcome, Task
 from .._montecarlo.statistics.measures import KINDS
 from .._runtime.workers import batches
+from .._solve.resolution import IN_PROPORTION, resolves
 from .experiment import Experiment
 from .pilot import Pilot
 from .questions import Question
@@ -168,10 +169,12 @@ def _at_a_longer_step(
 ) -> _Level | None:
     """At k times the step, an error of order 1 stands k times as far out of the twins' scatter, for
     a kth of the work."""
-    grid = experiment.plan.grid
+    grid, equations = experiment.plan.grid, experiment.plan.model.equations
     for longer in _LONGER_STEPS if outcomes.any() else ():
         if grid.steps < 1.5 * grid.coarsened(longer).steps:
             break
+        if not resolves(equations, experiment.extremes, grid.coarsened(longer), IN_PROPORTION):
+            continue
         if (level := _Level(experiment, pilot, questions, longer)).is_linear(outcomes):
             return level
     return None

@@ -20,6 +20,7 @@ clearance = "I -> R: clear*I"
 """
 GAUSSIAN = "exp(-z^2/2)/sqrt(2*pi)"
 COUNTS = 'demographic = "counts"'
+OUTCOME = 'outcomes = { left = "final(I)" }'
 
 
 def festival(load, when=2.3125, width=1e-4, shape=GAUSSIAN, top=COUNTS):
@@ -54,5 +55,44 @@ def test_a_pulse_too_narrow_for_any_step_is_warned_of(load):
 
 def test_a_season_with_a_dozen_steps_is_not_taken_for_a_pulse(load):
     model = festival(load, width=0.12, shape="(1 + sin(2*pi*z))", top="")
-    assert resolves(model.equations, dict(model.parameters), Grid.of(0, 3, 0.01), IN_PROPORTION)
-    assert not resolves(model.equations, dict(model.parameters), Grid.of(0, 3, 0.1))
+    cases = [dict(model.parameters)]
+    assert resolves(model.equations, cases, Grid.of(0, 3, 0.01), IN_PROPORTION)
+    assert not resolves(model.equations, cases, Grid.of(0, 3, 0.1))
+
+
+def test_a_scan_is_not_reused_at_another_width(load):
+    model, grid = festival(load, top=""), Grid.of(0, 3, 0.01)
+    cases = ([{**model.parameters, "width": width}] for width in (0.05, 1e-4, 0.05))
+    assert [resolves(model.equations, x, grid) for x in cases] == [True, False, True]
+
+
+@pytest.mark.parametrize(
+    ("baseline", "scenario"),
+    [
+        ({"people": 0}, "people = 400"),
+        ({"width": 0.05}, "width = 1e-4"),
+        ({"people": 0, "width": 0.05}, "people = 400, width = 1e-4"),
+    ],
+)
+def test_a_study_follows_a_pulse_that_only_a_scenario_has(load, baseline, scenario):
+    top = f"{OUTCOME}\nscenarios = {{ brief = {{ {scenario} }} }}"
+    found = se.study(festival(load, when=2.3137, top=top).with_parameters(baseline))
+    mean = found.outcomes["brief"]["left"]["mean"]
+    assert mean.value == pytest.approx(still_infected(2.3137), rel=1e-4)
+
+
+def test_a_study_follows_a_pulse_whose_width_is_drawn(load):
+    top = OUTCOME + '\npriors = { width = "uniform(2e-4, 4e-4)" }'
+    model = festival(load, when=2.3137, width=0.05, top=top)
+    found = se.study(model, paths=64)
+    mean = found.outcomes["baseline"]["left"]["mean"]
+    assert mean.value == pytest.approx(still_infected(2.3137), rel=1e-4)
+
+
+def test_a_sweep_warns_of_a_pulse_that_is_narrow_at_some_points(load):
+    model = festival(load, when=2.3137, top="").with_initial(I=1)
+    own = {"level": 1e-4, "t_end": 3, "paths": 8, "method": "plain"}
+    with pytest.warns(UserWarning, match="narrow pulse"):
+        se.sweep("extinction", model, {"people": [0, 400], "width": [1e-4, 0.05]}, **own)
+    wide = se.sweep("extinction", model, {"people": [0, 400], "width": [0.05, 0.1]}, **own)
+    assert not wide.to_dict()["warnings"]

@@ -174,8 +174,7 @@ def run_pilot(plan: Plan, measure: Measure = saved_values) -> tuple[Plan, Pilot]
             trial = trial.merge(run_twins(own, measure, trial.twins, count))
         return trial
 
-    p, _, segments = plan.inputs_of(plan.model)
-    least = halvings_to_resolve(plan.equations, p, segments) if plan.may_refine else 0
+    least = halvings_to_resolve(plan.equations, plan.extremes, plan.grid) if plan.may_refine else 0
     _, trial = refine_step(attempt, Trial.is_too_coarse, range(least, _MOST_HALVINGS + 1))
     alive = ~trial.coarse.health.failed
     states = trial.coarse.saved[..., alive]

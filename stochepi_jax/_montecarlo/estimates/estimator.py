@@ -164,8 +164,9 @@ class Estimator:
         elif is_traced((self.inputs, self.plan.seed)):
             halvings, outcome = refine_traced(attempt, is_too_coarse)
         else:
-            p = dict(self.plan.model.parameters)
-            least = halvings_to_resolve(self.plan.equations, p, self.inputs.segments)
+            least = halvings_to_resolve(
+                self.plan.equations, self.plan.extremes, self.inputs.segments
+            )
             allowed = range(least, max(least, MOST_HALVINGS) + 1)
             halvings, outcome = refine_step(attempt, is_too_coarse, allowed)
         xp, share = array_module(outcome), twin_share(_scatter(outcome.summary).max())
