@@ -152,7 +152,7 @@ def _season(equations: Equations, cells: int, t_start: float, p: Values, y: Valu
         widths, piece = jnp.diff(points), jnp.searchsorted(fixed, points[:-1], side="right") - 1
         variation, steepest = _variation(equations, points, p, lax.stop_gradient(y))
         in_piece = jnp.where(real[piece], widths / pieces[piece], 0)
-        shares, finest = [widths, in_piece, variation], jnp.minimum(finest, 1 / steepest)
+        shares, finest = [widths, in_piece, _graded(variation)], jnp.minimum(finest, 1 / steepest)
     running = jnp.r_[0, jnp.cumsum(sum(x / jnp.maximum(x.sum(), 1e-30) for x in shares))]
 
     def edges(count: int, stride: int = 1) -> Array:
@@ -188,3 +188,13 @@ def _variation(equations: Equations, points: Array, p: Values, y: Values) -> tup
     varies = ranges > 1e3 * jnp.finfo(points.dtype).eps * abs(early).max(axis=0)
     changes = jnp.nan_to_num(jnp.where(varies & usable[:, None], abs(late - early) / ranges, 0))
     return changes.sum(axis=1), jnp.where(usable, 2 * changes.max(axis=1) / widths, 0).max()
+
+
+def _graded(shares: Array) -> Array:
+    """The shares, blurred at every scale. Cells then widen gradually, and follow a peak's tails."""
+
+    def blur(last: Array, reach: Array) -> tuple[Array, Array]:
+        wider = last / 2 + (jnp.roll(last, reach) + jnp.roll(last, -reach)) / 4
+        return wider, wider
+
+    return lax.scan(blur, shares, 2 ** jnp.arange(len(shares).bit_length() - 3))[1].sum(axis=0)

@@ -11,7 +11,6 @@ from .. import models
 from .._base import ledger
 from .._base.errors import InputError, suggest
 from .._base.labels import Labels
-from .._io.covariates import read_covariates
 from .._io.examples import example_names
 from .._language.model_file import model_from_text
 from .._model.components.covariates import Covariates
@@ -69,7 +68,12 @@ def _from_model_file(file: Path, covariates: str | os.PathLike[str] | None) -> M
         if own and covariates is not None:
             ledger.note_input(own, "the model's own covariates")
         table = own if covariates is None else Path(covariates).expanduser()
-        return table and read_covariates(table, settings, wanted, groups)
+        if table is None:
+            return None
+        # Most models have no table, and the readers are slow to import.
+        from .._io.covariates import read_covariates
+
+        return read_covariates(table, settings, wanted, groups)
 
     return model_from_text(text_in(file), str(file), file.stem, read, TablesBeside(file.parent))
 
