@@ -15,8 +15,9 @@ from .._model.components.schedules import LaterValue
 from .._model.entries import settings_of, with_numbers
 from .._model.model import Model, changed
 from .._results.forecast import Forecast
+from .horizon import run_ahead
 from .observing import uses_of
-from .prediction import LEVELS, extended, predictions, quantiles_of
+from .prediction import LEVELS, extended, quantiles_of
 from .problem import FilterOptions
 
 _DRAWS, _LEAST_DRAWS, _MOST_WORK = 200, 32, 2e9
@@ -56,14 +57,11 @@ def forecast_from(
         )
     work = problem.program.paths * problem.segments.steps.sum()
     models = candidates(int(np.clip(_MOST_WORK // work, _LEAST_DRAWS, _DRAWS)), problem.seed)
-    predicted, terms = predictions(problem, models, slice(-count, None))
-    messages, notes = [], []
+    problem, (predicted, terms, _), messages, notes = run_ahead(
+        problem, models, slice(-count, None), every
+    )
     chosen = _by_newer_rows(terms, len(fitted_to.time), messages)
     values = quantiles_of(problem, np.concatenate(predicted[chosen], axis=-1), levels, every)
-    if failed := (~np.isfinite(predicted[chosen][..., 0, :])).mean():
-        messages.append(
-            f"{100 * failed:.2g}% of the paths fail, and were left out; try a smaller dt"
-        )
     if every > 1 and not all(uses_of(model.equations, law)[0] for law in problem.laws):
         notes.append("a column that counts no flow is totalled too, as in days in bed")
     for message in messages:

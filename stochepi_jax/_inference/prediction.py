@@ -1,13 +1,16 @@
 """What a fitted model expects of the observations, past and to come."""
 
+import functools
 import warnings
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from .._base.errors import InputError
 from .._io.observations import Data
 from .._model.model import Model
+from .._montecarlo.measurement import Health
 from .problem import FilterOptions, Problem
 from .updates import BootstrapFilter
 
@@ -15,37 +18,53 @@ LEVELS = (0.025, 0.05, 0.25, 0.5, 0.75, 0.95, 0.975)
 _DRAWS_A_PATH = 4
 
 
-def predictions(
-    problem: Problem, models: Sequence[Model], rows: slice = slice(None)
-) -> tuple[np.ndarray, np.ndarray]:
+class Predictions(NamedTuple):
     """For each model, what it predicts at some rows given those before, and each row's term."""
-    replicates = range(10**6, 10**6 + len(models))
+
+    predicted: np.ndarray
+    terms: np.ndarray
+    health: Health
+
+    def joined(self, other: "Predictions") -> "Predictions":
+        """With the other's models after these."""
+        predicted, terms = map(np.concatenate, zip(self[:2], other[:2], strict=True))
+        return Predictions(predicted, terms, self.health.merge(other.health))
+
+
+def predictions(
+    problem: Problem, models: Sequence[Model], rows: slice = slice(None), first: int = 0
+) -> Predictions:
+    """Filter once with each model. Their random numbers are numbered from `first`."""
+    replicates = range(10**6 + first, 10**6 + first + len(models))
     found = problem.run_all(
-        models, replicates, lambda x, _: (x.observed.predicted[rows], x.observed.terms)
+        models, replicates, lambda x, _: (x.observed.predicted[rows], x.observed.terms, x.health)
     )
-    predicted, terms = map(np.array, zip(*found, strict=True))
-    return predicted, terms
+    predicted, terms, healths = zip(*found, strict=True)
+    health = functools.reduce(Health.merge, healths, Health())
+    return Predictions(np.array(predicted), np.array(terms), health)
 
 
 def quantiles_of(
     problem: Problem, predicted: np.ndarray, levels: Sequence[float] = LEVELS, every: int = 1
 ) -> np.ndarray:
     """Shape (levels, times, columns). Each path's draws are first added up, `every` so many."""
-    drawn = draw_observations(problem, predicted)
-    drawn = drawn.reshape(-1, every, *drawn.shape[1:]).sum(axis=1)
+    drawn = draw_observations(problem, predicted, every)
     # A law without a sampler gives NaN alone.
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
         return np.nanquantile(drawn, levels, axis=-1)
 
 
-def draw_observations(problem: Problem, predicted: np.ndarray) -> np.ndarray:
-    """Shape (times, columns, draws), from what some paths predict."""
-    update = problem.program.update
-    if not isinstance(update, BootstrapFilter):
-        return predicted[:, :, 0]
-    random, repeated = np.random.default_rng(problem.seed), predicted.repeat(_DRAWS_A_PATH, -1)
-    given, laws = np.moveaxis(repeated, 2, 0), zip(update.laws, update.places, strict=True)
-    return np.concatenate([law.draw(random, *given[:, :, place]) for law, place in laws], axis=1)
+def draw_observations(
+    problem: Problem, predicted: np.ndarray, every: int = 1, replicate: int = 0
+) -> np.ndarray:
+    """Shape (times, columns, draws), from what some paths predict, in totals of `every` rows."""
+    update, drawn = problem.program.update, predicted[:, :, 0]
+    if isinstance(update, BootstrapFilter):
+        random = np.random.default_rng(int(problem.seed) + replicate)
+        given = np.moveaxis(predicted.repeat(_DRAWS_A_PATH, -1), 2, 0)
+        laws = zip(update.laws, update.places, strict=True)
+        drawn = np.concatenate([law.draw(random, *given[:, :, at]) for law, at in laws], axis=1)
+    return drawn.reshape(-1, every, *drawn.shape[1:]).sum(axis=1)
 
 
 def extended(

@@ -38,6 +38,7 @@ from .._solve.clock import times_need_float64
 from .._solve.discontinuities import has_discontinuities, split_at_discontinuities
 from .._solve.grid import Segments
 from .._solve.random.normals import Stream
+from .._solve.schemes import history_slots_for
 from .._solve.tuning import free_memory
 from .filtering import Pass, Program, run_filter
 from .observing import (
@@ -281,6 +282,23 @@ class Problem(Settings):
         That code has no room to retrace twice the steps, so their gradients mean nothing.
         """
         return self.but(segments=self.segments.refined(2), halved=True)
+
+    def halved_throughout(self, halvings: int) -> "Problem":
+        """With finer steps, and with room for a delay's past at those steps."""
+        segments = self.segments.refined(2**halvings)
+        slots = history_slots_for(self.model, float(segments.dt[0]))
+        scheme = dataclasses.replace(self.program.scheme, history_slots=slots)
+        program = dataclasses.replace(self.program, scheme=scheme) if halvings else self.program
+        return self.but(segments=segments, program=program)
+
+    def halved_where(self, chosen: np.ndarray, halvings: int) -> "Problem":
+        """With finer steps in the chosen segments, and the same paths before them."""
+        old, factor = self.segments, np.where(chosen, 2**halvings, 1).astype(np.int32)
+        steps = old.steps * factor
+        # Each segment starts a fresh pair of steps.
+        added = steps + steps % 2 - old.steps - old.steps % 2
+        first = old.first_step + added.cumsum(dtype=np.int32) - added
+        return self.but(segments=old._replace(dt=old.dt / factor, first_step=first, steps=steps))
 
     def run(
         self, model: Model, replicate: Numeric, wrt: tuple[str, ...] = (), memory: float = 1.0

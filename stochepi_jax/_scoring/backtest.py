@@ -14,12 +14,13 @@ from .._base.numbers import whole
 from .._base.types import Json, Record
 from .._inference.fit import fit
 from .._inference.fitted import Fit
+from .._inference.horizon import run_ahead
 from .._inference.observing import data_for, groups_of, joined, laws_for
 from .._inference.optimise.objective import Objective
 from .._inference.posterior.metropolis import Walkers
 from .._inference.posterior.target import Target, Unknowns
 from .._inference.posterior.warm_up import followed, warmed_up
-from .._inference.prediction import extended, predictions, quantiles_of
+from .._inference.prediction import extended, quantiles_of
 from .._inference.problem import FilterOptions, Problem
 from .._io.data import Source, read_data
 from .._io.hub import HUB_LEVELS, KEYS
@@ -109,7 +110,9 @@ def backtest(
         catching = warnings.catch_warnings(record=True, action="always", category=AccuracyWarning)
         with catching as caught, within(f"at the origin {when}"):
             problem, models = follower.next(known, quiet)
-            predicted, terms = predictions(problem, models, ahead)
+            problem, (predicted, terms, _), of_paths, _ = run_ahead(problem, models, ahead)
+            for message in of_paths:
+                warn(message)
             if not np.isfinite(terms.sum(axis=1)).any():
                 warn("no path can give some row of the data")
         troubles += [f"{when}: {x.message}" for x in caught[:1]]

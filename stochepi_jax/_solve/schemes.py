@@ -74,12 +74,15 @@ class Scheme:
 
 
 def scheme_for(solver: Choice, model: Model, dt: float, device: Device) -> Scheme:
-    lags = list(Delayed(model.equations).lags(dict(model.parameters)).values())
-    steps = _STEPS_IN_A_TRACED_LAG if is_traced(lags) else float(max(lags, default=0)) / dt
-    slots = slots_for(steps, model.equations.discrete) * bool(lags)
-    scheme = _named(solver, model)
+    slots, scheme = history_slots_for(model, dt), _named(solver, model)
     _check_takes_directions(scheme, model.equations)
     return replace(scheme, tuning=tuning_for(device), history_slots=slots)
+
+
+def history_slots_for(model: Model, dt: float) -> int:
+    lags = list(Delayed(model.equations).lags(dict(model.parameters)).values())
+    steps = _STEPS_IN_A_TRACED_LAG if is_traced(lags) else float(max(lags, default=0)) / dt
+    return slots_for(steps, model.equations.discrete) * bool(lags)
 
 
 def _check_takes_directions(scheme: Scheme, equations: Equations) -> None:

@@ -69,7 +69,7 @@ def sample_posterior(
         shifts = shifts_of(objective, z, np.linalg.pinv(covariance), np.arange(len(z)))
         count = int(np.clip(_SECONDS / problem.seconds, _LEAST_SHOWN, _MOST_SHOWN))
         models = objective.models_at(points[np.linspace(0, len(points) - 1, count).astype(int)])
-        predicted = np.concatenate(predictions(problem, models)[0], axis=-1)
+        predicted = np.concatenate(predictions(problem, models).predicted, axis=-1)
         hidden = hidden_states(problem, models)
 
     values, centre = transform.values(found.draws), transform.values(z).tolist()
