@@ -123,7 +123,7 @@ def _transformed(plan: Plan, statistic: FinalValue) -> Estimate:
                     "misses that, so smooth it or use extinction_probability"
                 )
 
-    return transformable(measure, warnings, plan.model, plan.seed).estimate()
+    return transformable(measure, warnings, plan).estimate()
 
 
 class _FinalMean(EnsembleTask):

@@ -102,7 +102,7 @@ def extinction_probability(
     waiting, more_warnings = _mean_time(question) if mean_time else (None, [])
     own = {"level": question.level, "gradient": names, "method": method}
     with resumable(checkpoint, plan, command="extinction", **own) as plan:
-        found = transformable(measure, question.warnings, model, plan.seed)
+        found = transformable(measure, question.warnings, plan)
     numbers = vars(as_probability(found.estimate())) | found.details._asdict()
     if is_traced(found):
         return Extinction.of(numbers, question.times, {}, {})

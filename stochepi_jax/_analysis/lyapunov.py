@@ -106,7 +106,7 @@ def measure_exponent(
         return found._replace(**spoilt, gradient=slope)
 
     doubts = stay_warnings(plan, absent)
-    return transformable(at, lambda x: exponent_warnings(x, plan, doubts), plan.model, plan.seed)
+    return transformable(at, lambda x: exponent_warnings(x, plan, doubts), plan)
 
 
 def _places_pulses(season: Season, end: Numeric) -> Numeric:

@@ -79,7 +79,7 @@ def spectrum(
     found = transformable(
         lambda *_: measure(plan, task),
         lambda found: long_run_warnings(found, plan, "the spectrum"),
-        *(model, plan.seed),
+        plan,
     )
     order = np.argsort(-found.value)
     value, stderr, step_error = (x[order] for x in (*found[:2], found.step_error.value))

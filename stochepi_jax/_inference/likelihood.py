@@ -92,7 +92,7 @@ def log_likelihood(
 
         return in_enough_precision(attempt, problem.float64)
 
-    found = transformable(measure, lambda x: likelihood_warnings(problem, x), model, problem.seed)
+    found = transformable(measure, lambda x: likelihood_warnings(problem, x), problem)
     numbers = vars(estimate_of(found)) | found.details.observed._asdict()
     if is_traced(found):
         return Likelihood.of(numbers, None, {})

@@ -36,7 +36,7 @@ from .._runtime import hosts
 from .._runtime.checkpoint import Checkpoint
 from .._solve.clock import times_need_float64
 from .._solve.discontinuities import has_discontinuities, split_at_discontinuities
-from .._solve.grid import Segments
+from .._solve.grid import Grid, Segments
 from .._solve.random.normals import Stream
 from .._solve.schemes import history_slots_for
 from .._solve.tuning import free_memory
@@ -231,8 +231,9 @@ class Problem(Settings):
         return float(self.segments.dt[1:].max())
 
     @property
-    def first_time(self) -> float:
-        return float(self.timeline.start)
+    def asked_steps(self) -> Grid:
+        start = float(self.timeline.start)
+        return Grid.of(start, max(self.timeline.times[-1], start + 2 * self.dt), self.dt, 2)
 
     @property
     def times_need_float64(self) -> bool:

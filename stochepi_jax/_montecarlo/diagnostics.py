@@ -48,12 +48,7 @@ def health_warnings(
             f"dt {run.dt:g} would overdraw a compartment or miss events, so a rate was slowed; "
             f"{smaller_step(run, settings)}"
         )
-    if _steps_over_a_pulse(run, settings, extremes or settings.extremes):
-        yield (
-            f"a rate changes with time faster than dt {run.dt:g} can follow, as in a narrow pulse, "
-            f"so {what} may be far outside its interval; try dt {run.dt / 10:.2g}, or write the "
-            "pulse as an event or with comparisons"
-        )
+    yield from pulse_warnings(run, settings, what, extremes or settings.extremes)
     if np.any(health.left_domain):
         yield _domain_warning(run, settings, leaks)
     if np.any(health.overdrawn):
@@ -76,12 +71,25 @@ def health_warnings(
         )
 
 
-def _steps_over_a_pulse(run: Diagnostics, settings: Settings, extremes: Sequence[Values]) -> bool:
-    model, start, span = settings.model, settings.first_time, float(np.max(run.span))
-    if not 0 < run.dt <= span < MOST_STEPS * run.dt:
-        return False
-    grid = Grid.of(start, start + span, run.dt, 2)
-    return not resolves(model.equations, extremes, grid)
+def pulse_warnings(
+    run: Diagnostics, settings: Settings, what: str, extremes: Sequence[Values]
+) -> Iterator[str]:
+    """Warn if the run's steps do not follow the rates at any of these parameters."""
+    span = float(np.max(run.span))
+    if extremes and 0 < run.dt <= span < MOST_STEPS * run.dt:
+        start = settings.asked_steps.t_start
+        if not resolves(
+            settings.model.equations, extremes, Grid.of(start, start + span, run.dt, 2)
+        ):
+            yield missed_pulse_warning(run, what)
+
+
+def missed_pulse_warning(run: Diagnostics, what: str) -> str:
+    return (
+        f"a rate changes with time faster than dt {run.dt:g} can follow, as in a narrow pulse, "
+        f"so {what} may be far outside its interval; try dt {run.dt / 10:.2g}, or write the "
+        "pulse as an event or with comparisons"
+    )
 
 
 def start_warnings(model: Model) -> Iterator[str]:

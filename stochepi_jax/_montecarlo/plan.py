@@ -122,8 +122,8 @@ class Plan(Settings):
         return plan
 
     @property
-    def first_time(self) -> float:
-        return self.grid.t_start
+    def asked_steps(self) -> Grid:
+        return self.grid
 
     @property
     def extremes(self) -> list[Values]:

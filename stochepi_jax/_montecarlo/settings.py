@@ -19,6 +19,7 @@ from .._model.equations import Values
 from .._model.model import Model
 from .._model.structure import check_can_run
 from .._runtime.workers import choose_devices
+from .._solve.grid import Grid
 from .._solve.schemes import Scheme, scheme_for
 from .runner import Progress, Runner
 
@@ -106,13 +107,14 @@ class Settings:
         return self.scheme.name == "auto" and not self.is_exact
 
     @property
-    def first_time(self) -> float:
-        return self.model.run.t_start
+    def asked_steps(self) -> Grid:
+        """From the run's start to its end, before any refining."""
+        return Grid.of(self.model.run.t_start, self.model.run.t_end, self.model.run.dt)
 
     @property
     def extremes(self) -> list[Values]:
-        """The parameters at which the rates may change fastest with time."""
-        return [dict(self.model.parameters)]
+        """The parameters at which the rates may change fastest with time, if all are known."""
+        return [] if is_traced((self.model, self.seed)) else [dict(self.model.parameters)]
 
     @property
     def times_need_float64(self) -> bool:

@@ -70,8 +70,8 @@ def extremes(models: Sequence[Model], varied: Mapping[str, np.ndarray]) -> list[
 def resolves(
     equations: Equations, cases: Sequence[Values], grid: Grid, bend: float = SEEN_BY_TWINS
 ) -> bool:
-    """Whether the grid's steps follow the rates. Under a transformation that is taken on trust."""
-    if is_traced(cases) or not _terms(equations).size:
+    """Whether the grid's steps follow the rates. Traced numbers are taken on trust."""
+    if not cases or is_traced(cases) or not _terms(equations).size:
         return True
     return not any(_bend(equations, p, _steps(equations, p, grid)) > bend for p in cases)
 
@@ -80,9 +80,24 @@ def halvings_to_resolve(
     equations: Equations, cases: Sequence[Values], steps: Grid | Segments
 ) -> int:
     """How often to halve steps that could hide a pulse from twins. It is 0 if no number will do."""
-    if is_traced((cases, steps)) or not _terms(equations).size:
+    if not cases or is_traced((cases, steps)) or not _terms(equations).size:
         return 0
     return max(_halvings(equations, p, _steps(equations, p, steps)) for p in cases)
+
+
+def longest_step(equations: Equations, p: Values, grid: Grid) -> float:
+    """The step that a pulse needs, whatever the traced numbers are. Without one it is infinite.
+
+    They are tried small and large. That finds a pulse whose time and width are known.
+    """
+    unit, longest = max(grid.dt, 1), 0.0
+    for guess in (0.37 / unit, 370 * unit):
+        case = {name: np.full(np.shape(x), guess) if is_traced(x) else x for name, x in p.items()}
+        if resolves(equations, [case], grid):
+            return np.inf
+        halvings = halvings_to_resolve(equations, [case], grid)
+        longest = max(longest, grid.dt / 2**halvings if halvings else 0)
+    return longest
 
 
 def _ends(values: np.ndarray) -> np.ndarray:

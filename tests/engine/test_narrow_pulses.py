@@ -1,11 +1,12 @@
 """Smooth pulses that are briefer than the step. People arrive in one, and clear at a fixed rate."""
 
+import jax
 import numpy as np
 import pytest
 
 import stochepi_jax as se
 from stochepi_jax._solve.grid import Grid
-from stochepi_jax._solve.resolution import IN_PROPORTION, resolves
+from stochepi_jax._solve.resolution import IN_PROPORTION, longest_step, resolves
 
 FESTIVAL = """
 infected = ["I"]
@@ -96,3 +97,26 @@ def test_a_sweep_warns_of_a_pulse_that_is_narrow_at_some_points(load):
         se.sweep("extinction", model, {"people": [0, 400], "width": [1e-4, 0.05]}, **own)
     wide = se.sweep("extinction", model, {"people": [0, 400], "width": [0.05, 0.1]}, **own)
     assert not wide.to_dict()["warnings"]
+
+
+def test_a_run_under_jit_warns_of_a_pulse_whose_height_is_traced(load):
+    model = festival(load, when=2.3137, shape=f"{GAUSSIAN}*(t > 1.003)", top="")
+    own = {"paths": 8, "solver": "euler"}
+
+    def left(people):
+        return se.expectation(model.with_parameters(people=people), lambda y: y.I, **own).value
+
+    with pytest.warns(UserWarning, match="narrow pulse"):
+        jax.jit(left)(400.0).block_until_ready()
+
+
+@pytest.mark.parametrize("phase", ["2*pi*t/width", "width*t"])
+def test_a_traced_period_or_frequency_is_not_taken_for_a_pulse(load, phase):
+    model, found = festival(load, shape=f"(1 + sin({phase}) + 0*z)", top=""), []
+
+    def scan(width):
+        p = {**model.parameters, "width": width}
+        found.extend(longest_step(model.equations, p, Grid.of(0, 700, dt)) for dt in (0.1, 7))
+
+    jax.eval_shape(scan, 1.0)
+    assert found == [np.inf, np.inf]

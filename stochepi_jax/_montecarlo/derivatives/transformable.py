@@ -1,5 +1,6 @@
 """Make an estimate work under `jax.jit`, `jax.vmap` and `jax.grad`."""
 
+import functools
 from collections.abc import Callable, Iterable
 
 import jax
@@ -14,14 +15,18 @@ from ..._base.types import Numeric, PyTree
 from ..._model.entries import numbers_of, with_numbers
 from ..._model.equations import Values
 from ..._model.model import Model
+from ..._solve.resolution import longest_step
+from ..diagnostics import missed_pulse_warning, pulse_warnings
 from ..measurement import Details, Measurement
+from ..settings import Settings
+
+_WHAT = "the estimate"
 
 
 def transformable(
     measure: Callable[[Model, Numeric, tuple[str, ...]], Measurement[Details]],
     warnings: Callable[[Measurement[Details]], Iterable[str]],
-    model: Model,
-    seed: Numeric,
+    settings: Settings,
 ) -> Measurement[Details]:
     """Measure a model whose numbers may be traced, and hand the gradient to JAX.
 
@@ -31,25 +36,35 @@ def transformable(
         measure: takes a model, a seed, and those of `numbers_of(model)` to give a gradient in.
         warnings: gives those of a measurement, which are raised once its numbers are known.
     """
+    model, seed = settings.model, settings.seed
     traced = {name: x for name, x in numbers_of(model).items() if is_traced(x)}
 
-    def report(found: Measurement[Details]) -> None:
-        for message in warnings(jax.tree.map(np.asarray, found)):
+    def report(longest: float, found: Measurement[Details]) -> None:
+        found = jax.tree.map(np.asarray, found)
+        for message in warnings(found):
             warn(message)
+        if found.diagnostics.dt > 1.001 * longest:
+            warn(missed_pulse_warning(found.diagnostics, _WHAT))
 
     def run(wrt: tuple[str, ...], seed: Numeric, values: Values) -> Measurement[Details]:
         if is_traced((seed, values)):
+            # A callback that runs JAX itself may hang, so the rates are scanned beforehand.
+            longest = longest_step(model.equations, dict(model.parameters), settings.asked_steps)
 
             @sequential_vmap
             def at(seed: Numeric, values: Values) -> Measurement[Details]:
                 return _floats(measure(with_numbers(model, values), seed, wrt))
 
-            jax.debug.callback(report, found := at(seed, values))
+            jax.debug.callback(functools.partial(report, longest), found := at(seed, values))
             return found
         with eagerly(), np.errstate(all="ignore"):
             known = with_numbers(model, jax.tree.map(lambda x: np.asarray(x, float)[()], values))
             found = measure(known, _whole(seed), wrt)
-        report(found)
+        report(np.inf, found)
+        if traced:
+            cases = [dict(known.parameters)]
+            for message in pulse_warnings(found.diagnostics, settings, _WHAT, cases):
+                warn(message)
         return found
 
     if not traced and not is_traced(seed):
