@@ -97,6 +97,15 @@ def test_an_estimate_by_a_runge_kutta_solver_has_a_gradient():
     assert jax.grad(mean)(0.3) == pytest.approx(np.exp(0.3), rel=1e-3)
 
 
+@pytest.mark.slow
+def test_an_estimate_by_a_stochastic_runge_kutta_solver_has_a_gradient():
+    def mean(r):
+        model, own = gbm(s=0.01).with_parameters(r=r), {"t_end": 1, "paths": 256}
+        return se.expectation(model, lambda y: y.I, solver=diffrax.SPaRK(), **own).value
+
+    assert jax.grad(mean)(0.3) == pytest.approx(np.exp(0.3), rel=4 * 0.01 / 16)
+
+
 def test_a_solver_does_not_reuse_its_slope_after_a_restart():
     model = se.Model(lambda t, y, p: {"X": -y.X}, initial={"X": 1})
     rows = np.array([1.0, 5.0, 0.2, 3.0])

@@ -51,7 +51,7 @@ class DiffraxSolver(Solver):
         self, terms: Terms, t0: Numeric, t1: Numeric, y0: Values, args: Values, solver_state: PyTree
     ) -> StepResult:
         # The path may have been moved since the last step, so its last slope is of no use.
-        y, _, _, state, result = self.solver.step(
+        y, _, _, state, result = _in_either_mode(self.solver).step(
             _in_diffrax(terms), t0, t1, y0, args, solver_state, made_jump=True
         )
         if isinstance(self.solver, diffrax.AbstractImplicitSolver):
@@ -73,10 +73,17 @@ def adopt(solver: PyTree, model: Model) -> tuple[Solver, Calculus] | None:
     if not isinstance(solver, diffrax.AbstractSolver):
         return None
     calculus = _checked_calculus(solver, model)
-    if isinstance(solver, diffrax.AbstractRungeKutta):
-        # Its usual loop over the stages has no forward mode.
-        solver = eqx.tree_at(lambda x: x.scan_kind, solver, "bounded", is_leaf=lambda x: x is None)
-    return DiffraxSolver(solver), calculus
+    # Stored fingerprints hold the first kind as changed, and the stochastic kind as it was given.
+    is_plain = isinstance(solver, diffrax.AbstractRungeKutta)
+    return DiffraxSolver(_in_either_mode(solver) if is_plain else solver), calculus
+
+
+def _in_either_mode(solver: diffrax.AbstractSolver) -> diffrax.AbstractSolver:
+    """The usual loop over a solver's stages has no forward mode."""
+    if not isinstance(solver, diffrax.AbstractRungeKutta | diffrax.AbstractSRK):
+        return solver
+    kind = "lax" if isinstance(solver, diffrax.AbstractSRK) else "bounded"
+    return eqx.tree_at(lambda x: x.scan_kind, solver, kind, is_leaf=lambda x: x is None)
 
 
 def _checked_calculus(solver: diffrax.AbstractSolver, model: Model) -> Calculus:
