@@ -96,9 +96,9 @@ def _transformed(plan: Plan, statistic: FinalValue) -> Estimate:
         along_paths = wrt and not by_differences(own.equations)
         equations = safe_to_differentiate(own.equations, known) if along_paths else own.equations
         size, sampler = min(own.batch_size, own.widened(_BATCH_SIZE)), Independent((statistic,))
-        if in_reverse(model, equations, wrt):
+        if reverse := in_reverse(model, equations, wrt, statistic):
             size = reverse_batch_size(size // 2, own.paths)
-        estimator = Estimator.of(own, equations, sampler, size, wrt=wrt, milstein=False)
+        estimator = Estimator.of(own, equations, sampler, size, None, wrt, reverse, milstein=False)
         paths = (FEWEST_BATCHES if estimator.kernel.moving else 4) * size
         paths = paths if own.tolerance else own.paths
         if is_traced((model, seed)):

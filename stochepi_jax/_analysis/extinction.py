@@ -248,7 +248,7 @@ class Question:
         passage = FirstPassage(equations, self.infected, blurred=along_paths)
         size = plan.widened(_SWEEP_BATCH_SIZE if plan.points else _BATCH_SIZE, _FEWEST_TO_SPLIT)
         batches = _FIRST_BATCHES
-        if in_reverse(plan.model, equations, wrt):
+        if reverse := in_reverse(plan.model, equations, wrt):
             paths = plan.paths if "paths" in plan.given else 4 * size
             least, batches = min(size, _FEWEST_TO_SPLIT), FEWEST_BATCHES
             size = max(reverse_batch_size(size, paths), least)
@@ -260,7 +260,7 @@ class Question:
 
         paths = batches * size
         paths = min(paths, plan.paths) if "paths" in plan.given else paths
-        estimator = Estimator.of(plan, equations, sampler, size, inputs_of, wrt, row=-1)
+        estimator = Estimator.of(plan, equations, sampler, size, inputs_of, wrt, reverse, row=-1)
         estimator, outcome = estimator.first_look(paths, watched=-1)
         xp = array_module(outcome)
         rare = (~(outcome.summary.values.mean[..., 0, -1] >= _RARE)).any()

@@ -31,6 +31,7 @@ from .._model.model import Model
 from .._montecarlo.derivatives.transformable import stand_in
 from .._solve.extras import timed_of
 from .._solve.history import Delayed
+from .._solve.reverse.allowed import allows_reverse_mode
 from .seasons import FEWEST_CELLS, Season, enough_cells, season_of
 from .sizes import check_size
 
@@ -337,9 +338,9 @@ def _sources(free: DiseaseFree, p: Values) -> tuple[Array, Array]:
     empty, unfed, full, spared = jax.vmap(inflow)(sizes, present)
     # A stage of the infection fills from the infected alone, where S is born or left empty.
     is_stage = empty > 1e3 * abs(unfed)
-    return arising(some) > 0, (totals(abs(jax.grad(arising)(some))) != 0) & is_stage & ~(
-        full < spared
-    )
+    slope = jax.grad if allows_reverse_mode(free.equations, free.equations) else jax.jacfwd
+    feeds = totals(abs(slope(arising)(some))) != 0
+    return arising(some) > 0, feeds & is_stage & ~(full < spared)
 
 
 @compiled_quickly(static=1)

@@ -25,6 +25,7 @@ from .._solve.loop import FixedStepLoop
 from .._solve.propagator import AtSegmentEnd, Batch, propagate
 from .._solve.random.normals import Stream, shared_uniform
 from .._solve.reverse.adjoint import AdjointLoop, Memory
+from .._solve.reverse.allowed import allows_reverse_mode
 from .._solve.schemes import Scheme
 from .schedule import COUNTING_STARTS
 from .updates import BootstrapFilter, GaussianTransition, Observed, with_totals_cleared
@@ -110,6 +111,8 @@ def run_filter(
     # Reverse mode does not retrace the past of a delay.
     count = len(vector_of(model, wrt)) if wrt else 0
     forward = (cheap and count <= _MOST_FORWARD) or bool(program.original.delays)
+    if wrt and not forward:
+        forward = not allows_reverse_mode((model, program.update), program.original)
 
     def one(own: Values, first_path: Array) -> Pass:
         given = segments, values, stream._replace(first_path=first_path), memory, recording

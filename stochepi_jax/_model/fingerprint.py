@@ -32,6 +32,7 @@ _SOLVERS = ("diffrax", "optimistix", "lineax")
 _PLAIN = (type(None), bool, int, float, str, bytes)
 # Stored fingerprints hold the names of classes, so a renamed one keeps its first.
 _FIRST_NAMES = {"Derived": "_Derived"}
+Call = tuple[Callable[..., PyTree], tuple[PyTree, ...]]
 
 
 def fingerprint(thing: object, equations: Equations) -> str:
@@ -51,7 +52,7 @@ def fingerprint_of_function(function: Callable[..., PyTree], *arguments: PyTree)
 
     def trace(transform: Callable[..., PyTree]) -> Graph:
         # A new function each time, or JAX would answer from its own cache.
-        return Graph(lambda *given: transform(lambda *x: _as_tree(function(*x)), given), *arguments)
+        return Graph(lambda *given: transform(lambda *x: as_tree(function(*x)), given), *arguments)
 
     convert_arrays_afresh()
     with jax.enable_x64():
@@ -99,6 +100,21 @@ def user_code_in(thing: object) -> Iterator[object]:
             yield from user_code_in(part)
     elif callable(thing) and _package_of(thing) not in (*_OWN, *_SOLVERS):
         yield thing
+
+
+def calls_in(thing: object, equations: Equations) -> Iterator[Call]:
+    """Each of the user's functions but a law's sampler, with made-up arguments for it."""
+    for found in user_code_in(thing):
+        functions, states = [found], equations.visible
+        if isinstance(found, Law):
+            density, states = (
+                _as_quantities(found).get("density"),
+                (*states, *equations.written_flows),
+            )
+            functions = [*user_code_in((found.arguments, found.zero)), density]
+        for function in filter(callable, functions):
+            with contextlib.suppress(ValueError):  # Not every callable has a signature.
+                yield _call_of(function, states, equations)
 
 
 def parts_of(thing: object) -> dict[PyTree, PyTree] | None:
@@ -161,6 +177,22 @@ def _of_quantity(
     function: Callable[..., PyTree], states: tuple[str, ...], equations: Equations
 ) -> str:
     """The fingerprint of a function of (t, y, p), or of the parameters alone."""
+    try:
+        of_arrays, arguments = _call_of(function, states, equations)
+        return fingerprint_of_function(of_arrays, *arguments)
+    except OpaqueError:
+        raise
+    except Exception as error:
+        name = getattr(function, "__name__", type(function).__name__)
+        raise OpaqueError(
+            f"JAX cannot trace its function {name} ({type(error).__name__})"
+        ) from error
+
+
+def _call_of(
+    function: Callable[..., PyTree], states: tuple[str, ...], equations: Equations
+) -> Call:
+    """Such a function as one of plain arrays, with zeros for them."""
 
     def of_state(t: Numeric, y: list[Numeric], p: list[Numeric]) -> PyTree:
         given = dict(zip(equations.named, p, strict=True))
@@ -182,18 +214,9 @@ def _of_quantity(
     def zeros(layout: Layout, names: Iterable[str]) -> list[Numeric]:
         return [layout.fitted(name, zero) for name in names]
 
-    try:
-        if _takes(function, 3):
-            given = zero, zeros(layout, states), zeros(layout, equations.named)
-            return fingerprint_of_function(of_state, *given)
-        return fingerprint_of_function(of_parameters, zeros(layout.given, equations.parameters))
-    except OpaqueError:
-        raise
-    except Exception as error:
-        name = getattr(function, "__name__", type(function).__name__)
-        raise OpaqueError(
-            f"JAX cannot trace its function {name} ({type(error).__name__})"
-        ) from error
+    if _takes(function, 3):
+        return of_state, (zero, zeros(layout, states), zeros(layout, equations.named))
+    return of_parameters, (zeros(layout.given, equations.parameters),)
 
 
 def _takes(function: Callable[..., PyTree], count: int) -> bool:
@@ -205,8 +228,9 @@ def _takes(function: Callable[..., PyTree], count: int) -> bool:
     )
 
 
-def _as_tree(value: PyTree) -> PyTree:
-    return {key: _as_tree(x) for key, x in value.items()} if isinstance(value, Mapping) else value
+def as_tree(value: PyTree) -> PyTree:
+    """What a user's function gave, with each mapping as a plain dictionary."""
+    return {key: as_tree(x) for key, x in value.items()} if isinstance(value, Mapping) else value
 
 
 def _package_of(thing: object) -> str:

@@ -1,6 +1,9 @@
 """Gradients of estimates in reverse mode, against forward mode on the same paths."""
 
+import warnings
+
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -50,6 +53,40 @@ def test_a_mean_with_a_moving_switch_and_any_size_of_stack(monkeypatch, load, sl
     assert all(forward.values())
     for name, value in forward.items():
         assert float(reverse[name]) == pytest.approx(float(value), rel=2e-3), name
+
+
+@pytest.mark.parametrize(("paths", "antithetic"), [(3, False), (993, False), (100, True)])
+def test_a_short_last_batch_weighs_only_as_its_paths_do(monkeypatch, paths, antithetic):
+    model, names = se.models.sis(), ("beta", "gamma", "sigma")
+    size = {"t_end": 0.5, "dt": 0.01, "paths": paths, "antithetic": antithetic}
+
+    def mean(p):
+        return se.expectation(model.with_parameters(p), lambda y: y.I, **size).value
+
+    given = {name: float(model.parameters[name]) for name in names}
+    forward, reverse = both_ways(monkeypatch, lambda: jax.grad(mean)(given))
+    for name, value in forward.items():
+        assert float(reverse[name]) == pytest.approx(float(value), rel=1e-4), name
+
+
+def test_a_heavy_tail_from_noise_at_zero_does_not_hide_in_the_batches(monkeypatch):
+    # The mean is linear in the inflow, whatever the noise. Paths touch zero again and again.
+    model = se.Model(
+        lambda t, y, p: {"I": p.inflow - p.gamma * y.I},
+        lambda t, y, p: {"B": {"I": p.sigma * jnp.sqrt(jnp.maximum(y.I, 0))}},
+        {"inflow": 0.05, "gamma": 1.0, "sigma": 1.0},
+        {"I": 0.3},
+    )
+    monkeypatch.setattr(estimator, "MOST_FORWARD", 1)
+
+    def mean(p, seed):
+        size = {"t_end": 2, "dt": 0.02, "paths": 4096, "seed": seed}
+        return se.expectation(model.with_parameters(p), lambda y: y.I, **size).value
+
+    for seed in range(20):
+        with warnings.catch_warnings(record=True, action="always") as warned:
+            slope = jax.grad(mean)(dict(model.parameters), seed)["inflow"]
+        assert warned or slope == pytest.approx(1 - np.exp(-2), rel=0.2), seed
 
 
 def test_an_exponent_has_its_closed_form_in_every_parameter():

@@ -78,7 +78,8 @@ def _measure(
     xp = array_module(memory, size, plan.model, plan.seed)
     size = xp.asarray(size).reshape(*np.shape(memory), -1)
     first = batch_size * (1 if plan.points or task.paths_are_alike else 2)
-    if in_reverse(plan.model, task.equations, wrt) and not task.paths_are_alike:
+    reverse = in_reverse(plan.model, task.equations, wrt)
+    if reverse and not task.paths_are_alike:
         # Each batch is then one sample of the gradient.
         first = plan.paths if "paths" in plan.given else first
         batch_size = reverse_batch_size(batch_size, first)
@@ -116,7 +117,7 @@ def _measure(
         def inputs_of(model: Model) -> Inputs:
             return task.inputs(model, segments(dict(model.parameters))).refined(2**halvings)
 
-        own = Estimator.of(plan, task.equations, task.growth, batch_size, inputs_of, wrt)
+        own = Estimator.of(plan, task.equations, task.growth, batch_size, inputs_of, wrt, reverse)
         return replace(own, label=task.label).first_look(first)
 
     estimator, outcome = attempt(1, 0)

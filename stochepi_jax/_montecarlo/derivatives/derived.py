@@ -115,6 +115,12 @@ def safe_to_differentiate(equations: Equations, known: Model) -> Equations:
     return equations_of(_Nudged(equations), equations, equations.states, equations.domain)
 
 
+def is_nudged(equations: Equations) -> bool:
+    """Whether `safe_to_differentiate` found an infinite slope in them."""
+    drift = equations.user_drift
+    return isinstance(drift, _Part) and isinstance(drift.system, _Nudged)
+
+
 @jax.jit(static_argnums=0)
 def _is_singular(equations: Equations, states: Numeric, p: Values) -> PyTree:
     def fields(state: Array) -> PyTree:

@@ -24,7 +24,8 @@ from ..._solve.grid import Inputs
 from ..._solve.reverse.adjoint import slots_for
 from ..plan import off_the_stride
 
-# Forward mode costs a run for each number, and reverse mode about so many for all.
+# Reverse mode costs about so many runs for all numbers. Forward mode costs one or two for each, but
+# its samples are single paths, so it sees a heavy tail far sooner.
 MOST_FORWARD = 6
 # So many batches give an error bar.
 FEWEST_BATCHES = 16

@@ -25,6 +25,7 @@ from ..._solve.propagator import PathStatistic
 from ..._solve.random.normals import Stream
 from ..._solve.resolution import halvings_to_resolve
 from ..._solve.reverse.adjoint import rows_kept
+from ..._solve.reverse.allowed import allows_reverse_mode
 from ..controller import (
     BUDGET,
     GROSS_ERROR,
@@ -35,6 +36,7 @@ from ..controller import (
     refine_traced,
     twin_share,
 )
+from ..derivatives.derived import is_nudged
 from ..derivatives.differences import Differences
 from ..derivatives.obstacles import check_differentiable
 from ..derivatives.reverse import FEWEST_BATCHES, MOST_FORWARD, Pullback
@@ -57,7 +59,8 @@ from .sampling import (
 # At least one batch in so many also runs at half the step.
 _HALVED_EVERY = 8
 # Among few batches, one may hold so many times an equal share of the variance, beyond the usual.
-_BY_CHANCE = 7
+# An infinite slope can make a heavy tail, so less is then put down to chance.
+_BY_CHANCE, _BY_CHANCE_IF_NUDGED = 7, 1
 # A core goes back through several batches at once, up to so many values and so many batches.
 _VALUES_IN_REVERSE, _MOST_IN_REVERSE = 1100, 4
 
@@ -94,6 +97,7 @@ class Estimator:
         batch_size: int,
         inputs_of: Callable[[Model], Inputs] | None = None,
         wrt: tuple[str, ...] = (),
+        reverse: bool = False,
         milstein: bool = True,
         row: int = 0,
     ) -> "Estimator":
@@ -102,6 +106,7 @@ class Estimator:
         Args:
             inputs_of: gives a model's inputs, if they are not the plan's usual ones.
             wrt: those of `numbers_of(model)`, or entries of them, to take derivatives in.
+            reverse: whether to take them in reverse mode, as `in_reverse` advises.
             milstein: whether `auto` adds Milstein's term, which far tails and growth rates need.
             row: the one whose gradient is wanted, where reverse mode gives only one.
         """
@@ -111,7 +116,7 @@ class Estimator:
             if by_differences(equations):
                 differences = Differences.of(inputs_of, plan.model, wrt)
                 given = differences.centre, differences
-            elif in_reverse(plan.model, equations, wrt):
+            elif reverse:
                 inputs, pullback = Pullback.of(inputs_of, plan.model, wrt, row)
                 given = inputs, dataclasses.replace(pullback, with_twins=not plan.differentiated)
             else:
@@ -275,7 +280,8 @@ class Estimator:
         if gradient and self.kernel.moving:
             # Each batch is one sample, so there are few, and their scatter is itself unsure.
             stderrs = half_width(gradient.stderr, values.samples[1:]) / Z95
-            largest = gradient.largest - _BY_CHANCE / xp.maximum(values.samples[1:], 1)
+            by_chance = _BY_CHANCE_IF_NUDGED if is_nudged(self.kernel.equations) else _BY_CHANCE
+            largest = gradient.largest - by_chance / xp.maximum(values.samples[1:], 1)
             gradient = gradient._replace(stderr=stderrs, largest=largest)
         if gradient and isinstance(self.directions, Differences):
             count = len(self.directions.widths)
@@ -294,11 +300,18 @@ def by_differences(equations: Equations) -> bool:
     return equations.demographic == "diffusion"
 
 
-def in_reverse(model: Model, equations: Equations, wrt: tuple[str, ...]) -> bool:
-    """Whether derivatives in these numbers are taken in reverse mode, a batch at a time."""
+def in_reverse(
+    model: Model, equations: Equations, wrt: tuple[str, ...], *statistics: PathStatistic
+) -> bool:
+    """Whether derivatives in these numbers are best taken in reverse mode, a batch at a time.
+
+    Args:
+        statistics: any that hold a function of the user's.
+    """
     many = sum(np.size(number_at(model, key)) for key in wrt) > MOST_FORWARD
     # Reverse mode does not retrace the past of a delay.
-    return many and not (by_differences(equations) or model.equations.delays)
+    is_wanted = many and not (by_differences(equations) or model.equations.delays)
+    return is_wanted and allows_reverse_mode(model, model.equations, statistics)
 
 
 @np.errstate(all="ignore")

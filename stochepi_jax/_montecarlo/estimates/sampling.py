@@ -51,9 +51,13 @@ class Samples(NamedTuple):
 
 
 class _Gradients(NamedTuple):
-    """A batch's summary, and the gradient in its inputs at each level. The second needs twins."""
+    """A batch's summary, and the gradient in its inputs at each level. The second needs twins.
+
+    `weight` is the share of a whole sample that it makes, which is less if it is short of paths.
+    """
 
     outcome: Outcome[Samples]
+    weight: Numeric
     has_twins: Numeric
     by_inputs: Inputs
 
@@ -227,7 +231,7 @@ def sample_in_reverse(
 
 
 def _pulled_back(pullback: Pullback, found: _Gradients) -> Outcome[Samples]:
-    (own, health), has_twins, by_inputs = found
+    (own, health), weight, has_twins, by_inputs = found
     value, finer = (pullback(jax.tree.map(lambda x, k=k: x[k], by_inputs)) for k in (0, 1))
     xp = array_module(own, value)
 
@@ -236,7 +240,7 @@ def _pulled_back(pullback: Pullback, found: _Gradients) -> Outcome[Samples]:
         slopes = xp.asarray(slopes, moments.mean.dtype)[:, None]
         rows = xp.arange(moments.mean.shape[1])
         slopes = xp.where(rows == rows[pullback.row], slopes, 0)
-        count = xp.broadcast_to(xp.minimum(moments.samples, 1) * counts, slopes.shape)
+        count = xp.broadcast_to(xp.minimum(moments.samples, 1) * counts * weight, slopes.shape)
         more = Moments(count, slopes, xp.zeros_like(slopes), slopes, slopes)
         return jax.tree.map(lambda *both: xp.concatenate(both), moments, more)
 
@@ -272,7 +276,8 @@ def _with_gradients(
             lambda: jax.tree.map(jnp.zeros_like, floats),
         )
 
-    return _Gradients(outcome, has_twins, lax.map(gradient, jnp.arange(2)))
+    weight = jnp.where(request.interacting, 1, counted.mean(dtype=values.dtype))
+    return _Gradients(outcome, weight, has_twins, lax.map(gradient, jnp.arange(2)))
 
 
 def _summarised(

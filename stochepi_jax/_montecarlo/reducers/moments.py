@@ -47,7 +47,7 @@ class Moments(NamedTuple):
             self.samples + other.samples,
             other.mean - self.mean,
         )
-        share = other.samples / xp.maximum(count, 1)
+        share = other.samples / xp.where(count > 0, count, 1)
         spread = xp.hypot(xp.hypot(self.spread, other.spread), gap * xp.sqrt(self.samples * share))
         ends = xp.minimum(self.min, other.min), xp.maximum(self.max, other.max)
 

@@ -13,6 +13,7 @@ from ..._base.types import Numeric
 from ..._model.entries import owners_of
 from ..._montecarlo.derivatives.reverse import MOST_FORWARD
 from ..._runtime.workers import batches
+from ..._solve.reverse.allowed import allows_reverse_mode
 from ..experiment import Experiment
 from ..kernel import Case, Program, run_paths, shifted
 from ..runs import Runs
@@ -102,6 +103,8 @@ def _smooth_means(program: Program, case: Case, widths: Array, paths: Array) -> 
     asked = jnp.arange(program.paths) < paths
     # Reverse mode does not retrace the past of a delay.
     in_reverse = len(program.wrt) > MOST_FORWARD and not program.equations.delays
+    own = [each.of for each in program.measures.values() if each.kind == "own"]
+    in_reverse = in_reverse and allows_reverse_mode(case.model, case.model.equations, own)
     reverse = frozenset(owners_of(program.wrt)) if in_reverse else None
 
     def means(shift: Array) -> tuple[Array, tuple[Array, ...]]:
