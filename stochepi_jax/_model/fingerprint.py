@@ -107,10 +107,8 @@ def calls_in(thing: object, equations: Equations) -> Iterator[Call]:
     for found in user_code_in(thing):
         functions, states = [found], equations.visible
         if isinstance(found, Law):
-            density, states = (
-                _as_quantities(found).get("density"),
-                (*states, *equations.written_flows),
-            )
+            states = (*states, *equations.written_flows)
+            density = _as_quantities(found).get("density")
             functions = [*user_code_in((found.arguments, found.zero)), density]
         for function in filter(callable, functions):
             with contextlib.suppress(ValueError):  # Not every callable has a signature.
