@@ -10,6 +10,7 @@ from pathlib import Path
 
 import stochepi_jax as se
 
+from . import group_models
 from .models import PAPERS
 from .timing import STEPS, Contender, print_machine, race
 
@@ -56,6 +57,7 @@ def runs():
         "hospital": (seir(10, hospital=True), 100, 1 / 2),
         "two_noises": (seir(10, hospital=True, noise="gamma = 0.05"), 100, 1 / 2),
         "eight_compartments": (se.load_model(EIGHT), 100, 1 / 2),
+        "sixteen_ages": (group_models.seir("one noise", 16), 100, 1 / 2),
         **{name: (se.load_model(name), 10, 1 / 2) for name in PAPERS},
         "siqs_large": (se.load_model("siqs").with_parameters(sigma=1), 10, 1 / 3),
         "sis_large": (se.load_model("sis").with_parameters(sigma=0.035), 10, 1 / 3),
