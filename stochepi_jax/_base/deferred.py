@@ -1,4 +1,4 @@
-"""JAX, imported at its first use, so that a mistake in a model file is reported at once."""
+"""JAX and what needs it, imported at first use, so that a model file can be read without them."""
 
 import importlib
 import sys
@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 from .types import PyTree
 
-__all__ = ["is_traced", "jax", "jnp"]
+__all__ = ["elementary", "graphs", "is_traced", "jax", "jnp", "lax", "special", "xla"]
 
 
 class _Deferred(ModuleType):
@@ -19,10 +19,15 @@ class _Deferred(ModuleType):
 if TYPE_CHECKING:
     import jax
     import jax.numpy as jnp
+    from jax import lax
+    from jax.scipy import special
 
-    from . import graphs
+    from . import elementary, graphs, xla
 else:
-    jax, jnp, graphs = map(_Deferred, ("jax", "jax.numpy", f"{__package__}.graphs"))
+    jax, jnp, lax, special = map(_Deferred, ("jax", "jax.numpy", "jax.lax", "jax.scipy.special"))
+    elementary, graphs, xla = (
+        _Deferred(f"{__package__}.{name}") for name in ("elementary", "graphs", "xla")
+    )
 
 
 def is_traced(tree: PyTree) -> bool:

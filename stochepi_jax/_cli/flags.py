@@ -15,6 +15,7 @@ from .._model.syntax.tokens import plain
 from .process import prepare_jax
 
 if TYPE_CHECKING:
+    from .._language.draft import Draft
     from .._model.model import Model
     from .._model.syntax.evaluate import Expressions
     from .._montecarlo.runner import Progress
@@ -119,16 +120,16 @@ class ModelFlags:
         """The names that are given a value, which a study then does not draw."""
         return [*assignments(self.set, "--set"), *assignments(self.init, "--init")]
 
-    def proofread(self, source: str) -> str:
-        """The source, unless it is a file with a mistake that shows before JAX is imported."""
-        from .._loading.model_files import check_early
+    def read(self, source: str) -> "Draft | str":
+        """A model file's draft, so that its mistakes show before JAX loads, or else the source."""
+        from .._loading.model_files import read_model_file
 
-        if self.covariates is None:
-            check_early(source)
-        return source
+        return read_model_file(source, self.covariates) or source
 
-    def load(self, source: str) -> "Model":
+    def load(self, source: "Draft | str") -> "Model":
+        source = self.read(source) if isinstance(source, str) else source
         prepare_jax()
+        from .._language.model_file import model_of
         from .._loading.models import load_model
 
         def values(texts: list[str], flag: str) -> dict[str, float]:
@@ -136,7 +137,9 @@ class ModelFlags:
 
         # What a user's Python file prints must not end up in our JSON.
         with contextlib.redirect_stdout(sys.stderr):
-            model = load_model(source, self.covariates)
+            model = (
+                load_model(source, self.covariates) if isinstance(source, str) else model_of(source)
+            )
         if self.infected:
             model = model.with_infected(*split_names(self.infected))
         return model.with_parameters(values(self.set, "--set")).with_initial(

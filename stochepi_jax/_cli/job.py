@@ -24,11 +24,11 @@ class Job:
 
     def begin(self, model: str, checkpoint: str | None = None) -> "Model":
         """Join any other processes, check where the result will go, and load the model."""
-        self.changes.proofread(model)
+        source = self.changes.read(model)
         self.cluster.join()
         self.output.check()
         reserve(checkpoint, "--checkpoint")
-        return self.changes.load(model)
+        return self.changes.load(source)
 
 
 @Parameter(name="*")

@@ -19,7 +19,8 @@ from .._base.numbers import rounded
 from .._base.types import Json, Numeric, PyTree, Record
 from .._io.data import Source
 from .._io.observations import Data
-from .._language.model_file import model_from_text
+from .._language.draft import draft_of
+from .._language.model_file import model_of
 from .._model.components.covariates import Covariates
 from .._model.entries import with_vector
 from .._model.groups.given import layout_of
@@ -206,13 +207,14 @@ class Fit(Stored):
                 columns[""] = self.calendar.date_of(columns[""])
             tables = Covariates(columns, "", over)
         with warnings.catch_warnings(action="ignore", category=ModelWarning):
-            model = model_from_text(
+            draft = draft_of(
                 record["model_file"],
                 "the fit's model",
                 record["model"],
                 lambda *_: tables,
                 _StoredTables(record, iter(record.get("event_tables", ()))),
             )
+            model = model_of(draft)
         return self._applied(model)
 
     def apply_to(self, model: Model) -> Model:

@@ -5,8 +5,6 @@ import graphlib
 import re
 from collections.abc import Iterable, Iterator, Mapping
 
-from .._base.dating.calendar import CALENDAR_YEAR
-from .._base.deferred import jax
 from .._base.errors import InputError, known, suggest, within
 from .._base.numbers import whole
 from .._base.types import Record
@@ -15,7 +13,7 @@ from .._model.components.random_rates import Noise
 from .._model.groups.layout import NO_GROUPS, Layout, Over, name_and_labels
 from .._model.groups.routes import Along, Route, ToNext
 from .._model.syntax.align import Alignment
-from .._model.syntax.evaluate import Expressions, OfParameters
+from .._model.syntax.evaluate import Expressions, OfParameters, check_constants
 from .._model.syntax.parser import parse
 from .._model.syntax.scope import Scope, differential
 from .._model.syntax.text import text_of
@@ -34,8 +32,7 @@ from .._model.syntax.tree import (
     walk,
 )
 from . import fields
-from .document import tables_in
-from .groups import Arrays, Tables
+from .groups import Arrays
 from .linear import terms_of
 
 MOST_COMPARTMENTS, MOST_DELAYS = 1000, 100
@@ -161,7 +158,7 @@ class Reading:
             )
         node = rewritten(rewritten(node, self._name_radius), self._name_delay)
         for part in terms_of(node).values() if differentials else [node]:
-            self._try(part)
+            self._check_constants(part)
         return node
 
     def names_behind(self, node: Node) -> set[str]:
@@ -210,7 +207,7 @@ class Reading:
 
     def _fitted(self, layout: Layout, node: Node, over: Over) -> Node:
         if layout:
-            self._try(node := Alignment.of(layout).fitted(node, over), layout)
+            self._check_constants(node := Alignment.of(layout).fitted(node, over), layout)
         return node
 
     def _laid_out(self, noisy: bool = True) -> Layout:
@@ -255,7 +252,7 @@ class Reading:
         for argument in node.arguments:
             if any(isinstance(each, Differential) for each in walk(argument)):
                 raise InputError("dt and dB cannot be delayed; write them after the delay(...)")
-            self._try(argument)
+            self._check_constants(argument)
         name = text_of(node)
         self._delays[name], self.kinds[name] = node, "defined name"
         if len(self._delays) > MOST_DELAYS:
@@ -277,13 +274,10 @@ class Reading:
                 moves = {name: self.expression(x) for name, x in change.items()}
             return rate, moves, self.arrays.over(given), more
 
-    def _try(self, node: Node, layout: Layout = NO_GROUPS) -> None:
-        """Trace an expression, which shows any fault among its constants, such as 1/0."""
-        if self.arrays.layout and not layout:
-            # With groups, only an aligned expression can run.
-            return
-        named = [name for name in names_in(node) if name in self.kinds]
-        jax.eval_shape(lambda x: Expressions(node)(x, {}, layout.filled(named, x)), 0.0)
+    def _check_constants(self, node: Node, layout: Layout = NO_GROUPS) -> None:
+        # With groups, only an aligned expression can be worked out.
+        if layout or not self.arrays.layout:
+            check_constants(node, self.kinds)
 
     def _declare(self, covariates: Iterable[str]) -> dict[str, str]:
         kinds: dict[str, str] = {}
@@ -427,18 +421,3 @@ class Reading:
             kind = fields.text(given.pop("kind", "white")).replace("_", "-")
             values = {key: Expressions(self.expression(x)) for key, x in given.items()}
             return Noise(fields.choice(kind, NOISE_KINDS), **values, over=over)
-
-
-class _Untraced(Reading):
-    def _try(self, node: Node, layout: Layout = NO_GROUPS) -> None:
-        pass
-
-
-def proofread(text: str, tables: Tables) -> None:
-    """Raise those of a file's faults that show without JAX: of its form, syntax and names."""
-    document = tables_in(text)
-    fields.check_layout(document)
-    # With covariates, only their table shows which names are unknown.
-    if "covariates" not in document:
-        own = dict.fromkeys(undeclared_names(document) & {CALENDAR_YEAR}, ())
-        _Untraced(document, own, Arrays(document, tables))

@@ -1,31 +1,42 @@
 """The tables of a model file that a study reads, and its schedules."""
 
-from dataclasses import replace
+from typing import NamedTuple
 
 from .._base.errors import InputError, within
 from .._base.numbers import whole
 from .._base.types import Record
 from .._model.components.schedules import MOST_PERIODS, Schedule
-from .._model.model import Model, changed
+from .._model.study.priors import Prior
 from .._model.syntax.tokens import plain
 from . import fields
 from .reading import Reading, texts_in, words_in
 
 
-def with_design(model: Model, reading: Reading) -> Model:
-    """The model with the file's priors, outcomes and scenarios."""
+class GivenStudy(NamedTuple):
+    """A file's tables for a study. `table` is where its draws lie, if it names any."""
+
+    priors: Record
+    outcomes: Record
+    scenarios: Record
+    table: str
+
+
+def read_study(reading: Reading) -> GivenStudy:
     priors, outcomes, scenarios = (reading.tables[x] for x in ("priors", "outcomes", "scenarios"))
+    table = ""
     if "file" in priors and "file" not in reading.kinds:
         with within("[priors] file"):
             fields.text(priors["file"])
             table = reading.arrays.tables.place({"file": priors.pop("file")})
-        model = changed(model, design=replace(model.design, table=table))
+    for key, text in priors.items():
+        with within(f"[priors] {key:.60}"):
+            Prior.of(text)
     scenarios = {
         name: {plain(k).strip(): x for k, x in given.items()} if isinstance(given, dict) else given
         for name, given in scenarios.items()
     }
     reading.used.update(words_in(texts_in([outcomes, scenarios])))
-    return model.with_study(priors, outcomes, scenarios)
+    return GivenStudy(priors, outcomes, scenarios, table)
 
 
 def schedule_of(given: Record) -> Schedule:

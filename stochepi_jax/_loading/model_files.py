@@ -7,21 +7,43 @@ from pathlib import Path
 
 import numpy as np
 
+from .._base import ledger
 from .._base.errors import within
 from .._base.files import read_bytes, unicode_in
 from .._base.labels import Labels
 from .._base.types import Record
 from .._language.document import MOST_BYTES
-from .._language.reading import proofread
+from .._language.draft import Draft, draft_of
+from .._model.about import TITLES
+from .._model.components.covariates import Covariates
 
 
-def check_early(source: str) -> None:
-    """Refuse a model file that is plainly wrong. Loading it would find the same, and more."""
+def read_model_file(source: str, covariates: str | os.PathLike[str] | None) -> Draft | None:
+    """The draft of a model file, or None if the source stands for a model of another kind.
+
+    Args:
+        covariates: a table to use in place of the one that the file names.
+    """
+    is_other = source in TITLES or source.endswith(".py") or source.lower().endswith(".nc")
+    if not source.lower().endswith(".toml") and (is_other or not os.path.isfile(source)):
+        return None
     file = Path(source).expanduser()
-    if file.suffix.lower() == ".toml" and os.path.isfile(file):
-        text = text_in(file)
-        with within(str(file)):
-            proofread(text, TablesBeside(file.parent))
+
+    def read(
+        settings: Mapping[str, str], wanted: set[str], groups: Sequence[Labels]
+    ) -> Covariates | None:
+        own = named_in(file.parent, settings) if "file" in settings else None
+        if own and covariates is not None:
+            ledger.note_input(own, "the model's own covariates")
+        table = own if covariates is None else Path(covariates).expanduser()
+        if table is None:
+            return None
+        # Most models have no table, and the readers are slow to import.
+        from .._io.covariates import read_covariates
+
+        return read_covariates(table, settings, wanted, groups)
+
+    return draft_of(text_in(file), str(file), file.stem, read, TablesBeside(file.parent))
 
 
 def text_in(file: Path) -> str:

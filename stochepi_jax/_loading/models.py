@@ -4,18 +4,15 @@ import os
 import runpy
 import sys
 import traceback
-from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 from .. import models
 from .._base import ledger
 from .._base.errors import InputError, suggest
-from .._base.labels import Labels
 from .._io.examples import example_names
-from .._language.model_file import model_from_text
-from .._model.components.covariates import Covariates
+from .._language.model_file import model_of
 from .._model.model import Model
-from .model_files import TablesBeside, named_in, text_in
+from .model_files import read_model_file
 
 
 def load_model(
@@ -33,9 +30,8 @@ def load_model(
     text = os.fspath(source)
     if text.lower().endswith(".nc"):
         return _from_fit(text)
-    is_file = text not in models.__all__ and ".py" not in text[-3:] and os.path.isfile(text)
-    if is_file or text.lower().endswith(".toml"):
-        return _from_model_file(Path(text).expanduser(), covariates)
+    if draft := read_model_file(text, covariates):
+        return model_of(draft)
     if covariates is not None:
         raise InputError(f"covariates from a file need a .toml model, which '{text}' is not")
     if text in models.__all__:
@@ -58,24 +54,6 @@ def _from_fit(file: str) -> Model:
     if result.KIND != "fit":
         raise InputError(f"'{file}' holds no fit; only the result of `fit` can stand for a model")
     return result.model
-
-
-def _from_model_file(file: Path, covariates: str | os.PathLike[str] | None) -> Model:
-    def read(
-        settings: Mapping[str, str], wanted: set[str], groups: Sequence[Labels]
-    ) -> Covariates | None:
-        own = named_in(file.parent, settings) if "file" in settings else None
-        if own and covariates is not None:
-            ledger.note_input(own, "the model's own covariates")
-        table = own if covariates is None else Path(covariates).expanduser()
-        if table is None:
-            return None
-        # Most models have no table, and the readers are slow to import.
-        from .._io.covariates import read_covariates
-
-        return read_covariates(table, settings, wanted, groups)
-
-    return model_from_text(text_in(file), str(file), file.stem, read, TablesBeside(file.parent))
 
 
 def _from_python(file: Path, name: str) -> Model:

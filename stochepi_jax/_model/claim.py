@@ -3,10 +3,10 @@
 import graphlib
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 from .._base.errors import InputError, suggest, within
 from .._base.types import Json
-from .equations import Equations
 from .syntax.parser import parse
 from .syntax.scope import Scope
 from .syntax.text import text_of
@@ -24,6 +24,9 @@ from .syntax.tree import (
     rewritten,
     walk,
 )
+
+if TYPE_CHECKING:
+    from .equations import Equations
 
 MOST_CLAIMS, MOST_LINES = 100, 100
 _CALLS = dict.fromkeys(("average", "growth", "always", "endemic", "initial"), (1, 1))
@@ -79,7 +82,7 @@ def _lines(given: Json, what: str) -> tuple[str, ...]:
     return lines
 
 
-def checked_claims(claims: Iterable[Claim], equations: Equations) -> tuple[Claim, ...]:
+def checked_claims(claims: Iterable[Claim], equations: "Equations") -> tuple[Claim, ...]:
     claims = (claims,) if isinstance(claims, Claim) else tuple(claims)
     if len(claims) > MOST_CLAIMS or not all(isinstance(each, Claim) for each in claims):
         raise InputError(f"claims must be a list of up to {MOST_CLAIMS} stochepi_jax.Claim")
@@ -101,7 +104,7 @@ class Statement:
     `quantities` holds what those names stand for, and `lets` is in an order fit to evaluate.
     """
 
-    def __init__(self, claim: Claim, equations: Equations) -> None:
+    def __init__(self, claim: Claim, equations: "Equations") -> None:
         self.claim, self.equations = claim, equations
         self.quantities: dict[str, Call] = {}
         self._varying = {"t", *equations.compartments}

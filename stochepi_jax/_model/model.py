@@ -39,7 +39,7 @@ from .groups.given import (
     with_cells,
 )
 from .groups.layout import Layout, Over, name_and_labels, total
-from .quantities import Formula, Quantity, Values
+from .quantities import Formula, Quantity, Values, checked_bounds
 from .run_dates import calendar_of, run_defaults
 from .study.design import Design, GivenOutcomes, GivenPriors, GivenScenarios
 from .syntax.latex import latex_of
@@ -204,7 +204,7 @@ class Model(eqx.Module):
             layout = layout.with_name(REGIME, checked_over(layout, regimes.over, "the regime"))
         self._parameters = with_cells(layout, {}, parameters, "parameter")
         self._initial = _with_initial_values(layout, {}, initial)
-        self._bounds = tuple(_check_bounds(bounds, self._parameters).items())
+        self._bounds = tuple(checked_bounds(bounds, self._parameters).items())
         domain = [Bound(name) for name in compartments if name not in signed]
         domain += [Bound(name, ceiling) for name, ceiling in ceilings.items()]
         bare = Equations(drift, diffusion, compartments, tuple(parameters), tuple(domain), calculus)
@@ -487,26 +487,6 @@ def with_constants(model: Model, values: Mapping[str, Numeric]) -> Model:
 
 def _names_in(changes: Iterable[str]) -> list[str]:
     return [name_and_labels(str(key))[0] for key in changes]
-
-
-def _check_bounds(
-    bounds: Mapping[str, tuple[float | None, float | None]], values: Values
-) -> dict[str, tuple[float, float]]:
-    checked = {}
-    for name in known(bounds, values, "parameter", "bounds"):
-        low, high = (
-            open_end if end in (None, open_end) else finite(end, f"a bound of {name}")
-            for end, open_end in zip(bounds[name], (-np.inf, np.inf), strict=True)
-        )
-        cells = () if is_traced(values[name]) else np.ravel(values[name])
-        outside = np.extract(np.less(cells, low) | np.greater(cells, high), cells)
-        if low >= high or outside.size:
-            raise InputError(
-                f"{name} is {(*outside[:1], values[name])[0]}, with bounds from {low:g} to "
-                f"{high:g}; put the lower bound first, and the value between them"
-            )
-        checked[name] = (low, high)
-    return checked
 
 
 def _with_initial_values(layout: Layout, values: Values, changes: Mapping[str, Numeric]) -> Values:

@@ -4,8 +4,10 @@ from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
-from .._base.deferred import jnp
-from .._base.errors import known
+import numpy as np
+
+from .._base.deferred import is_traced, jnp
+from .._base.errors import InputError, known
 from .._base.namespace import Namespace
 from .._base.numbers import finite
 from .._base.types import Numeric, PyTree
@@ -46,3 +48,24 @@ def function_of(given: object, what: str, names: Iterable[str]) -> Callable[...,
 def vector(values: Mapping[str, Numeric], names: Iterable[str], dtype: PyTree = None) -> Numeric:
     """The named values in order. What is absent is zero."""
     return jnp.array([values.get(name, 0.0) for name in names], dtype)
+
+
+def checked_bounds(
+    bounds: Mapping[str, tuple[float | None, float | None]], values: Values
+) -> dict[str, tuple[float, float]]:
+    """The parameters' bounds, with no end left open as None, checked to hold their `values`."""
+    checked = {}
+    for name in known(bounds, values, "parameter", "bounds"):
+        low, high = (
+            open_end if end in (None, open_end) else finite(end, f"a bound of {name}")
+            for end, open_end in zip(bounds[name], (-np.inf, np.inf), strict=True)
+        )
+        cells = () if is_traced(values[name]) else np.ravel(values[name])
+        outside = np.extract(np.less(cells, low) | np.greater(cells, high), cells)
+        if low >= high or outside.size:
+            raise InputError(
+                f"{name} is {(*outside[:1], values[name])[0]}, with bounds from {low:g} to "
+                f"{high:g}; put the lower bound first, and the value between them"
+            )
+        checked[name] = (low, high)
+    return checked

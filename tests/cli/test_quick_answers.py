@@ -6,7 +6,7 @@ import sys
 import pytest
 
 import stochepi_jax as se
-from stochepi_jax._io.examples import example_text
+from stochepi_jax._io.examples import example_names, example_text
 
 SCRIPT = """
 import sys
@@ -43,6 +43,18 @@ def test_help_and_the_list_of_models():
         ("threshold", "counts", "gamma*I", "gama*I"),
         ("models", "equations", "[parameters]", "[parameter]"),
         ("report", "places", "(W @ (I/N))", "(W @ (I/N)"),
+        ("simulate", "flows", "beta0 = 0.3", "beta0 = 0,3"),
+        ("simulate", "flows", 'infected = ["I"]', 'infected = ["J"]'),
+        ("extinction", "flows", "I0 = 10", "I0 = 20000"),
+        ("stationary", "flows", "t_end = 730", "t_end = 2021-01-01"),
+        ("simulate", "flows", "gamma*I", "gamma*I/(1 - 1)"),
+        ("simulate", "flows", "gamma = 0.1", "gamma = { value = 0.1, min = 1 }"),
+        ("simulate", "pulses", 'every = "T"', 'evry = "T"'),
+        ("simulate", "telegraph", '["quiet", "busy"]', '["quiet"]'),
+        ("simulate", "jumps", 'rate = "nu"', 'rate = "nu"\nsize = "normal(0, -1)"'),
+        ("simulate", "respiratory", "negbin(", "negbn("),
+        ("study", "respiratory", "normal(0, 0.05)", "normal(0)"),
+        ("simulate", "cholera", "covariates.csv", "missing.csv"),
     ],
 )
 def test_a_mistake_gets_the_message_that_loading_gives(tmp_path, command, example, right, wrong):
@@ -52,3 +64,20 @@ def test_a_mistake_gets_the_message_that_loading_gives(tmp_path, command, exampl
         se.load_model(file)
     found = without_jax(command, str(file))
     assert (found.returncode, found.stderr) == (2, f"error: {caught.value}\n")
+
+
+def test_any_model_file_is_read_without_jax(tmp_path):
+    (tmp_path / "rain.csv").write_text("t,rain\n0,1\n730,2\n")
+    texts = [example_text(name) for name in example_names() if name != "cholera"]
+    texts = [text for text in texts if "[initial]" in text]
+    rainy = example_text("flows").replace("waning*R", "waning*rain*R")
+    for number, text in enumerate([*texts, f'{rainy}\n[covariates]\nfile = "rain.csv"']):
+        (tmp_path / f"{number}.toml").write_text(text, encoding="utf-8")
+    script = """
+import pathlib, sys
+from stochepi_jax._loading.model_files import read_model_file
+drafts = [read_model_file(str(x), None) for x in pathlib.Path().glob("*.toml")]
+print(sum(map(bool, drafts)), "jax" in sys.modules)
+"""
+    shown = subprocess.check_output([sys.executable, "-c", script], cwd=tmp_path, text=True)
+    assert shown.split() == [str(len(texts) + 1), "False"]

@@ -28,7 +28,7 @@ def models(
         print("\n`stochepi models NAME` shows one in full.")
         return
     changes = changes or ModelFlags()
-    loaded = None if model is None else changes.load(changes.proofread(model))
+    loaded = None if model is None else changes.load(model)
     from ... import models as catalogue
     from ..._io.results import to_json
 

@@ -28,9 +28,9 @@ def report(
         json: Print all the results as one JSON object, in place of the summary.
     """
     changes, run = changes or ModelFlags(), run or RunFlags()
-    changes.proofread(model)
+    source = changes.read(model)
     (cluster or ClusterFlags()).join()
-    loaded = changes.load(model)
+    loaded = changes.load(source)
     import matplotlib
 
     from ..._io.results import to_json

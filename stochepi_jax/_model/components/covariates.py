@@ -1,14 +1,14 @@
 """Known functions of time, given as a table."""
 
+from __future__ import annotations
+
 import copy
 import hashlib
 import math
 from collections.abc import Mapping
+from typing import TYPE_CHECKING
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from numpy.typing import ArrayLike
 
 from ..._base.dating.calendar import (
@@ -20,11 +20,14 @@ from ..._base.dating.calendar import (
     is_dated,
     printed_time,
 )
+from ..._base.deferred import jax, jnp, lax, xla
 from ..._base.errors import InputError, known
 from ..._base.types import Numeric, PyTree
-from ..._base.xla import fuse
 from ..groups.given import GivenOver, checked_over, names_of
 from ..groups.layout import Layout, Over
+
+if TYPE_CHECKING:
+    from jax import Array
 
 SCOPE = "stochepi_covariates"
 
@@ -92,7 +95,7 @@ class Covariates:
             found[name], first = values[first:end].reshape(shape) if shape else values[first], end
         return found
 
-    def on(self, calendar: Calendar) -> "Covariates":
+    def on(self, calendar: Calendar) -> Covariates:
         """The same table, with any dates turned into model time on `calendar`."""
         if self.dates is None:
             return self
@@ -118,7 +121,7 @@ class Covariates:
         """The times at which a column may jump."""
         return self.times[1:][np.diff(self.times) == 0]
 
-    def at(self, t: Numeric) -> dict[str, jax.Array]:
+    def at(self, t: Numeric) -> dict[str, Array]:
         """Each column's value at model time `t`."""
         dtype = jnp.result_type(t, 0.0)
         gaps = np.diff(self.times)[:, None]
@@ -136,7 +139,7 @@ class Covariates:
             count = self.values.shape[1]
             values = row[1 : 1 + count] + row[1 + count :] * (t - row[0])
             # Left to XLA, the look-up would join each path's kernel and stop it being vectorised.
-            return fuse(self._split(values))
+            return xla.fuse(self._split(values))
 
     def known_at(self, t: float) -> dict[str, Numeric]:
         """The same as `at`, as plain numbers for a time that is known."""

@@ -2,11 +2,9 @@
 
 from collections.abc import Callable
 
-import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import gammaln, xlog1py, xlogy
 
-from ..._base.elementary import scaled_tail
+from ..._base.deferred import elementary, jnp, special
 from ..._base.types import Numeric
 
 
@@ -21,13 +19,13 @@ def _positive(x: Numeric) -> Numeric:
 # White noise can make a total negative. The count is then zero, as it is for a mean of zero.
 def _negbin(x: Numeric, mean: Numeric, size: Numeric) -> Numeric:
     ratio = _positive(mean) / size
-    ways = gammaln(x + size) - gammaln(size) - gammaln(x + 1)
+    ways = special.gammaln(x + size) - special.gammaln(size) - special.gammaln(x + 1)
     found = ways + x * jnp.log(ratio) - (x + size) * jnp.log1p(ratio)
     return jnp.where(mean > 0, found, _certain(x == 0))
 
 
 def _poisson(x: Numeric, mean: Numeric, _: None) -> Numeric:
-    found = x * jnp.log(_positive(mean)) - mean - gammaln(x + 1)
+    found = x * jnp.log(_positive(mean)) - mean - special.gammaln(x + 1)
     return jnp.where(mean > 0, found, _certain(x == 0))
 
 
@@ -44,8 +42,8 @@ def _lognormal(x: Numeric, median: Numeric, sd: Numeric) -> Numeric:
 def _binomial(x: Numeric, n: Numeric, p: Numeric) -> Numeric:
     # A fractional n continues the density smoothly, down to zero at n = x - 1.
     n = jnp.maximum(n, 0)
-    ways = gammaln(n + 1) - gammaln(x + 1) - gammaln(n - x + 1)
-    return ways + xlogy(x, p) + xlog1py(jnp.maximum(n - x, 0), -p)
+    ways = special.gammaln(n + 1) - special.gammaln(x + 1) - special.gammaln(n - x + 1)
+    return ways + special.xlogy(x, p) + special.xlog1py(jnp.maximum(n - x, 0), -p)
 
 
 def _rounded_normal(x: Numeric, mean: Numeric, sd: Numeric) -> Numeric:
@@ -54,9 +52,11 @@ def _rounded_normal(x: Numeric, mean: Numeric, sd: Numeric) -> Numeric:
     centre = jnp.where((x == 0) | (x < mean), x - mean, mean - x)
     upper, lower = ((centre + half) / _positive(sd) for half in (0.5, -0.5))
     # Each area is a smooth factor times exp(-z²/2), and the upper one's exponent is taken out.
-    lesser = scaled_tail(abs(lower)) * jnp.exp(jnp.minimum(centre / _positive(sd) ** 2, 0))
+    lesser = elementary.scaled_tail(abs(lower)) * jnp.exp(
+        jnp.minimum(centre / _positive(sd) ** 2, 0)
+    )
     below = jnp.where(x == 0, 0, lesser)
-    beyond = scaled_tail(jnp.where(upper < 0, -upper, upper))
+    beyond = elementary.scaled_tail(jnp.where(upper < 0, -upper, upper))
     exponent = -upper * upper / 2
     area = jnp.where(upper < 0, beyond - below, 1 - (beyond + below) * jnp.exp(exponent))
     found = jnp.log(jnp.maximum(area, 1e-30)) + jnp.where(upper < 0, exponent, 0)

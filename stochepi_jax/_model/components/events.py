@@ -1,22 +1,26 @@
 """Changes of the state at given times, or when a test on it turns true."""
 
+from __future__ import annotations
+
 import dataclasses
 import functools
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from ..._base.dating.calendar import Calendar, date_in, is_dated, printed_time
+from ..._base.deferred import jnp
 from ..._base.errors import InputError
 from ..._base.namespace import Namespace
 from ..._base.types import Numeric, PyTree
 from ..groups.given import GivenOver
 from ..groups.layout import Over
 from ..quantities import Hidden, Quantity, Setting, Values
+
+if TYPE_CHECKING:
+    from jax import Array
 
 # The row of numbers of the event that is under way, among the parameters.
 ROW = Hidden("row")
@@ -151,7 +155,7 @@ class Timetable:
     def dates(self) -> list[str]:
         return [x for each in self.entries for x in (each.at, each.until) if isinstance(x, str)]
 
-    def on(self, calendar: Calendar) -> "Timetable":
+    def on(self, calendar: Calendar) -> Timetable:
         """The same events, with any dates on that calendar."""
         placed = printed_time(calendar.date), calendar.t, calendar.time_unit
         return dataclasses.replace(self, calendar=placed) if self.dates else self
@@ -163,7 +167,7 @@ class Timetable:
                 f"{min(self.dates)}, or with t_start in [run]"
             )
 
-    def in_the_long_run(self) -> "Timetable | None":
+    def in_the_long_run(self) -> Timetable | None:
         """Only the events that recur, as if they always had."""
         kept = [each for each in self.entries if each.recurs]
         used = list(dict.fromkeys(each.action for each in kept))

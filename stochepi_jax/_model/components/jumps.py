@@ -3,11 +3,8 @@
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 
-import jax
-import jax.numpy as jnp
-
+from ..._base.deferred import graphs, jax, jnp
 from ..._base.errors import InputError, known, within
-from ..._base.graphs import is_linear
 from ..._base.namespace import Namespace
 from ..._base.types import Numeric, PyTree
 from ..groups.given import GivenOver, check_has_groups, checked_over, names_of
@@ -77,7 +74,7 @@ class Jump:
             return self.moves(t, y, p, layout.spread(size, (), self.over))
 
         arguments, dtype = self.size.at(t, y, p), jnp.result_type(*y.values(), 0.0)
-        if is_linear(at, mean := jnp.asarray(self.size.mean(*arguments), dtype)):
+        if graphs.is_linear(at, mean := jnp.asarray(self.size.mean(*arguments), dtype)):
             return at(mean)
         sizes, weights = (x.astype(dtype) for x in self.size.quadrature(*arguments))
         each = jax.vmap(at)(sizes)

@@ -1,15 +1,16 @@
 """How an observation is distributed, given the state."""
 
+from __future__ import annotations
+
 import copy
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TypeAlias
+from typing import TYPE_CHECKING, TypeAlias
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
+from ..._base.deferred import jnp
 from ..._base.errors import InputError, known
 from ..._base.namespace import Namespace
 from ..._base.numbers import finite
@@ -18,6 +19,9 @@ from ..groups.given import GivenOver, names_of
 from ..groups.layout import Over
 from ..quantities import Quantity, Setting, function_of
 from .densities import DENSITIES
+
+if TYPE_CHECKING:
+    from jax import Array
 
 ARGUMENTS = {
     "negbin": ("mean", "size"),
@@ -94,7 +98,7 @@ class Law:
             vars(self).update(zero=function_of(zero, "zero", ()))
         vars(self).update(kind=kind, arguments=arguments, floor=float(floor))
 
-    def with_groups(self, over: Over) -> "Law":
+    def with_groups(self, over: Over) -> Law:
         """A copy with a series for each label of the groups `over`."""
         other = copy.copy(self)
         vars(other).update(over=over)
@@ -197,6 +201,6 @@ class Law:
         return jnp.where((zero >= 0) & (zero <= 1), found, -jnp.inf)
 
 
-def as_law(given: GivenLaw) -> "Law | str":
+def as_law(given: GivenLaw) -> Law | str:
     """A bare function is a log density. Text is read once the model's names are known."""
     return Law(given) if callable(given) else given

@@ -1,13 +1,15 @@
 """Telegraph noise: parameters that switch among regimes, by a Markov chain."""
 
+from __future__ import annotations
+
 import functools
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
 
+from ..._base.deferred import jnp, lax
 from ..._base.errors import InputError
 from ..._base.namespace import Namespace
 from ..._base.numbers import finite
@@ -15,6 +17,9 @@ from ..._base.types import Numeric
 from ..groups.given import GivenOver
 from ..groups.layout import NO_GROUPS, Layout
 from ..quantities import Formula, Hidden, Setting, Values, function_of
+
+if TYPE_CHECKING:
+    from jax import Array
 
 MOST_REGIMES = 20
 REGIME = Hidden("regime")
@@ -56,7 +61,7 @@ class Regimes:
             if _length(values) != size:
                 raise InputError(f"{name} needs a list of {size} values, one for each regime")
 
-    def merged_into(self, parameters: Mapping[str, Numeric]) -> tuple[Values, "Chain"]:
+    def merged_into(self, parameters: Mapping[str, Numeric]) -> tuple[Values, Chain]:
         """A model's `parameters` with each regime's numbers in place of names, and the chain."""
         merged = {name: x for name, x in parameters.items() if name not in self.parameters}
         values = {}
@@ -82,7 +87,7 @@ class Chain:
     switching: tuple[tuple[Formula, ...], ...]
     values: tuple[tuple[str, tuple[Formula, ...]], ...]
 
-    def numbered(self, taken: Collection[str]) -> "Chain":
+    def numbered(self, taken: Collection[str]) -> Chain:
         """The chain with the name `regime` for the regime's number, from 1, if it is free."""
         if "regime" in (*taken, *dict(self.values)):
             return self

@@ -3,15 +3,13 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
+from ..._base.deferred import jnp, lax, xla
 from ..._base.errors import InputError
 from ..._base.namespace import Namespace
 from ..._base.numbers import finite
 from ..._base.types import Numeric, PyTree
-from ..._base.xla import fuse
 
 MOST_PERIODS = 1000
 
@@ -55,7 +53,7 @@ class PresentValue:
             values, place.astype(jnp.int32), 0, False, allow_negative_indices=False
         )
         # Left to XLA, the look-up would join each path's kernel and stop it being vectorised.
-        return fuse((value, lax.stop_gradient(values[0])))[0]
+        return xla.fuse((value, lax.stop_gradient(values[0])))[0]
 
 
 @dataclass(frozen=True)

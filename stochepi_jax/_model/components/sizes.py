@@ -1,14 +1,14 @@
 """The law of a jump's size."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jax.scipy.special import digamma, polygamma
 
+from ..._base.deferred import jax, jnp, special
 from ..._base.errors import InputError
 from ..._base.namespace import Namespace
 from ..._base.types import Numeric
@@ -18,6 +18,9 @@ from ..syntax.evaluate import Expressions
 from ..syntax.parser import parse
 from ..syntax.scope import Scope
 from ..syntax.tree import names_in
+
+if TYPE_CHECKING:
+    from jax import Array
 
 SIZE = "size"
 # Each as a function of a standard normal z, of the chance u of a greater one, and of its arguments.
@@ -48,7 +51,7 @@ class Size:
     arguments: tuple[Quantity, ...]
 
     @staticmethod
-    def of(text: object, kinds: Mapping[str, str]) -> "Size":
+    def of(text: object, kinds: Mapping[str, str]) -> Size:
         """Read one such as "normal(0, s)", in which the names have those `kinds`."""
         if isinstance(text, Size):
             return text
@@ -73,8 +76,8 @@ class Size:
             u = jax.scipy.stats.norm.sf(z)
             return QUANTILES[self.kind](z, u, *arguments), jax.nn.softmax(-z * z / 2)
         (a, b), is_gamma = (jnp.asarray(x, float) for x in arguments), self.kind == "gamma"
-        centre = jnp.log(a) if is_gamma else digamma(a) - digamma(b)
-        spread = jnp.sqrt(polygamma(1, a) + (0 if is_gamma else polygamma(1, b)))
+        centre = jnp.log(a) if is_gamma else special.digamma(a) - special.digamma(b)
+        spread = jnp.sqrt(special.polygamma(1, a) + (0 if is_gamma else special.polygamma(1, b)))
         x, log_width = centre + jnp.minimum(spread, 1) * np.sinh(z), np.log(np.cosh(z))
         if is_gamma:
             x = jnp.minimum(x, 40)

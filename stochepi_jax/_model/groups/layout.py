@@ -85,7 +85,7 @@ class Layout:
         if not to:
             return value
         xp = array_module(value)
-        if jnp.ndim(value) and over != to:
+        if xp.ndim(value) and over != to:
             first = [group in over and group not in to[:k] for k, group in enumerate(to)]
             value = xp.reshape(value, np.where(first, self.lengths(to), 1).tolist())
         return xp.broadcast_to(value, self.lengths(to))

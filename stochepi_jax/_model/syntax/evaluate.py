@@ -3,7 +3,7 @@
 import functools
 import math
 import operator
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Container, Mapping
 from dataclasses import dataclass, field
 from types import ModuleType
 
@@ -34,6 +34,25 @@ def evaluate(node: Node, value_of: Callable[[str], Numeric], xp: ModuleType = jn
     values = [evaluate(child, value_of, xp) for child in children(node)]
     if isinstance(node, Arranged):
         return _arranged(node, values, xp)
+    return _worked_out(node, values, xp)
+
+
+def check_constants(node: Node, varying: Container[str]) -> Numeric:
+    """Raise any fault among an expression's constants, such as 1/0, without JAX.
+
+    Returns:
+        Its value, or an array of no meaning if that depends on the `varying` names or on groups.
+    """
+    match node:
+        case Number(value):
+            return value
+        case Name(name):
+            return np.ones(1) if name == "t" or name in varying else math.pi
+    values = [check_constants(child, varying) for child in children(node)]
+    return np.ones(1) if isinstance(node, Arranged) else _worked_out(node, values, np)
+
+
+def _worked_out(node: Node, values: list[Numeric], xp: ModuleType) -> Numeric:
     constant = all(isinstance(value, float) for value in values)
     with np.errstate(all="ignore"):
         if not constant:
@@ -147,8 +166,8 @@ class OfParameters:
 
     def __call__(self, p: Mapping[str, Numeric]) -> Numeric:
         named = dict(p)
-        # JAX would compile each operation on known arrays.
-        xp = np if any(map(np.ndim, named.values())) and not is_traced(named) else jnp
+        # JAX would compile each operation on known values.
+        xp = jnp if is_traced(named) else np
         for name, definition in self.definitions:
             named[name] = definition.using(xp, None, {}, named)
         return self.expression.using(xp, None, {}, named)
