@@ -122,5 +122,5 @@ def main() -> NoReturn:
 
 
 def _show_warning(message: Warning | str, *details: object, **named: object) -> None:
-    if place()[0] == 0:
+    if not process.mends_cache(str(message)) and place()[0] == 0:
         print(f"warning: {message}", file=sys.stderr)

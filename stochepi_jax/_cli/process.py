@@ -3,6 +3,7 @@
 import atexit
 import gc
 import os
+import re
 import sys
 from collections.abc import Sequence
 from pathlib import Path
@@ -11,6 +12,7 @@ import platformdirs
 
 # Importing JAX and the package makes fewer objects than the first of these.
 _OBJECTS_AT_THE_START, _OBJECTS_BETWEEN_COLLECTIONS = 500_000, 100_000
+_UNREADABLE = re.compile(r"Error reading persistent compilation cache entry for '([\w.-]+)'")
 _occasions: list[str] = []
 _statuses: list[int] = []
 
@@ -39,7 +41,7 @@ def prepare_jax() -> None:
 
     if jax.config.values["jax_compilation_cache_dir"]:
         return
-    folder = Path(os.environ.get("STOCHEPI_CACHE_DIR") or platformdirs.user_cache_dir("stochepi"))
+    folder = _cache_folder()
     try:
         # Compiled code is run as it is found, so the folder is private.
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
@@ -52,6 +54,29 @@ def prepare_jax() -> None:
         from .._runtime import kernel_cache
 
         kernel_cache.keep_in(files)
+
+
+def mends_cache(warning: str) -> bool:
+    """Delete the compiled code that JAX warns it cannot read, and say whether it was ours.
+
+    A run that is killed can leave half an entry, and JAX never writes over one.
+    """
+    if not (found := _UNREADABLE.match(warning)):
+        return False
+    import jax
+
+    if jax.config.values["jax_compilation_cache_dir"] != str(_cache_folder()):
+        return False
+    try:
+        for entry in _cache_folder().glob(f"{found[1]}-*-cache"):
+            entry.unlink(missing_ok=True)
+    except OSError:
+        return False
+    return True
+
+
+def _cache_folder() -> Path:
+    return Path(os.environ.get("STOCHEPI_CACHE_DIR") or platformdirs.user_cache_dir("stochepi"))
 
 
 def _spare_what_was_imported(*_: object) -> None:

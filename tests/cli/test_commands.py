@@ -130,3 +130,19 @@ def test_a_second_process_reuses_its_code_until_the_equations_change(stochepi, t
     assert final("2*r", "--seed", "1", "--set", "r=2") == pytest.approx(5)
     assert kept() == first
     assert final("3*r") == pytest.approx(4)
+
+
+@pytest.mark.slow
+def test_compiled_code_that_was_half_written_is_made_again(tmp_path):
+    line = "simulate sis --t-end 1 --paths 256 --json"
+    command = [sys.executable, "-m", "stochepi_jax", *line.split()]
+    environment = {**os.environ, "STOCHEPI_CACHE_DIR": str(tmp_path)}
+    environment.pop("JAX_COMPILATION_CACHE_DIR", None)
+    whole = subprocess.run(command, env=environment, capture_output=True, check=True)
+    halves = {file: file.stat().st_size // 2 for file in tmp_path.iterdir()}
+    assert any(file.name.endswith("-cache") for file in halves)
+    for file, size in halves.items():
+        os.truncate(file, size)
+    again = subprocess.run(command, env=environment, capture_output=True, check=True)
+    assert (again.stdout, again.stderr) == (whole.stdout, whole.stderr)
+    assert all(file.stat().st_size > size for file, size in halves.items())
