@@ -44,7 +44,7 @@ def test_help_and_the_list_of_models():
         ("models", "equations", "[parameters]", "[parameter]"),
         ("report", "places", "(W @ (I/N))", "(W @ (I/N)"),
         ("simulate", "flows", "beta0 = 0.3", "beta0 = 0,3"),
-        ("simulate", "flows", 'infected = ["I"]', 'infected = ["J"]'),
+        ("bench", "flows", 'infected = ["I"]', 'infected = ["J"]'),
         ("extinction", "flows", "I0 = 10", "I0 = 20000"),
         ("stationary", "flows", "t_end = 730", "t_end = 2021-01-01"),
         ("simulate", "flows", "gamma*I", "gamma*I/(1 - 1)"),

@@ -1,6 +1,6 @@
 from ..._base.errors import CheckFailedError
 from ..cluster import ClusterFlags
-from ..flags import split_names
+from ..flags import ModelFlags, split_names
 from ..output import OutputFlags, progress_bar
 
 
@@ -25,12 +25,14 @@ def bench(
     output = output or OutputFlags()
     if output == OutputFlags():
         output = OutputFlags(out="stochepi-bench.json", plot="stochepi-bench.png")
+    sources = list(map(ModelFlags().read, models or ("siqs", "sir_saturated")))
     (cluster or ClusterFlags()).join()
     output.check()
     from ..._bench.speed import bench
+    from ..._language.model_file import model_of
     from ..._loading.models import load_model
 
-    loaded = list(map(load_model, models or ("siqs", "sir_saturated")))
+    loaded = [load_model(x) if isinstance(x, str) else model_of(x) for x in sources]
     solvers = split_names(solver) or ("euler", "auto")
     with progress_bar("Checking and timing" if verify else "Timing") as progress:
         result = bench(loaded, solvers, seconds, devices, progress, verify)
