@@ -33,7 +33,7 @@ from .updates import BootstrapFilter, GaussianTransition, Observed, with_totals_
 # Beyond so many kept values, the gradient keeps only every so-many-th state, and retraces the rest.
 _MOST_KEPT = 2**26
 _MOST_FORWARD = 6
-_FILTERS = "filters"
+FILTERS = "filters"
 
 
 @dataclass(frozen=True)
@@ -60,7 +60,7 @@ class Program:
     width: int = 1
 
     def loop(self, p: Values, stream: Stream) -> FixedStepLoop:
-        axis = _FILTERS if self.width > 1 else None
+        axis = FILTERS if self.width > 1 else None
         return loop_for(self.equations, self.scheme, p, stream, self.paths, axis=axis)
 
 
@@ -128,7 +128,7 @@ def run_filter(
         gradient, found = differentiate(total, has_aux=True)(vector_of(here, wrt))
         return found._replace(gradient=gradient)
 
-    each = jax.vmap(one, axis_name=_FILTERS) if program.width > 1 else one
+    each = jax.vmap(one, axis_name=FILTERS) if program.width > 1 else one
     return each(varying, stream.first_path)
 
 

@@ -325,10 +325,8 @@ class Problem(Settings):
         """
         if not models:
             return []
-        size = self.program.paths * self.program.original.cells
-        most = max(self.scheme.tuning.filter_paths // size, 1)
         # Few sizes, so that batches share their compiled code.
-        width = min(most, 8 if len(models) <= 8 else 64 if len(models) <= 64 else 256)
+        width = min(self.most_at_once, 8 if len(models) <= 8 else 64 if len(models) <= 64 else 256)
         keeps = self.program.keeps_paths and self.recording
         width = min(width, 8) if keeps else width
         program = dataclasses.replace(self.program, width=width, keeps_paths=keeps)
@@ -375,6 +373,12 @@ class Problem(Settings):
         with jax.enable_x64(), jax.default_device(device):
             found = run_filter(program, wrt, *given)
             return jax.device_get(found if self.recording else found._replace(genealogy=None))
+
+    @property
+    def most_at_once(self) -> int:
+        """How many filters fill a launch. On a core, one does."""
+        size = self.program.paths * self.program.original.cells
+        return max(self.scheme.tuning.filter_paths // size, 1)
 
     @property
     def laws(self) -> tuple[Law, ...]:

@@ -135,3 +135,13 @@ def finite_paths(layout: Layout, y: Values) -> Array:
 
 def not_finite(layout: Layout, y: Values) -> list[tuple[Array, Over]]:
     return [(~jnp.isfinite(x), layout.over(name)) for name, x in y.items()]
+
+
+def in_one_launch(run: Callable[..., PyTree], axis: str, *stacked: Array) -> PyTree:
+    """Map a run over the leading axis of some arrays, under a `vmap` of that name.
+
+    A single one runs as it is, since `vmap` turns some of a core's branches into extra work.
+    """
+    if len(stacked[0]) > 1:
+        return jax.vmap(run, axis_name=axis)(*stacked)
+    return jax.tree.map(lambda x: jnp.asarray(x)[None], run(*(x[0] for x in stacked)))

@@ -12,7 +12,12 @@ import numpy as np
 import pytest
 
 import stochepi_jax as se
+from stochepi_jax._analysis.long_run import survival
 from stochepi_jax._base.xla import written_out
+from stochepi_jax._inference.optimise import iterated
+from stochepi_jax._inference.optimise.objective import Objective
+from stochepi_jax._inference.optimise.transform import Transform
+from stochepi_jax._inference.problem import Problem
 from stochepi_jax._montecarlo.estimates import estimator
 from stochepi_jax._solve import tuning
 from tests.support import gbm, ignore_accuracy
@@ -129,3 +134,53 @@ def test_the_batches_with_twins_share_their_launches(monkeypatch):
     np.testing.assert_allclose(run(), usual, rtol=1e-7)
     assert len(twins) >= 8
     assert 0 < sum(map(np.any, twins)) <= len(twins) // 2 + 1
+
+
+def watch(monkeypatch, module, name):
+    """How many runs each launch of a kernel holds. Its last argument is their stream."""
+    widths, launch = [], getattr(module, name)
+
+    def watched(*arguments):
+        widths.append(len(arguments[-1].first_path))
+        return launch(*arguments)
+
+    monkeypatch.setattr(module, name, watched)
+    return widths
+
+
+@pytest.mark.slow
+def test_groups_of_survivors_share_their_launches(monkeypatch):
+    model = se.models.sis(sigma=0.03)
+
+    def run():
+        size = {"t_end": 0.5, "dt": 0.002, "paths": 13 * 2048, "solver": "euler", "devices": 1}
+        found = se.extinction_probability(model, 1, mean_time=True, **size).mean_time
+        return found.value, found.stderr, found.step_error
+
+    usual, widths = run(), watch(monkeypatch, survival, "follow_survivors")
+    assert np.isfinite(usual).all()
+    monkeypatch.setattr(tuning, "CPU", tuning.GPU)
+    np.testing.assert_allclose(run(), usual, rtol=1e-6)
+    assert max(widths) >= 12
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("room", [2, 8])
+def test_the_swarms_of_iterated_filtering_share_their_launches(monkeypatch, room):
+    data = {"t": [1, 2, 3, 4], "in_bed": [3, 8, 26, 76]}
+    size = {"observe": {"in_bed": "poisson(I)"}, "particles": 64, "float64": True, "devices": 1}
+    model = se.models.sir(sigma=0.2)
+
+    def run():
+        problem = Problem.of(model, data, size, ("beta", "gamma"))
+        transform = Transform.of(problem.model, ("beta", "gamma"))
+        starts = transform.start + np.array([[0.0], [0.3], [-0.2]])
+        return iterated.maximize_by_iterated_filtering(Objective(problem, transform), starts)
+
+    ends, history = run()
+    widths = watch(monkeypatch, iterated, "_pass")
+    monkeypatch.setattr(tuning, "CPU", dataclasses.replace(tuning.GPU, filter_paths=64 * room))
+    together = run()
+    np.testing.assert_allclose(together[0], ends, rtol=1e-5)
+    np.testing.assert_allclose(together[1], history, rtol=1e-5)
+    assert set(widths) == {min(room, 3)}

@@ -193,13 +193,19 @@ def measure_survival(
         inputs = plan.but(grid=grid, float64=True).inputs()
         inputs = inputs._replace(p={**inputs.p, LEVEL: np.float64(level)})
 
-        def work(group: int) -> Outcome[Survivors]:
-            stream = Stream.of(plan.seed, grid.steps % 2**20 * _APART + group * size)
-            with jax.enable_x64():
-                return jax.device_get(follow_survivors(passage, scheme, size, inputs, stream))
+        width = plan.batches_at_once(size, len(groups), _SEGMENTS * len(plan.equations.rows))
 
-        courses, health = plan.runner.collect(work, groups)
-        return Groups(grid, jax.tree.map(lambda *each: np.stack(each), *courses), health)
+        def work(first: int) -> Outcome[Survivors]:
+            starts = (grid.steps % 2**20 * _APART + (first + k) * size for k in range(width))
+            first_paths = np.stack([Stream.of(plan.seed, x).first_path for x in starts])
+            stream = Stream.of(plan.seed)._replace(first_path=first_paths)
+            with jax.enable_x64():
+                found = jax.device_get(follow_survivors(passage, scheme, size, inputs, stream))
+            courses, health = jax.tree.map(lambda x: x[: groups.stop - first], found)
+            return Outcome(courses, Health(*map(np.sum, health)))
+
+        courses, health = plan.runner.collect(work, groups[::width])
+        return Groups(grid, jax.tree.map(lambda *each: np.concatenate(each), *courses), health)
 
     def is_too_coarse(groups: Groups) -> bool:
         run = Diagnostics(groups.health, groups.grid.dt, groups.grid.span, True)

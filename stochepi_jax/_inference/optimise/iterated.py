@@ -21,9 +21,9 @@ from ..._model.starting import start_of
 from ..._solve.discontinuities import split_at_discontinuities
 from ..._solve.grid import Inputs, Segments
 from ..._solve.history import with_history_times
-from ..._solve.propagator import Batch, propagate
+from ..._solve.propagator import Batch, in_one_launch, propagate
 from ..._solve.random.normals import Stream, shared_uniform
-from ..filtering import Program, at_observations
+from ..filtering import FILTERS, Program, at_observations
 from .objective import Objective
 from .transform import Transform
 
@@ -42,7 +42,8 @@ def maximize_by_iterated_filtering(
     own = tuple(dict.fromkeys((*transform.names, *arrays)))
     equations = dataclasses.replace(problem.program.original, per_path_parameters=own)
     update = dataclasses.replace(problem.program.update, equations=equations)
-    program = dataclasses.replace(problem.program, equations=equations, update=update)
+    width = min(problem.most_at_once, -(-len(points) // problem.runner.workers))
+    program = dataclasses.replace(problem.program, equations=equations, update=update, width=width)
     segments = split_at_discontinuities(
         problem.program.original, dict(transform.model.parameters), problem.segments
     )
@@ -53,15 +54,18 @@ def maximize_by_iterated_filtering(
         problem.rows,
     )
 
-    def passed(number: int, reach: float, job: tuple[int, Numeric]) -> Numeric:
-        replicate = _FIRST_REPLICATE + number * len(points) + job[0]
-        stream = Stream.of(problem.seed, replicate << 32)
+    def passed(number: int, reach: float, swarms: np.ndarray, first: int) -> PyTree:
+        places = np.minimum(first + np.arange(width), len(points) - 1)
+        replicates = _FIRST_REPLICATE + number * len(points) + places
+        first_paths = np.array([[0, x] for x in replicates], np.uint32)
+        given = swarms[places], reach, Stream.of(problem.seed)._replace(first_path=first_paths)
         with jax.enable_x64():
-            return jax.device_get(_pass(program, transform.keys, *fixed, job[1], reach, stream))
+            return jax.device_get(_pass(program, transform.keys, *fixed, *given))
 
     def all_passed(number: int, reach: float, swarms: np.ndarray) -> tuple[Numeric, ...]:
-        found = problem.runner.map(functools.partial(passed, number, reach), enumerate(swarms))
-        return tuple(map(np.array, zip(*found, strict=True)))
+        launch = functools.partial(passed, number, reach, swarms)
+        found = problem.runner.map(launch, range(0, len(points), width))
+        return tuple(np.concatenate(x)[: len(points)] for x in zip(*found, strict=True))
 
     swarms, history = np.repeat(points[:, None], program.paths, axis=1), []
     for number, reach in enumerate(np.geomspace(_FIRST_REACH, _LAST_REACH, _PASSES)):
@@ -75,7 +79,19 @@ def maximize_by_iterated_filtering(
 
 
 @compiled(static=2)
-def _pass(
+def _pass(program: Program, keys: tuple[str, ...], *given: PyTree) -> tuple[Array, Array]:
+    """As `_one_swarm`, for a launch's swarms and first paths, along their leading axis."""
+    *fixed, swarms, reach, stream = given
+
+    def one(swarm: Array, first_path: Array) -> tuple[Array, Array]:
+        return _one_swarm(
+            program, keys, *fixed, swarm, reach, stream._replace(first_path=first_path)
+        )
+
+    return in_one_launch(one, FILTERS, swarms, stream.first_path)
+
+
+def _one_swarm(
     program: Program,
     keys: tuple[str, ...],
     model: Model,

@@ -134,9 +134,8 @@ class Target:
     ) -> np.ndarray:
         """One estimate at each point. A row that no path can give counts as `miss`."""
         program, transform = self.problem.program, self.unknowns.transform
-        room = self.problem.scheme.tuning.filter_paths // (program.paths * program.original.cells)
         if self.problem.scheme.tuning.unroll:
-            size = width = int(np.clip(room, 1, 1 << (len(points) - 1).bit_length()))
+            size = width = min(self.problem.most_at_once, 1 << (len(points) - 1).bit_length())
         elif program.paths == 1:
             size = width = _MOST_SINGLE_PATHS
         else:

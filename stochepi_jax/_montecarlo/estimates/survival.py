@@ -19,7 +19,7 @@ from ..._solve.clock import Clock
 from ..._solve.exact import loop_for
 from ..._solve.grid import Inputs, Segments
 from ..._solve.history import with_history_times
-from ..._solve.propagator import Batch, propagate
+from ..._solve.propagator import Batch, in_one_launch, propagate
 from ..._solve.random.normals import Stream, shared_uniform
 from ..._solve.schemes import Scheme
 from ..measurement import Health
@@ -29,6 +29,7 @@ from .resampling import ancestors, spread_evenly
 
 # So many paths of a group are kept after each segment, as an equally weighted sample.
 _KEPT = 128
+_GROUPS = "groups"
 
 
 class Survivors(NamedTuple):
@@ -68,10 +69,30 @@ class _TimeAlive:
 def follow_survivors(
     passage: FirstPassage, scheme: Scheme, paths: int, inputs: Inputs, stream: Stream
 ) -> Outcome[Survivors]:
-    """Run one group of interacting paths over the segments."""
+    """Run groups of interacting paths over the segments, all at once.
+
+    The stream's first path and the result have a leading axis for the groups.
+    """
+    axis = _GROUPS if len(stream.first_path) > 1 else None
+
+    def one(first_path: Array) -> Outcome[Survivors]:
+        own = stream._replace(first_path=first_path)
+        return _one_group(passage, scheme, paths, inputs, own, axis)
+
+    return in_one_launch(one, _GROUPS, stream.first_path)
+
+
+def _one_group(
+    passage: FirstPassage,
+    scheme: Scheme,
+    paths: int,
+    inputs: Inputs,
+    stream: Stream,
+    axis: str | None,
+) -> Outcome[Survivors]:
     equations, segments = passage.equations, inputs.segments
     p, stream = with_history_times(inputs.p, segments), stream._replace(halved=False)
-    loop = loop_for(equations, scheme, p, stream, paths, (_TimeAlive(passage),))
+    loop = loop_for(equations, scheme, p, stream, paths, (_TimeAlive(passage),), axis=axis)
 
     def at_end(batch: Batch, carried: PyTree, segment: Segments) -> tuple[Batch, PyTree, Survivors]:
         (weight, failures), ((chance, *_), lived) = carried, batch.statistics[0]
