@@ -1,14 +1,20 @@
-"""Compile the kernels for GPUs that are not here, and check the optimised code. Nothing is run."""
+"""Compile the kernels for GPUs that are not here, and check the optimised code. Nothing is run.
+
+Words on the command line choose the cases whose names hold them.
+"""
 
 import sys
 from concurrent.futures import ThreadPoolExecutor
 from importlib import resources
+
+from stochepi_jax import load_model
 
 from . import kernels
 from .cards import A100, H100
 from .hlo import Module, rough_products
 
 PAPERS = ("siqs", "sir_saturated", "sir_mutation", "sir_proportional", "siri")
+EXAMPLES = {"ages": "auto", "places": "auto", "counts": "exact", "events": "auto"}
 LEAST_STEPS_A_KERNEL = 8
 LEAST_VALUES_IN_A_LAUNCH = 100_000
 # A loop's counter and test, the values that the paths share, and a few for a model's matrices.
@@ -56,32 +62,39 @@ def examined(card, name, lowered, paths=None, steps=None):
 
 
 def cases(card):
-    """The second card repeats only the plainest kernels, since the rest take long to compile."""
-    if card is not A100:
-        for name in PAPERS:
-            yield f"{name}, euler", *kernels.simulation(card, name, "euler")
-        yield "siqs, auto", kernels.simulation(card, "siqs", "auto")[0]
-        return
-    for name in PAPERS:
-        yield f"{name}, euler", *kernels.simulation(card, name, "euler")
-    yield "siqs, auto", kernels.simulation(card, "siqs", "auto")[0]
+    """Each case's name, and a way to lower its kernel, with its paths and steps if those count.
+
+    The second card repeats only the plainest kernels, since the rest take long to compile.
+    """
     examples = resources.files("stochepi_jax") / "examples"
-    for name in ("ages", "places"):
-        file = examples / f"{name}.toml"
-        yield f"{name}, auto", kernels.simulation(card, str(file), "auto")[0]
-    yield "counts, exact", kernels.simulation(card, str(examples / "counts.toml"), "exact")[0]
-    yield "events, auto", kernels.simulation(card, str(examples / "events.toml"), "auto")[0]
-    yield "study", kernels.study(card, str(examples / "study.toml"))
-    yield "siqs, euler, 8 devices", *kernels.simulation(card, "siqs", "euler", devices=8)
+
+    def by_euler(name, devices=1):
+        return lambda: kernels.simulation(card, name, "euler", devices)
+
+    def of(source, solver):
+        return lambda: kernels.simulation(card, str(source), solver)[:1]
+
+    for name in PAPERS:
+        yield f"{name}, euler", by_euler(name)
+    yield "siqs, auto", of("siqs", "auto")
+    if card is not A100:
+        return
+    for name, solver in EXAMPLES.items():
+        yield f"{name}, {solver}", of(examples / f"{name}.toml", solver)
+    yield "study", lambda: [kernels.study(card, load_model(examples / "study.toml"))]
+    yield "siqs, euler, 8 devices", by_euler("siqs", 8)
     yield from kernels.others(card)
 
 
-def main():
+def main(*words):
     print(f"{'':34}{'MiB':>7}{'values':>11}{'waits':>7}{'tiny':>6}", end="")
     print(f"{'kernels':>9}{'bytes':>7}{'operations':>12}{'roofline, G/s':>14}")
     with ThreadPoolExecutor(2) as pool:
         found = [
-            pool.submit(examined, card, *case) for card in (A100, H100) for case in cases(card)
+            pool.submit(examined, card, name, *lower())
+            for card in (A100, H100)
+            for name, lower in cases(card)
+            if not words or any(word in name for word in words)
         ]
         for each in found:
             line, faults = each.result()
@@ -91,4 +104,4 @@ def main():
     sys.exit(bool(failed))
 
 
-main()
+main(*sys.argv[1:])

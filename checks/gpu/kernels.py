@@ -9,7 +9,13 @@ import numpy as np
 
 import stochepi_jax as se
 from stochepi_jax._analysis import stationary
+from stochepi_jax._analysis.long_run import survival
 from stochepi_jax._inference import problem
+from stochepi_jax._inference.optimise import iterated
+from stochepi_jax._inference.optimise.objective import Objective
+from stochepi_jax._inference.optimise.transform import Transform
+from stochepi_jax._inference.posterior import target
+from stochepi_jax._inference.posterior.target import Unknowns
 from stochepi_jax._montecarlo import plan
 from stochepi_jax._montecarlo.ensemble.trajectories import Program, trajectories
 from stochepi_jax._montecarlo.estimates import estimator, sampling
@@ -26,6 +32,7 @@ DATA = {"t": [1, 2, 3, 4], "in_bed": [3, 8, 26, 76]}
 FILTER = {"observe": {"in_bed": "negbin(I, k)"}, "particles": 2**17, "devices": 1}
 FEW = {"t_end": 1, "paths": 2**14, "devices": 1}
 MANY = {"paths": 10**8, "devices": 1}
+LOOKS_FIRST = ("sample_batch", "gradients_of_batch", "trajectories")
 
 
 class _CaughtError(Exception):
@@ -66,10 +73,10 @@ def simulation(card, name, solver, devices=1):
     return lowered, own.batch_size, 2 * own.scheme.tuning.unroll_for(len(own.equations.noises))
 
 
-def study(card, name):
+def study(card, model):
     """The lowered kernel of a large study."""
     with _as_on(card):
-        experiment = Experiment.of(se.load_model(name), MANY).with_points()
+        experiment = Experiment.of(model, MANY).with_points()
     case = Runs(experiment, range(8)).case()
     sharding = jax.sharding.SingleDeviceSharding(card.devices()[0])
     return study_kernel.run_case.lower(experiment.program, _placed(case, sharding))
@@ -80,7 +87,7 @@ def _caught(card, module, name, statics, call):
 
     def catch(*arguments):
         # A first look at a few paths decides the step. Its results are made up here.
-        if name != "run_filter" and not looked:
+        if name in LOOKS_FIRST and not looked:
             looked.append(name)
             like = jax.eval_shape(
                 functools.partial(kernel, *arguments[:statics]), *arguments[statics:]
@@ -113,9 +120,33 @@ def _sir_by_age():
     )
 
 
+def _swarms():
+    """A pass of iterated filtering from 64 starts."""
+    model, names = se.models.sir(), ("beta", "gamma")
+    own = problem.Problem.of(model, DATA, FILTER | {"particles": 2048}, names)
+    transform = Transform.of(own.model, names)
+    starts = np.tile(transform.start, (64, 1))
+    iterated.maximize_by_iterated_filtering(Objective(own, transform), starts)
+
+
+def _chains():
+    """A step of 64 chains of a posterior."""
+    model = se.models.sir().with_study({"beta": "uniform(1, 3)"})
+    own = problem.Problem.of(model, DATA, FILTER | {"particles": 2048}, ["beta"])
+    unknowns = Unknowns.of(own.model, ["beta"])
+    target.Target(own, unknowns).log_likelihoods(np.zeros((64, 1)), np.random.default_rng(0))
+
+
+def _survivors(model):
+    """The mean time to extinction, with as many groups at first as a long run has at the end."""
+    with mock.patch.object(survival, "_FIRST_GROUPS", 64):
+        se.extinction_probability(model, 1e-3, mean_time=True, t_end=1, devices=1)
+
+
 def others(card):
-    """Each other kernel's name, and the kernel lowered. Each job has just enough to fill a card."""
+    """Each other kernel's name, and a way to lower it. Each job has just enough to fill a card."""
     sis, siqs, ages = se.models.sis(), se.models.siqs(), _sir_by_age()
+    few = {"t_end": 1, "paths": 2**13, "devices": 1}
 
     def risk(model, paths=2**17, **more):
         own = {"paths": paths, "devices": 1, "method": "plain"}
@@ -124,24 +155,41 @@ def others(card):
     def likelihood(beta):
         return se.log_likelihood(se.models.sir(beta=beta), DATA, **FILTER).value
 
+    def swept(model, grid, **size):
+        return se.sweep("extinction_probability", model, grid, method="plain", **size)
+
     sample_batch, run_filter = (estimator, "sample_batch", 1), (problem, "run_filter", 2)
-    law, grid = (stationary, "trajectories", 1), {"sigma": np.linspace(0.01, 0.03, 8)}
+    law, in_reverse = (stationary, "trajectories", 1), (sampling, "gradients_of_batch", 2)
+    by_age = {"observe": {"in_bed": "poisson(100*sum(I))"}, "particles": 2048, "devices": 1}
     calls = {
         "Lyapunov": (sample_batch, lambda: se.lyapunov(se.models.siri(), **MANY)),
+        "Lyapunov, by age": (sample_batch, lambda: se.lyapunov(ages, **MANY)),
         "extinction": (sample_batch, lambda: risk(sis)),
         "its gradient": (sample_batch, lambda: risk(sis, gradient=["sigma"])),
         "the same in reverse": (
-            (sampling, "gradients_of_batch", 2),
+            in_reverse,
             lambda: risk(siqs, gradient=list(siqs.parameters), solver="euler"),
         ),
         "extinction, by age": (sample_batch, lambda: risk(ages, 2**13)),
-        "sweep": (
+        "in reverse, by age": (
+            in_reverse,
+            lambda: risk(ages, 2**13, gradient=["C"], solver="euler"),
+        ),
+        "mean time": ((survival, "follow_survivors", 3), lambda: _survivors(sis)),
+        "sweep": (sample_batch, lambda: swept(sis, {"sigma": np.linspace(0.01, 0.03, 8)}, **FEW)),
+        "sweep, by age": (
             sample_batch,
-            lambda: se.sweep("extinction_probability", sis, grid, method="plain", **FEW),
+            lambda: swept(ages, {"beta": np.linspace(0.1, 0.3, 8)}, **few | {"paths": 2048}),
         ),
         "stationary": (law, lambda: se.stationary(sis, t_end=1, paths=2**17, devices=1)),
+        "stationary, by age": (law, lambda: se.stationary(ages, **few)),
         "filter": (run_filter, lambda: likelihood(1.7)),
+        "filter, by age": (run_filter, lambda: se.log_likelihood(ages, DATA, **by_age)),
         "filter's gradient": (run_filter, lambda: jax.grad(likelihood)(1.7)),
+        "iterated filtering": ((iterated, "_pass", 2), _swarms),
+        "posterior": ((target, "log_likelihoods", 3), _chains),
     }
     for name, (kernel, call) in calls.items():
-        yield name, _caught(card, *kernel, call)
+        yield name, lambda kernel=kernel, call=call: [_caught(card, *kernel, call)]
+    of_ages = ages.with_study({"beta": "uniform(0.1, 0.3)"}, {"top": "peak(sum(I))"})
+    yield "study, by age", lambda: [study(card, of_ages)]

@@ -38,7 +38,7 @@ PAIRS_IN_A_CHUNK = 10
 # Writing both steps of a pair out is faster to run, but twice as slow to compile.
 _MOST_UNROLLED = 12
 # The paths that need guards are redone in blocks, each a share of the batch but of enough values.
-_BLOCKS, _FEWEST_REDONE = 16, 256
+_BLOCKS = 16
 _COUNTED_AT_ONCE = 32
 # The variances of W and of the Lévy areas H and K, in units of dt.
 _VARIANCES = (1.0, 1 / 12, 1 / 720)
@@ -253,7 +253,8 @@ class FixedStepLoop:
     @property
     def _redone_at_once(self) -> int:
         """How many of the paths that the fast path left are gathered for the guarded solver."""
-        width = max(self.paths // _BLOCKS, _FEWEST_REDONE // self.equations.cells, 8)
+        fewest = self.scheme.tuning.fewest_redone // self.equations.cells
+        width = max(self.paths // _BLOCKS, fewest, 8)
         whole = self.history or self.unroll or 2 * width > self.paths
         return self.paths if whole else width
 

@@ -16,6 +16,7 @@ class Tuning:
         most_paths: the most paths, over all its points, in one batch of an estimate.
         filter_paths: the most particles, over all its filters, in one launch of several.
         rows_at_once: whether to count all the histograms of a saved time in one scatter.
+        fewest_redone: the fewest values in a block of paths that is gathered for the guards.
     """
 
     unroll: int
@@ -23,14 +24,29 @@ class Tuning:
     most_paths: int
     filter_paths: int
     rows_at_once: bool
+    fewest_redone: int
 
     def unroll_for(self, channels: int) -> int:
         """XLA splits a kernel that draws more than about 16 pairs of normals."""
         return min(self.unroll, max(16 // max(channels, 1), 1))
 
 
-CPU = Tuning(unroll=0, largest_batch=8192, most_paths=4096, filter_paths=1, rows_at_once=False)
-GPU = Tuning(unroll=5, largest_batch=2**20, most_paths=2**18, filter_paths=2**18, rows_at_once=True)
+CPU = Tuning(
+    unroll=0,
+    largest_batch=8192,
+    most_paths=4096,
+    filter_paths=1,
+    rows_at_once=False,
+    fewest_redone=256,
+)
+GPU = Tuning(
+    unroll=5,
+    largest_batch=2**20,
+    most_paths=2**18,
+    filter_paths=2**18,
+    rows_at_once=True,
+    fewest_redone=2**17,
+)
 
 
 def tuning_for(device: Device) -> Tuning:
