@@ -184,3 +184,24 @@ def test_the_swarms_of_iterated_filtering_share_their_launches(monkeypatch, room
     np.testing.assert_allclose(together[0], ends, rtol=1e-5)
     np.testing.assert_allclose(together[1], history, rtol=1e-5)
     assert set(widths) == {min(room, 3)}
+
+
+@pytest.mark.slow
+def test_estimates_with_groups_are_the_same_where_guards_act(monkeypatch):
+    flows = {
+        "infection": se.Flow("S", "I", lambda t, y, p: p.beta * y.S * (p.C @ y.I) / 100),
+        "recovery": se.Flow("I", "S", lambda t, y, p: y.I),
+    }
+    parts = {"groups": {"age": 3}, "infected": ["I"], "noise": {"beta": 0.9}}
+    given = {"beta": 0.8, "C": np.tri(3) + 0.1}, {"S": 95, "I": 5}
+    model = se.Model.from_flows(flows, *given, **parts)
+    data, law = {"t": [1, 2, 3, 4], "ill": [14, 17, 12, 20]}, {"ill": "poisson(sum(I) + 0.1)"}
+
+    def run():
+        risk = se.extinction_probability(model, 1, t_end=2, dt=0.02, paths=5000)
+        fit = se.log_likelihood(model, data, observe=law, particles=256, dt=0.05, float64=True)
+        return [(x.value, x.stderr, x.step_error) for x in (risk, fit)]
+
+    usual = run()
+    monkeypatch.setattr(tuning, "CPU", tuning.GPU)
+    np.testing.assert_allclose(run(), usual, rtol=1e-6)
