@@ -60,7 +60,7 @@ def maximize_by_iterated_filtering(
         first_paths = np.array([[0, x] for x in replicates], np.uint32)
         given = swarms[places], reach, Stream.of(problem.seed)._replace(first_path=first_paths)
         with jax.enable_x64():
-            return jax.device_get(_pass(program, transform.keys, *fixed, *given))
+            return jax.device_get(_pass(program, transform.keys, fixed, *given))
 
     def all_passed(number: int, reach: float, swarms: np.ndarray) -> tuple[Numeric, ...]:
         launch = functools.partial(passed, number, reach, swarms)
@@ -79,14 +79,19 @@ def maximize_by_iterated_filtering(
 
 
 @compiled(static=2)
-def _pass(program: Program, keys: tuple[str, ...], *given: PyTree) -> tuple[Array, Array]:
+def _pass(
+    program: Program,
+    keys: tuple[str, ...],
+    fixed: tuple[Model, PyTree, Segments, Array],
+    swarms: Array,
+    reach: Array,
+    stream: Stream,
+) -> tuple[Array, Array]:
     """As `_one_swarm`, for a launch's swarms and first paths, along their leading axis."""
-    *fixed, swarms, reach, stream = given
 
     def one(swarm: Array, first_path: Array) -> tuple[Array, Array]:
-        return _one_swarm(
-            program, keys, *fixed, swarm, reach, stream._replace(first_path=first_path)
-        )
+        own = stream._replace(first_path=first_path)
+        return _one_swarm(program, keys, *fixed, swarm, reach, own)
 
     return in_one_launch(one, FILTERS, swarms, stream.first_path)
 
