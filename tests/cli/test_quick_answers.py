@@ -81,3 +81,10 @@ print(sum(map(bool, drafts)), "jax" in sys.modules)
 """
     shown = subprocess.check_output([sys.executable, "-c", script], cwd=tmp_path, text=True)
     assert shown.split() == [str(len(texts) + 1), "False"]
+
+
+def test_a_forecast_reads_its_model_file_first(tmp_path):
+    (file := tmp_path / "mine.toml").write_text("[initial")
+    found = without_jax("forecast", "fit.nc", "--model", str(file))
+    assert found.returncode == 2
+    assert found.stderr == without_jax("simulate", str(file)).stderr

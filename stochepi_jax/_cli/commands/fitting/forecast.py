@@ -38,6 +38,8 @@ def forecast(
         covariates: A longer table of covariates, for --model.
     """
     hub, output = hub or HubFlags(), output or OutputFlags()
+    flags = ModelFlags(covariates=covariates)
+    source = flags.read(model) if model else None
     output.check()
     reserve(hub.hub, "--hub", [".csv"])
     if covariates and not model:
@@ -51,7 +53,7 @@ def forecast(
     fitted = load_result(fit)
     if fitted.KIND != "fit":
         raise InputError(f"'{fit}' holds no fit; save one with `fit --out NAME.nc`")
-    own = ModelFlags(covariates=covariates).load(model) if model else None
+    own = flags.load(source) if source else None
     newer = None
     if data is not None:
         known = own or fitted.model
