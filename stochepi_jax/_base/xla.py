@@ -28,6 +28,7 @@ from jaxlib import xla_client
 from .graphs import Graph, Operation, interpret, is_float, without_repeats
 from .types import Numeric, PyTree
 
+_ALIGNMENT = 64
 _CPU_OPTIONS = {
     "xla_cpu_prefer_vector_width": 512,
     # Each core has a batch already, so XLA's sharing of work among threads only costs time.
@@ -256,6 +257,13 @@ def worked_out_once(array: Array) -> Array:
     For a lone array of floats it makes a slow reduction, so `fuse` that with another.
     """
     return fuse([array, array])[0]
+
+
+def untouched(shape: tuple[int, ...], dtype: type) -> np.ndarray:
+    """An array of anything, which costs a kernel on the CPU nothing: XLA copies none so aligned."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    room = np.empty(size + _ALIGNMENT, np.uint8)
+    return room[-room.ctypes.data % _ALIGNMENT :][:size].view(dtype).reshape(shape)
 
 
 def as_one_vector(function: Callable[..., Array], like: Array, *others: Numeric) -> Array:

@@ -67,21 +67,36 @@ class Program:
 class Genealogy(NamedTuple):
     """The paths at each row, before resampling, and those chosen to go on. The last row is spare.
 
-    Their shapes are (rows + 1, cells of the states, paths) and (rows + 1, paths).
+    The `states` have shape (rows + 1, cells, paths), and the rest (rows + 1, paths). There are
+    `states` if the program keeps its paths, and log `densities` if the pass had a `Guide`.
     """
 
     states: Numeric
     chosen: Numeric
+    densities: Numeric = None
+
+
+class Guide(NamedTuple):
+    """Another pass's `chosen` paths. If it is `followed`, they replace this pass's own choice."""
+
+    chosen: Numeric
+    followed: Numeric
 
 
 class Pass(NamedTuple):
-    """One run through the data. `health` is that of the last paths, with all their ancestors."""
+    """One run through the data.
+
+    Attributes:
+        health: that of the last paths, with all their ancestors.
+        twin_densities: those of the same paths at half the step, if they were run.
+    """
 
     value: Numeric
     gradient: Numeric
     observed: Observed
     health: Health
     genealogy: Genealogy | None = None
+    twin_densities: Numeric = None
 
 
 @compiled(static=2)
@@ -95,6 +110,7 @@ def run_filter(
     memory: Numeric,
     varying: Values,
     recording: Numeric,
+    guide: Guide | None = None,
 ) -> Pass:
     """Compute the log-likelihood of `values`, which has a row for each slot of the segments.
 
@@ -103,7 +119,7 @@ def run_filter(
             vector, in which an array has all of its entries.
         memory: the share of its weight's derivative that a path keeps at each observation.
         varying: numbers that replace the model's. With a `width` above 1, these, the stream's
-            first path and the result have an entry for each filter.
+            first path, the guide's choices and the result have an entry for each filter.
         recording: whether to fill in the genealogy. Memory that is left untouched costs no time.
     """
     # Forward mode compiles several times faster, which decides where each run is cheap.
@@ -114,8 +130,8 @@ def run_filter(
     if wrt and not forward:
         forward = not allows_reverse_mode((model, program.update), program.original)
 
-    def one(own: Values, first_path: Array) -> Pass:
-        given = segments, values, stream._replace(first_path=first_path), memory, recording
+    def one(own: Values, first_path: Array, guide: Guide | None) -> Pass:
+        given = segments, values, stream._replace(first_path=first_path), memory, recording, guide
         here, adjoint_wrt = with_numbers(model, own), None if forward else owners_of(wrt)
 
         def total(chosen: Array) -> tuple[Array, Pass]:
@@ -128,8 +144,9 @@ def run_filter(
         gradient, found = differentiate(total, has_aux=True)(vector_of(here, wrt))
         return found._replace(gradient=gradient)
 
-    each = jax.vmap(one, axis_name=FILTERS) if program.width > 1 else one
-    return each(varying, stream.first_path)
+    axes = 0, 0, guide and Guide(0, None)
+    each = jax.vmap(one, axes, axis_name=FILTERS) if program.width > 1 else one
+    return each(varying, stream.first_path, guide)
 
 
 def _one_pass(
@@ -140,7 +157,8 @@ def _one_pass(
     values: Array,
     stream: Stream,
     memory: Numeric,
-    recording: Numeric = False,
+    recording: Numeric,
+    guide: Guide | None,
 ) -> Pass:
     """`adjoint_wrt` names the parameters for reverse mode. With None the loop is the plain one."""
     p, original = dict(model.parameters), program.original
@@ -162,8 +180,11 @@ def _one_pass(
 
     def observe(batch: Batch, weights: Array, segment: Segments) -> tuple[Batch, Array, Observed]:
         uniform = shared_uniform(stream, segment.slot, weights.dtype)
-        row = values[segment.slot]
-        return program.update(segment.t_end, batch, weights, row, p, uniform, memory)
+        row, chosen = values[segment.slot], None
+        if guide is not None:
+            place = jnp.where(guide.followed, segment.slot, len(values))
+            chosen = jnp.where(guide.followed, guide.chosen[place], -1)
+        return program.update(segment.t_end, batch, weights, row, p, uniform, memory, chosen)
 
     at_end = jax.checkpoint(at_observations(observe, original), prevent_cse=False)
 
@@ -172,17 +193,23 @@ def _one_pass(
         tree, row = carry[1], jnp.where(recording & (segment.slot >= 0), segment.slot, len(values))
         if tree is not None:
             states = lax.stop_gradient(_stacked(batch.y, original.states, program.paths))
+            kept = states if program.keeps_paths else None
+            now = Genealogy(kept, observed.chosen, observed.densities)
             write = functools.partial(lax.dynamic_update_index_in_dim, index=row, axis=0)
-            tree = Genealogy(write(tree.states, states), write(tree.chosen, observed.chosen))
-        return after, (weights, tree), observed._replace(chosen=None)
+            tree = jax.tree.map(write, tree, now)
+        return after, (weights, tree), observed._replace(chosen=None, densities=None)
 
     batch, tree = loop.start(y0, segments.t_start[0], segments.dt[0]), None
     cells = original.layout.size(original.states)
-    if program.keeps_paths and not adjoint_wrt:
+    if (program.keeps_paths or guide) and not adjoint_wrt:
         # Forward mode would take an empty array to differ for each tangent.
         blank = jnp.zeros if adjoint_wrt is None else lax.empty
-        states = blank((len(values) + 1, cells, program.paths), program.dtype)
-        tree = Genealogy(states, blank((len(values) + 1, program.paths), jnp.int32))
+        rows, paths = len(values) + 1, program.paths
+        tree = Genealogy(
+            blank((rows, cells, paths), program.dtype) if program.keeps_paths else None,
+            blank((rows, paths), jnp.int32),
+            guide and blank((rows, paths), float),
+        )
     large = len(segments.slot) * program.paths * program.width * (cells + 4) > _MOST_KEPT
     carry = jnp.zeros(program.paths), tree
     batch, (_, tree), observed = propagate(loop, batch, segments, record, carry, large)

@@ -26,7 +26,7 @@ from .identity import checkpoint_of_fit
 from .intervals.profile import profile_of
 from .intervals.shifts import shift_warnings, shifts_of
 from .intervals.uncertainty import uncertainty
-from .likelihood import describe, estimate_of
+from .likelihood import describe
 from .optimise.maximize import maximize
 from .optimise.objective import Objective
 from .optimise.transform import Transform
@@ -158,13 +158,13 @@ def fit(
     record |= {
         "parameters": found,
         "values": record["parameters"],
-        "loglik": estimate_of(loglik).to_dict(),
+        "loglik": loglik.estimate().to_dict(),
         "step_error_stderr": float(loglik.step_error.stderr),
         "parameter_step_error_stderr": dict(
             zip(transform.names, shifts.stderr.tolist(), strict=True)
         ),
         "aic": 2 * len(found) - 2 * float(loglik.value),
-        "loglik_start": estimate_of(at_start).to_dict(),
+        "loglik_start": at_start.estimate().to_dict(),
         "converged": failure is None,
         "failure": failure and failure._asdict(),
         "worst_rows": worst_rows(problem, loglik.details.observed),

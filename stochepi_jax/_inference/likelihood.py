@@ -1,6 +1,5 @@
 """`log_likelihood`: how likely some data are under a model."""
 
-import dataclasses
 from collections.abc import Sequence
 from typing import NamedTuple, Unpack
 
@@ -9,7 +8,6 @@ import numpy as np
 from jax import lax
 
 from .._base.dating.calendar import printed_times
-from .._base.estimate import Estimate
 from .._base.graphs import eagerly, is_traced
 from .._base.numbers import array_module, whole
 from .._base.types import Numeric, Record
@@ -19,12 +17,13 @@ from .._model.model import Model
 from .._montecarlo.controller import in_enough_precision
 from .._montecarlo.derivatives.transformable import transformable
 from .._montecarlo.measurement import Diagnostics, Gradient, Health, Measurement, StepError
-from .._montecarlo.reducers.moments import Moments, half_width
+from .._montecarlo.reducers.moments import half_width
 from .._montecarlo.runner import Float32TooCoarseError
 from .._montecarlo.settings import lists_options
 from .._results.likelihood import Likelihood
 from .._results.record import record_of
 from .filtering import Pass
+from .intervals.step_error import Gap, guided_gap, step_error_of
 from .problem import FILTER, FilterOptions, Problem
 from .review import Replicates, likelihood_warnings, worst_rows
 from .states.sampling import draws_of, hidden_states, pool
@@ -33,7 +32,6 @@ from .states.summary import HiddenEpidemic, rows_of
 from .updates import Observed
 
 REPLICATES = 8
-_ENOUGH_TWINS = 4
 # Few paths hit a count that is seen exactly, so there are so many in all rows, or at most.
 _VALUES_SEEN_EXACTLY, _MOST_IF_SEEN_EXACTLY = 2**22, 2**18
 # At most so many runs give the predictions, and the hidden states.
@@ -41,10 +39,10 @@ _MOST_SHOWN, _MOST_POOLED = 16, 256
 
 
 class Runs(NamedTuple):
-    """Replicates along a leading axis, the values of their twins, and any draws of the states."""
+    """Replicates along a leading axis, their step error, and any draws of the states."""
 
     passes: Pass
-    finer: np.ndarray
+    step_error: StepError
     draws: Sequence[Draws] = ()
 
 
@@ -65,8 +63,8 @@ def log_likelihood(
     Args:
         model: the model, at the parameters to be judged.
         data: from `read_data`, or a file's name, or a DataFrame.
-        replicates: independent runs, which give the error bar. One filter in eight runs again at
-            half the step, which gives the step error.
+        replicates: independent runs, which give the error bar. With 8 or more, a filter's
+            step error is measured too, and the interval allows for it.
         states: whether to give the hidden states too. Under a JAX transformation there are none.
 
     Returns:
@@ -93,17 +91,26 @@ def log_likelihood(
         return in_enough_precision(attempt, problem.float64)
 
     found = transformable(measure, lambda x: likelihood_warnings(problem, x), problem)
-    numbers = vars(estimate_of(found)) | found.details.observed._asdict()
+    numbers = vars(found.estimate()) | found.details.observed._asdict()
     if is_traced(found):
         return Likelihood.of(numbers, None, {})
     with eagerly(float64=False):
         hidden = _states_of(model, *latest[0]) if states else HiddenEpidemic()
     warnings = list(likelihood_warnings(problem, found))
     record = record_of(model, **describe(problem), warnings=warnings)
-    record["notes"] += hidden.notes
+    record["notes"] += [*hidden.notes, *_step_notes(problem, found, replicates)]
     record["step_error_stderr"] = float(found.step_error.stderr)
     record["worst_rows"] = worst_rows(problem, found.details.observed)
     return Likelihood.of(numbers, problem.data.time, record, hidden.states)
+
+
+def _step_notes(problem: Problem, found: Measurement[Replicates], replicates: int) -> list[str]:
+    if problem.kind != FILTER or problem.is_exact:
+        return []
+    if replicates < REPLICATES:
+        return [f"the interval leaves out the step error, which takes {REPLICATES} replicates"]
+    wide = found.step_error.margin > found.high - found.low
+    return ["most of the interval is for the step error; a smaller dt narrows it"] * bool(wide)
 
 
 def _states_of(model: Model, problem: Problem, runs: Runs) -> HiddenEpidemic:
@@ -111,15 +118,6 @@ def _states_of(model: Model, problem: Problem, runs: Runs) -> HiddenEpidemic:
     if not runs.draws:
         return hidden_states(problem, [model] * REPLICATES)
     return pool(problem, [model] * len(runs.draws), runs.passes.value, runs.draws)
-
-
-@np.errstate(invalid="ignore")
-def estimate_of(found: Measurement[Replicates]) -> Estimate:
-    """A filter's few twins scatter far more than its mean, so only a clear step error counts."""
-    error, xp = found.step_error, array_module(found)
-    clear = StepError(*(xp.where(error.least(2) > 0, x, 0) for x in error))
-    estimate = found._replace(step_error=clear).estimate()
-    return dataclasses.replace(estimate, step_error=error.value)
 
 
 def describe(problem: Problem) -> Record:
@@ -164,32 +162,29 @@ def run_replicates(
     replicates = replicates[:1] if problem.program.paths == 1 else replicates
     if is_traced((model, problem.seed)):
         numbers = np.array(replicates, np.uint32)
-        return Runs(lax.map(lambda k: problem.run(model, k, wrt), numbers), np.zeros(0))
+        passes = lax.map(lambda k: problem.run(model, k, wrt), numbers)
+        return Runs(passes, step_error_of(problem, model, replicates, passes.value))
     with_draws = with_draws and len(replicates) <= _MOST_POOLED
 
-    def reduce(found: Pass, replicate: int) -> tuple[Pass, Draws | None]:
+    def reduce(found: Pass, replicate: int) -> tuple[Pass, Draws | None, Gap]:
         draws = draws_of(problem, found, replicate, len(replicates)) if with_draws else None
-        return found._replace(genealogy=None), draws
+        return found._replace(genealogy=None, twin_densities=None), draws, guided_gap(found)
 
-    passes, draws = zip(
-        *problem.but(recording=with_draws).run_all(
-            [model] * len(replicates), replicates, reduce, wrt
-        ),
-        strict=True,
-    )
+    batch, guided = ([model] * len(replicates), replicates), twins * problem.guides_twins
+    found = problem.but(recording=with_draws).run_all(*batch, reduce, wrt, twins=guided)
+    passes, draws, gaps = zip(*found, strict=True)
     if problem.float64 is None and any(each.health.needs_float64 for each in passes):
         raise Float32TooCoarseError
-    twinned = replicates[: twins * (not problem.is_exact)]
-    finer = problem.halved_steps().run_all([model] * len(twinned), twinned, lambda x, _: x.value)
     stacked = jax.tree.map(lambda *each: np.stack(each), *passes)
-    return Runs(stacked, np.array(finer), [each for each in draws if each is not None])
+    error = step_error_of(problem, model, replicates, stacked.value, twins, gaps[:guided])
+    return Runs(stacked, error, [each for each in draws if each is not None])
 
 
 @np.errstate(all="ignore")
 def combine(
     problem: Problem, model: Model, runs: Runs, wrt: tuple[str, ...] = ()
 ) -> Measurement[Replicates]:
-    (passes, finer, _), exact = runs, problem.program.paths == 1
+    (passes, error, _), exact = runs, problem.program.paths == 1
     xp, values, count = array_module(passes), passes.value, len(passes.value)
     # A filter that lost every path counts in the mean, but says nothing of the rows after.
     alive = (values > -np.inf) | ~(values > -np.inf).any()
@@ -207,12 +202,6 @@ def combine(
         # The mean of scattered likelihoods rests on the largest, and so is less sure.
         stderr *= xp.sqrt(xp.minimum(1 + scatter**2 / 2, count / 2 + 0.5))
         stderr = xp.where(alive.all(), stderr, shares.std(ddof=1) * count**0.5)[()]
-    error = StepError(0.0, 0.0) if problem.is_exact else StepError()
-    if finer.size:
-        gaps = Moments.of(values[: len(finer)] - finer)
-        # At worst, resampling parts twins altogether.
-        spread = gaps.sd if len(finer) >= _ENOUGH_TWINS else 2**0.5 * scatter
-        error = StepError.of_gap(gaps.mean.item(), spread / len(finer) ** 0.5)
     half, health = half_width(stderr, count), Health(*(x.sum() for x in passes.health))
     span = problem.timeline.times[-1] - problem.timeline.start
     run = Diagnostics(health, problem.dt, span, problem.dtype_for(model) == np.float64)

@@ -16,6 +16,7 @@ from .._base.errors import known as known_names
 from .._base.graphs import eagerly, is_traced
 from .._base.numbers import array_module, finite, whole
 from .._base.types import Numeric, PyTree
+from .._base.xla import untouched
 from .._io.data import Source
 from .._io.observations import Data
 from .._model.components.laws import GivenLaw, Law
@@ -40,7 +41,7 @@ from .._solve.grid import Grid, Segments
 from .._solve.random.normals import Stream
 from .._solve.schemes import history_slots_for
 from .._solve.tuning import free_memory
-from .filtering import Pass, Program, run_filter
+from .filtering import Guide, Pass, Program, run_filter
 from .observing import (
     check_values,
     column_of,
@@ -265,6 +266,13 @@ class Problem(Settings):
         return _MOST_KEPT // (len(self.values) * (self.cells + 1))
 
     @property
+    def guides_twins(self) -> bool:
+        """Whether a twin can follow its filter's resampling. Twins of whole people soon part."""
+        has_room = len(self.values) * self.program.paths <= _MOST_KEPT // 2
+        is_smooth = not (self.is_exact or self.program.original.counts)
+        return self.kind == FILTER and is_smooth and has_room
+
+    @property
     def cells(self) -> int:
         """How many numbers the state of one path holds."""
         return self.program.original.layout.size(self.program.original.states)
@@ -315,6 +323,7 @@ class Problem(Settings):
         reduce: Callable[[Pass, int], Result],
         wrt: tuple[str, ...] = (),
         memory: float = 1.0,
+        twins: int = 0,
     ) -> list[Result]:
         """Filter each model with its replicate, all as one batch, and `reduce` each pass.
 
@@ -322,18 +331,24 @@ class Problem(Settings):
 
         Args:
             reduce: gives arrays from a pass and its replicate.
+            twins: how many of the first passes get `twin_densities`. It needs `guides_twins`.
         """
         if not models:
             return []
         # Few sizes, so that batches share their compiled code.
         width = min(self.most_at_once, 8 if len(models) <= 8 else 64 if len(models) <= 64 else 256)
         keeps = self.program.keeps_paths and self.recording
-        width = min(width, 8) if keeps else width
+        if width > 8 and not keeps and 0 < twins < len(models):
+            twinned = self.run_all(models[:twins], replicates[:twins], reduce, wrt, memory, twins)
+            return twinned + self.run_all(models[twins:], replicates[twins:], reduce, wrt, memory)
+        width = min(width, 8) if keeps or twins else width
         program = dataclasses.replace(self.program, width=width, keeps_paths=keeps)
 
         def launch(first: int) -> list[Result]:
+            run = self._launch_with_twins if first < twins else self._launch
             if width == 1:
-                found = self.run(models[first], replicates[first], wrt, memory)
+                start = np.array([0, replicates[first]], np.uint32)
+                found = run(self.program, models[first], start, {}, wrt, memory)
                 return [reduce(found, replicates[first])]
             places = np.minimum(first + np.arange(width), len(models) - 1)
             numbers = [numbers_of(models[k]) for k in places]
@@ -341,12 +356,17 @@ class Problem(Settings):
             # Numbers that all share stay single, and so do the steps' times that follow them.
             varying = {k: x for k, x in varying.items() if k in self.varying or (x != x[0]).any()}
             starts = np.array([[0, replicates[k]] for k in places], np.uint32)
-            found = self._launch(program, models[first], starts, varying, wrt, memory)
+            found = run(program, models[first], starts, varying, wrt, memory)
             passes = (jax.tree.map(operator.itemgetter(k), found) for k in range(width))
             return [reduce(each, replicates[k]) for each, k in zip(passes, places, strict=True)]
 
         launched = self.runner.map(launch, range(0, len(models), width))
         return list(itertools.chain(*launched))[: len(models)]
+
+    def _launch_with_twins(self, *given: PyTree) -> Pass:
+        found: PyTree = self._launch(*given, leads=True)
+        twin: PyTree = self.halved_steps()._launch(*given, chosen=found.genealogy.chosen)
+        return found._replace(twin_densities=twin.genealogy.densities)
 
     def _launch(
         self,
@@ -356,23 +376,33 @@ class Problem(Settings):
         varying: Values,
         wrt: tuple[str, ...],
         memory: float,
+        leads: bool = False,
+        chosen: Numeric = None,
     ) -> Pass:
+        """A pass that `leads` a twin records its choices, which the twin then takes as `chosen`."""
         # Only its numbers count, since this problem's own model has the data's start and calendar.
         model, wrt = with_numbers(self.model, numbers_of(model)), self.always_wrt or wrt
         check_differentiable(model, wrt)
         if wrt and self.has_exact_law:
             raise InputError("there is no gradient here: the law exact(...) is all or nothing")
         stream = Stream.of(self.seed, halved=self.halved)._replace(first_path=first_path)
-        given = model, self.segments, self.rows, stream, memory, varying, self.recording
+        paired = leads or chosen is not None
+        recording = paired or (self.recording and program.keeps_paths)
+        given = model, self.segments, self.rows, stream, memory, varying, recording
         if is_traced((model, stream)):
             dtype = self.dtype_for(model)
             program = dataclasses.replace(program, dtype=dtype, keeps_paths=False)
             return run_filter(program, wrt, *given)
         # Code is compiled for its device, so name the same one that a worker would.
         device = jax.default_device.value or self.runner.devices[0]
+        guide = None if chosen is None else Guide(chosen, True)
+        # A core compiles one program for filters and twins alike.
+        if not guide and self.guides_twins and not wrt and (recording or program.width == 1):
+            shape = (*first_path.shape[:-1], len(self.values) + 1, program.paths)
+            guide = Guide(untouched(shape, np.int32), False)
         with jax.enable_x64(), jax.default_device(device):
-            found = run_filter(program, wrt, *given)
-            return jax.device_get(found if self.recording else found._replace(genealogy=None))
+            found = run_filter(program, wrt, *given, guide)
+            return jax.device_get(found if recording else found._replace(genealogy=None))
 
     @property
     def most_at_once(self) -> int:

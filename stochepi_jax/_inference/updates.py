@@ -12,7 +12,7 @@ from jax.scipy.special import digamma
 
 from .._base.namespace import Namespace
 from .._base.types import Numeric, PyTree
-from .._base.xla import fuse
+from .._base.xla import fuse, worked_out_once
 from .._model.components.laws import WEEKDAY, Law
 from .._model.equations import Equations, Values
 from .._model.groups.layout import NO_GROUPS, Layout
@@ -34,6 +34,7 @@ class Observed(NamedTuple):
         shortfall: how far the best path's log density, without any floor, lies below that of a law
             that is centred on the observation.
         chosen: the path that each new one is a copy of.
+        densities: each path's log density.
     """
 
     terms: PyTree
@@ -42,6 +43,7 @@ class Observed(NamedTuple):
     failed: Numeric
     shortfall: Numeric = 0.0
     chosen: Numeric = None
+    densities: Numeric = None
 
 
 @dataclass(frozen=True)
@@ -79,7 +81,10 @@ class BootstrapFilter:
         p: Values,
         uniform: Array,
         memory: Numeric,
+        guide: Array | None = None,
     ) -> tuple[Batch, Array, Observed]:
+        """Weigh and resample the paths. Where `guide` is not negative, it names those to copy."""
+
         def given(y: Values) -> tuple[Numeric, Namespace, Namespace]:
             named = self.equations.namespaces(t, y, p)[1]
             day = {WEEKDAY: row[-1]} if len(row) > self.places[-1].stop else {}
@@ -113,7 +118,8 @@ class BootstrapFilter:
 
         density, plain = jax.vmap(densities, -1)(batch.y)
         density, plain = fuse((density, lax.stop_gradient(plain)))
-        highest = lax.stop_gradient(density).max()
+        unshifted = lax.stop_gradient(density)
+        highest = unshifted.max()
         possible = highest > -jnp.inf
         density, highest = (jnp.where(possible, x, 0) for x in (density, highest))
         fixed, weights = lax.stop_gradient(density), memory * weights
@@ -132,6 +138,8 @@ class BootstrapFilter:
         chosen = (ancestors(shares, uniform) if len(weights) > 1 else jnp.zeros(1)).astype(
             jnp.int32
         )
+        if guide is not None:
+            chosen = worked_out_once(jnp.where(guide >= 0, guide, chosen))
         observed = Observed(
             jnp.where(possible, term, -jnp.inf),
             jnp.where(possible, shares.sum() ** 2 / (shares * shares).sum(), 0),
@@ -139,6 +147,7 @@ class BootstrapFilter:
             _failed_share(self.equations.layout, batch),
             jnp.where(plain.max() > -jnp.inf, jnp.nan_to_num(best[-1] - plain.max()), jnp.inf),
             chosen,
+            None if guide is None else unshifted.astype(float),
         )
         weights = gained
         if len(weights) > 1:
@@ -192,6 +201,7 @@ class GaussianTransition:
         p: Values,
         uniform: Array,
         memory: Numeric,
+        guide: Array | None = None,
     ) -> tuple[Batch, Array, Observed]:
         states = jnp.stack([batch.y[name] for name in self.columns]).astype(float)
         mean = states.mean(axis=1)

@@ -34,6 +34,14 @@ class Segments(NamedTuple):
         dt = None if self.dt is None else self.dt / factor
         return self._replace(dt=dt, first_step=counts[0], steps=counts[1])
 
+    def coarsened(self, factor: int) -> "Segments":
+        """With up to `factor` steps made one, as each segment's count allows."""
+        steps = -(-self.steps // factor)
+        ratios = self.steps / np.maximum(steps, 1)
+        # The first segment has no steps, and its dt stands for the longest.
+        dt = self.dt * np.where(steps > 0, ratios, max(ratios.max(), 1))
+        return self._replace(dt=dt, steps=steps)
+
 
 class Inputs(NamedTuple):
     """The numbers of a run. They are traced, so changing one compiles nothing."""

@@ -18,7 +18,7 @@ from ..._runtime.resuming import Place
 from ..fitted import Fit
 from ..identity import checkpoint_of_fit
 from ..intervals.shifts import shift_warnings, shifts_of
-from ..likelihood import REPLICATES, describe, estimate_of, evaluate
+from ..likelihood import REPLICATES, describe, evaluate
 from ..optimise.objective import Objective
 from ..prediction import draw_observations, predictions, quantiles_of
 from ..problem import FILTER, TRANSITION, FilterOptions, Problem
@@ -104,7 +104,7 @@ def sample_posterior(
         "particles": paths if problem.kind == FILTER else None,
         "filter_scatter": scatter,
         "predictive_coverage": _coverage(problem, predicted),
-        "loglik": estimate_of(loglik).to_dict(),
+        "loglik": loglik.estimate().to_dict(),
         "step_error_stderr": float(loglik.step_error.stderr),
         "parameter_step_error_stderr": dict(zip(names, shifts.stderr.tolist(), strict=True)),
         "converged": not failure,

@@ -19,7 +19,7 @@ _CELLS_IN_ALL, _FEWEST_WITH_CELLS = 2**22, 128
 
 def draws_of(problem: Problem, found: Pass, replicate: int, filters: int) -> Draws | None:
     """One filter's share of the draws, if it kept its paths."""
-    if found.genealogy is None:
+    if found.genealogy is None or found.genealogy.states is None:
         return None
     count = int(np.clip(_DRAWS_IN_ALL // len(problem.values), _LEAST_DRAWS, _MOST_DRAWS))
     if problem.program.original.groups:

@@ -1,0 +1,164 @@
+"""How far the time step has moved a log-likelihood.
+
+A twin at half the step that resamples for itself soon parts from its filter, and their gap then
+scatters far more than the mean of the filters does. So a twin is guided: it copies the paths that
+its filter chose, and weighs them by the ratio of the two densities. Where those weights grow
+uneven, twins go free, and more of them are run.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._base.estimate import Z95
+from ..._base.graphs import eagerly
+from ..._model.model import Model
+from ..._montecarlo.diagnostics import CERTAIN
+from ..._montecarlo.measurement import StepError
+from ..._montecarlo.reducers.moments import half_width
+from ..._solve.discontinuities import split_at_discontinuities
+from ..filtering import Pass
+from ..problem import FILTER, Problem
+
+_ENOUGH_TWINS = 4
+# With weights more uneven than this, a free twin does about as well as a guided one.
+_MOST_UNEVEN = 0.7
+# A guided gap scatters by up to so many times its unevenness times the filters' own scatter.
+_SCATTER_OF_GAP = 1.25
+# A margin beyond this share of the sampling interval is worth so many seconds of twins on a core.
+_WIDE, _SECONDS = 1.5, 4.0
+_LONGER = 4
+# Single steps between rows cannot be made longer, so they may hold only this share of the error.
+_MOST_UNCHANGED = 0.1
+# Two measurements that differ by so many standard errors cannot both be right.
+_APART = 3
+_FIRST_REPLICATE = 5 * 10**6
+
+
+class Gap(NamedTuple):
+    """A filter's log-likelihood less its twin's.
+
+    Attributes:
+        unevenness: the greatest coefficient of variation of a guided twin's weights.
+    """
+
+    value: float = np.nan
+    unevenness: float = np.inf
+
+
+@np.errstate(all="ignore")
+def guided_gap(found: Pass) -> Gap:
+    """The gap to a pass's guided twin, if it has one. It gives up once the weights are uneven."""
+    if found.genealogy is None or found.twin_densities is None:
+        return Gap()
+    rows = zip(found.genealogy.densities, found.twin_densities, found.genealogy.chosen, strict=True)
+    weights, gap, unevenness = np.ones(found.twin_densities.shape[1]), 0.0, 0.0
+    for own, twin, chosen in list(rows)[:-1]:
+        own, twin = np.exp(own - own.max()), weights * np.exp(twin - own.max())
+        gap += np.log(own.sum() / twin.sum())
+        weights = twin[chosen] / own[chosen]
+        weights /= weights.mean()
+        unevenness = np.maximum(unevenness, weights.std())
+        if not unevenness < 2 * _MOST_UNEVEN:
+            return Gap()
+    return Gap(gap, unevenness)
+
+
+@np.errstate(all="ignore")
+def step_error_of(
+    problem: Problem,
+    model: Model,
+    replicates: range,
+    values: np.ndarray,
+    twins: int = 0,
+    guided: Sequence[Gap] = (),
+) -> StepError:
+    """Measure the step error of the replicates' `values`, with more twins if it needs them.
+
+    Args:
+        twins: how many of the first replicates have a twin to begin with.
+        guided: their gaps, if they had guided twins.
+    """
+    if problem.is_exact or not twins:
+        return StepError(0.0, 0.0) if problem.is_exact else StepError()
+
+    def free_gaps(places: slice) -> list[Gap]:
+        finer = _values(problem.halved_steps(), model, replicates[places])
+        return list(map(Gap, values[places] - finer))
+
+    def guided_gaps(places: slice) -> list[Gap]:
+        own = replicates[places]
+        return problem.run_all([model] * len(own), own, lambda x, _: guided_gap(x), twins=len(own))
+
+    is_guided = bool(guided) and _are_even(guided)
+    gaps = list(guided) if is_guided else free_gaps(slice(twins))
+    error, longer = _from_gaps(problem, values, gaps), StepError()
+    if problem.kind != FILTER or not np.isfinite(values).all() or error.least(CERTAIN) > 0:
+        return error
+    if problem.program.original.counts:
+        longer = _at_a_longer_step(problem, model, values)
+    sampling = half_width(values.std(ddof=1) / len(values) ** 0.5, len(values))
+    if _surer(error, longer).margin <= _WIDE * sampling:
+        return _surer(error, longer)
+    most = twins + int(_SECONDS / (2 * problem.seconds))
+    if not (is_guided and _are_even(gaps := gaps + guided_gaps(slice(twins, most)))):
+        gaps = [] if is_guided else gaps
+        gaps += free_gaps(slice(len(gaps), most))
+    return _surer(_from_gaps(problem, values, gaps), longer)
+
+
+def _are_even(gaps: Sequence[Gap]) -> bool:
+    return bool(np.mean([each.unevenness for each in gaps]) < _MOST_UNEVEN)
+
+
+def _from_gaps(problem: Problem, values: np.ndarray, gaps: Sequence[Gap]) -> StepError:
+    each, unevenness = np.transpose(gaps)
+    if len(each) >= _ENOUGH_TWINS:
+        spread = each.std(ddof=1)
+    elif problem.program.paths == 1:
+        spread = 0.0
+    elif _are_even(gaps):
+        scatter = np.sqrt(values.var(ddof=1) + 1 / problem.program.paths)
+        spread = _SCATTER_OF_GAP * unevenness.mean() * scatter
+    else:
+        spread = 2**0.5 * values.std(ddof=1)
+    return StepError.of_gap(each.mean(), spread / len(each) ** 0.5)
+
+
+def _at_a_longer_step(problem: Problem, model: Model, values: np.ndarray) -> StepError:
+    """The error of whole people is of order 1, so it stands out better at a longer step.
+
+    That of a diffusion may not, since `auto` bends the noise of a long step.
+    """
+    longer = problem.but(segments=problem.segments.coarsened(_LONGER))
+    (own, single), (theirs, _) = (_squared_steps(each, model) for each in (problem, longer))
+    if not own or single > _MOST_UNCHANGED * own:
+        return StepError()
+    count, growth = len(values), theirs / own - 1
+    coarse = _values(longer, model, range(_FIRST_REPLICATE, _FIRST_REPLICATE + count // 2))
+    error, variance = (coarse.mean() - values.mean()) / growth, values.var(ddof=1)
+    # The values' own luck moves the value and its error apart, which the interval must allow for.
+    noise = (1 + 2 * growth) * variance / count + max(variance, coarse.var(ddof=1)) / len(coarse)
+    noise = half_width(noise**0.5 / growth, count) / Z95
+    # Terms of order 2 count five times over at that step.
+    return StepError(error, np.hypot(noise, error / 2))
+
+
+def _values(problem: Problem, model: Model, replicates: range) -> np.ndarray:
+    return np.array(problem.run_all([model] * len(replicates), replicates, lambda x, _: x.value))
+
+
+def _squared_steps(problem: Problem, model: Model) -> tuple[float, float]:
+    """The sum of the squares of all steps, and of those that fill a stretch alone."""
+    with eagerly(float64=False):
+        given = problem.program.original, dict(model.parameters), problem.segments
+        segments = split_at_discontinuities(*given)
+    squares = segments.steps * segments.dt**2
+    return squares.sum(), squares[segments.steps == 1].sum()
+
+
+def _surer(halved: StepError, longer: StepError) -> StepError:
+    """The one with the lesser margin, unless the twins belie the longer step."""
+    agree = abs(halved.value - longer.value) < np.hypot(_APART * halved.stderr, longer.margin)
+    return longer if agree and longer.margin < halved.margin else halved
