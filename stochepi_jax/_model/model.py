@@ -39,7 +39,7 @@ from .groups.given import (
     with_cells,
 )
 from .groups.layout import Layout, Over, name_and_labels, total
-from .quantities import Formula, Quantity, Values, checked_bounds
+from .quantities import Formula, Quantity, Values, checked_bounds, function_of
 from .run_dates import calendar_of, run_defaults
 from .study.design import Design, GivenOutcomes, GivenPriors, GivenScenarios
 from .syntax.latex import latex_of
@@ -89,7 +89,8 @@ class Model(eqx.Module):
             is drawn for each label, and a parameter or a definition whose shape leaves a doubt.
         infected: the compartments that carry the infection.
         signed: the compartments that may go below zero.
-        ceilings: `{compartment: function of p}`, for one that the equation keeps below a level.
+        ceilings: `{compartment: level}`, for one that the equation keeps below a number, a
+            parameter or a function of `p`.
         define: `{name: function of (t, y, p)}`. Each joins `p`, for later ones and the equations.
         covariates: a table of functions of time, which join `p`.
         noise: `{parameter or defined name: intensity}`. `beta dt` becomes `beta dt + intensity dB`
@@ -143,7 +144,7 @@ class Model(eqx.Module):
         over: Mapping[str, GivenOver] | None = None,
         infected: Iterable[str] = (),
         signed: Iterable[str] = (),
-        ceilings: Mapping[str, Formula] | None = None,
+        ceilings: Mapping[str, Formula | str | float] | None = None,
         define: Mapping[str, Quantity] | None = None,
         covariates: Covariates | None = None,
         noise: Mapping[str, GivenNoise] | None = None,
@@ -206,7 +207,10 @@ class Model(eqx.Module):
         self._initial = _with_initial_values(layout, {}, initial)
         self._bounds = tuple(checked_bounds(bounds, self._parameters).items())
         domain = [Bound(name) for name in compartments if name not in signed]
-        domain += [Bound(name, ceiling) for name, ceiling in ceilings.items()]
+        domain += [
+            Bound(name, function_of(level, f"the ceiling of {name}", parameters))
+            for name, level in ceilings.items()
+        ]
         bare = Equations(drift, diffusion, compartments, tuple(parameters), tuple(domain), calculus)
         bare = dataclasses.replace(bare, groups=layout or None, switches=switches, sums=sums)
         self.equations = assemble(

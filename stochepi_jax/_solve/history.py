@@ -73,7 +73,7 @@ def with_longest_lags(p: Values, equations: Equations, y: Values) -> Values:
 def _lags_by_path(equations: Equations, memory: Memory, y: Values, p: Values) -> Values:
     def of_path(y: Values) -> Values:
         lags = memory.lags(equations.parameters_on(y, p))
-        return {name: jnp.maximum(lag, jnp.zeros_like(p[_STEP])) for name, lag in lags.items()}
+        return {name: jnp.maximum(jnp.asarray(x, p[_STEP].dtype), 0) for name, x in lags.items()}
 
     return equations.over_paths(of_path)(y)
 
@@ -154,7 +154,8 @@ class History:
         return jnp.tensordot(spacing * shares * fading, ring, 1, precision="highest")
 
     def _sources(self, t: Array, y: Values) -> Values:
-        return self.equations.over_paths(lambda y: self.memory.sources(t, y, self.p))(y)
+        found = self.equations.over_paths(lambda y: self.memory.sources(t, y, self.p))(y)
+        return {name: x.astype(self.p[_STEP].dtype) for name, x in found.items()}
 
     def _row(self, ring: Array, slot: Array) -> Array:
         if slot.ndim:

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import jax.numpy as jnp
+from jax import Array
 
 from ..._base.namespace import Namespace
 from ..._base.types import Numeric
@@ -27,7 +28,11 @@ class Bound:
     def distance(self, y: Values, p: Values) -> Numeric:
         """The distance to the bound, negative beyond it."""
         here = y[self.compartment]
-        return here if self.ceiling is None else self.level(p) - here
+        if self.ceiling is None:
+            return here
+        # A NumPy constant in the ceiling would widen a run in float32.
+        level = self.level(p)
+        return (jnp.asarray(level, here.dtype) if isinstance(here, Array) else level) - here
 
     def placed(self, y: Values, p: Values, distance: Numeric = 0.0) -> Values:
         """The state moved to a given distance from the bound."""

@@ -32,7 +32,7 @@ class GammaFactor:
     def __call__(self, clock: Clock, y: Values, p: Values, rng: EventRNG) -> Effect:
         equations, state, t = self.equations, self.rate.state, clock.for_whole_step(self.equations)
         variance = self.rate.intensity(t, *equations.namespaces(t, y, p)) ** 2 / clock.dt
-        variance, rng = equations.layout.fitted(state, variance), rng.over(y[state].shape)
+        variance, rng = equations.like(y, {state: variance})[state], rng.over(y[state].shape)
         noisy = variance > 1 / _LARGEST_SHAPE
         drawn = rng.gamma(1 / jnp.where(noisy, variance, 1))
         # A test that all paths share would stop the step's kernel vectorising.

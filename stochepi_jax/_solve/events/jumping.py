@@ -38,7 +38,8 @@ class Jumping:
 
     def __call__(self, clock: Clock, y: Values, p: Values, rng: EventRNG) -> Effect:
         equations, t = self.equations, clock.for_whole_step(self.equations)
-        rate = lax.stop_gradient(self.jump.rate(t, *equations.namespaces(t, y, p)))
+        rate = self.jump.rate(t, *equations.namespaces(t, y, p))
+        rate = lax.stop_gradient(jnp.asarray(rate, clock.dt.dtype))
         mean, own = jnp.maximum(rate, 0) * clock.dt, equations.layout.lengths(self.jump.over)
         drawn = self._uniforms(y, rng)
         term, beyond, block = jnp.exp(-mean), -jnp.expm1(-mean), 0
