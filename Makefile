@@ -58,6 +58,7 @@ bench: .venv/installed-bench
 	$(BIN)/python -m benchmarks.scaling
 	$(BIN)/python -m benchmarks.estimates
 	$(BIN)/python -m benchmarks.coverage
+	$(BIN)/python -m benchmarks.likelihoods
 	$(BIN)/python -m benchmarks.intervals
 	$(BIN)/python -m benchmarks.tolerance
 	$(BIN)/python -m benchmarks.verdicts

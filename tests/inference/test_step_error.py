@@ -6,6 +6,10 @@ from scipy import stats
 from scipy.optimize import minimize_scalar
 
 import stochepi_jax as se
+from stochepi_jax._inference.intervals import step_error
+from stochepi_jax._inference.problem import Problem
+from stochepi_jax._solve import tuning
+from tests.inference import chains
 from tests.support import ignore_accuracy
 
 LINEAR = """
@@ -99,6 +103,72 @@ def test_a_fine_step_raises_no_alarm(load):
     errors = np.array([each.step_error for each in found])
     truth = kalman(1, 0.5, 0.005) - kalman(1, 0.5, 0)
     assert abs(errors.mean() - truth) < 4 * errors.std(ddof=1) / 20**0.5
+
+
+def test_a_guided_twin_measures_an_error_that_the_filters_scatter_would_hide(load):
+    model, data = load(LINEAR).with_parameters(a=1.25), se.Data(TIMES, {"x": SEEN})
+    found = se.log_likelihood(model, data, observe=LAW, dt=0.005)
+    expected = 2 * (kalman(1.25, 0.5, 0.005) - kalman(1.25, 0.5, 0.0025))
+    assert abs(found.step_error - expected) < 4 * found.record["step_error_stderr"] < -expected
+    assert found.record["step_error_stderr"] < found.stderr / 2
+
+
+def test_too_few_replicates_for_a_step_error_are_noted(load):
+    found = se.log_likelihood(load(LINEAR), se.Data(TIMES, {"x": SEEN}), observe=LAW, replicates=4)
+    assert np.isnan(found.step_error)
+    assert "leaves out the step error" in found.record["notes"][-1]
+
+
+@pytest.mark.heavy
+@pytest.mark.filterwarnings(ignore_accuracy)
+@pytest.mark.parametrize(
+    ("chain", "arguments", "settings"),
+    [
+        (chains.reverting, (1, 0.5, 0.3), {"dt": 0.25}),
+        (chains.geometric, (-0.07, 0.3, 0.25), {"dt": 0.05, "particles": 20_000}),
+        (chains.geometric, (0.1, 0.1, 0.25, 0.2), {"dt": 0.5, "particles": 20_000}),
+        (chains.whole_people, (200, 0.5, 0.2, 5), {"dt": 0.2}),
+    ],
+)
+def test_intervals_hold_the_equations_own_likelihood(load, chain, arguments, settings):
+    chain, held, alone = chain(*arguments), 0, 0
+    model = load(chain.text)
+    for seed in range(16):
+        data, truth = chain.data(15, seed)
+        own = {"observe": {"x": chain.law}, "seed": seed, "states": False}
+        found = se.log_likelihood(model, data, **own, **settings)
+        held += found.low <= truth <= found.high
+        alone += abs(found.value - truth) < 2.365 * found.stderr
+    # At 95%, three or more of 16 miss with chance 4%.
+    assert held >= 14 > alone
+
+
+@pytest.mark.heavy
+@pytest.mark.parametrize(("dt", "trusted"), [(0.25, True), (1, False)])
+def test_a_longer_step_is_not_trusted_where_step_changes_cut_it_short(load, dt, trusted):
+    chain = chains.whole_people(200, 0.5, 0.2, 5)
+    # The switch ends a step at each day.
+    model = load(chain.text.replace("0.2*X", "0.2*X*(1 + floor(t)/1000)"))
+    data = se.Data(np.array([4.0, 8, 12]), {"x": np.array([14.0, 47, 85])})
+    problem = Problem.of(model, data, {"observe": {"x": chain.law}, "dt": dt})
+    error = step_error._at_a_longer_step(problem, model, np.linspace(-12, -11, 8))
+    assert np.isfinite(error.value) == trusted
+
+
+@pytest.mark.heavy
+@pytest.mark.filterwarnings(ignore_accuracy)
+@pytest.mark.parametrize("states", [True, False])
+def test_twins_in_a_wide_launch_give_the_same_step_error(load, monkeypatch, states):
+    model, data = load(LINEAR), se.Data(TIMES, {"x": SEEN})
+    own = {"observe": LAW, "dt": 0.05, "particles": 256, "replicates": 20, "float64": True}
+
+    def run():
+        found = se.log_likelihood(model, data, states=states, **own)
+        return found.low, found.high, found.step_error
+
+    usual = run()
+    monkeypatch.setattr(tuning, "CPU", tuning.GPU)
+    np.testing.assert_allclose(run(), usual, rtol=1e-6)
 
 
 def test_paths_that_a_filter_loses_are_reported(load):

@@ -12,6 +12,7 @@ from ..._runtime.resuming import digest_of
 from ..optimise.objective import Objective, can_start
 from ..optimise.quadratic import firm
 from ..problem import Problem
+from .step_error import gaps_to_twins
 
 # In standard errors of a parameter. A 95% interval that is off by this much still covers 92%.
 _TOLERATED_SHIFT = 0.5
@@ -74,11 +75,8 @@ def _rises(
         if not all(map(can_start, ends)):
             return np.full(twins, np.nan)
         batch = [x for x in ends for _ in range(twins)], 2 * list(range(first, first + twins))
-        whole, halved = (
-            each.run_all(*batch, lambda x, _: x.value) for each in (problem, problem.halved_steps())
-        )
         with np.errstate(invalid="ignore"):
-            return np.subtract(*np.subtract(whole, halved).reshape(2, twins))
+            return np.subtract(*gaps_to_twins(problem, *batch).reshape(2, twins))
 
     return objective.problem.runner.checkpoint.remember(
         f"step error {digest_of(z, offset)}", 0, compute

@@ -84,14 +84,10 @@ def step_error_of(
         return StepError(0.0, 0.0) if problem.is_exact else StepError()
 
     def free_gaps(places: slice) -> list[Gap]:
-        finer = _values(problem.halved_steps(), model, replicates[places])
+        finer = _values(problem.halved_steps(), models[places], replicates[places])
         return list(map(Gap, values[places] - finer))
 
-    def guided_gaps(places: slice) -> list[Gap]:
-        own = replicates[places]
-        return problem.run_all([model] * len(own), own, lambda x, _: guided_gap(x), twins=len(own))
-
-    is_guided = bool(guided) and _are_even(guided)
+    models, is_guided = [model] * len(replicates), bool(guided) and _are_even(guided)
     gaps = list(guided) if is_guided else free_gaps(slice(twins))
     error, longer = _from_gaps(problem, values, gaps), StepError()
     if problem.kind != FILTER or not np.isfinite(values).all() or error.least(CERTAIN) > 0:
@@ -102,10 +98,29 @@ def step_error_of(
     if _surer(error, longer).margin <= _WIDE * sampling:
         return _surer(error, longer)
     most = twins + int(_SECONDS / (2 * problem.seconds))
-    if not (is_guided and _are_even(gaps := gaps + guided_gaps(slice(twins, most)))):
-        gaps = [] if is_guided else gaps
-        gaps += free_gaps(slice(len(gaps), most))
+    if is_guided:
+        gaps += _guided_gaps(problem, models[twins:most], replicates[twins:most])
+        gaps = gaps if _are_even(gaps) else []
+    gaps += free_gaps(slice(len(gaps), most))
     return _surer(_from_gaps(problem, values, gaps), longer)
+
+
+def gaps_to_twins(
+    problem: Problem, models: Sequence[Model], replicates: Sequence[int]
+) -> np.ndarray:
+    """Each model's log-likelihood less that of its twin, which is guided if all can be."""
+    if problem.guides_twins and _are_even(gaps := _guided_gaps(problem, models, replicates)):
+        return np.array([each.value for each in gaps])
+    whole, halved = (_values(x, models, replicates) for x in (problem, problem.halved_steps()))
+    return whole - halved
+
+
+def _guided_gaps(problem: Problem, models: Sequence[Model], replicates: Sequence[int]) -> list[Gap]:
+    return problem.run_all(models, replicates, lambda x, _: guided_gap(x), twins=len(models))
+
+
+def _values(problem: Problem, models: Sequence[Model], replicates: Sequence[int]) -> np.ndarray:
+    return np.array(problem.run_all(models, replicates, lambda x, _: x.value))
 
 
 def _are_even(gaps: Sequence[Gap]) -> bool:
@@ -136,17 +151,14 @@ def _at_a_longer_step(problem: Problem, model: Model, values: np.ndarray) -> Ste
     if not own or single > _MOST_UNCHANGED * own:
         return StepError()
     count, growth = len(values), theirs / own - 1
-    coarse = _values(longer, model, range(_FIRST_REPLICATE, _FIRST_REPLICATE + count // 2))
+    fresh = range(_FIRST_REPLICATE, _FIRST_REPLICATE + count // 2)
+    coarse = _values(longer, [model] * len(fresh), fresh)
     error, variance = (coarse.mean() - values.mean()) / growth, values.var(ddof=1)
     # The values' own luck moves the value and its error apart, which the interval must allow for.
     noise = (1 + 2 * growth) * variance / count + max(variance, coarse.var(ddof=1)) / len(coarse)
     noise = half_width(noise**0.5 / growth, count) / Z95
     # Terms of order 2 count five times over at that step.
     return StepError(error, np.hypot(noise, error / 2))
-
-
-def _values(problem: Problem, model: Model, replicates: range) -> np.ndarray:
-    return np.array(problem.run_all([model] * len(replicates), replicates, lambda x, _: x.value))
 
 
 def _squared_steps(problem: Problem, model: Model) -> tuple[float, float]:
