@@ -12,7 +12,7 @@ from jax.scipy.special import digamma
 
 from .._base.namespace import Namespace
 from .._base.types import Numeric, PyTree
-from .._base.xla import fuse, worked_out_once
+from .._base.xla import fuse
 from .._model.components.laws import WEEKDAY, Law
 from .._model.equations import Equations, Values
 from .._model.groups.layout import NO_GROUPS, Layout
@@ -139,7 +139,7 @@ class BootstrapFilter:
             jnp.int32
         )
         if guide is not None:
-            chosen = worked_out_once(jnp.where(guide >= 0, guide, chosen))
+            chosen = jnp.where(guide >= 0, guide, chosen)
         observed = Observed(
             jnp.where(possible, term, -jnp.inf),
             jnp.where(possible, shares.sum() ** 2 / (shares * shares).sum(), 0),

@@ -17,6 +17,7 @@ from ..._model.components.inventory import NewInfections
 from ..._model.equations import Equations, Values
 from ..._model.groups.rows import Rows
 from ..._model.model import Model
+from ..._montecarlo.reducers.sketch import sample_quantiles
 from ..._results.states import RT, States
 from ..prediction import LEVELS
 from ..problem import Problem
@@ -93,15 +94,18 @@ def summarise(problem: Problem, models: Sequence[Model], draws: Sequence[Draws])
         notes.append("there is no Rt among the states; `threshold` says what R0 lacks")
     ancestors = np.sum([each.ancestors for each in draws], axis=0)
     lags = np.min([each.lags for each in draws], axis=0)
-    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
-        quantile = np.nanquantile if np.isnan(values).any() else np.quantile
-        summaries = {
-            "quantiles": np.moveaxis(quantile(values, LEVELS, axis=-1), 0, 1).astype(float),
-            "mean": np.nanmean(values, axis=-1, dtype=float),
-            "sd": np.nanstd(values, axis=-1, dtype=float),
-        }
-    states = States(problem.data.time, names, LEVELS, **summaries, ancestors=ancestors, lags=lags)
+    states = States(problem.data.time, names, LEVELS, *_summaries(values), ancestors, lags)
     return HiddenEpidemic(states, notes + _of_few_ancestors(problem, ancestors))
+
+
+def _summaries(values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The quantiles, means and standard deviations of the draws that are not NaN."""
+    if np.isfinite(values).all():
+        quantiles = np.moveaxis(sample_quantiles(values, np.array(LEVELS)), -1, 1)
+        return quantiles, values.mean(axis=-1), values.std(axis=-1)
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+        quantiles = np.moveaxis(np.nanquantile(values, LEVELS, axis=-1), 0, 1)
+        return quantiles, np.nanmean(values, axis=-1), np.nanstd(values, axis=-1)
 
 
 def _stride_for_rt(problem: Problem, draws: Sequence[Draws]) -> int:
