@@ -10,7 +10,7 @@ import numpy as np
 import stochepi_jax as se
 from stochepi_jax._analysis import stationary
 from stochepi_jax._analysis.long_run import survival
-from stochepi_jax._inference import problem
+from stochepi_jax._inference import launching, problem
 from stochepi_jax._inference.optimise import iterated
 from stochepi_jax._inference.optimise.objective import Objective
 from stochepi_jax._inference.optimise.transform import Transform
@@ -158,7 +158,7 @@ def others(card):
     def swept(model, grid, **size):
         return se.sweep("extinction_probability", model, grid, method="plain", **size)
 
-    sample_batch, run_filter = (estimator, "sample_batch", 1), (problem, "run_filter", 2)
+    sample_batch, run_filter = (estimator, "sample_batch", 1), (launching, "run_filter", 2)
     law, in_reverse = (stationary, "trajectories", 1), (sampling, "gradients_of_batch", 2)
     by_age = {"observe": {"in_bed": "poisson(100*sum(I))"}, "particles": 2048, "devices": 1}
     calls = {

@@ -20,13 +20,13 @@ from .._montecarlo.settings import lists_options
 from .._results.record import record_of
 from .._runtime.checkpoint import Checkpoint
 from .._runtime.resuming import Place
-from .convergence import confirm
 from .fitted import Fit
 from .identity import checkpoint_of_fit
 from .intervals.profile import profile_of
 from .intervals.shifts import shift_warnings, shifts_of
 from .intervals.uncertainty import uncertainty
 from .likelihood import describe
+from .optimise.convergence import confirm
 from .optimise.maximize import maximize
 from .optimise.objective import Objective
 from .optimise.transform import Transform

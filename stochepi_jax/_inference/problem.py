@@ -1,33 +1,28 @@
-"""A model and its data: which likelihood applies, and how to run it."""
+"""A model and its data: which likelihood applies, at what steps and with how many paths."""
 
 import dataclasses
 import itertools
-import operator
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import TypeVar
 
-import jax
 import numpy as np
 import psutil
 
 from .._base.errors import InputError
 from .._base.errors import known as known_names
-from .._base.graphs import eagerly, is_traced
-from .._base.numbers import array_module, finite, whole
-from .._base.types import Numeric, PyTree
-from .._base.xla import untouched
+from .._base.graphs import eagerly
+from .._base.numbers import finite, whole
+from .._base.types import PyTree
 from .._io.data import Source
 from .._io.observations import Data
-from .._model.components.laws import GivenLaw, Law
-from .._model.entries import initial_of, numbers_of, owners_of, with_numbers
-from .._model.equations import Equations, Values
+from .._model.components.laws import GivenLaw
+from .._model.entries import initial_of, owners_of
+from .._model.equations import Equations
 from .._model.groups.layout import Over
 from .._model.model import Model
 from .._montecarlo.affordable import check_affordable
 from .._montecarlo.controller import LARGEST_IN_FLOAT32
 from .._montecarlo.derivatives.derived import safe_to_differentiate
-from .._montecarlo.derivatives.obstacles import check_differentiable
 from .._montecarlo.derivatives.transformable import stand_in
 from .._montecarlo.plan import bytes_a_path
 from .._montecarlo.prepare import check_model, prepare
@@ -37,11 +32,11 @@ from .._runtime import hosts
 from .._runtime.checkpoint import Checkpoint
 from .._solve.clock import times_need_float64
 from .._solve.discontinuities import has_discontinuities, split_at_discontinuities
-from .._solve.grid import Grid, Segments
-from .._solve.random.normals import Stream
+from .._solve.grid import Grid
 from .._solve.schemes import history_slots_for
 from .._solve.tuning import free_memory
-from .filtering import Guide, Pass, Program, run_filter
+from .filtering import Program
+from .launching import Filters
 from .observing import (
     check_values,
     column_of,
@@ -57,7 +52,6 @@ from .randomness import has_random_parts, noisy_compartments
 from .schedule import Timeline
 from .updates import BootstrapFilter, GaussianTransition
 
-Result = TypeVar("Result")
 FILTER, TRANSITION, EXACT = "particle filter", "transition", "deterministic"
 _PATHS = {FILTER: 2000, TRANSITION: 256}
 _MOST_PATHS = 2**22
@@ -87,38 +81,26 @@ class FilterOptions(SharedOptions, total=False):
 
 
 @dataclass(frozen=True)
-class Problem(Settings):
+class Problem(Filters):
     """A model on the calendar of its data, and the program that gives their likelihood.
 
     Attributes:
-        values: a column for each of `columns`, and a row for each time of `data`.
-        observed: the same, with any first row that `values` leaves out.
+        observed: a column for each of `columns`, and a row for each time of `data`. The `values`
+            are the same, but for any first row that is left out.
         series: the groups of each law that has a column for each label.
         tracked: the names that the hidden states hold beside the compartments.
         by: the groups that split the hidden states.
-        varying: those of `numbers_of(model)` that a fit changes.
-        always_wrt: where a run is cheap, a gradient that is not needed costs less than compiling
-            a run without it.
-        recording: whether a pass gives its genealogy, if the program has room for that.
     """
 
     data: Data
     kind: str
     columns: tuple[str, ...]
     observed: np.ndarray
-    values: np.ndarray
     timeline: Timeline
-    segments: Segments
-    program: Program
     notes: tuple[str, ...]
-    weekdays: np.ndarray | None
     tracked: tuple[str, ...]
-    varying: tuple[str, ...]
     series: Mapping[str, Over]
     by: Over
-    always_wrt: tuple[str, ...] = ()
-    halved: bool = False
-    recording: bool = False
 
     @staticmethod
     def of(
@@ -220,12 +202,13 @@ class Problem(Settings):
         seed = common.seed
         hosts.check_alike(dict(model.parameters), values.tobytes(), paths, dt, seed, tuple(free))
         shared = model, common.scheme, seed, float64, common.runner, given
-        own = data, kind, columns, observed, values, timeline, segments, program
         by_day = any(weekday for _, weekday in uses.values())
         weekdays = weekdays_of(data, timeline.calendar) if by_day else None
         varying = tuple(k if k in model.parameters else initial_of(k) for k in owners_of(free))
         over = {name: law.over for name, law in laws.items() if law.over}
-        return Problem(*shared, *own, (*data.notes, *notes), weekdays, tracked, varying, over, by)
+        filters = values, weekdays, segments, program, varying
+        own = data, kind, columns, observed, timeline, (*data.notes, *notes), tracked, over, by
+        return Problem(*shared, *filters, *own)
 
     @property
     def dt(self) -> float:
@@ -251,11 +234,6 @@ class Problem(Settings):
         runner = dataclasses.replace(self.runner, checkpoint=checkpoint)
         return problem.in_precision(bool(self.float64 or underflows)).but(runner=runner)
 
-    def dtype_for(self, model: Model) -> np.dtype:
-        """A traced run cannot be wider than JAX's own precision."""
-        traced = is_traced((model, self.seed))
-        return jax.dtypes.canonicalize_dtype(self.program.dtype) if traced else self.program.dtype
-
     def with_paths(self, paths: int, keep: bool = True) -> "Problem":
         """With so many particles. With `keep`, the code has room for a genealogy of modest size."""
         fits = keep and self.kind != TRANSITION and paths <= self.most_paths_kept
@@ -264,13 +242,6 @@ class Problem(Settings):
     @property
     def most_paths_kept(self) -> int:
         return _MOST_KEPT // (len(self.values) * (self.cells + 1))
-
-    @property
-    def guides_twins(self) -> bool:
-        """Whether a twin can follow its filter's resampling. Twins of whole people soon part."""
-        has_room = len(self.values) * self.program.paths <= _MOST_KEPT // 2
-        is_smooth = not (self.is_exact or self.program.original.counts)
-        return self.kind == FILTER and is_smooth and has_room
 
     @property
     def cells(self) -> int:
@@ -284,13 +255,6 @@ class Problem(Settings):
         steps = step * self.segments.steps.sum() * self.program.original.cells
         densities = len(self.values) * (len(self.columns) if self.series else 1)
         return 5e-9 * self.program.paths * (steps + 10 * densities)
-
-    def halved_steps(self) -> "Problem":
-        """For twins of the replicates, on the same Brownian paths and by the same compiled code.
-
-        That code has no room to retrace twice the steps, so their gradients mean nothing.
-        """
-        return self.but(segments=self.segments.refined(2), halved=True)
 
     def halved_throughout(self, halvings: int) -> "Problem":
         """With finer steps, and with room for a delay's past at those steps."""
@@ -308,121 +272,6 @@ class Problem(Settings):
         added = steps + steps % 2 - old.steps - old.steps % 2
         first = old.first_step + added.cumsum(dtype=np.int32) - added
         return self.but(segments=old._replace(dt=old.dt / factor, first_step=first, steps=steps))
-
-    def run(
-        self, model: Model, replicate: Numeric, wrt: tuple[str, ...] = (), memory: float = 1.0
-    ) -> Pass:
-        """Filter once, as `run_filter` does. Each replicate has random numbers of its own."""
-        first = array_module(replicate).array([0, replicate], np.uint32)
-        return self._launch(self.program, model, first, {}, wrt, memory)
-
-    def run_all(
-        self,
-        models: Sequence[Model],
-        replicates: Sequence[int],
-        reduce: Callable[[Pass, int], Result],
-        wrt: tuple[str, ...] = (),
-        memory: float = 1.0,
-        twins: int = 0,
-    ) -> list[Result]:
-        """Filter each model with its replicate, all as one batch, and `reduce` each pass.
-
-        An accelerator takes as many filters in a launch as it holds, and a core takes one.
-
-        Args:
-            reduce: gives arrays from a pass and its replicate.
-            twins: how many of the first passes get `twin_densities`. It needs `guides_twins`.
-        """
-        if not models:
-            return []
-        # Few sizes, so that batches share their compiled code.
-        width = min(self.most_at_once, 8 if len(models) <= 8 else 64 if len(models) <= 64 else 256)
-        keeps = self.program.keeps_paths and self.recording
-        if width > 8 and not keeps and 0 < twins < len(models):
-            twinned = self.run_all(models[:twins], replicates[:twins], reduce, wrt, memory, twins)
-            return twinned + self.run_all(models[twins:], replicates[twins:], reduce, wrt, memory)
-        width = min(width, 8) if keeps or twins else width
-        program = dataclasses.replace(self.program, width=width, keeps_paths=keeps)
-
-        def launch(first: int) -> list[Result]:
-            run = self._launch_with_twins if first < twins else self._launch
-            if width == 1:
-                start = np.array([0, replicates[first]], np.uint32)
-                found = run(self.program, models[first], start, {}, wrt, memory)
-                return [reduce(found, replicates[first])]
-            places = np.minimum(first + np.arange(width), len(models) - 1)
-            numbers = [numbers_of(models[k]) for k in places]
-            varying = {key: np.array([x[key] for x in numbers]) for key in numbers[0]}
-            # Numbers that all share stay single, and so do the steps' times that follow them.
-            varying = {k: x for k, x in varying.items() if k in self.varying or (x != x[0]).any()}
-            starts = np.array([[0, replicates[k]] for k in places], np.uint32)
-            found = run(program, models[first], starts, varying, wrt, memory)
-            passes = (jax.tree.map(operator.itemgetter(k), found) for k in range(width))
-            return [reduce(each, replicates[k]) for each, k in zip(passes, places, strict=True)]
-
-        launched = self.runner.map(launch, range(0, len(models), width))
-        return list(itertools.chain(*launched))[: len(models)]
-
-    def _launch_with_twins(self, *given: PyTree) -> Pass:
-        found: PyTree = self._launch(*given, leads=True)
-        twin: PyTree = self.halved_steps()._launch(*given, chosen=found.genealogy.chosen)
-        return found._replace(twin_densities=twin.genealogy.densities)
-
-    def _launch(
-        self,
-        program: Program,
-        model: Model,
-        first_path: Numeric,
-        varying: Values,
-        wrt: tuple[str, ...],
-        memory: float,
-        leads: bool = False,
-        chosen: Numeric = None,
-    ) -> Pass:
-        """A pass that `leads` a twin records its choices, which the twin then takes as `chosen`."""
-        # Only its numbers count, since this problem's own model has the data's start and calendar.
-        model, wrt = with_numbers(self.model, numbers_of(model)), self.always_wrt or wrt
-        check_differentiable(model, wrt)
-        if wrt and self.has_exact_law:
-            raise InputError("there is no gradient here: the law exact(...) is all or nothing")
-        stream = Stream.of(self.seed, halved=self.halved)._replace(first_path=first_path)
-        paired = leads or chosen is not None
-        recording = paired or (self.recording and program.keeps_paths)
-        given = model, self.segments, self.rows, stream, memory, varying, recording
-        if is_traced((model, stream)):
-            dtype = self.dtype_for(model)
-            program = dataclasses.replace(program, dtype=dtype, keeps_paths=False)
-            return run_filter(program, wrt, *given)
-        # Code is compiled for its device, so name the same one that a worker would.
-        device = jax.default_device.value or self.runner.devices[0]
-        guide = None if chosen is None else Guide(chosen, True)
-        # A core compiles one program for filters and twins alike.
-        if not guide and self.guides_twins and not wrt and (recording or program.width == 1):
-            shape = (*first_path.shape[:-1], len(self.values) + 1, program.paths)
-            guide = Guide(untouched(shape, np.int32), False)
-        with jax.enable_x64(), jax.default_device(device):
-            found = run_filter(program, wrt, *given, guide)
-            return jax.device_get(found if recording else found._replace(genealogy=None))
-
-    @property
-    def most_at_once(self) -> int:
-        """How many filters fill a launch. On a core, one does."""
-        size = self.program.paths * self.program.original.cells
-        return max(self.scheme.tuning.filter_paths // size, 1)
-
-    @property
-    def laws(self) -> tuple[Law, ...]:
-        update = self.program.update
-        return update.laws if isinstance(update, BootstrapFilter) else ()
-
-    @property
-    def has_exact_law(self) -> bool:
-        return any(law.kind == "exact" for law in self.laws)
-
-    @property
-    def rows(self) -> np.ndarray:
-        """The `values`, and then the weekdays if a law uses them."""
-        return self.values if self.weekdays is None else np.c_[self.values, self.weekdays]
 
 
 def _check_memory(equations: Equations, settings: Settings, paths: int, values: int) -> None:

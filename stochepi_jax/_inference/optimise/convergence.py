@@ -4,14 +4,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._base.errors import InputError
-from .._montecarlo.measurement import Measurement
-from .likelihood import REPLICATES, evaluate
-from .optimise.maximize import Optimum
-from .optimise.objective import Objective
-from .optimise.response_surface import Summit
-from .problem import TRANSITION
-from .review import MOST_SCATTER, Replicates, misfit, too_many_series
+from ..._base.errors import InputError
+from ..._montecarlo.measurement import Measurement
+from ..likelihood import REPLICATES, evaluate
+from ..problem import TRANSITION
+from ..review import MOST_SCATTER, Replicates, misfit, too_many_series
+from .maximize import Optimum
+from .objective import Objective
+from .response_surface import Summit
 
 # Where guards slow the paths for this share of the time, the surface is theirs.
 _SLOWED = 0.01
