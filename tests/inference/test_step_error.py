@@ -113,6 +113,16 @@ def test_a_guided_twin_measures_an_error_that_the_filters_scatter_would_hide(loa
     assert found.record["step_error_stderr"] < found.stderr / 2
 
 
+@pytest.mark.parametrize(("lost", "expected"), [(1, 0.2), (8, np.inf)])
+def test_twins_that_lose_every_path_count_only_if_all_do(load, monkeypatch, lost, expected):
+    model, values = load(LINEAR), np.linspace(-1, 1, 8)
+    problem = Problem.of(model, se.Data(TIMES, {"x": SEEN}), {"observe": LAW})
+    finer = np.where(np.arange(8) < lost, -np.inf, values - 0.1)
+    monkeypatch.setattr(step_error, "_values", lambda _, __, replicates: finer[replicates])
+    error = step_error.step_error_of(problem, model, range(8), values, twins=1)
+    assert error.least(4) == pytest.approx(expected)
+
+
 def test_too_few_replicates_for_a_step_error_are_noted(load):
     found = se.log_likelihood(load(LINEAR), se.Data(TIMES, {"x": SEEN}), observe=LAW, replicates=4)
     assert np.isnan(found.step_error)

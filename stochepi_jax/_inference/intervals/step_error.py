@@ -90,7 +90,7 @@ def step_error_of(
     models, is_guided = [model] * len(replicates), bool(guided) and _are_even(guided)
     gaps = list(guided) if is_guided else free_gaps(slice(twins))
     error, longer = _from_gaps(problem, values, gaps), StepError()
-    if problem.kind != FILTER or not np.isfinite(values).all() or error.least(CERTAIN) > 0:
+    if problem.kind != FILTER or not np.isfinite(values).all() or 0 < error.least(CERTAIN) < np.inf:
         return error
     if problem.program.original.counts:
         longer = _at_a_longer_step(problem, model, values)
@@ -128,7 +128,8 @@ def _are_even(gaps: Sequence[Gap]) -> bool:
 
 
 def _from_gaps(problem: Problem, values: np.ndarray, gaps: Sequence[Gap]) -> StepError:
-    each, unevenness = np.transpose(gaps)
+    # One twin may lose every path by chance. If all do, the error is infinite.
+    each, unevenness = np.transpose([x for x in gaps if np.isfinite(x.value)] or gaps[:1])
     if len(each) >= _ENOUGH_TWINS:
         spread = each.std(ddof=1)
     elif problem.program.paths == 1:
