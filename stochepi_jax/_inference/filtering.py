@@ -157,8 +157,8 @@ def _one_pass(
     values: Array,
     stream: Stream,
     memory: Numeric,
-    recording: Numeric,
-    guide: Guide | None,
+    recording: Numeric = False,
+    guide: Guide | None = None,
 ) -> Pass:
     """`adjoint_wrt` names the parameters for reverse mode. With None the loop is the plain one."""
     p, original = dict(model.parameters), program.original
