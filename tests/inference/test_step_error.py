@@ -136,7 +136,7 @@ def test_too_few_replicates_for_a_step_error_are_noted(load):
     [
         (chains.reverting, (1, 0.5, 0.3), {"dt": 0.25}),
         (chains.geometric, (-0.07, 0.3, 0.25), {"dt": 0.05, "particles": 20_000}),
-        (chains.geometric, (0.1, 0.1, 0.25, 0.2), {"dt": 0.5, "particles": 20_000}),
+        (chains.geometric, (0.1, 0.1, 0.25, 0.2), {"dt": 1, "particles": 20_000}),
         (chains.whole_people, (200, 0.5, 0.2, 5), {"dt": 0.2}),
     ],
 )
