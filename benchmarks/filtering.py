@@ -119,9 +119,7 @@ def race_cholera():
         mine, peer = speeds[kind], speeds[f"pypomp {kind}"]
         print(f"{kind:10}{mine:7.1f} M/s, pypomp {peer:5.1f}: {mine / peer:.2f}x")
     whole = speeds["log_likelihood"]
-    print(
-        f"log_likelihood with its step error: {whole:.1f}, {whole / speeds['pypomp filter']:.2f}x"
-    )
+    print(f"log_likelihood with its states: {whole:.1f}, {whole / speeds['pypomp filter']:.2f}x")
     print(f"loglik {np.mean(results['filter']):.1f}, pypomp {results['pypomp filter'].mean():.1f}")
     print(f"A gradient is {speeds['filter'] / speeds['gradient']:.1f} passes, {peak / 1e9:.1f} GB")
 

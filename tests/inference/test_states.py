@@ -7,6 +7,7 @@ from matplotlib import pyplot
 
 import stochepi_jax as se
 from stochepi_jax._inference.problem import Problem
+from stochepi_jax._inference.states import summary
 from stochepi_jax._io.examples import example_text
 from stochepi_jax._solve import tuning
 from tests.support import ignore_accuracy
@@ -126,3 +127,14 @@ def test_filters_in_one_launch_give_what_they_give_one_by_one(monkeypatch):
     usual = run()
     monkeypatch.setattr(tuning, "CPU", tuning.GPU)
     np.testing.assert_allclose(run(), usual, rtol=1e-6)
+
+
+def test_summaries_of_the_states_pass_over_nan():
+    draws = np.random.default_rng(0).normal(size=(2, 3, 4, 50))
+    whole = summary._summaries(draws)
+    np.testing.assert_allclose(whole[0][1], np.quantile(draws[1], summary.LEVELS, axis=-1))
+    draws[0, 0, 0], draws[1, 2, 3, 10:] = np.nan, np.nan
+    quantiles, mean, sd = summary._summaries(draws)
+    assert np.isnan([*quantiles[0, :, 0, 0], mean[0, 0, 0], sd[0, 0, 0]]).all()
+    assert quantiles[1, 3, 2, 3] == pytest.approx(np.median(draws[1, 2, 3, :10]))
+    np.testing.assert_allclose(sd[:, 1], whole[2][:, 1])

@@ -1,6 +1,5 @@
 """The hidden epidemic: quantiles of the compartments, of tracked names and of Rt."""
 
-import warnings
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -27,6 +26,8 @@ from .smoother import Draws
 _FEW_ANCESTORS = 30
 # With groups, Rt takes as many draws as give so many entries of matrices, but no fewer than these.
 _ENTRIES, _MOST_ENTRIES, _FEWEST_FOR_RT = 2**24, 2**28, 64
+# So many draws are summarised at once, which stay in a core's cache.
+_VALUES_IN_A_BLOCK = 2**17
 
 
 class HiddenEpidemic(NamedTuple):
@@ -94,7 +95,12 @@ def summarise(problem: Problem, models: Sequence[Model], draws: Sequence[Draws])
         notes.append("there is no Rt among the states; `threshold` says what R0 lacks")
     ancestors = np.sum([each.ancestors for each in draws], axis=0)
     lags = np.min([each.lags for each in draws], axis=0)
-    states = States(problem.data.time, names, LEVELS, *_summaries(values), ancestors, lags)
+    blocks = np.array_split(values, min(values.size // _VALUES_IN_A_BLOCK + 1, len(lags)), axis=1)
+    quantiles, mean, sd = (
+        np.concatenate(each, axis=-2)
+        for each in zip(*problem.runner.map(_summaries, blocks), strict=True)
+    )
+    states = States(problem.data.time, names, LEVELS, quantiles, mean, sd, ancestors, lags)
     return HiddenEpidemic(states, notes + _of_few_ancestors(problem, ancestors))
 
 
@@ -103,9 +109,12 @@ def _summaries(values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     if np.isfinite(values).all():
         quantiles = np.moveaxis(sample_quantiles(values, np.array(LEVELS)), -1, 1)
         return quantiles, values.mean(axis=-1), values.std(axis=-1)
-    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
-        quantiles = np.moveaxis(np.nanquantile(values, LEVELS, axis=-1), 0, 1)
-        return quantiles, np.nanmean(values, axis=-1), np.nanstd(values, axis=-1)
+    # NumPy would warn of a name that has only NaN, and threads cannot silence that safely.
+    none = np.asarray(np.isnan(values).all(axis=-1))
+    values, blank = np.where(none[..., None], 0, values), np.where(none, np.nan, 0)
+    with np.errstate(all="ignore"):
+        quantiles = np.moveaxis(np.nanquantile(values, LEVELS, axis=-1) + blank, 0, 1)
+        return quantiles, np.nanmean(values, axis=-1) + blank, np.nanstd(values, axis=-1) + blank
 
 
 def _stride_for_rt(problem: Problem, draws: Sequence[Draws]) -> int:
