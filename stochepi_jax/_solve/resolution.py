@@ -68,7 +68,10 @@ def extremes(models: Sequence[Model], varied: Mapping[str, np.ndarray]) -> list[
 
 
 def resolves(
-    equations: Equations, cases: Sequence[Values], grid: Grid, bend: float = SEEN_BY_TWINS
+    equations: Equations,
+    cases: Sequence[Values],
+    grid: Grid | Segments,
+    bend: float = SEEN_BY_TWINS,
 ) -> bool:
     """Whether the grid's steps follow the rates. Traced numbers are taken on trust."""
     if not cases or is_traced(cases) or not _terms(equations).size:

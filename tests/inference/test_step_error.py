@@ -167,6 +167,31 @@ def test_a_longer_step_is_not_trusted_where_step_changes_cut_it_short(load, dt, 
 
 @pytest.mark.heavy
 @pytest.mark.filterwarnings(ignore_accuracy)
+def test_a_surge_that_a_longer_step_would_miss_does_not_mislead_the_interval(load):
+    model = load(
+        'demographic = "counts"\n[initial]\nX = 0\n[flows]\nleave = "X -> : 26*X"\n'
+        'arrive = "-> X: 60 + 3526*exp(-((t - 0.1003)/0.004)^2)"\n'
+    )
+    ends, seen = np.arange(1, 13) / 52, np.array([0, 1, 1, 2, 1, 10, 8, 5, 4, 2, 2, 1.0])
+    # Each week, those present are thinned, and a Poisson number arrive and stay.
+    n = np.arange(200)
+    belief, truth = 1.0 * (n == 0), 0.0
+    for end, x in zip(ends, seen, strict=True):
+        t = np.linspace(end - 1 / 52, end, 20_001)
+        staying = (60 + 3526 * np.exp(-(((t - 0.1003) / 0.004) ** 2))) * np.exp(26 * (t - end))
+        kept = belief @ stats.binom.pmf(n, n[:, None], np.exp(-0.5))
+        belief = np.convolve(kept, stats.poisson.pmf(n, np.trapezoid(staying, t)))[:200]
+        belief *= stats.binom.pmf(x, n, 0.6)
+        truth, belief = truth + np.log(belief.sum()), belief / belief.sum()
+    own = {"observe": {"x": "binomial(X, 0.6)"}, "dt": 1 / 730, "states": False}
+    data = se.Data(ends, {"x": seen})
+    found = [se.log_likelihood(model, data, seed=seed, **own) for seed in range(32)]
+    left = np.array([x.value - x.step_error - truth for x in found])
+    assert abs(left.mean()) < 4 * left.std(ddof=1) / 32**0.5
+
+
+@pytest.mark.heavy
+@pytest.mark.filterwarnings(ignore_accuracy)
 @pytest.mark.parametrize("states", [True, False])
 def test_twins_in_a_wide_launch_give_the_same_step_error(load, monkeypatch, states):
     model, data = load(LINEAR), se.Data(TIMES, {"x": SEEN})

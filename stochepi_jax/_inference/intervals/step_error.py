@@ -18,6 +18,7 @@ from ..._montecarlo.diagnostics import CERTAIN
 from ..._montecarlo.measurement import StepError
 from ..._montecarlo.reducers.moments import half_width
 from ..._solve.discontinuities import split_at_discontinuities
+from ..._solve.resolution import IN_PROPORTION, resolves
 from ..filtering import Pass
 from ..problem import FILTER, Problem
 
@@ -148,8 +149,11 @@ def _at_a_longer_step(problem: Problem, model: Model, values: np.ndarray) -> Ste
     That of a diffusion may not, since `auto` bends the noise of a long step.
     """
     longer = problem.but(segments=problem.segments.coarsened(_LONGER))
+    equations = problem.model.equations
     (own, single), (theirs, _) = (_squared_steps(each, model) for each in (problem, longer))
     if not own or single > _MOST_UNCHANGED * own:
+        return StepError()
+    if not resolves(equations, [dict(model.parameters)], longer.segments, IN_PROPORTION):
         return StepError()
     count, growth = len(values), theirs / own - 1
     fresh = range(_FIRST_REPLICATE, _FIRST_REPLICATE + count // 2)
