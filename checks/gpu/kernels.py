@@ -18,7 +18,7 @@ from stochepi_jax._inference.posterior import target
 from stochepi_jax._inference.posterior.target import Unknowns
 from stochepi_jax._montecarlo import plan
 from stochepi_jax._montecarlo.ensemble.trajectories import Program, trajectories
-from stochepi_jax._montecarlo.estimates import estimator, sampling
+from stochepi_jax._montecarlo.estimates import sampling
 from stochepi_jax._montecarlo.reducers.histograms import Counting
 from stochepi_jax._montecarlo.reducers.sketch import BINS, Bins
 from stochepi_jax._montecarlo.runner import Runner
@@ -158,7 +158,7 @@ def others(card):
     def swept(model, grid, **size):
         return se.sweep("extinction_probability", model, grid, method="plain", **size)
 
-    sample_batch, run_filter = (estimator, "sample_batch", 1), (launching, "run_filter", 2)
+    sample_batch, run_filter = (sampling, "sample_batch", 1), (launching, "run_filter", 2)
     law, in_reverse = (stationary, "trajectories", 1), (sampling, "gradients_of_batch", 2)
     by_age = {"observe": {"in_bed": "poisson(100*sum(I))"}, "particles": 2048, "devices": 1}
     calls = {

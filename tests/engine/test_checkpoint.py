@@ -82,7 +82,7 @@ def test_batches_that_share_a_launch_give_the_same_digits(monkeypatch):
     ids=["extinction", "sweep"],
 )
 def test_estimates_resume_without_repeating_work(file, monkeypatch, run):
-    calls = counting(monkeypatch, estimator, "sample_batch")
+    calls = counting(monkeypatch, estimator, "sample_forward")
     whole, needed = run(), len(calls)
     with pytest.raises(Stopped):
         run(checkpoint=file, progress=signalling(signal.SIGTERM, 1), devices=1)

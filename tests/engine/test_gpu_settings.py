@@ -123,13 +123,13 @@ def test_the_batches_with_twins_share_their_launches(monkeypatch):
         found = se.extinction_probability(gbm(), 0.9, method="plain", solver="euler", **size)
         return found.value, found.stderr, found.step_error
 
-    usual, twins, launch = run(), [], estimator.sample_batch
+    usual, twins, launch = run(), [], estimator.sample_forward
 
     def watched(kernel, inputs, directions, request):
         twins.extend([request.with_half_step] * (kernel.width > 1))
         return launch(kernel, inputs, directions, request)
 
-    monkeypatch.setattr(estimator, "sample_batch", watched)
+    monkeypatch.setattr(estimator, "sample_forward", watched)
     monkeypatch.setattr(tuning, "CPU", dataclasses.replace(tuning.GPU, most_paths=2**13))
     np.testing.assert_allclose(run(), usual, rtol=1e-7)
     assert len(twins) >= 8

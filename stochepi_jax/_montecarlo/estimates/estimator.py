@@ -52,7 +52,7 @@ from .sampling import (
     Request,
     Sampler,
     Samples,
-    sample_batch,
+    sample_forward,
     sample_in_reverse,
 )
 
@@ -197,7 +197,7 @@ class Estimator:
 
     def sample(self, inputs: Inputs, request: Request, width: int = 1) -> Outcome[Samples]:
         """Run one launch, of so many batches."""
-        sample = sample_in_reverse if self.kernel.moving else sample_batch
+        sample = sample_in_reverse if self.kernel.moving else sample_forward
         kernel = dataclasses.replace(self.kernel, width=width)
         return sample(kernel, inputs, self.directions, request)
 

@@ -108,6 +108,12 @@ class Kernel:
     def axes(self) -> tuple[str, ...]:
         return (_POINTS,) * self.over_points + (_BATCHES,) * (self.width > 1)
 
+    @property
+    def summarises(self) -> bool:
+        """Whether the compiled code does. For a core's one batch NumPy is as quick, and the many
+        small kernels of a summary would be a third of the compiling."""
+        return bool(self.axes or self.scheme.tuning.unroll)
+
     def over_batches(self, function: Callable[[Request], PyTree]) -> Callable[[Request], PyTree]:
         """A function of one batch's request, for those of a launch."""
         each = Request(Stream(None, 0, None), 0, 0, None)
@@ -196,8 +202,7 @@ class Independent:
         return jnp.stack(rows, axis=1).astype(end.dtype), levels.health(batch)
 
 
-@compiled(static=1)
-def sample_batch(
+def sample_forward(
     kernel: Kernel, inputs: Inputs, directions: PyTree, request: Request
 ) -> Outcome[Samples]:
     """Run one batch at each point, and summarise it.
@@ -206,10 +211,17 @@ def sample_batch(
         directions: None, `Differences`, or derivatives of the inputs along a leading axis. Entries
             that do not change are None, so that no work goes into them.
     """
+    found = sample_batch(kernel, inputs, directions, request)
+    return found if kernel.summarises else _summarised(kernel, request, *on_host(found))[0]
 
-    def at_one_point(inputs: Inputs, request: Request) -> Outcome[Samples]:
-        values, health = _with_derivatives(kernel, inputs, directions, request)
-        return _summarised(kernel, request, values, health)[0]
+
+@compiled(static=1)
+def sample_batch(kernel: Kernel, inputs: Inputs, directions: PyTree, request: Request) -> PyTree:
+    """Each batch's summary, or its paths' values and health if the kernel does not summarise."""
+
+    def at_one_point(inputs: Inputs, request: Request) -> PyTree:
+        found = _with_derivatives(kernel, inputs, directions, request)
+        return _summarised(kernel, request, *found)[0] if kernel.summarises else found
 
     sample = at_one_point
     if kernel.over_points:
@@ -221,7 +233,7 @@ def sample_batch(
 def sample_in_reverse(
     kernel: Kernel, inputs: Inputs, pullback: Pullback, request: Request
 ) -> Outcome[Samples]:
-    """As `sample_batch`, with a derivative in each of the pullback's numbers, for its row alone."""
+    """As `sample_forward`, with the derivatives of one row in the pullback's numbers."""
     # Each small operation of JAX's would queue behind another core's batch.
     found = on_host(gradients_of_batch(kernel, pullback.row, inputs, request, pullback.with_twins))
     if kernel.width == 1:
@@ -280,25 +292,27 @@ def _with_gradients(
     return _Gradients(outcome, weight, has_twins, lax.map(gradient, jnp.arange(2)))
 
 
+@np.errstate(all="ignore")
 def _summarised(
-    kernel: Kernel, request: Request, values: Array, health: PathHealth
-) -> tuple[Outcome[Samples], Array, Array]:
+    kernel: Kernel, request: Request, values: Numeric, health: PathHealth
+) -> tuple[Outcome[Samples], Numeric, Numeric]:
     """A batch's summary, the paths that it counts, and those that it compares with their twins."""
+    xp = array_module(request, values)
 
-    def summarise(values: Array, counted: Array) -> Moments:
+    def summarise(values: Numeric, counted: Numeric) -> Moments:
         if kernel.scheme.antithetic:
             values, counted = pair_means(values), counted[::2]
         found = Moments.of(values, counted)
         # Paths that interact make one sample between them.
-        count = jnp.where(request.interacting, jnp.minimum(found.samples, 1), found.samples)
-        spread = jnp.where(request.interacting, 0, found.spread)
-        low, high = (jnp.where(request.interacting, found.mean, x) for x in (found.min, found.max))
-        return Moments(jnp.broadcast_to(count, spread.shape), found.mean, spread, low, high)
+        count = xp.where(request.interacting, xp.minimum(found.samples, 1), found.samples)
+        spread = xp.where(request.interacting, 0, found.spread)
+        low, high = (xp.where(request.interacting, found.mean, x) for x in (found.min, found.max))
+        return Moments(xp.broadcast_to(count, spread.shape), found.mean, spread, low, high)
 
-    asked = jnp.arange(kernel.batch_size) < request.paths
-    failed = health.failed | ~jnp.isfinite(values[0]).all(axis=1)
+    asked = xp.arange(kernel.batch_size) < request.paths
+    failed = health.failed | ~xp.isfinite(values[0]).all(axis=1)
     # Leaving out a path that interacts with others would leave out theirs too.
-    failed = jnp.where(request.interacting, failed.any(axis=1, keepdims=True), failed)
+    failed = xp.where(request.interacting, failed.any(axis=1, keepdims=True), failed)
     if kernel.scheme.antithetic:
         failed |= partners(failed)
     counted = asked & ~failed[0]

@@ -26,7 +26,11 @@ class Moments(NamedTuple):
     @np.errstate(all="ignore")
     def of(values: Numeric, counted: Numeric = True) -> "Moments":
         """Summarise along the last axis, on which `counted` may be a mask."""
-        xp, over = array_module(values), {"axis": -1, "where": counted}
+        xp = array_module(values, counted)
+        if xp is np and counted is not True:
+            # NumPy is slow under a mask.
+            return Moments.of(values if counted.all() else np.compress(counted, values, axis=-1))
+        over = {"axis": -1, "where": counted}
         count = values.shape[-1] if counted is True else counted.sum().astype(values.dtype)
         ends = values.min(**over, initial=np.inf), values.max(**over, initial=-np.inf)
         low, high = (xp.where(count > 0, x.astype(float) if xp is np else x, np.nan) for x in ends)
