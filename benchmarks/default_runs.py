@@ -23,6 +23,7 @@ N = 100000
 beta = 0.5
 kappa = 0.2
 gamma = 0.2
+{hill}
 [initial]
 S = "N - {first}"
 E = 0
@@ -30,7 +31,7 @@ I = {first}
 R = 0
 {hospital}
 [flows]
-infection = "S -> E: beta*S*I/N"
+infection = "S -> E: beta*S*I/N{response}"
 onset = "E -> I: kappa*E"
 recovery = "I -> R: gamma*I"
 {admissions}
@@ -39,10 +40,12 @@ beta = 0.1
 {noise}
 """
 ADMISSIONS = 'admission = "I -> H: 0.05*gamma*I"\ndischarge = "H -> R: 0.1*H"'
+RESPONSE = "*(1 - most + most/(1 + (I/K)^h))"
 
 
-def seir(first, hospital=False, noise=""):
+def seir(first, hospital=False, noise="", hill=False):
     parts = {"hospital": "H = 0" * hospital, "admissions": ADMISSIONS * hospital}
+    parts |= {"hill": "K = 5000\nh = 2.5\nmost = 0.9" * hill, "response": RESPONSE * hill}
     with tempfile.TemporaryDirectory() as folder:
         (file := Path(folder) / "seir.toml").write_text(
             SEIR.format(first=first, noise=noise, **parts)
@@ -56,6 +59,7 @@ def runs():
         "seir": (seir(1000), 100, 1 / 2),
         "hospital": (seir(10, hospital=True), 100, 1 / 2),
         "two_noises": (seir(10, hospital=True, noise="gamma = 0.05"), 100, 1 / 2),
+        "hill": (seir(1000, hill=True), 100, 1 / 2),
         "eight_compartments": (se.load_model(EIGHT), 100, 1 / 2),
         "sixteen_ages": (group_models.seir("one noise", 16), 100, 1 / 2),
         **{name: (se.load_model(name), 10, 1 / 2) for name in PAPERS},

@@ -10,6 +10,7 @@ import stochepi_jax as se
 from tests import references
 from tests.support import gbm
 
+from . import default_runs
 from .group_models import seir
 from .timing import print_machine
 
@@ -90,6 +91,7 @@ def phase_diagram():
 def gradients():
     siqs, ages = se.models.siqs(), seir("one noise", 16)
     rare = siqs.with_parameters(sigma=0.5)
+    powered = default_runs.seir(1000, hill=True).with_initial(E=1000)
 
     def ended(model):
         return se.expectation(model, lambda y: y.R.sum(), t_end=50, dt=0.25, paths=2**15)
@@ -105,6 +107,7 @@ def gradients():
         ("extinction", rare, lambda m: se.extinction_probability(m, 0.1, t_end=20, paths=2**15)),
         ("expectation", siqs, infected),
         ("expectation, seasons", se.models.sir_saturated(), infected),
+        ("expectation, a power", powered, infected),
         ("lyapunov, siqs", siqs, lambda m: se.lyapunov(m, paths=4096)),
         ("lyapunov, ages", ages, lambda m: se.lyapunov(m, t_end=100, paths=2048)),
         ("extinction, ages", ages, dies),

@@ -11,12 +11,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
 from numpy.polynomial import Chebyshev, Polynomial
 
 from .graphs import Operation
 from .types import Numeric, PyTree
 from .xla import Result, fuse, rewritten, shared
 
+ONE_AT_A_TIME = ("pow", "log", "log1p")
 _ROOT = math.sqrt(0.5)
 
 
@@ -102,28 +104,57 @@ def _log_in_float64(x: Array, less_one: Numeric = None) -> Array:
     return jnp.where(x == 0, -jnp.inf, jnp.where(x < jnp.inf, found, x))
 
 
-def with_quick_powers(function: Callable[[PyTree], Result], argument: PyTree) -> Result:
-    """Call a function with each power as an exponential, good to all but a digit or so.
+def vectorised(function: Callable[..., Result], apart: bool = False) -> Callable[..., Result]:
+    """The same function with our own powers and logarithms, good to all but a digit or so.
 
-    For a power XLA calls the C library, a value at a time, and leaves the whole kernel so.
+    For those in `ONE_AT_A_TIME` XLA calls the C library, and leaves the whole kernel unvectorised.
+
+    Args:
+        apart: give each power a kernel of its own.
     """
 
     def apply(operation: Operation, operands: list[Numeric]) -> list[Numeric]:
-        kinds = {jnp.result_type(x).name for x in operands} if operation.name == "pow" else ()
-        if kinds not in ({"float32"}, {"float64"}):
+        name = operation.name
+        kinds = {jnp.result_type(x).name for x in operands} if name in ONE_AT_A_TIME else ()
+        if name == "pow" and kinds in ({"float32"}, {"float64"}):
+            found = _power(*map(jnp.asarray, operands))
+            return [fuse([found, jnp.asarray(operands[0], found.dtype)])[0] if apart else found]
+        if kinds != {"float64"}:
             return operation.apply(operands)
-        base, power = operands
-        logarithm = jnp.log if kinds == {"float32"} else _log_in_float64
-        size = jnp.exp(power * logarithm(jnp.abs(base)))
-        # In a kernel of its own, since a switch in time elsewhere in a rate stops vectorising.
-        size, base = fuse([size, jnp.asarray(base, size.dtype)])
-        size = jnp.where(power == 0, 1, size)
-        sign = jnp.where(
-            power == jnp.floor(power), 1 - 2 * (power - 2 * jnp.floor(power / 2)), jnp.nan
-        )
-        return [jnp.where(base < 0, sign * size, size)]
+        x = jnp.asarray(operands[0])
+        logarithm, least = (log_in_full, 0) if name == "log" else (log1p, -1)
+        return [logarithm(x) + jnp.where(x < least, jnp.nan, 0)]
 
-    return rewritten(function, apply, argument)
+    return functools.partial(rewritten, function, apply)
+
+
+def _logarithm(x: Array) -> Array:
+    return log_in_full(x) if x.dtype == jnp.float64 else shared(jnp.log(x))
+
+
+@jax.custom_jvp
+def _power(base: Array, power: Array) -> Array:
+    # A finite logarithm makes 0^0 equal to 1.
+    most = jnp.finfo(base.dtype).max
+    size = shared(jnp.exp(power * jnp.clip(_logarithm(jnp.abs(base)), -most, most)))
+    odd = power - 2 * jnp.floor(power / 2)
+    sign = jnp.where(power == jnp.floor(power), 1 - 2 * odd, jnp.nan)
+    return jnp.where(base < 0, sign * size, size)
+
+
+def _slope_of_a_power(given: tuple[Array, Array], moves: PyTree) -> tuple[Array, Array]:
+    """JAX's own rule. What does not move adds nothing, not even to a slope that is infinite."""
+    (base, power), found = given, _power(*given)
+    slope = jnp.zeros_like(found)
+    if not isinstance(moves[0], SymbolicZero):
+        slope = moves[0] * (power * _power(base, power - 1))
+    if not isinstance(moves[1], SymbolicZero):
+        logarithm = _logarithm(jnp.where(base == 0, 1, jnp.abs(base)))
+        slope += moves[1] * (jnp.where(base < 0, jnp.nan, logarithm) * found)
+    return found, slope
+
+
+_power.defjvp(_slope_of_a_power, symbolic_zeros=True)
 
 
 def exp(x: Array) -> Array:

@@ -6,6 +6,7 @@ from collections.abc import Callable
 import jax.numpy as jnp
 
 from .._base.cellwise import mixes_cells
+from .._base.elementary import ONE_AT_A_TIME
 from .._base.errors import InputError
 from .._base.graphs import Graph, Marks, Operation, is_float, union
 from .._base.types import Numeric, PyTree
@@ -85,6 +86,15 @@ def local_noises(equations: Equations) -> tuple[str, ...]:
         if "mixed" in marks or not set(layout.over(direction_of(noise))) <= set(layout.over(name))
     }
     return tuple(noise for noise in keys.values() if noise not in spoilt)
+
+
+@functools.lru_cache(maxsize=64)
+def has_slow_functions(equations: Equations) -> bool:
+    """Whether a rate takes a power or a logarithm of the state, which XLA would not vectorise."""
+    own = equations.underlying or equations
+    graph = _graph_of(own.coefficients, own)
+    marks = graph.dependence("", "y", "").of
+    return any(x.name in ONE_AT_A_TIME and marks(x.outputs[0]) for x in graph.operations)
 
 
 def with_constants_worked_out(equations: Equations, p: Values) -> Values:

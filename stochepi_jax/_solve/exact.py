@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._base.elementary import log, with_quick_powers
+from .._base.elementary import log, vectorised
 from .._base.types import Numeric, PyTree
 from .._base.xla import fuse, least
 from .._model.components.events import SEEN
@@ -212,8 +212,8 @@ class ExactLoop(FixedStepLoop):
 
 def _rates(equations: Equations, t: Array, y: Values, p: Values) -> tuple[list[Array], Array]:
     """Those of each flow's links, of each jump and into each regime; and the lowest as written."""
-    written, layout = with_quick_powers(lambda y: equations.rates(t, y, p), y), equations.layout
-    named = equations.namespaces(t, y, p)
+    written = vectorised(lambda y: equations.rates(t, y, p), apart=True)(y)
+    named, layout = equations.namespaces(t, y, p), equations.layout
     found = [route.links(written[name], named[1]) for name, route in equations.routes.items()]
     found += [layout.expanded(x.rate(t, *named), x.over, x.over) for x in equations.jumps]
     if chain := equations.regimes:

@@ -11,13 +11,14 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import DTypeLike
 
+from .._base.elementary import vectorised
 from .._base.types import Numeric, PyTree
 from .._base.xla import either, fuse, in_few_kernels, least, written_out
 from .._model.components.events import OVERDRAWN
 from .._model.components.inventory import own_value
 from .._model.equations import Equations, Values
 from .._model.groups.directions import direction_of
-from .._model.structure import with_constants_worked_out
+from .._model.structure import has_slow_functions, with_constants_worked_out
 from . import underflow
 from .clock import Clock
 from .extras import extras_of
@@ -341,9 +342,18 @@ class FixedStepLoop:
         move = functools.partial(self._move, solver)
         if self.interruptions and self.is_interrupted:
             rng = self.interruptions.rng(number, step)
-            return self.interruptions.step(move, clock, path, normals, rng)
-        after = move(clock, path, normals)
-        return seen_by(self.statistics, after._replace(y=path.y), clock, after.y, self.p)
+            return self.interruptions.step(self._vectorised(move), clock, path, normals, rng)
+
+        def seen(path: Batch) -> Batch:
+            after = move(clock, path, normals)
+            return seen_by(self.statistics, after._replace(y=path.y), clock, after.y, self.p)
+
+        return self._vectorised(seen)(path)
+
+    def _vectorised(self, step: Callable[..., Batch]) -> Callable[..., Batch]:
+        """It takes a second trace, which only a core and such a model gain by."""
+        pays = not (self.scheme.tuning.unroll or self.equations.counts)
+        return vectorised(step) if pays and has_slow_functions(self.equations) else step
 
     def _move(self, solver: Solver, clock: Clock, path: Batch, normals: Array | None) -> Batch:
         (terms, directions), t0 = self._terms(clock, normals), jnp.zeros_like(clock.dt)

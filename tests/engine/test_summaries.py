@@ -90,3 +90,15 @@ def test_margins_combine_at_every_size():
     np.testing.assert_allclose(hypot(np.c_[sizes], np.array(sizes)), wanted, rtol=1e-15)
     assert hypot(np.float32(3e-30), np.float32(4e-30)) == pytest.approx(5e-30, rel=1e-6, abs=0)
     assert jax.jit(hypot)(3.0, 4.0) == pytest.approx(5)
+
+
+@pytest.mark.parametrize("share", [0, 0.3, 1])
+def test_moments_under_a_mask_are_the_same_on_the_host_and_in_a_kernel(share):
+    rng = np.random.default_rng(0)
+    counted = rng.random(500) < share
+    values = np.where(counted, rng.lognormal(size=(2, 500)), np.nan).astype(np.float32)
+    on_host, compiled = Moments.of(values, counted), jax.jit(Moments.of)(values, counted)
+    for ours, theirs in zip(on_host, compiled, strict=True):
+        np.testing.assert_allclose(ours, theirs, rtol=1e-5)
+    if share:
+        np.testing.assert_allclose(on_host.mean, np.nanmean(values, axis=1), rtol=1e-6)

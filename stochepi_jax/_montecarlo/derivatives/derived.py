@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
+from ..._base.elementary import vectorised
 from ..._base.graphs import Graph, Marks, Operation, eagerly, union
 from ..._base.namespace import Namespace
 from ..._base.types import Numeric, PyTree
@@ -17,6 +18,7 @@ from ..._model.components.bounds import Bound
 from ..._model.equations import Equations, Values
 from ..._model.groups.layout import Layout, Over
 from ..._model.model import Model
+from ..._model.structure import has_slow_functions
 from ..._solve.extras import Extras, extras_of
 
 _NUDGE = 1e-15
@@ -76,10 +78,14 @@ class _Nudged:
     base: Equations
 
     def drift(self, t: Numeric, y: Values, p: Values) -> Values:
-        return _nudged(self.base.drift_between_events)(t, y, p)
+        return _nudged(self._quick(self.base.drift_between_events))(t, y, p)
 
     def diffusion(self, t: Numeric, y: Values, p: Values) -> dict[str, Values]:
-        return _nudged(self.base.diffusion)(t, y, p)
+        return _nudged(self._quick(self.base.diffusion))(t, y, p)
+
+    def _quick(self, function: Callable[..., PyTree]) -> Callable[..., PyTree]:
+        """The loop cannot reach the powers in a function that has a derivative of its own."""
+        return vectorised(function) if has_slow_functions(self.base) else function
 
 
 def _nudged(function: Callable[..., PyTree]) -> Callable[..., PyTree]:

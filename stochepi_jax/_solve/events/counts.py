@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..._base.elementary import exp_complement, with_quick_powers
+from ..._base.elementary import exp_complement, vectorised
 from ..._base.xla import fuse, shared
 from ..._model.equations import Equations, Values
 from ..._model.groups.routes import Route
@@ -39,7 +39,8 @@ class Transitions:
     def __call__(self, clock: Clock, y: Values, p: Values, rng: EventRNG) -> Effect:
         equations, routes = self.equations, self.equations.routes
         t = clock.for_whole_step(equations)
-        written = with_quick_powers(lambda y: equations.rates(t, y, p), y)
+        # A switch in time elsewhere in a rate would stop its power being vectorised.
+        written = vectorised(lambda y: equations.rates(t, y, p), apart=True)(y)
         rates = fuse({name: written[name] for name in routes})
         means = {name: jnp.maximum(rate, 0) * clock.dt for name, rate in rates.items()}
         shapes = {name: y[x.source or x.target or ""].shape for name, x in routes.items()}
