@@ -117,8 +117,7 @@ def vectorised(function: Callable[..., Result], apart: bool = False) -> Callable
         name = operation.name
         kinds = {jnp.result_type(x).name for x in operands} if name in ONE_AT_A_TIME else ()
         if name == "pow" and kinds in ({"float32"}, {"float64"}):
-            found = _power(*map(jnp.asarray, operands))
-            return [fuse([found, jnp.asarray(operands[0], found.dtype)])[0] if apart else found]
+            return [_signed_power(jnp.asarray(operands[0]), jnp.asarray(operands[1]), apart)]
         if kinds != {"float64"}:
             return operation.apply(operands)
         x = jnp.asarray(operands[0])
@@ -132,14 +131,21 @@ def _logarithm(x: Array) -> Array:
     return log_in_full(x) if x.dtype == jnp.float64 else shared(jnp.log(x))
 
 
+def _signed_power(base: Array, power: Array, apart: bool) -> Array:
+    size = _power(jnp.abs(base), power)
+    # XLA makes a slow reduction of a `fuse` unless both its results are used.
+    size, base = fuse([size, base]) if apart else (size, base)
+    whole = jnp.floor(power)
+    sign = jnp.where(power == whole, 1 - 2 * (whole - 2 * jnp.floor(whole / 2)), jnp.nan)
+    return size * jnp.where(base < 0, sign, 1)
+
+
 @jax.custom_jvp
 def _power(base: Array, power: Array) -> Array:
+    """For a base that is not negative."""
     # A finite logarithm makes 0^0 equal to 1.
     most = jnp.finfo(base.dtype).max
-    size = shared(jnp.exp(power * jnp.clip(_logarithm(jnp.abs(base)), -most, most)))
-    odd = power - 2 * jnp.floor(power / 2)
-    sign = jnp.where(power == jnp.floor(power), 1 - 2 * odd, jnp.nan)
-    return jnp.where(base < 0, sign * size, size)
+    return shared(jnp.exp(power * jnp.clip(_logarithm(base), -most, most)))
 
 
 def _slope_of_a_power(given: tuple[Array, Array], moves: PyTree) -> tuple[Array, Array]:
@@ -149,8 +155,7 @@ def _slope_of_a_power(given: tuple[Array, Array], moves: PyTree) -> tuple[Array,
     if not isinstance(moves[0], SymbolicZero):
         slope = moves[0] * (power * _power(base, power - 1))
     if not isinstance(moves[1], SymbolicZero):
-        logarithm = _logarithm(jnp.where(base == 0, 1, jnp.abs(base)))
-        slope += moves[1] * (jnp.where(base < 0, jnp.nan, logarithm) * found)
+        slope += moves[1] * (jnp.where(base == 0, 0, _logarithm(base)) * found)
     return found, slope
 
 

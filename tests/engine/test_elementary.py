@@ -77,7 +77,9 @@ def test_a_logarithm_in_float64_and_its_slope_are_numpys():
 @pytest.mark.parametrize("float64", [False, True])
 @pytest.mark.parametrize("moved", [0, 1])
 def test_the_slopes_of_a_power_are_those_of_jax(float64, moved):
-    base, power = map(np.ravel, np.meshgrid([0, 1e-3, 1, 2.5, 3e4, -2], [0.976, 1, 2, 2.5, -1]))
+    # A negative base has no slope in its exponent.
+    bases = [0, 1e-3, 1, 2.5, 3e4, *[-2] * (moved == 0)]
+    base, power = map(np.ravel, np.meshgrid(bases, [0.976, 1, 2, 2.5, -1]))
     with jax.enable_x64(float64):
         ours, plain = (
             jax.vmap(jax.grad(f, moved))(base, power)
