@@ -326,7 +326,9 @@ class FixedStepLoop:
             y, lost, rate = event(clock, path.y, p, rng)
             # A rate that is negative by rounding alone does not count.
             distance = least(rate * clock.dt + 1e-6, path.least_distance)
-            path = path._replace(y=y, lost=path.lost + lost * clock.dt, least_distance=distance)
+            # An array that a step leaves alone is not copied.
+            lost = path.lost if lost is None else path.lost + lost * clock.dt
+            path = path._replace(y=y, lost=lost, least_distance=distance)
             rng = rng.after(event.channels)
         return path
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-_IN_A_ROW, _MOST_IN_ONE_PRODUCT = 32, 256
+_BYTES_IN_A_ROW, _MOST_IN_ONE_PRODUCT = 128, 256
 _EXACT_IN_FLOAT32 = 2**24
 
 
@@ -15,7 +15,8 @@ def running_sum(values: Array) -> Array:
     """The cumulative sum of finite floats from zero up. Over a zero, it stays exactly as it is."""
     if len(values) <= _MOST_IN_ONE_PRODUCT:
         return _along_rows(values)
-    rows = jnp.pad(values, (0, -len(values) % _IN_A_ROW)).reshape(-1, _IN_A_ROW)
+    width = _BYTES_IN_A_ROW // values.dtype.itemsize
+    rows = jnp.pad(values, (0, -len(values) % width)).reshape(-1, width)
     within = _along_rows(rows)
     ends = jnp.pad(running_sum(within[:, -1]), (1, 0))[:, None]
     # A row must end on the very number that the next starts from, whatever the rounding.

@@ -13,11 +13,11 @@ from ..random.event_rng import EventRNG
 
 
 class Effect(NamedTuple):
-    """`lost` is the share of the step that was too coarse for the events, and `least` the lowest
-    of their rates, in all or for each cell."""
+    """`lost` is the share of the step that was too coarse for the events, if any can be, and
+    `least` the lowest of their rates, in all or for each cell."""
 
     y: Values
-    lost: Numeric = 0.0
+    lost: Numeric = None
     least: Numeric = 0.0
 
 

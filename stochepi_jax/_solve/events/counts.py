@@ -41,7 +41,8 @@ class Transitions:
         t = clock.for_whole_step(equations)
         # A switch in time elsewhere in a rate would stop its power being vectorised.
         written = vectorised(lambda y: equations.rates(t, y, p), apart=True)(y)
-        rates = fuse({name: written[name] for name in routes})
+        each = (equations.in_each_cell(written[name], name) for name in routes)
+        rates, lowest = fuse(({k: written[k] for k in routes}, functools.reduce(jnp.minimum, each)))
         means = {name: jnp.maximum(rate, 0) * clock.dt for name, rate in rates.items()}
         shapes = {name: y[x.source or x.target or ""].shape for name, x in routes.items()}
         drawn = {x: rng.over(x).uniforms(len(routes)) for x in dict.fromkeys(shapes.values())}
@@ -50,7 +51,7 @@ class Transitions:
         for source in equations.compartments:
             if own := {k: x.leaving(means[k]) for k, x in routes.items() if x.source == source}:
                 moves |= _leaving(y[source], own, [u[name] for name in own])
-        moves, after = fuse(moves), dict(y)
+        after = dict(y)
         for place, name in enumerate(self._spreading):
             links = routes[name].links(means[name], equations.namespaces(t, y, p)[1])
             own = rng.after(self._own_channels + place)
@@ -62,8 +63,7 @@ class Transitions:
         most = 2.0 ** (jnp.finfo(clock.dt.dtype).nmant + 1)
         for name in (*self.equations.compartments, *self.equations.totals):
             after[name] = jnp.where(after[name] < most, after[name], jnp.nan)
-        lowest = (equations.in_each_cell(rate, name) for name, rate in rates.items())
-        return Effect(after, least=functools.reduce(jnp.minimum, lowest))
+        return Effect(after, least=lowest)
 
 
 def _leaving(people: jnp.ndarray, means: Values, uniforms: list[jnp.ndarray]) -> Values:

@@ -66,7 +66,8 @@ class Jumping:
     def _uniforms(self, y: Values, rng: EventRNG) -> dict[tuple[int, ...], list[Array]]:
         shapes = [self.equations.layout.lengths(self.jump.over)]
         shapes += [y[name].shape for name, _ in self.jump.change]
-        return {x: rng.over(x).uniforms(2 * self._own_channels) for x in dict.fromkeys(shapes)}
+        count = 2 * self._own_channels if self.equations.counts else 1
+        return {x: rng.over(x).uniforms(count) for x in dict.fromkeys(shapes)}
 
     def _applied(
         self,

@@ -11,7 +11,7 @@ from jax import Array, lax
 from ..._base.types import Numeric
 from ..._base.xla import either, fuse
 from .normals import threefry
-from .samplers import log_gamma
+from .samplers import gamma, log_gamma
 
 # The channels of events lie apart from those of the normals. Each gives two uniforms.
 FIRST_CHANNEL = 1 << 30
@@ -54,36 +54,32 @@ class EventRNG(NamedTuple):
                 self._drawn(self.bridge_keys, (self.step >> 1 << 1) + k, count) for k in (0, 1)
             )
             found = []
-            for u, side, other in zip(*map(_unpaired, (whole, sides, others)), strict=True):
+            for u, side, other in zip(whole, sides, others, strict=True):
                 lesser = u / (1 + jnp.sqrt(1 - u))
                 mine = (side < 0.5) == (self.step & 1 == 1)
                 found.append(jnp.where(mine, lesser, _below_one(lesser + (1 - lesser) * other)))
-            return list(map(lax.complex, found[::2], found[1::2]))
+            return _by_pairs(found)
 
-        pairs = either(self.halved, split, lambda: self._drawn(self.keys, self.step, count))
-        return _unpaired(pairs)[:count]
+        return either(
+            self.halved, split, lambda: _by_pairs(self._drawn(self.keys, self.step, count))
+        )
 
     def gamma(self, shape: Array) -> Array:
         """A gamma variable with that shape, and mean 1."""
 
-        def drawn(keys: Array, step: Array, shape: Array) -> Array:
-            uniforms = _unpaired(self._drawn(keys, step, 2 * GAMMA_CHANNELS))
+        def drawn(keys: Array, step: Array) -> list[Array]:
             # One kernel for the words and the variable is slower than two.
-            return log_gamma(fuse(uniforms), shape)
+            return fuse(self._drawn(keys, step, 2 * GAMMA_CHANNELS))
 
         def split() -> Array:
-            mine, other = (drawn(self.bridge_keys, x, shape) for x in (self.step, self.step ^ 1))
-            return (
-                2
-                * jnp.exp(drawn(self.keys, self.step >> 1, 2 * shape))
-                * jax.nn.sigmoid(mine - other)
-            )
+            halves = self.step, self.step ^ 1
+            mine, other = (log_gamma(drawn(self.bridge_keys, x), shape) for x in halves)
+            whole = gamma(drawn(self.keys, self.step >> 1), 2 * shape)
+            return 2 * whole * jax.nn.sigmoid(mine - other)
 
-        return either(self.halved, split, lambda: jnp.exp(drawn(self.keys, self.step, shape)))
+        return either(self.halved, split, lambda: gamma(drawn(self.keys, self.step), shape))
 
     def _drawn(self, keys: Array, step: Array, count: int) -> list[Array]:
-        """Two uniforms make a complex number, so that XLA runs Threefry once for both."""
-
         def uniform(word: Array) -> Array:
             return _below_one(((word >> 1).astype(jnp.int32).astype(jnp.float32) + 0.5) * 2.0**-31)
 
@@ -92,11 +88,12 @@ class EventRNG(NamedTuple):
             return first if self.cells is None else first + self.cells, keys[1, k, 0]
 
         words = (threefry(key(k), (self.path, step)) for k in range((count + 1) // 2))
-        return [lax.complex(uniform(a), uniform(b)) for a, b in words]
+        return [uniform(word) for pair in words for word in pair][:count]
 
 
-def _unpaired(pairs: list[Array]) -> list[Array]:
-    return [part for pair in pairs for part in (pair.real, pair.imag)]
+def _by_pairs(uniforms: list[Array]) -> list[Array]:
+    """The identity, so that XLA runs Threefry once for the two of a channel."""
+    return [u for k in range(0, len(uniforms), 2) for u in fuse(uniforms[k : k + 2])]
 
 
 def _below_one(u: Array) -> Array:

@@ -14,7 +14,7 @@ from numpy.polynomial import Chebyshev, Polynomial
 
 from ..._base.elementary import exp_complement, horner, log, log1p, log_complement
 from ..._base.types import Numeric, PyTree
-from ..._base.xla import any_of, as_one_vector, fuse, if_any, repeat_while, shared
+from ..._base.xla import any_of, as_one_vector, fuse, if_any, least, repeat_while, shared
 
 # Below this mean the terms of the law are summed. Above it, an expansion gives the quantile.
 _SUMMED_BELOW = 10.0
@@ -49,20 +49,19 @@ def poisson(u: Array, mean: Array) -> Array:
 
 
 def _binomial(n: Array, u: Array, p: Array) -> Array:
-    def lesser(p: Array) -> Array:
-        return jnp.where(p > 0.5, 1 - p, p)
-
+    """It counts the rarer outcome, whose mean is stored as negative if that is a failure."""
+    lesser = jnp.where(p > 0.5, 1 - p, p)
     # XLA would make a kernel of each of these. One kernel's outputs must share a precision.
-    n, p, mean = fuse([n, p, n * lesser(p)])
-    rough = n.astype(u.dtype), lesser(p).astype(u.dtype)
-    size, chance, u, small, large = fuse([*rough, u, *_by_method(mean, u.dtype)])
+    lesser, signed = fuse([lesser, jnp.where(p > 0.5, -n, n) * lesser])
+    mean, rough = abs(signed), (n.astype(u.dtype), lesser.astype(u.dtype))
+    size, chance, small, large = fuse([*rough, *_by_method(mean, u.dtype)])
 
     def terms() -> tuple[Array, Array, Array]:
         odds = shared(chance / (1 - chance))
         return size * log_complement(chance), size * odds, odds
 
     count = jnp.minimum(_count(u, mean, small, large, chance, terms), n)
-    return jnp.where(p > 0.5, n - count, count)
+    return jnp.where(jnp.signbit(signed), n - count, count)
 
 
 def _poisson(mean: Array, u: Array) -> Array:
@@ -99,12 +98,13 @@ def _summed(u: Array, wanted: Array, log_first: Array, ratio: Array, fall: Array
         # `beyond` is the chance of a greater count, less u. Once the count is found, it is minus
         # that, and the term is zero.
         reciprocals = 1 / (done + np.arange(1, terms + 1, dtype=u.dtype))
+        rest, count = beyond, done + 1
         for j in range(terms):
             term *= (ratio - (done + j) * fall) * reciprocals[j]
-            rest = beyond - term
             # What is left once the terms have died away is rounding.
-            goes_on = (rest > 0) & (term > 1e-5 * beyond)
-            beyond = jnp.where(beyond > 0, jnp.where(goes_on, rest, -1 - j - done), beyond)
+            goes_on = least(rest - term, term - 1e-5 * rest) > 0
+            rest, count = rest - term, count + goes_on.astype(u.dtype)
+        beyond = jnp.where(beyond > 0, jnp.where(count > done + terms, rest, -count), beyond)
         return beyond, jnp.where(beyond > 0, term, 0)
 
     def more(carry: PyTree) -> Numeric:
@@ -129,11 +129,20 @@ def _cornish_fisher(w: Array, mean: Array, p: Numeric) -> Array:
     return sd * w + (2 + 2 * p + skew * square) * (1 / 6) + (third + fourth * per_sd) * per_sd
 
 
-def log_gamma(uniforms: list[Array], shape: Array) -> Array:
-    """ln(G/shape) for a gamma variable G. It is smooth in the shape, and takes four uniforms.
+def gamma(uniforms: list[Array], shape: Array) -> Array:
+    """G/shape for a gamma variable G. It is smooth in the shape, and takes four uniforms."""
+    excess, exponent = _gamma_in_parts(uniforms, shape)
+    return (1 + excess) * jnp.exp(exponent)
 
-    G(a) is G(a + 1) U^(1/a). Three such steps reach a shape at which an expansion is accurate.
-    """
+
+def log_gamma(uniforms: list[Array], shape: Array) -> Array:
+    """The logarithm of `gamma`, which does not underflow at a small shape."""
+    excess, exponent = _gamma_in_parts(uniforms, shape)
+    return log1p(excess) + exponent
+
+
+def _gamma_in_parts(uniforms: list[Array], shape: Array) -> tuple[Array, Array]:
+    """G(a) is G(a + 1) U^(1/a). Three such steps reach a shape where an expansion is accurate."""
     drawn = [upper_normal(uniforms[0]), *map(log_complement, uniforms[1:])]
     # Beside float64 they would run at half the width.
     drawn = drawn if shape.dtype == drawn[0].dtype else fuse(drawn)
@@ -147,7 +156,5 @@ def log_gamma(uniforms: list[Array], shape: Array) -> Array:
         z * ((9 * square + 256) * square - 433) / 38880,
     ]
     excess = horner(terms, 1 / root) * root + 3
-    total = log1p(jnp.maximum(excess, 1e-3 - shape) / shape)
-    for k, logarithm in enumerate(logarithms):
-        total += logarithm * (1 / (shape + k))
-    return total
+    first, second, third = (x * (1 / (shape + k)) for k, x in enumerate(logarithms))
+    return jnp.maximum(excess, 1e-3 - shape) * (1 / shape), first + second + third
