@@ -37,6 +37,12 @@ def horner(coefficients: list[Numeric], x: Array) -> Array:
     return total
 
 
+def _in_two_chains(coefficients: list[float], x: Array) -> Array:
+    """`horner` for a long polynomial. Two short chains of products take half as long as one."""
+    even, odd = (horner(coefficients[k::2], x * x) for k in (0, 1))
+    return even + x * odd
+
+
 LOG1P_OVER_X = fitted(lambda x: np.log1p(x) / x, _ROOT - 1, math.sqrt(2) - 1, 8)
 _EXPM1_OVER_X = fitted(lambda x: np.expm1(x) / x, -0.5, 0, 5)
 _EXPM1_SERIES = [1 / math.factorial(k) for k in range(1, 14)]
@@ -100,7 +106,7 @@ def _log_in_float64(x: Array, less_one: Numeric = None) -> Array:
     rest = rest if less_one is None else jnp.where(exponent == 0, less_one, rest)
     ratio = shared(rest / (2 + rest))
     whole = exponent.astype(jnp.int32).astype(x.dtype) * math.log(2)
-    found = whole + ratio * horner(_TWICE_ATANH_OVER_X, ratio * ratio)
+    found = whole + ratio * _in_two_chains(_TWICE_ATANH_OVER_X, ratio * ratio)
     return jnp.where(x == 0, -jnp.inf, jnp.where(x < jnp.inf, found, x))
 
 
@@ -179,10 +185,8 @@ def exp_complement(x: Array) -> Array:
     rounded = x * (1 / math.log(2)) + rounder
     octaves = lax.bitcast_convert_type(rounded, jnp.int64) - rounder.view(np.int64)
     power = lax.bitcast_convert_type((octaves + 1023) << 52, jnp.float64)
-    rest = x - octaves.astype(jnp.int32).astype(x.dtype) * math.log(2)
-    # Two short chains of products take half as long as one.
-    odd, even = (horner(_EXPM1_SERIES[k::2], rest * rest) for k in (0, 1))
-    return (1 - power) - power * rest * (odd + rest * even)
+    rest = x - (shared(rounded) - rounder) * math.log(2)
+    return (1 - power) - power * rest * _in_two_chains(_EXPM1_SERIES, rest)
 
 
 def scaled_tail(x: Array) -> Array:
