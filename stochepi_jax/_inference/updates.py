@@ -122,11 +122,11 @@ class BootstrapFilter:
         highest = unshifted.max()
         possible = highest > -jnp.inf
         density, highest = (jnp.where(possible, x, 0) for x in (density, highest))
-        fixed, weights = lax.stop_gradient(density), memory * weights
+        fixed, weights = lax.stop_gradient(density), _slope_alone(memory * weights)
         # Single precision is enough for a share, and XLA is much quicker in it.
         shares = jnp.exp((fixed - highest).astype(jnp.float32)).astype(fixed.dtype)
         # A log weight w is zero, so 1 + w has the value and the slope of its exponential.
-        gained = weights + jnp.where(fixed > -jnp.inf, density - fixed, 0)
+        gained = _slope_alone(weights + jnp.where(fixed > -jnp.inf, density, 0))
         # The mask changes no value. It keeps XLA from a slower kernel for sums of bare products.
         after = (shares * (1 + gained)).sum(where=shares > 0)
         term = highest + jnp.log(after / (len(weights) + weights.sum()))
@@ -152,10 +152,19 @@ class BootstrapFilter:
         weights = gained
         if len(weights) > 1:
             batch, weights = copies_of((batch, weights), chosen)
-        return with_totals_cleared(batch, self.equations, True), weights, observed
+        return with_totals_cleared(batch, self.equations, True), _slope_alone(weights), observed
 
     def terms(self, found: Array, values: Array, paths: int) -> Array:
         return found
+
+
+@jax.custom_jvp
+def _slope_alone(values: Array) -> Array:
+    """Zeros with the slope of these values, so that a pass without a gradient skips them."""
+    return jnp.zeros_like(values)
+
+
+_slope_alone.defjvps(lambda tangent, *_: tangent)
 
 
 def _place_of_largest(values: Array) -> Array:
@@ -176,7 +185,7 @@ def with_totals_cleared(batch: Batch, equations: Equations, now: Numeric) -> Bat
 
 
 def _failed_share(layout: Layout, batch: Batch) -> Array:
-    return (~finite_paths(layout, batch.y)).mean(dtype=np.float32)
+    return jnp.where(finite_paths(layout, batch.y), 0, np.float32(1)).mean()
 
 
 @dataclass(frozen=True)
