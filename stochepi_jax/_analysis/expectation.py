@@ -7,7 +7,7 @@ from typing import Unpack
 import jax
 import numpy as np
 
-from .._base.errors import warn
+from .._base.errors import InputError, warn
 from .._base.estimate import Z95, Estimate
 from .._base.graphs import eagerly, is_traced
 from .._base.namespace import Namespace
@@ -61,6 +61,8 @@ def expectation(
     Returns:
         The mean, with its standard error, its interval and its step error.
     """
+    if not callable(function):
+        raise InputError(f"give a function of the state, as in lambda y: y.I, not {function!r:.60}")
     model, options = prepare(model, options)
     plan = Plan.of(model, options, 2, tolerance).with_pairs(antithetic)
     own = plan.equations.recorded.quantities, (), plan.equations.layout

@@ -20,6 +20,8 @@ def check_drift(
     layout: Layout,
     switches: Sequence[str] = (),
 ) -> None:
+    if isinstance(drift, Mapping):
+        raise InputError("the drift must be a function; for a dict of flows use Model.from_flows")
     rates = trial(drift, "the drift", compartments, parameters, layout)
     _check_entries(rates, "the drift", compartments, layout)
     for name in compartments:
@@ -52,6 +54,8 @@ def trial(
     layout: Layout = NO_GROUPS,
 ) -> PyTree:
     """What `function(t, y, p)` returns for symbolic arguments. Only names and shapes are of use."""
+    if not callable(function):
+        raise InputError(f"{what} must be a function of (t, y, p), not {function!r:.60}")
     returned = []
 
     def call(x: jax.Array) -> None:

@@ -19,6 +19,8 @@ def decay(t, y, p):
     [
         ({"drift": lambda t, y, p: {"i": 0}}, "returns 'i'.*did you mean 'I'"),
         ({"drift": lambda t, y, p: {}}, "no rate for 'I'"),
+        ({"drift": {"recovery": "I -> : I"}}, "use Model.from_flows"),
+        ({"diffusion": 0.1}, "must be a function of"),
         ({"drift": lambda t, y, p: [0]}, "must return a dict"),
         ({"drift": lambda t, y, p: {"I": p.gama}}, "no parameter 'gama'; did you mean 'gamma'"),
         ({"drift": lambda t, y, p: {"I": math.exp(y.I)}}, "jax.numpy"),
@@ -63,3 +65,8 @@ def test_plain_terms_suit_a_stratonovich_solver():
     terms, y0 = gbm(0.1, 0.5).to_diffrax(brownian, calculus="stratonovich")
     final = diffrax.diffeqsolve(terms, diffrax.Heun(), 0, 1, 0.004, y0).ys[-1, 0]
     assert final == pytest.approx(np.exp(0.1 - 0.125 + 0.5 * brownian.evaluate(0, 1)[0]), rel=1e-3)
+
+
+def test_a_name_in_place_of_an_expectations_function_is_refused_with_an_example():
+    with pytest.raises(se.InputError, match=r"lambda y: y\.I, not 'I'"):
+        se.expectation(se.models.siqs(), "I")
