@@ -3,6 +3,7 @@
 import functools
 from collections.abc import Callable
 
+import jax
 import jax.numpy as jnp
 
 from .._base.cellwise import mixes_cells
@@ -88,11 +89,20 @@ def local_noises(equations: Equations) -> tuple[str, ...]:
     return tuple(noise for noise in keys.values() if noise not in spoilt)
 
 
+def has_slow_functions(equations: Equations, p: Values) -> bool:
+    """Whether a rate takes a power or a logarithm of the state, which XLA would not vectorise.
+
+    Args:
+        p: a run's parameters, since derived equations may read some that they do not list.
+    """
+    types = jax.tree.map(lambda x: jax.ShapeDtypeStruct(jnp.shape(x), jnp.result_type(x)), p)
+    return _has_slow_functions(equations.underlying or equations, tuple(types.items()))
+
+
 @functools.lru_cache(maxsize=64)
-def has_slow_functions(equations: Equations) -> bool:
-    """Whether a rate takes a power or a logarithm of the state, which XLA would not vectorise."""
-    own = equations.underlying or equations
-    graph = _graph_of(own.coefficients, own)
+def _has_slow_functions(equations: Equations, types: tuple[tuple[str, PyTree], ...]) -> bool:
+    y, p = equations.blank()
+    graph = Graph.flat(equations.coefficients, 0.0, y, dict(types) | p)
     marks = graph.dependence("", "y", "").of
     return any(x.name in ONE_AT_A_TIME and marks(x.outputs[0]) for x in graph.operations)
 

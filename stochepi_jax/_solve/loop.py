@@ -355,7 +355,7 @@ class FixedStepLoop:
     def _vectorised(self, step: Callable[..., Batch]) -> Callable[..., Batch]:
         """It takes a second trace, which only a core and such a model gain by."""
         pays = not (self.scheme.tuning.unroll or self.equations.counts)
-        return vectorised(step) if pays and has_slow_functions(self.equations) else step
+        return vectorised(step) if pays and has_slow_functions(self.equations, self.p) else step
 
     def _move(self, solver: Solver, clock: Clock, path: Batch, normals: Array | None) -> Batch:
         (terms, directions), t0 = self._terms(clock, normals), jnp.zeros_like(clock.dt)

@@ -8,6 +8,8 @@ from scipy import special
 
 import stochepi_jax as se
 from stochepi_jax._base import elementary
+from stochepi_jax._model.equations import Equations
+from stochepi_jax._model.structure import has_slow_functions
 from stochepi_jax._montecarlo.derivatives.derived import is_nudged, safe_to_differentiate
 from stochepi_jax._montecarlo.ensemble.trajectories import Program, trajectories
 from stochepi_jax._montecarlo.plan import Plan
@@ -128,3 +130,11 @@ def test_a_rate_that_is_nudged_for_its_slope_has_our_own_power(load):
 def test_a_decay_by_a_power_or_a_logarithm_follows_its_formula(load, rate, exact):
     run = se.simulate(load(DECAY.format(rate=rate)), t_end=2, dt=0.002, paths=64, float64=True)
     assert run.mean.I[-1] == pytest.approx(exact, rel=2e-6)
+
+
+def test_a_power_is_found_in_equations_that_read_a_parameter_which_they_do_not_list():
+    def drift(t, y, p):
+        return {"I": -(y.I ** p["unlisted"])}
+
+    equations = Equations(drift, None, ("I",), (), ())
+    assert has_slow_functions(equations, {"unlisted": 0.5})

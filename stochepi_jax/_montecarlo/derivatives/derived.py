@@ -78,14 +78,14 @@ class _Nudged:
     base: Equations
 
     def drift(self, t: Numeric, y: Values, p: Values) -> Values:
-        return _nudged(self._quick(self.base.drift_between_events))(t, y, p)
+        return _nudged(self._quick(self.base.drift_between_events, p))(t, y, p)
 
     def diffusion(self, t: Numeric, y: Values, p: Values) -> dict[str, Values]:
-        return _nudged(self._quick(self.base.diffusion))(t, y, p)
+        return _nudged(self._quick(self.base.diffusion, p))(t, y, p)
 
-    def _quick(self, function: Callable[..., PyTree]) -> Callable[..., PyTree]:
+    def _quick(self, function: Callable[..., PyTree], p: Values) -> Callable[..., PyTree]:
         """The loop cannot reach the powers in a function that has a derivative of its own."""
-        return vectorised(function) if has_slow_functions(self.base) else function
+        return vectorised(function) if has_slow_functions(self.base, p) else function
 
 
 def _nudged(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
